@@ -1,0 +1,213 @@
+import { availableParallelism } from 'node:os';
+import type { Sharp } from 'sharp';
+import { z } from 'zod';
+import { explain, ThumbwellError } from './errors.ts';
+import type { Json } from './job/job.ts';
+import type { Preset } from './job/jobs.ts';
+import { parseOrigin } from './job/origins.ts';
+import { readParameters, type ThumbnailOptions } from './job/parameters.ts';
+import type { Logger } from './support/log.ts';
+import { parseBytes, parseSeconds } from './support/units.ts';
+
+/** A step of your own. Change `version` whenever `apply` would give other pixels. */
+export interface Processor {
+  version: string | number;
+  apply(image: Sharp, ...args: Json[]): Sharp | Promise<Sharp>;
+}
+
+export interface PresetOptions extends Omit<ThumbnailOptions, 'preset'> {
+  /** Lets anyone use this preset, alone, without a token. Default false. */
+  public?: boolean;
+  /** Processors to run after the parameters: a name, or a name followed by arguments. */
+  process?: (string | [name: string, ...args: Json[]])[];
+}
+
+const text = z.string({ error: 'must be text' }).trim().min(1, 'cannot be empty');
+const count = (min = 1) =>
+  numeric(Number, 'a whole number').pipe(z.int('must be a whole number').min(min, `must be at least ${min}`));
+const milliseconds = count().pipe(z.number().max(86_400_000, 'must be at most a day'));
+const bytes = numeric(parseBytes, 'a size such as 10GB');
+const seconds = numeric(parseSeconds, 'seconds, or a duration such as 30m, 12h or 90d');
+const toggle = z.union([z.boolean(), z.stringbool()], { error: 'must be true or false' });
+const texts = z
+  .union([z.string(), z.array(z.string())], { error: 'must be comma-separated text or an array' })
+  .transform((value) => (Array.isArray(value) ? value : value.split(',')).map((item) => item.trim()).filter(Boolean));
+const location = text.refine(
+  (value) => !value.includes('://') || /^s3:\/\/[\w.-]+(\/|$)/.test(value),
+  'must be a folder or s3://bucket/prefix',
+);
+
+const limits = z.strictObject({
+  sourceBytes: bytes.default(100e6),
+  sourcePixels: count().default(210e6),
+  frames: count().default(1000),
+  resultSide: count().default(8192),
+  steps: count().default(16),
+  batch: count().default(1000),
+  jsonBytes: bytes.default(1e6),
+  htmlBytes: bytes.default(10e6),
+  memoryBytes: bytes.default(64e6),
+  // libuv has four threads unless the process was started with more, and files and DNS need two of them.
+  renders: count().default(Math.min(availableParallelism(), 2)),
+  renderPixels: count().default(256e6),
+  waiting: count(0).default(1000),
+  waitMs: milliseconds.default(20_000),
+  renderMs: milliseconds.default(60_000),
+  storageMs: milliseconds.default(15_000),
+  databaseMs: milliseconds.default(3000),
+  memcachedMs: milliseconds.default(250),
+  pageMs: milliseconds.default(500),
+});
+
+const processCall = z.union([text.transform((name): [string] => [name]), z.tuple([text], z.json())]);
+const preset = z
+  .custom<PresetOptions>()
+  .pipe(
+    z.looseObject({ public: z.boolean().default(false), process: z.array(processCall).default([]) }) as z.ZodType<
+      Pick<Preset, 'process'> & { public: boolean },
+      PresetOptions
+    >,
+  )
+  .transform(
+    checked(({ public: isPublic, process, ...options }): Preset => {
+      if ('preset' in options) throw new Error('cannot name another preset');
+      return { isPublic, process, parameters: readParameters(Object.entries(options)) };
+    }),
+  );
+const processor = z
+  .custom<Processor>(
+    (value) => z.object({ version: z.union([text, z.number()]), apply: z.function() }).safeParse(value).success,
+    'must be { version, apply(image, ...args) }',
+  )
+  .transform((given) => ({ version: String(given.version), apply: given.apply.bind(given) }));
+
+/** The one schema behind library options, flags, the environment and thumbwell.config.js. */
+const schema = z.strictObject({
+  /** A folder, or `s3://bucket/prefix`. Without it, only URLs can be sources. */
+  source: location.optional(),
+  /** Where results go: a folder, or `s3://bucket/prefix`. Default: `files` in the data folder. */
+  store: location.optional(),
+  /** Default `.thumbwell`. */
+  dataDir: text.default('.thumbwell'),
+  /** Default: an embedded Postgres, kept in the data folder. */
+  databaseUrl: text.regex(/^postgres(ql)?:\/\//, 'must look like postgres://user:password@host/database').optional(),
+  /** `[user:password@]host[:port]`, one or more. Default: a private memcached, or else a tier in this process. */
+  memcachedServers: texts.transform(checked((servers) => servers.map(parseMemcachedServer))).default([]),
+  /** The Postgres schema, the Memcached key prefix and the folder in the store. Default `thumbwell`. */
+  namespace: text.regex(/^(?!pg_)[\w-]{1,40}$/, 'must be 1 to 40 letters, digits, _ or -').default('thumbwell'),
+  /** Signs job URLs. Of several, the first signs and all verify. */
+  secret: texts.default([]),
+  /** Without a secret, lets anyone ask for any thumbnail. Default false. */
+  unsigned: toggle.default(false),
+  /** Without it, /v1, /metrics and /admin do not exist. */
+  adminToken: text.optional(),
+  /** Default `/_thumbwell`, so that the router takes none of your routes. */
+  basePath: z
+    .string()
+    .regex(/^(\/[\w~-][\w.~-]*)*\/?$/, 'must be a path such as /thumbs')
+    .transform(withoutLastSlash)
+    .default('/_thumbwell'),
+  /** The address of a CDN that serves the store directly. */
+  publicUrl: text
+    .refine(
+      (url) => /^https?:\/\/[^?#]+$/.test(url) && URL.canParse(url),
+      'must be a URL such as https://cdn.example.com',
+    )
+    .transform((url) => withoutLastSlash(new URL(url).href))
+    .optional(),
+  /** URL prefixes that sources may be fetched from. Default none. */
+  origins: texts.transform(checked((origins) => origins.map(parseOrigin))).default([]),
+  /** Seconds between checks of one source. Default 60. */
+  revalidate: seconds.default(60),
+  /** How long a file outlives its entry, for pages that caches still hold. Default a day. */
+  grace: seconds.default(86_400),
+  presets: z.record(text, preset).transform(toMap).prefault({}),
+  processors: z.record(text, processor).transform(toMap).prefault({}),
+  limits: limits.prefault({}),
+  /** Turns on Dragonfly's URLs. */
+  dragonflySecret: z.string().min(1, 'cannot be empty').optional(),
+  /** Dragonfly's `url_format`. Default `/media/:job/:name`. */
+  dragonflyUrlFormat: text.regex(/^\/.*:job\b/, 'must be a path that holds :job').default('/media/:job/:name'),
+  /** Folders that Dragonfly's `fetch_file` may read. Default none. */
+  dragonflyPaths: texts.default([]),
+  /** Accepts the 8-character `sha` of old Dragonfly releases. Default false, since it is weak. */
+  dragonflyLegacySha: toggle.default(false),
+  /** A pino logger, or anything shaped like one. Default: warnings as JSON on standard error. */
+  logger: z
+    .custom<Logger>(
+      (value) => ['debug', 'info', 'warn', 'error'].every((level) => typeof Object(value)[level] === 'function'),
+      'must have debug, info, warn and error methods',
+    )
+    .optional(),
+
+  // Only the command uses these; the library takes them so that one file can configure both.
+  port: count(0).pipe(z.number().max(65_535, 'must be at most 65535')).default(3000),
+  host: text.default('127.0.0.1'),
+  workers: count().pipe(z.number().max(256, 'must be at most 256')).default(1),
+  logLevel: z
+    .enum(['debug', 'info', 'warn', 'error', 'silent'], 'must be debug, info, warn, error or silent')
+    .default('info'),
+  maxSize: bytes.optional(),
+  unusedFor: seconds.optional(),
+  gcSchedule: text.regex(/^\S+( +\S+){4}$/, 'must be a cron line with five fields').default('17 * * * *'),
+});
+
+export type ThumbwellOptions = z.input<typeof schema>;
+export type Config = z.output<typeof schema>;
+export type Limits = Config['limits'];
+export type MemcachedAddress = { host: string; port: number; username?: string; password?: string };
+
+/** `nameOf` gives the name by which the user knows a setting. Values are never echoed: they may be secret. */
+export function parseConfig(options: unknown, nameOf: (key: string) => string = String): Config {
+  const result = schema.safeParse(options);
+  if (!result.success) {
+    throw new ThumbwellError('bad_setting', result.error.issues.map((issue) => describe(issue, nameOf)).join('\n'));
+  }
+  for (const [name, { process }] of result.data.presets) {
+    const missing = process.find(([processorName]) => !result.data.processors.has(processorName));
+    if (missing) throw new ThumbwellError('bad_setting', `presets.${name}: processors has no "${missing[0]}"`);
+  }
+  return result.data;
+}
+
+function describe(issue: z.core.$ZodIssue, nameOf: (key: string) => string): string {
+  const [first, ...rest] = issue.path.map(String);
+  const path = first === undefined ? [] : [nameOf(first), ...rest];
+  if (issue.code !== 'unrecognized_keys') return `${path.join('.') || 'options'}: ${issue.message}`;
+  return `Unknown setting ${issue.keys.map((key) => [...path, key].join('.')).join(', ')}`;
+}
+
+function parseMemcachedServer(server: string): MemcachedAddress {
+  const [, username, password, host, port = '11211'] =
+    /^(?:([^:]+):(.+)@)?([\w.-]+|\[[\da-f:.]+\])(?::(\d+))?$/i.exec(server) ?? [];
+  if (!host || Number(port) < 1 || Number(port) > 65_535) throw new Error('must be [user:password@]host[:port]');
+  return { host: host.replace(/^\[|\]$/g, ''), port: Number(port), username, password };
+}
+
+/** A number that may come as text, since flags and the environment have nothing else. */
+function numeric(parse: (text: string) => number, expected: string): z.ZodType<number, string | number> {
+  const error = `must be ${expected}`;
+  return z
+    .union([z.number(), z.string().min(1).transform(parse)], { error })
+    .pipe(z.number({ error }).nonnegative({ error }));
+}
+
+/** Lets a parser that throws report through the schema, so that the message names its setting. */
+function checked<In, Out>(parse: (value: In) => Out): (value: In, context: z.RefinementCtx) => Out {
+  return (value, context) => {
+    try {
+      return parse(value);
+    } catch (error) {
+      context.addIssue(explain(error));
+      return z.NEVER;
+    }
+  };
+}
+
+function toMap<T>(record: Record<string, T>): Map<string, T> {
+  return new Map(Object.entries(record));
+}
+
+function withoutLastSlash(path: string): string {
+  return path.replace(/\/$/, '');
+}

@@ -1,0 +1,58 @@
+/** Codes are public: they appear in problem documents and on errors that the library throws. */
+export type ErrorCode =
+  | 'bad_setting'
+  | 'bad_parameter'
+  | 'bad_source'
+  | 'bad_body'
+  | 'unauthorized'
+  | 'bad_token'
+  | 'not_local'
+  | 'origin_not_allowed'
+  | 'source_not_found'
+  | 'not_found'
+  | 'method_not_allowed'
+  | 'body_too_large'
+  | 'unsupported_format'
+  | 'damaged_image'
+  | 'over_limit'
+  | 'processor_failed'
+  | 'origin_failed'
+  | 'origin_timeout'
+  | 'storage_failed'
+  | 'storage_forbidden'
+  | 'storage_timeout'
+  | 'overloaded'
+  | 'database_unavailable'
+  | 'internal';
+
+/** The message may be shown to anyone. Addresses, paths and other people's error texts go in `cause`. */
+export class ThumbwellError extends Error {
+  override readonly name = 'ThumbwellError';
+  readonly code: ErrorCode;
+
+  constructor(code: ErrorCode, message: string, cause?: unknown) {
+    super(message, cause === undefined ? undefined : { cause });
+    this.code = code;
+  }
+}
+
+export function hasCode(error: unknown, ...codes: ErrorCode[]): error is ThumbwellError {
+  return error instanceof ThumbwellError && codes.includes(error.code);
+}
+
+/** The code of a system or driver error, such as ENOENT or an SQLSTATE. */
+export function systemCode(error: unknown): string | undefined {
+  return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
+}
+
+/** For operators: the message, followed by those of its causes. */
+export function explain(error: unknown): string {
+  if (!(error instanceof Error)) return String(error);
+  const message = error.message || (systemCode(error) ?? error.name);
+  return error.cause === undefined ? message : `${message} (${explain(error.cause)})`;
+}
+
+/** Users' text inside a message: delimited, short and on one line. */
+export function quote(text: string): string {
+  return JSON.stringify(text.length > 120 ? `${text.slice(0, 120)}…` : text);
+}

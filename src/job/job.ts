@@ -1,0 +1,75 @@
+export const FORMATS = ['jpeg', 'png', 'webp', 'avif', 'gif'] as const;
+export const FITS = ['inside', 'cover', 'contain', 'fill', 'outside'] as const;
+
+export type Format = (typeof FORMATS)[number];
+export type Fit = (typeof FITS)[number];
+export type Json = string | number | boolean | null | Json[] | { [key: string]: Json };
+
+/** Where a box sits, as fractions of the width and height. */
+export const COMPASS = {
+  center: [0.5, 0.5],
+  north: [0.5, 0],
+  northeast: [1, 0],
+  east: [1, 0.5],
+  southeast: [1, 1],
+  south: [0.5, 1],
+  southwest: [0, 1],
+  west: [0, 0.5],
+  northwest: [0, 0],
+} as const;
+
+export type Compass = keyof typeof COMPASS;
+export type Gravity = Compass | 'attention' | 'entropy' | { x: number; y: number };
+
+export interface Resize {
+  op: 'resize';
+  width?: number;
+  height?: number;
+  fit: Fit;
+  gravity?: Gravity;
+  /** Absent: the picture may only shrink. */
+  enlarge?: true | 'only';
+}
+
+/** Cuts out a box that lies `x` and `y` pixels in from where `gravity` puts it (absent: the top left). */
+export interface Crop {
+  op: 'crop';
+  x: number;
+  y: number;
+  width: number;
+  height: number;
+  gravity?: Compass;
+}
+
+export type Step =
+  | Resize
+  | Crop
+  | { op: 'percent'; width: number; height: number }
+  | { op: 'area'; pixels: number; enlarge?: true | 'only' }
+  | { op: 'flip'; direction: 'horizontal' | 'vertical' }
+  | { op: 'rotate'; degrees: number }
+  | { op: 'blur'; sigma: number }
+  | { op: 'sharpen'; sigma: number }
+  | { op: 'grayscale' }
+  | { op: 'process'; name: string; version: string; args: Json[] };
+
+/**
+ * Jobs are hashed into signatures and kept in Postgres, so this shape is a stored format: add fields,
+ * but never rename one or change what its absence means.
+ */
+export interface Job {
+  source: string;
+  steps: Step[];
+  /** Absent: the source's. `classic`: whichever of JPEG, PNG and GIF suits the source. */
+  format?: Format | 'classic';
+  quality?: number;
+  frame?: number;
+  /** `rrggbb` or `rrggbbaa`. */
+  background?: string;
+  version?: string;
+}
+
+/** Any angle as one from 0 up to 360, so that -90 and 270 give one job. */
+export function normalAngle(degrees: number): number {
+  return Number((((degrees % 360) + 360) % 360).toFixed(4)) % 360;
+}

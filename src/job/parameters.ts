@@ -1,0 +1,186 @@
+import colourModule from '@img/colour';
+import { quote, ThumbwellError } from '../errors.ts';
+import { COMPASS, type Compass, FITS, type Fit, FORMATS, type Format } from './job.ts';
+import { isPlainText } from './source.ts';
+
+/** What to make of a source. docs/parameters.md describes each. */
+export interface ThumbnailOptions {
+  w?: number;
+  width?: number;
+  h?: number;
+  height?: number;
+  fit?: Fit;
+  gravity?: Compass | 'attention' | 'entropy' | `${number},${number}`;
+  enlarge?: boolean;
+  dpr?: number;
+  crop?: `${number},${number},${number},${number}`;
+  rotate?: number;
+  flip?: boolean | 'horizontal' | 'vertical' | 'both';
+  blur?: number | boolean;
+  sharpen?: number | boolean;
+  grayscale?: boolean;
+  background?: string;
+  frame?: number;
+  format?: Format | 'jpg' | 'auto';
+  f?: Format | 'jpg' | 'auto';
+  q?: number;
+  quality?: number;
+  preset?: string;
+  v?: string | number;
+}
+
+interface Rule {
+  expected: string;
+  /** The canonical spelling of a value, or undefined when it is not allowed. */
+  read(text: string): string | undefined;
+}
+
+// The parser that sharp uses. Its types describe an ES module, but it is CommonJS.
+const colour = colourModule as unknown as typeof colourModule.default;
+
+const ON = ['', '1', 'true', 'yes', 'on'];
+const OFF = ['0', 'false', 'no', 'off'];
+const SHORT_COMPASS = { c: 'center', centre: 'center', n: 'north', e: 'east', s: 'south', w: 'west' };
+const SHORT_CORNERS = { ne: 'northeast', se: 'southeast', sw: 'southwest', nw: 'northwest' };
+
+const pixels = integer(1, 100_000);
+const toggle = keyword(['true', 'false'], { ...spellings(ON, 'true'), ...spellings(OFF, 'false') });
+
+// Tokens cover these canonical spellings, so changing one would break URLs that are already out there.
+const RULES = {
+  w: pixels,
+  h: pixels,
+  fit: keyword(FITS),
+  gravity: either(
+    keyword([...Object.keys(COMPASS), 'attention', 'entropy'], { ...SHORT_COMPASS, ...SHORT_CORNERS }),
+    list('a focal point such as 0.3,0.6', [decimal(0, 1), decimal(0, 1)]),
+  ),
+  enlarge: toggle,
+  dpr: decimal(1, 4),
+  crop: list('x,y,w,h in pixels', [integer(0, 100_000), integer(0, 100_000), pixels, pixels]),
+  rotate: decimal(-3600, 3600),
+  flip: keyword(['vertical', 'horizontal', 'both', 'false'], {
+    ...spellings([...ON, 'v', 'y'], 'vertical'),
+    ...spellings(['h', 'x'], 'horizontal'),
+    ...spellings(['hv', 'vh'], 'both'),
+    ...spellings(OFF, 'false'),
+  }),
+  blur: sigma(0.3, 1000),
+  sharpen: sigma(0.01, 10),
+  grayscale: toggle,
+  background: { expected: 'a CSS colour or hex digits such as ff8800', read: readColour },
+  frame: integer(0, 100_000),
+  format: keyword([...FORMATS, 'auto'], { jpg: 'jpeg' }),
+  q: integer(1, 100),
+  preset: shortText(64),
+  v: shortText(128),
+} satisfies Record<string, Rule>;
+
+const ALIASES = new Map(Object.entries({ width: 'w', height: 'h', f: 'format', quality: 'q' }));
+
+export type ParameterName = keyof typeof RULES;
+
+/** Parameters as written, each under its one name and in its one spelling. */
+export type Parameters = Partial<Record<ParameterName, string>>;
+
+export function readParameters(pairs: Iterable<[string, unknown]>): Parameters {
+  const parameters: Parameters = {};
+  for (const [written, value] of pairs) {
+    if (value === undefined || value === null) continue;
+    const name = nameOf(written);
+    const canonical = readValue(written, RULES[name], value);
+    if ((parameters[name] ?? canonical) !== canonical) throw badParameter(`${written} is given twice`);
+    parameters[name] = canonical;
+  }
+  return parameters;
+}
+
+export function badParameter(message: string): ThumbwellError {
+  return new ThumbwellError('bad_parameter', message);
+}
+
+function nameOf(written: string): ParameterName {
+  const name = ALIASES.get(written.toLowerCase()) ?? written.toLowerCase();
+  if (Object.hasOwn(RULES, name)) return name as ParameterName;
+  throw badParameter(`Unknown parameter ${quote(written)}; the known ones are ${Object.keys(RULES).join(', ')}`);
+}
+
+function readValue(name: string, rule: Rule, value: unknown): string {
+  const isScalar = (item: unknown): boolean => ['string', 'number', 'boolean'].includes(typeof item);
+  if (![value].flat().every(isScalar)) throw badParameter(`${name} must be ${rule.expected}`);
+  const canonical = rule.read(String(value));
+  if (canonical === undefined) throw badParameter(`${name} must be ${rule.expected}, not ${quote(String(value))}`);
+  return canonical;
+}
+
+function integer(min: number, max: number): Rule {
+  const { read } = decimal(min, max);
+  return {
+    expected: `a whole number from ${min} to ${max}`,
+    read: (text) => (Number.isInteger(Number(text)) ? read(text) : undefined),
+  };
+}
+
+function decimal(min: number, max: number): Rule {
+  return {
+    expected: `a number from ${min} to ${max}`,
+    read(text) {
+      const isInRange = /^-?(\d+(\.\d+)?|\.\d+)$/.test(text) && Number(text) >= min && Number(text) <= max;
+      return isInRange ? String(Number(Number(text).toFixed(4))) : undefined;
+    },
+  };
+}
+
+function sigma(min: number, max: number): Rule {
+  const { read } = decimal(min, max);
+  const toggled = new Map([
+    ['true', '1'],
+    ['false', '0'],
+  ]);
+  return {
+    expected: `a sigma from ${min} to ${max}`,
+    read: (text) => read(text) ?? toggled.get(toggle.read(text) ?? ''),
+  };
+}
+
+function keyword(words: readonly string[], synonyms: Record<string, string> = {}): Rule {
+  const known = new Map([...words.map((word) => [word, word] as const), ...Object.entries(synonyms)]);
+  return { expected: `one of ${words.join(', ')}`, read: (text) => known.get(text.toLowerCase()) };
+}
+
+function spellings(texts: string[], word: string): Record<string, string> {
+  return Object.fromEntries(texts.map((text) => [text, word]));
+}
+
+function list(expected: string, rules: Rule[]): Rule {
+  return {
+    expected,
+    read(text) {
+      const values = text.split(',').map((part, index) => rules[index]?.read(part.trim()));
+      return values.length === rules.length && !values.includes(undefined) ? values.join(',') : undefined;
+    },
+  };
+}
+
+function either(first: Rule, second: Rule): Rule {
+  return {
+    expected: `${first.expected}, or ${second.expected}`,
+    read: (text) => first.read(text) ?? second.read(text),
+  };
+}
+
+function shortText(length: number): Rule {
+  return {
+    expected: `text of 1 to ${length} characters`,
+    read: (text) => (text !== '' && text.length <= length && isPlainText(text) ? text : undefined),
+  };
+}
+
+function readColour(text: string): string | undefined {
+  try {
+    const hex = colour(/^[0-9a-f]+$/i.test(text) ? `#${text}` : text.toLowerCase()).hexa();
+    return /^#[0-9A-F]{8}$/.test(hex) ? hex.slice(1).toLowerCase().replace(/ff$/, '') : undefined;
+  } catch {
+    return undefined;
+  }
+}

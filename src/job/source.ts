@@ -1,0 +1,48 @@
+import { quote, ThumbwellError } from '../errors.ts';
+
+const MAX_PATH_BYTES = 1024; // the longest S3 key
+const MAX_URL_LENGTH = 2048; // Postgres cannot index much more
+
+export function isUrl(source: string): boolean {
+  return /^https?:\/\//i.test(source);
+}
+
+/** The one spelling of a source: a URL as a browser would send it, or a plain relative path. */
+export function canonicalSource(source: unknown): string {
+  if (typeof source !== 'string') throw new ThumbwellError('bad_source', 'The source must be a path or a URL');
+  if (isUrl(source)) return canonicalUrl(source);
+  const fault = faultInPath(source);
+  if (fault) throw new ThumbwellError('bad_source', `The source ${quote(source)} ${fault}`);
+  return source;
+}
+
+function canonicalUrl(text: string): string {
+  const url = URL.parse(text);
+  if (!url) throw new ThumbwellError('bad_source', `The source ${quote(text)} is not a valid URL`);
+  if (url.username || url.password) throw new ThumbwellError('bad_source', 'A source URL cannot hold a password');
+  url.hash = '';
+  if (url.href.length <= MAX_URL_LENGTH) return url.href;
+  throw new ThumbwellError('bad_source', `A source URL cannot be longer than ${MAX_URL_LENGTH} characters`);
+}
+
+/** Why `path` is not a plain relative path, as the end of a sentence; undefined when it is one. */
+export function faultInPath(path: string): string | undefined {
+  if (path === '') return 'is empty';
+  if (Buffer.byteLength(path) > MAX_PATH_BYTES) return `is longer than ${MAX_PATH_BYTES} bytes`;
+  if (!isPlainText(path)) return 'holds a control character';
+  if (/^([/\\]|[a-z]:[/\\])/i.test(path)) return 'is an absolute path';
+  // Backslashes separate folders on Windows.
+  if (path.split(/[/\\]/).includes('..')) return 'leaves its folder through ".."';
+  if (path.split('/').some((part) => part === '' || part === '.')) return 'has an empty or "." part';
+  return undefined;
+}
+
+/** Text that Postgres, URLs and headers can all carry. */
+export function isPlainText(text: string): boolean {
+  return text.isWellFormed() && !/\p{Cc}/u.test(text);
+}
+
+/** Judged by name, for choices that must be made before the source is read. */
+export function mayBeAnimated(source: string): boolean {
+  return !/\.(jpe?g|png|avif|hei[cf]|tiff?|bmp|svg)$/i.test(isUrl(source) ? new URL(source).pathname : source);
+}

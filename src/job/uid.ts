@@ -1,0 +1,36 @@
+import { hash } from 'node:crypto';
+import { FORMATS, type Format } from './job.ts';
+import { SIGNATURE_PREFIX } from './signature.ts';
+
+const EXTENSIONS = FORMATS.map(extensionOf).join('|');
+const OWN_UID = new RegExp(`^[\\w-]+/[0-9a-f]{2}/(${SIGNATURE_PREFIX}[0-9a-f]{32})-([0-9a-f]{16})\\.(${EXTENSIONS})$`);
+
+export interface OwnUid {
+  signature: string;
+  digest: string;
+  contentType: string;
+}
+
+/**
+ * `<namespace>/<2 hex digits>/<signature>-<digest of the bytes>.<extension>`. The namespace keeps the files of
+ * two indexes apart in one store, and the two digits spread them over 256 folders.
+ */
+export function uidFor(namespace: string, signature: string, bytes: Buffer, format: Format): string {
+  const folder = signature.slice(SIGNATURE_PREFIX.length, SIGNATURE_PREFIX.length + 2);
+  return `${namespace}/${folder}/${signature}-${digestOf(bytes)}.${extensionOf(format)}`;
+}
+
+/** Undefined for the name of any file that Thumbwell did not make. */
+export function parseUid(uid: string): OwnUid | undefined {
+  const [, signature, digest, extension] = OWN_UID.exec(uid) ?? [];
+  if (!signature || !digest) return undefined;
+  return { signature, digest, contentType: `image/${extension === 'jpg' ? 'jpeg' : extension}` };
+}
+
+export function digestOf(bytes: Buffer): string {
+  return hash('sha256', bytes).slice(0, 16);
+}
+
+export function extensionOf(format: string): string {
+  return format === 'jpeg' ? 'jpg' : format;
+}

@@ -1,0 +1,80 @@
+import { AggregatorRegistry, Counter, Gauge, Histogram, Registry } from 'prom-client';
+
+export type MetricsSnapshot = Awaited<ReturnType<Registry['getMetricsAsJSON']>>;
+
+const BUCKETS = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10, 30];
+
+/** Every label value comes from a fixed list or from the settings, never from a request. */
+export class Metrics {
+  readonly #registry = new Registry();
+  readonly lookups = this.#counter('lookups', 'Signatures looked up, by the tier that answered.', 'tier');
+  readonly renders = this.#counter('renders', 'Renders, by outcome: stored or unrecorded.', 'outcome');
+  readonly errors = this.#counter('errors', 'Requests that failed, by error code.', 'code');
+  readonly faults = this.#counter('tier_faults', 'Failed or refused calls to a tier.', 'tier');
+  readonly requestSeconds = this.#histogram('request', 'Time to answer an image request.', 'route');
+  readonly lookupSeconds = this.#histogram('lookup', 'Time for one batch at one tier.', 'tier');
+  readonly renderSeconds = this.#histogram('render', 'Time to render one result, with its wait for a core.', 'format');
+
+  /** Replaced when several processes serve one port, so that any of them can speak for all. */
+  gather: () => Promise<MetricsSnapshot[]> = async () => [await this.snapshot()];
+
+  constructor() {
+    for (const outcome of ['stored', 'unrecorded']) this.renders.inc({ outcome }, 0);
+    for (const tier of ['memcached', 'postgres', 'store']) this.faults.inc({ tier }, 0);
+  }
+
+  /** A gauge that is read when it is scraped. `read` gives its value for each value of `label`. */
+  gauge(
+    name: string,
+    help: string,
+    label: string,
+    aggregator: 'sum' | 'min',
+    read: () => Record<string, number>,
+  ): void {
+    const gauge: Gauge = new Gauge({
+      ...this.#describe(name, help, label),
+      aggregator,
+      collect: () => {
+        for (const [key, value] of Object.entries(read())) gauge.set({ [label]: key }, value);
+      },
+    });
+  }
+
+  snapshot(): Promise<MetricsSnapshot> {
+    return this.#registry.getMetricsAsJSON();
+  }
+
+  async forPrometheus(): Promise<string> {
+    return AggregatorRegistry.aggregate(await this.gather()).metrics();
+  }
+
+  /** Counters and gauges, each as its values by label: `{ lookups: { memcached: 60, … }, … }`. */
+  async totals(): Promise<Record<string, Record<string, number>>> {
+    const metrics = await AggregatorRegistry.aggregate(await this.gather()).getMetricsAsJSON();
+    return Object.fromEntries(
+      metrics
+        .filter(({ name }) => !name.endsWith('_seconds'))
+        .map(({ name, values }) => [
+          name.replace(/^thumbwell_|_total$/g, ''),
+          Object.fromEntries(values.map(({ labels, value }) => [Object.values(labels).join(), value])),
+        ]),
+    );
+  }
+
+  #counter(name: string, help: string, label: string): Counter {
+    return new Counter(this.#describe(`${name}_total`, help, label));
+  }
+
+  #histogram(name: string, help: string, label: string): Histogram {
+    return new Histogram({ ...this.#describe(`${name}_seconds`, help, label), buckets: BUCKETS });
+  }
+
+  #describe(name: string, help: string, label: string): ConstructorParameters<typeof Counter>[0] & { collect?: never } {
+    return { name: `thumbwell_${name}`, help, labelNames: [label], registers: [this.#registry] };
+  }
+}
+
+/** Seconds since `start`, a reading of `performance.now()`. */
+export function secondsSince(start: number): number {
+  return (performance.now() - start) / 1000;
+}

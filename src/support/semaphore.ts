@@ -1,0 +1,71 @@
+interface Waiter {
+  weight: number;
+  admit(): void;
+}
+
+/** Admits work in order of arrival, within a number of slots and a budget of weight. */
+export class Semaphore {
+  readonly #slots: number;
+  readonly #budget: number;
+  readonly #waiters = new Set<Waiter>();
+  #running = 0;
+  #weight = 0;
+
+  constructor(slots: number, budget = Number.POSITIVE_INFINITY) {
+    this.#slots = slots;
+    this.#budget = budget;
+  }
+
+  get running(): number {
+    return this.#running;
+  }
+
+  async run<T>(work: () => Promise<T>, signal?: AbortSignal, weight = 0): Promise<T> {
+    const release = await this.acquire(signal, weight);
+    try {
+      return await work();
+    } finally {
+      release();
+    }
+  }
+
+  /** `signal` ends the wait; it has no effect once the slot is held. */
+  acquire(signal?: AbortSignal, weight = 0): Promise<() => void> {
+    return new Promise((resolve, reject) => {
+      signal?.throwIfAborted();
+      const leave = (): void => {
+        this.#waiters.delete(waiter);
+        reject(signal?.reason);
+        this.#admit();
+      };
+      const waiter: Waiter = {
+        weight,
+        admit: () => {
+          signal?.removeEventListener('abort', leave);
+          resolve(() => this.#release(weight));
+        },
+      };
+      signal?.addEventListener('abort', leave, { once: true });
+      this.#waiters.add(waiter);
+      this.#admit();
+    });
+  }
+
+  #release(weight: number): void {
+    this.#running -= 1;
+    this.#weight -= weight;
+    this.#admit();
+  }
+
+  #admit(): void {
+    for (const waiter of this.#waiters) {
+      // Work heavier than the whole budget runs alone.
+      const fits = this.#running === 0 || this.#weight + waiter.weight <= this.#budget;
+      if (this.#running >= this.#slots || !fits) return;
+      this.#waiters.delete(waiter);
+      this.#running += 1;
+      this.#weight += waiter.weight;
+      waiter.admit();
+    }
+  }
+}
