@@ -1,0 +1,39 @@
+import { LRUCache } from 'lru-cache';
+import { type Cache, type CacheRead, ENTRY_SECONDS } from './cache.ts';
+import type { IndexEntry } from './entry.ts';
+import { type Follower, localFollower } from './invalidations.ts';
+
+const MAX_ENTRIES = 100_000;
+
+/** The first tier where there is no Memcached. */
+export class MemoryCache implements Cache {
+  readonly name = 'memory';
+  readonly followers: Follower[] = [localFollower((signatures) => this.#forget(signatures))];
+  readonly #entries = new LRUCache<string, IndexEntry>({ max: MAX_ENTRIES, ttl: ENTRY_SECONDS * 1000 });
+  #invalidations = 0;
+
+  async read(signatures: string[]): Promise<CacheRead> {
+    const entries = new Map<string, IndexEntry>();
+    for (const signature of signatures) {
+      const entry = this.#entries.get(signature);
+      if (entry) entries.set(signature, entry);
+    }
+    const invalidationsAtRead = this.#invalidations;
+    return {
+      entries,
+      fill: async (rows) => {
+        if (this.#invalidations !== invalidationsAtRead) return;
+        for (const row of rows) this.#entries.set(row.signature, row);
+      },
+    };
+  }
+
+  close(): void {
+    this.#entries.clear();
+  }
+
+  #forget(signatures: string[]): void {
+    this.#invalidations += 1;
+    for (const signature of signatures) this.#entries.delete(signature);
+  }
+}

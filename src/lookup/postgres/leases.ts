@@ -1,0 +1,128 @@
+import { randomUUID } from 'node:crypto';
+import { sql } from 'kysely';
+import { systemCode } from '../../errors.ts';
+import type { Selector } from '../../job/selector.ts';
+import { ignore, repeat } from '../../support/time.ts';
+import { matching } from './conditions.ts';
+import { type Database, type Sql, secondsAhead } from './database.ts';
+
+const LEASE_SECONDS = 5;
+const RENEW_MS = 1000;
+const FOREIGN_KEY_VIOLATION = '23503';
+
+/**
+ * Whoever writes or deletes a signature's files holds the claim on it, so the fleet renders a job once, and a
+ * deletion never takes a file that has just been made again. Claims hang on a lease: a row that its holder renews,
+ * which needs no connection in between. When the holder dies, the lease lapses; a purge revokes it.
+ */
+export class Leases {
+  readonly #db: Database;
+  readonly #open = new Map<string, Lease>();
+
+  constructor(db: Database) {
+    this.#db = db;
+  }
+
+  /** Costs nothing until the first claim. `source` lets a purge find it. */
+  open(source: string | null): Lease {
+    const lease: Lease = new Lease(this.#db, source, () => this.#open.delete(lease.token));
+    this.#open.set(lease.token, lease);
+    return lease;
+  }
+
+  async isClaimed(signature: string): Promise<boolean> {
+    const holders = await this.#db.query(sql`
+      select from ${this.#db.table('claims')} join ${this.#db.table('leases')} on lease = token
+      where signature = ${signature} and expires_at > now()`);
+    return holders.length > 0;
+  }
+
+  /** Makes sure that no render now in flight for these results is recorded. */
+  async revoke(selector: Selector): Promise<void> {
+    const concerned =
+      'signature' in selector
+        ? sql`token in (select lease from ${this.#db.table('claims')} where ${matching(selector)})`
+        : matching(selector);
+    const revoked = await this.#db.query(sql<{ token: string }>`
+      delete from ${this.#db.table('leases')} where source is not null and ${concerned} returning token`);
+    for (const { token } of revoked) this.#open.get(token)?.markLost();
+  }
+
+  /** Lets other nodes take over at once, rather than when the leases lapse. */
+  async releaseAll(): Promise<void> {
+    await Promise.all([...this.#open.values()].map((lease) => lease.release()));
+  }
+}
+
+export class Lease {
+  readonly token = randomUUID();
+  readonly #db: Database;
+  readonly #leases: Sql;
+  readonly #source: string | null;
+  readonly #onReleased: () => void;
+  #taken: Promise<void> | undefined;
+  #stopRenewing: (() => Promise<void>) | undefined;
+  #isLost = false;
+
+  constructor(db: Database, source: string | null, onReleased: () => void) {
+    this.#db = db;
+    this.#leases = db.table('leases');
+    this.#source = source;
+    this.#onReleased = onReleased;
+  }
+
+  /** As far as this process knows. Only Postgres can be sure. */
+  get isLost(): boolean {
+    return this.#isLost;
+  }
+
+  markLost(): void {
+    this.#isLost = true;
+  }
+
+  /** Gives the signatures that are now ours: none if the lease is lost. */
+  async claim(signatures: string[]): Promise<Set<string>> {
+    this.#taken ??= this.#take();
+    await this.#taken;
+    try {
+      // Sorted, so that two claims that overlap cannot deadlock.
+      const granted = await this.#db.query(sql<{ signature: string }>`
+        insert into ${this.#db.table('claims')} (signature, lease)
+        select unnest(${[...new Set(signatures)].sort()}::text[]), ${this.token}
+        on conflict (signature) do update set lease = excluded.lease where claims.lease = excluded.lease
+        returning signature`);
+      return new Set(granted.map(({ signature }) => signature));
+    } catch (error) {
+      if (systemCode(error) !== FOREIGN_KEY_VIOLATION) throw error;
+      this.markLost();
+      return new Set();
+    }
+  }
+
+  /** Never fails: a lease that cannot be deleted lapses. */
+  async release(): Promise<void> {
+    this.markLost();
+    if (this.#taken) {
+      await this.#taken.catch(ignore);
+      void this.#stopRenewing?.();
+      await this.#db.query(sql`delete from ${this.#leases} where token = ${this.token}`).catch(ignore);
+    }
+    this.#onReleased();
+  }
+
+  async #take(): Promise<void> {
+    await this.#db.query(sql`
+      with lapsed as (
+        delete from ${this.#leases}
+        where token = any(array(select token from ${this.#leases} where expires_at <= now() for update skip locked))
+      )
+      insert into ${this.#leases} values (${this.token}, ${this.#source}, ${secondsAhead(LEASE_SECONDS)})`);
+    this.#stopRenewing = repeat(RENEW_MS, () => this.#renew(), ignore);
+  }
+
+  async #renew(): Promise<void> {
+    const renewed = await this.#db.query(sql`
+      update ${this.#leases} set expires_at = ${secondsAhead(LEASE_SECONDS)} where token = ${this.token} returning 1`);
+    if (renewed.length === 0) this.markLost();
+  }
+}
