@@ -1,0 +1,39 @@
+import { type SpawnOptions, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { open, readFile } from 'node:fs/promises';
+import { identify, type ProcessId } from './processes.ts';
+
+const NOBODY = 65_534;
+
+/** Neither Postgres nor memcached will run as root. */
+export function serverAccount(): { uid: number; gid: number } | undefined {
+  return process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined;
+}
+
+/** Starts a server that does not depend on this process, with its output in `logFile`. */
+export async function launch(
+  program: string,
+  args: string[],
+  logFile: string,
+  options: SpawnOptions = {},
+): Promise<ProcessId> {
+  const log = await open(logFile, 'w', 0o600);
+  try {
+    const child = spawn(program, args, {
+      ...serverAccount(),
+      cwd: '/',
+      detached: true,
+      stdio: ['ignore', log.fd, log.fd],
+      ...options,
+    });
+    await once(child, 'spawn');
+    child.unref();
+    return identify(child.pid ?? Number.NaN);
+  } finally {
+    await log.close();
+  }
+}
+
+export async function lastLines(logFile: string): Promise<string> {
+  return (await readFile(logFile, 'utf8')).trim().split('\n').slice(-5).join('\n');
+}

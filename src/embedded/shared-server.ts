@@ -1,0 +1,119 @@
+import { randomUUID } from 'node:crypto';
+import { link, mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { ThumbwellError } from '../errors.ts';
+import { ignore } from '../support/time.ts';
+import { freePort, identify, isAlive, type ProcessId, until } from './processes.ts';
+
+const LOCK_WAIT_MS = 90_000;
+
+/** How to run one kind of server. */
+export interface Program {
+  name: string;
+  /** Starts it in a process group of its own, so that Ctrl-C reaches us first and we stop it after draining. */
+  start(port: number): Promise<ProcessId>;
+  isReady(port: number): Promise<boolean>;
+  /** The end of its log, to explain a start that failed. */
+  lastWords(): Promise<string>;
+  stop(server: ProcessId): Promise<void>;
+}
+
+interface State {
+  server?: ProcessId;
+  port?: number;
+  users: Record<string, ProcessId>;
+}
+
+/**
+ * A local server that every process with the same data folder shares. The first starts it, the others adopt it,
+ * and the last to leave stops it. One that a `kill -9` left running is adopted like any other.
+ */
+export class SharedServer {
+  readonly #program: Program;
+  readonly #folder: string;
+  readonly #user = randomUUID();
+  #server: ProcessId | undefined;
+
+  constructor(program: Program, dataDir: string) {
+    this.#program = program;
+    this.#folder = join(dataDir, 'run');
+  }
+
+  /** Gives its port, which stays the same across restarts as long as it is free. */
+  join(): Promise<number> {
+    return this.#locked(async (state) => {
+      state.users[this.#user] = identify(process.pid);
+      if (!state.server || !state.port || !isAlive(state.server)) {
+        state.port = await freePort(state.port);
+        state.server = await this.#program.start(state.port);
+        await this.#save(state);
+      }
+      const { server, port } = state;
+      const isSettled = await until(async () => !isAlive(server) || (await this.#program.isReady(port)), 60_000);
+      if (!isSettled || !isAlive(server)) {
+        await this.#program.stop(server);
+        throw new ThumbwellError(
+          'bad_setting',
+          `The embedded ${this.#program.name} did not start:\n${await this.#program.lastWords()}`,
+        );
+      }
+      this.#server = server;
+      return port;
+    });
+  }
+
+  async reviveIfDead(): Promise<void> {
+    if (this.#server && !isAlive(this.#server)) await this.join();
+  }
+
+  async leave(): Promise<void> {
+    const own = this.#server;
+    this.#server = undefined;
+    await this.#locked(async (state) => {
+      delete state.users[this.#user];
+      // If the data folder was deleted under us, only our own memory knows the server.
+      const server = state.server ?? own;
+      if (server && Object.keys(state.users).length === 0) await this.#program.stop(server);
+    });
+  }
+
+  async #locked<T>(work: (state: State) => Promise<T>): Promise<T> {
+    await mkdir(this.#folder, { recursive: true, mode: 0o700 });
+    await this.#lock();
+    try {
+      const state = (await readJson<State>(this.#file('json'))) ?? { users: {} };
+      state.users = Object.fromEntries(Object.entries(state.users).filter(([, user]) => isAlive(user)));
+      const result = await work(state);
+      await this.#save(state);
+      return result;
+    } finally {
+      await rm(this.#file('lock'), { force: true });
+    }
+  }
+
+  /** A link appears whole or not at all, so the lock always names its holder, and a dead holder's can be broken. */
+  async #lock(): Promise<void> {
+    const [lock, draft] = [this.#file('lock'), this.#file(this.#user)];
+    await writeFile(draft, JSON.stringify(identify(process.pid)));
+    const tryOnce = async (): Promise<boolean> => {
+      const holder = await readJson<ProcessId>(lock);
+      if (holder && !isAlive(holder)) await rm(lock, { force: true });
+      return (await link(draft, lock).then(() => true, ignore)) ?? false;
+    };
+    const isHeld = await until(tryOnce, LOCK_WAIT_MS).finally(() => rm(draft, { force: true }));
+    if (!isHeld) throw new ThumbwellError('bad_setting', `Another process holds ${lock}; delete it if there is none`);
+  }
+
+  async #save(state: State): Promise<void> {
+    await writeFile(this.#file('draft'), JSON.stringify(state));
+    await rename(this.#file('draft'), this.#file('json'));
+  }
+
+  #file(extension: string): string {
+    return join(this.#folder, `${this.#program.name.toLowerCase()}.${extension}`);
+  }
+}
+
+function readJson<T>(path: string): Promise<T | undefined> {
+  return readFile(path, 'utf8').then(JSON.parse).catch(ignore);
+}

@@ -1,0 +1,62 @@
+import { once } from 'node:events';
+import { Worker } from 'node:worker_threads';
+import sharp from 'sharp';
+import { loadOptional } from '../support/optional.ts';
+import type { Header } from './header.ts';
+
+const TYPE = { short: 3, long: 4, bytes: 7 };
+const DISPLAY_P3 = Buffer.from('colrnclx\0\x0c', 'latin1');
+
+/**
+ * Decodes HEIC or BMP in a worker thread, and gives the pixels as an uncompressed TIFF. That is the cheapest way to
+ * hand sharp pixels together with their colour profile. libheif applies the container's rotation; the EXIF
+ * orientation of a HEIC only repeats it, and is rightly left behind.
+ */
+export async function decodeElsewhere(bytes: Buffer, header: Header, deadlineMs: number): Promise<Buffer> {
+  const { format, width, height, hasAlpha } = header;
+  const pixels = await loadOptional('heic-decode', 'HEIC', async () => {
+    const workerData = { format, bytes, width, height, hasAlpha };
+    // libheif prints its complaints, and the parent's flags may not apply to a file.
+    const worker = new Worker(new URL('./decode-worker.js', import.meta.url), {
+      workerData,
+      stdout: true,
+      execArgv: [],
+    });
+    try {
+      const [message] = await once(worker, 'message', { signal: AbortSignal.timeout(deadlineMs) });
+      return message as Uint8Array;
+    } finally {
+      await worker.terminate();
+    }
+  });
+  return asTiff(pixels, header, header.icc ?? (await namedProfile(bytes, header)));
+}
+
+/** Some phones name Display P3 by its code, 12, rather than embed a profile. */
+async function namedProfile(bytes: Buffer, { format }: Header): Promise<Buffer | undefined> {
+  if (format !== 'heic' || !bytes.subarray(0, 65_536).includes(DISPLAY_P3)) return undefined;
+  const swatch = sharp({ create: { width: 1, height: 1, channels: 3, background: 'white' } });
+  return (await sharp(await swatch.withIccProfile('p3').png().toBuffer()).metadata()).icc;
+}
+
+function asTiff(pixels: Uint8Array, { width, height, hasAlpha }: Header, icc: Buffer = Buffer.alloc(0)): Buffer {
+  const head = Buffer.alloc(256);
+  const tags = [
+    [256, TYPE.long, 1, width],
+    [257, TYPE.long, 1, height],
+    [258, TYPE.short, 1, 8], // bits per sample
+    [262, TYPE.short, 1, 2], // RGB
+    [273, TYPE.long, 1, head.length + icc.length], // where the pixels start
+    [277, TYPE.short, 1, hasAlpha ? 4 : 3], // samples per pixel
+    [279, TYPE.long, 1, pixels.length],
+    ...(hasAlpha ? [[338, TYPE.short, 1, 2]] : []), // the fourth sample is alpha, not premultiplied
+    ...(icc.length > 0 ? [[34_675, TYPE.bytes, icc.length, head.length]] : []),
+  ];
+  head.write('II*\0\x08', 'latin1');
+  let offset = head.writeUInt16LE(tags.length, 8);
+  for (const [tag = 0, type = 0, count = 0, value = 0] of tags) {
+    offset = head.writeUInt16LE(type, head.writeUInt16LE(tag, offset));
+    offset = head.writeUInt32LE(value, head.writeUInt32LE(count, offset));
+  }
+  return Buffer.concat([head, icc, pixels]);
+}

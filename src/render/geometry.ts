@@ -1,0 +1,126 @@
+import { ThumbwellError } from '../errors.ts';
+import { COMPASS, type Crop, type Gravity, type Resize, type Step } from '../job/job.ts';
+
+export interface Size {
+  width: number;
+  height: number;
+}
+
+export interface Box extends Size {
+  left: number;
+  top: number;
+}
+
+/** A step worked out in exact pixels, so that sharp's own rounding never decides a size. */
+export type Operation =
+  | ({ op: 'scale' } & Size)
+  | ({ op: 'extract' } & Box)
+  | { op: 'pad'; left: number; top: number; right: number; bottom: number }
+  | ({ op: 'smart-crop'; strategy: 'attention' | 'entropy' } & Size)
+  | Extract<Step, { op: 'flip' | 'rotate' | 'blur' | 'sharpen' | 'grayscale' | 'process' }>;
+
+/** What `step` means for a picture of this size. A drawing has no resolution, so it may always be enlarged. */
+export function operationsFor(step: Step, size: Size, isDrawing: boolean): Operation[] {
+  switch (step.op) {
+    case 'resize':
+      return resize(isDrawing ? { enlarge: true, ...step } : step, size);
+    case 'crop':
+      return [{ op: 'extract', ...cropBox(step, size) }];
+    case 'percent':
+      return [{ op: 'scale', ...scaled(size, step.width / 100, step.height / 100) }];
+    case 'area': {
+      const factor = allowed(Math.sqrt(step.pixels / (size.width * size.height)), step.enlarge);
+      // Rounded down, to stay within the area.
+      return [{ op: 'scale', ...scaled(size, factor, factor, (side) => Math.floor(side + 1e-9)) }];
+    }
+    default:
+      return [step];
+  }
+}
+
+/** Exact, except after a slanting rotation or a processor. */
+export function sizeAfter(operation: Operation, { width, height }: Size): Size {
+  switch (operation.op) {
+    case 'scale':
+    case 'extract':
+    case 'smart-crop':
+      return { width: operation.width, height: operation.height };
+    case 'pad':
+      return { width: width + operation.left + operation.right, height: height + operation.top + operation.bottom };
+    case 'rotate': {
+      const radians = (operation.degrees * Math.PI) / 180;
+      const [cos, sin] = [Math.abs(Math.cos(radians)), Math.abs(Math.sin(radians))];
+      return { width: Math.round(width * cos + height * sin), height: Math.round(width * sin + height * cos) };
+    }
+    default:
+      return { width, height };
+  }
+}
+
+export function scaled(
+  { width, height }: Size,
+  x: number,
+  y: number,
+  round: (side: number) => number = Math.round,
+): Size {
+  return { width: Math.max(1, round(width * x)), height: Math.max(1, round(height * y)) };
+}
+
+function resize({ width, height, fit, gravity = 'center', enlarge }: Resize, size: Size): Operation[] {
+  const x = width ? width / size.width : (height ?? size.height) / size.height;
+  const y = height ? height / size.height : x;
+  if (fit === 'fill') return [{ op: 'scale', ...scaled(size, allowed(x, enlarge), allowed(y, enlarge)) }];
+
+  const wanted = fit === 'inside' || fit === 'contain' ? Math.min(x, y) : Math.max(x, y);
+  const factor = allowed(wanted, enlarge);
+  const picture = scaled(size, factor, factor);
+  const scale: Operation = { op: 'scale', ...picture };
+  if (fit === 'contain') return [scale, pad(picture, scaled(size, x, y), gravity)];
+  if (fit !== 'cover') return [scale];
+
+  // When the picture may not grow, the box shrinks to it and keeps its shape.
+  const box = scaled(size, (x * factor) / wanted, (y * factor) / wanted);
+  if (gravity === 'attention' || gravity === 'entropy') return [scale, { op: 'smart-crop', strategy: gravity, ...box }];
+  return [scale, { op: 'extract', ...box, ...place(box, picture, gravity) }];
+}
+
+function allowed(factor: number, enlarge: Resize['enlarge']): number {
+  if (enlarge === 'only') return Math.max(1, factor);
+  return enlarge ? factor : Math.min(1, factor);
+}
+
+function pad(picture: Size, canvas: Size, gravity: Gravity): Operation {
+  const { left, top } = place(picture, canvas, gravity === 'attention' || gravity === 'entropy' ? 'center' : gravity);
+  return {
+    op: 'pad',
+    left,
+    top,
+    right: canvas.width - picture.width - left,
+    bottom: canvas.height - picture.height - top,
+  };
+}
+
+/** Where `inner` goes within `outer`: its centre as near the point as the edges allow. */
+function place(
+  inner: Size,
+  outer: Size,
+  gravity: Exclude<Gravity, 'attention' | 'entropy'>,
+): Pick<Box, 'left' | 'top'> {
+  const [x, y] = typeof gravity === 'string' ? COMPASS[gravity] : [gravity.x, gravity.y];
+  const along = (point: number, length: number, room: number): number =>
+    Math.max(0, Math.min(room - length, Math.floor(room * point) - Math.floor(length / 2)));
+  return { left: along(x, inner.width, outer.width), top: along(y, inner.height, outer.height) };
+}
+
+/** A box that overhangs the picture is clipped to it. */
+function cropBox(crop: Crop, size: Size): Box {
+  const [x, y] = COMPASS[crop.gravity ?? 'northwest'];
+  const along = (point: number, offset: number, length: number, room: number): [number, number] => {
+    const start = Math.floor(room * point) - Math.floor(length * point) + (point === 1 ? -offset : offset);
+    return [Math.max(0, start), Math.min(room, start + length) - Math.max(0, start)];
+  };
+  const [left, width] = along(x, crop.x, crop.width, size.width);
+  const [top, height] = along(y, crop.y, crop.height, size.height);
+  if (width > 0 && height > 0) return { left, top, width, height };
+  throw new ThumbwellError('bad_parameter', `crop lies outside the picture, which is ${size.width}×${size.height}`);
+}

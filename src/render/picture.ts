@@ -1,0 +1,130 @@
+import type { Sharp } from 'sharp';
+import type { Config } from '../config.ts';
+import { hasCode, ThumbwellError } from '../errors.ts';
+import type { Format, Job } from '../job/job.ts';
+import { ignore } from '../support/time.ts';
+import type { Decoder } from './decoder.ts';
+import { backgroundOf, canAnimate, encode, outputFormat } from './encode.ts';
+import { operationsFor, type Size } from './geometry.ts';
+import { damaged, type Header } from './header.ts';
+import type { Pixels, Raster } from './raster.ts';
+import { realise, transform } from './transform.ts';
+
+// A shared decode is held until its last job ends, so it must be small: at most 32 MB.
+const MAX_SHARED_PIXELS = 8e6;
+
+export interface Result extends Size {
+  bytes: Buffer;
+  format: Format;
+}
+
+export interface Workshop extends Pick<Config, 'limits' | 'processors'> {
+  /** Runs `work` when a core is free, and that many pixels of the budget. `signal` ends the wait, not the work. */
+  onCore<T>(pixels: number, work: () => Promise<T>, signal?: AbortSignal): Promise<T>;
+}
+
+/** A source whose header has passed the limits. Jobs that want it at the same time share one decode. */
+export class Picture {
+  readonly header: Header;
+  readonly #decoder: Decoder;
+  readonly #workshop: Workshop;
+  #shared: { size: Size; pixels: Promise<Pixels | undefined> } | undefined;
+
+  constructor(decoder: Decoder, workshop: Workshop) {
+    this.header = decoder.header;
+    this.#decoder = decoder;
+    this.#workshop = workshop;
+  }
+
+  /** `wanted` is every job that wants this picture now. */
+  async render(job: Job, wanted: Job[] = [], signal?: AbortSignal): Promise<Result> {
+    const { header } = this;
+    const isAnimated = header.animation && job.frame === undefined && canAnimate(outputFormat(job, header));
+    const frames = isAnimated ? header.pages : 1;
+
+    const shared = await this.#sharedDecode(job, wanted, signal);
+    if (shared)
+      return this.#workshop.onCore(area(shared), () => this.#draw(job, shared, header), signal).catch(this.#blame);
+
+    const work = async (): Promise<Result> => {
+      const source = await this.#decoder.open(job.frame, frames);
+      return this.#draw(job, source, source);
+    };
+    return this.#workshop.onCore(area(header) * frames, work, signal).catch(this.#blame);
+  }
+
+  async #draw(job: Job, start: Raster, sourceSize: Size): Promise<Result> {
+    const format = outputFormat(job, this.header);
+    const background = `#${backgroundOf(job, format)}`;
+    const context = {
+      ...this.#workshop,
+      background,
+      isDrawing: this.header.format === 'svg',
+      timed: this.#startClock(),
+    };
+
+    const raster = await transform(start, sourceSize, job.steps, context);
+    // Raw pixels are always in colour; on a grey source, sharp would turn the background grey.
+    const image = (job.background ? await realise(raster, context) : raster).open();
+    if (background.length === '#rrggbb'.length) image.flatten({ background });
+
+    const animation = raster.frames > 1 ? this.header.animation : undefined;
+    const bytes = await context.timed(encode(image, format, job.quality, animation)).toBuffer();
+    return { bytes, format, width: raster.width, height: raster.height };
+  }
+
+  /** The source at the largest size that any job wants. Undefined if `job` is better off, or left, on its own. */
+  async #sharedDecode(job: Job, wanted: Job[], signal?: AbortSignal): Promise<Pixels | undefined> {
+    const own = this.#shareableSize(job);
+    if (!own) return undefined;
+    const sizes = this.#shared ? [] : wanted.flatMap((other) => this.#shareableSize(other) ?? []);
+    const size = {
+      width: Math.max(...sizes.map(({ width }) => width)),
+      height: Math.max(...sizes.map(({ height }) => height)),
+    };
+    if (sizes.length > 1 && area(size) <= MAX_SHARED_PIXELS) {
+      const decode = async (): Promise<Pixels> => {
+        const source = await this.#decoder.open(undefined, 1);
+        const open = (): Sharp => source.open().resize(size.width, size.height, { fit: 'fill' });
+        return realise({ ...size, frames: 1, open }, { timed: this.#startClock() });
+      };
+      // If this fails, or its requester leaves, each job tries by itself and meets its own error.
+      this.#shared = { size, pixels: this.#workshop.onCore(area(this.header), decode, signal).catch(ignore) };
+    }
+    return this.#shared && fitsIn(own, this.#shared.size) ? this.#shared.pixels : undefined;
+  }
+
+  #shareableSize({ steps: [first], frame }: Job): Size | undefined {
+    const { header } = this;
+    if (first?.op !== 'resize' || frame !== undefined || header.animation || header.format === 'svg') return undefined;
+    const [scale] = operationsFor(first, header, false);
+    return scale?.op === 'scale' && fitsIn(scale, header) && area(scale) <= MAX_SHARED_PIXELS ? scale : undefined;
+  }
+
+  #startClock(): (image: Sharp) => Sharp {
+    const end = Date.now() + this.#workshop.limits.renderMs;
+    return (image) => {
+      if (Date.now() >= end) throw tooSlow();
+      return image.timeout({ seconds: Math.min(3600, Math.ceil((end - Date.now()) / 1000)) });
+    };
+  }
+
+  readonly #blame = (error: unknown): never => {
+    if (hasCode(error, 'bad_setting')) throw new ThumbwellError('unsupported_format', error.message);
+    if (error instanceof ThumbwellError) throw error;
+    const isLate = error instanceof Error && (error.name === 'AbortError' || /^timeout:/m.test(error.message));
+    throw isLate ? tooSlow() : damaged(this.header.format, error);
+  };
+}
+
+export function tooSlow(): ThumbwellError {
+  return new ThumbwellError('over_limit', 'The render took too long (limits.renderMs)');
+}
+
+function area({ width, height }: Size): number {
+  return width * height;
+}
+
+function fitsIn(inner: Size, outer: Size): boolean {
+  return inner.width <= outer.width && inner.height <= outer.height;
+}

@@ -1,0 +1,47 @@
+import type { Config } from '../config.ts';
+import { Semaphore } from '../support/semaphore.ts';
+import { Decoder } from './decoder.ts';
+import { readHeader } from './header.ts';
+import { Picture, type Workshop } from './picture.ts';
+
+const TIMES_KEPT = 32;
+
+/** The way into sharp. It bounds how many renders run at once, and how many pixels they decode. */
+export class Renderer {
+  readonly #cores: Semaphore;
+  readonly #workshop: Workshop;
+  readonly #recentMs: number[] = [];
+
+  constructor({ limits, processors }: Pick<Config, 'limits' | 'processors'>) {
+    this.#cores = new Semaphore(limits.renders, limits.renderPixels);
+    this.#workshop = {
+      limits,
+      processors,
+      onCore: (pixels, work, signal) => this.#cores.run(() => this.#time(work), signal, pixels),
+    };
+  }
+
+  get running(): number {
+    return this.#cores.running;
+  }
+
+  /** The median time on a core of late; 0 until there is enough to go by. */
+  get typicalMs(): number {
+    return this.#recentMs.length < TIMES_KEPT / 2
+      ? 0
+      : (this.#recentMs.toSorted((a, b) => a - b)[this.#recentMs.length >> 1] ?? 0);
+  }
+
+  /** Reads the header and checks the limits. No pixel is decoded yet. */
+  async open(bytes: Buffer): Promise<Picture> {
+    const { limits } = this.#workshop;
+    return new Picture(new Decoder(bytes, await readHeader(bytes, limits), limits), this.#workshop);
+  }
+
+  async #time<T>(work: () => Promise<T>): Promise<T> {
+    const start = performance.now();
+    const result = await work();
+    if (this.#recentMs.push(performance.now() - start) > TIMES_KEPT) this.#recentMs.shift();
+    return result;
+  }
+}

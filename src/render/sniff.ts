@@ -1,0 +1,61 @@
+import { ThumbwellError } from '../errors.ts';
+
+export type SourceFormat = 'jpeg' | 'png' | 'gif' | 'webp' | 'tiff' | 'avif' | 'heic' | 'bmp' | 'svg';
+
+const HEAD_BYTES = 16_384;
+
+// Matched against the file's first bytes, written as hex.
+const SUPPORTED: [SourceFormat, RegExp][] = [
+  ['jpeg', /^ffd8ff/],
+  ['png', /^89504e47/],
+  ['gif', /^474946383[79]61/],
+  ['webp', /^52494646.{8}57454250/],
+  ['tiff', /^(49492[ab]00|4d4d002[ab])/],
+  ['bmp', /^424d.{24}(0c|28|34|38|40|6c|7c)000000/],
+];
+const UNSUPPORTED: [string, RegExp][] = [
+  ['JPEG XL (JXL)', /^(ff0a|0000000c4a584c20)/],
+  ['JPEG 2000', /^(0000000c6a502020|ff4fff51)/],
+  ['JPEG XR', /^4949bc/],
+  ['MP4 or QuickTime video', /^.{8}66747970/],
+  ['WebM or Matroska video', /^1a45dfa3/],
+  ['ICO', /^00000[12]00/],
+  ['ICNS', /^69636e73/],
+  ['PDF', /^25504446/],
+  ['PostScript', /^(25215053|c5d0d3c6)/],
+  ['Photoshop (PSD)', /^38425053/],
+  ['GIMP (XCF)', /^67696d7020786366/],
+  ['OpenEXR', /^762f3101/],
+  ['QOI', /^716f6966/],
+  ['Netpbm', /^503[1-7](0a|0d|20)/],
+  ['ZIP', /^504b0304/],
+  ['gzip', /^1f8b/],
+];
+const XML_PREAMBLE = /<\?.*?\?>|<!--.*?-->|<!DOCTYPE\s+svg[^[>]*(\[.*?\]\s*)?>/gs;
+
+/** Judges a file by its content. Only what passes here reaches a decoder. */
+export function sniff(bytes: Buffer): SourceFormat {
+  if (bytes.length === 0) throw new ThumbwellError('damaged_image', 'The source is an empty file');
+  const hex = bytes.toString('hex', 0, 32);
+  const text = bytes.toString('utf8', 0, HEAD_BYTES).trimStart();
+  const format = SUPPORTED.find(([, magic]) => magic.test(hex))?.[0] ?? heifFormat(bytes) ?? svgFormat(text);
+  if (format) return format;
+
+  const name = UNSUPPORTED.find(([, magic]) => magic.test(hex))?.[0];
+  if (name) throw new ThumbwellError('unsupported_format', `The source is ${name}, which is not supported`);
+  const what = /^<(!doctype html|html|head|body|h1)/i.test(text)
+    ? 'an HTML page, not an image'
+    : 'not an image in a known format';
+  throw new ThumbwellError('unsupported_format', `The source is ${what}`);
+}
+
+function heifFormat(bytes: Buffer): SourceFormat | undefined {
+  if (bytes.toString('latin1', 4, 8) !== 'ftyp') return undefined;
+  const brands = bytes.toString('latin1', 8, Math.min(bytes.readUInt32BE(0), 256));
+  if (/avi[fs]/.test(brands)) return 'avif';
+  return /hei[cx]|hev[cx]|m[is]f1/.test(brands) ? 'heic' : undefined;
+}
+
+function svgFormat(text: string): SourceFormat | undefined {
+  return text.startsWith('<') && /^\s*<(\w+:)?svg[\s>]/.test(text.replace(XML_PREAMBLE, '')) ? 'svg' : undefined;
+}

@@ -1,0 +1,135 @@
+import sharp, { type Sharp } from 'sharp';
+import type { Config } from '../config.ts';
+import { quote, ThumbwellError } from '../errors.ts';
+import type { Step } from '../job/job.ts';
+import { type Operation, operationsFor, type Size, sizeAfter } from './geometry.ts';
+import { checkPixels } from './header.ts';
+import { intoPasses, worksOnStrip } from './passes.ts';
+import { Pixels, type Raster } from './raster.ts';
+
+export interface Context extends Pick<Config, 'limits' | 'processors'> {
+  /** The CSS colour of new areas: padding, and the corners of a rotation. */
+  background: string;
+  isDrawing: boolean;
+  /** Gives a pipeline the time that this render has left. */
+  timed(image: Sharp): Sharp;
+}
+
+/**
+ * Applies steps to `start`, which is the source, or the source already scaled down for several jobs at once.
+ * The last pass is left to run with the encoder.
+ */
+export async function transform(start: Raster, sourceSize: Size, steps: Step[], context: Context): Promise<Raster> {
+  let raster = start;
+  let size = sourceSize;
+  let pending: Operation[] = [];
+  for (const step of steps) {
+    for (const operation of operationsFor(step, size, context.isDrawing)) {
+      pending.push(operation);
+      size = sizeAfter(operation, size);
+      checkPixels('A step’s result', { ...size, frames: raster.frames }, context.limits);
+    }
+    if (step.op === 'process' || (step.op === 'rotate' && step.degrees % 90 !== 0)) {
+      // Only running these tells their exact size, which later steps depend on.
+      raster = await realise(await applyAll(raster, pending, context), context);
+      size = raster;
+      pending = [];
+    }
+  }
+  if (Math.max(size.width, size.height) > context.limits.resultSide) {
+    const limit = `more than ${context.limits.resultSide} pixels a side (limits.resultSide)`;
+    throw new ThumbwellError('over_limit', `The result would be ${size.width}×${size.height}, ${limit}`);
+  }
+  return applyAll(raster, pending, context);
+}
+
+async function applyAll(start: Raster, operations: Operation[], context: Context): Promise<Raster> {
+  let raster = start;
+  for (const [index, pass] of intoPasses(operations, start, context.isDrawing).entries()) {
+    raster = await applyPass(index === 0 ? raster : await realise(raster, context), pass, context);
+  }
+  return raster;
+}
+
+async function applyPass(raster: Raster, pass: Operation[], context: Context): Promise<Raster> {
+  const [first] = pass;
+  if (first?.op === 'smart-crop') return smartCrop(await realise(raster, context), first, context);
+  if (first?.op === 'process') {
+    return (await realise(raster, context)).mapFrames((frame) => runProcessor(frame, first, context));
+  }
+  // These start from raw pixels: sharp would flip a photograph before it is upright, and pad a grey one in grey.
+  const needsPixels = first?.op === 'flip' || first?.op === 'rotate' || first?.op === 'pad';
+  if (needsPixels || (raster.frames > 1 && !pass.every(worksOnStrip))) {
+    return (await realise(raster, context)).mapFrames((frame) => realise(chain(frame, pass, context), context));
+  }
+  return chain(raster, pass, context);
+}
+
+function chain(raster: Raster, pass: Operation[], { background }: Context): Raster {
+  return {
+    ...pass.reduce((size: Size, operation) => sizeAfter(operation, size), raster),
+    frames: raster.frames,
+    open: () => pass.reduce((image, operation) => call(image, operation, background), raster.open()),
+  };
+}
+
+function call(image: Sharp, operation: Operation, background: string): Sharp {
+  switch (operation.op) {
+    case 'scale':
+      return image.resize(operation.width, operation.height, { fit: 'fill' });
+    case 'extract':
+      return image.extract(operation);
+    case 'pad':
+      return image.extend({ ...operation, background });
+    case 'flip':
+      return operation.direction === 'vertical' ? image.flip() : image.flop();
+    case 'rotate':
+      return image.rotate(operation.degrees, { background });
+    case 'blur':
+      return image.blur(operation.sigma);
+    case 'sharpen':
+      return image.sharpen({ sigma: operation.sigma });
+    case 'grayscale':
+      // Unlike greyscale(), this keeps alpha in raw output.
+      return image.modulate({ saturation: 0 });
+    default:
+      throw new Error(`${operation.op} needs a pass of its own`);
+  }
+}
+
+/** Chooses the box on the first frame and keeps it, so that an animation does not jitter. */
+async function smartCrop(
+  pixels: Pixels,
+  operation: Extract<Operation, { op: 'smart-crop' }>,
+  context: Context,
+): Promise<Raster> {
+  const { width, height, strategy } = operation;
+  const trial = pixels.frame(0).open().resize(width, height, { fit: 'cover', position: sharp.strategy[strategy] });
+  const { info } = await context.timed(trial).raw().toBuffer({ resolveWithObject: true });
+  const left = Math.min(Math.abs(info.cropOffsetLeft ?? 0), pixels.width - width);
+  const top = Math.min(Math.abs(info.cropOffsetTop ?? 0), pixels.height - height);
+  return chain(pixels, [{ op: 'extract', left, top, width, height }], context);
+}
+
+async function runProcessor(
+  frame: Pixels,
+  { name, args }: Extract<Step, { op: 'process' }>,
+  context: Context,
+): Promise<Pixels> {
+  try {
+    const processor = context.processors.get(name);
+    if (!processor) throw new Error('it is not registered on this node');
+    // Through PNG, because raw output would drop the alpha of a pipeline that has been turned grey.
+    const png = await context
+      .timed(await processor.apply(frame.open(), ...args))
+      .png({ compressionLevel: 0 })
+      .toBuffer();
+    return await Pixels.from(sharp(png, { limitInputPixels: context.limits.sourcePixels }));
+  } catch (error) {
+    throw new ThumbwellError('processor_failed', `The processor ${quote(name)} failed`, error);
+  }
+}
+
+export async function realise(raster: Raster, { timed }: Pick<Context, 'timed'>): Promise<Pixels> {
+  return raster instanceof Pixels ? raster : Pixels.from(timed(raster.open()), raster.frames);
+}

@@ -1,0 +1,146 @@
+import type { Readable } from 'node:stream';
+import type * as S3 from '@aws-sdk/client-s3';
+import { quote, systemCode, ThumbwellError } from '../errors.ts';
+import { forEachAtOnce } from '../support/iterate.ts';
+import { loadOptional } from '../support/optional.ts';
+import {
+  type ByteRange,
+  type Content,
+  type FileInfo,
+  readAll,
+  type Storage,
+  tooLarge,
+  type WriteOptions,
+} from './storage.ts';
+
+type Options = { abortSignal: AbortSignal };
+
+/** A prefix in S3 or a compatible service. Credentials, region and endpoint are the AWS SDK's own settings. */
+export class Bucket implements Storage {
+  readonly #client: S3.S3;
+  readonly #name: string;
+  readonly #prefix: string;
+  readonly #deadlineMs: number;
+
+  static async open(location: string, deadlineMs: number): Promise<Bucket> {
+    const sdk = await loadOptional('@aws-sdk/client-s3', 'S3', () => import('@aws-sdk/client-s3'));
+    const client = new sdk.S3({
+      region: await new sdk.S3({}).config.region().catch(() => 'us-east-1'),
+      followRegionRedirects: true,
+      // Compatible services seldom have a host name for each bucket, or the SDK's newer checksums.
+      forcePathStyle: Boolean(process.env.AWS_ENDPOINT_URL_S3 || process.env.AWS_ENDPOINT_URL),
+      requestChecksumCalculation: 'WHEN_REQUIRED',
+      responseChecksumValidation: 'WHEN_REQUIRED',
+    });
+    return new Bucket(client, location, deadlineMs);
+  }
+
+  constructor(client: S3.S3, location: string, deadlineMs: number) {
+    const [name = '', ...folders] = location.slice('s3://'.length).split('/').filter(Boolean);
+    this.#client = client;
+    this.#name = name;
+    this.#prefix = folders.map((folder) => `${folder}/`).join('');
+    this.#deadlineMs = deadlineMs;
+  }
+
+  read(key: string, maxBytes = Number.POSITIVE_INFINITY): Promise<Content | undefined> {
+    return this.#attempt('read', key, async (options) => {
+      const object = await this.#client.getObject(this.#address(key), options).catch(undefinedIfMissing);
+      if (!object) return undefined;
+      const body = object.Body as Readable;
+      if ((object.ContentLength ?? 0) > maxBytes) body.destroy(tooLarge(maxBytes));
+      return { bytes: await readAll(body, maxBytes), validator: object.ETag ?? '' };
+    });
+  }
+
+  stat(key: string): Promise<FileInfo | undefined> {
+    return this.#attempt('read', key, async (options) => {
+      const head = await this.#client.headObject(this.#address(key), options).catch(undefinedIfMissing);
+      return (
+        head && {
+          size: head.ContentLength ?? 0,
+          changedAt: head.LastModified ?? new Date(),
+          validator: head.ETag ?? '',
+        }
+      );
+    });
+  }
+
+  stream(key: string, range?: ByteRange): Promise<Readable | undefined> {
+    return this.#attempt('read', key, async (options) => {
+      const request = { ...this.#address(key), Range: range && `bytes=${range.start}-${range.end}` };
+      return (await this.#client.getObject(request, options).catch(undefinedIfMissing))?.Body as Readable | undefined;
+    });
+  }
+
+  async write(key: string, bytes: Buffer, { contentType, cacheControl, isNew }: WriteOptions): Promise<void> {
+    // Some compatible services ignore If-None-Match, so look first as well.
+    if (isNew && (await this.stat(key)))
+      throw new ThumbwellError('storage_failed', `Cannot write ${quote(key)}: EEXIST`);
+    const headers = { ContentType: contentType, CacheControl: cacheControl, IfNoneMatch: isNew ? '*' : undefined };
+    await this.#attempt('write', key, (options) =>
+      this.#client.putObject({ ...this.#address(key), ...headers, Body: bytes }, options),
+    );
+  }
+
+  /** One at a time: compatible services disagree about the checksum that a bulk delete must carry. */
+  remove(keys: string[]): Promise<void> {
+    return forEachAtOnce(keys, 16, (key) =>
+      this.#attempt('delete', key, (options) =>
+        this.#client.deleteObject(this.#address(key), options).catch(undefinedIfMissing),
+      ),
+    );
+  }
+
+  async *list(prefix: string, after?: string): AsyncGenerator<string> {
+    const request = { Bucket: this.#name, Prefix: this.#prefix + prefix, StartAfter: after && this.#prefix + after };
+    let token: string | undefined;
+    do {
+      const page = await this.#attempt('list', prefix, (options) =>
+        this.#client.listObjectsV2({ ...request, ContinuationToken: token }, options),
+      );
+      for (const { Key = '' } of page.Contents ?? []) {
+        if (!Key.endsWith('/')) yield Key.slice(this.#prefix.length);
+      }
+      token = page.NextContinuationToken;
+    } while (token);
+  }
+
+  close(): void {
+    this.#client.destroy();
+  }
+
+  #address(key: string): { Bucket: string; Key: string } {
+    return { Bucket: this.#name, Key: this.#prefix + key };
+  }
+
+  async #attempt<T>(verb: string, key: string, work: (options: Options) => Promise<T>): Promise<T> {
+    const deadline = new AbortController();
+    const timer = setTimeout(() => deadline.abort(), this.#deadlineMs);
+    try {
+      return await work({ abortSignal: deadline.signal });
+    } catch (error) {
+      if (error instanceof ThumbwellError) throw error;
+      if (deadline.signal.aborted)
+        throw new ThumbwellError('storage_timeout', `S3 took too long to ${verb} ${quote(key)}`);
+      if (statusOf(error) === 403) {
+        const hint = 'check the credentials; without s3:ListBucket a missing object is refused too';
+        throw new ThumbwellError('storage_forbidden', `S3 refused to ${verb} ${quote(key)}: ${hint}`, error);
+      }
+      const reason = systemCode(error) ?? (error as Error).name;
+      throw new ThumbwellError('storage_failed', `S3 failed to ${verb} ${quote(key)}: ${reason}`, error);
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+}
+
+function statusOf(error: unknown): number | undefined {
+  return (error as Partial<S3.S3ServiceException>).$metadata?.httpStatusCode;
+}
+
+/** A missing bucket is a fault, not a missing file. */
+function undefinedIfMissing(error: unknown): undefined {
+  if (statusOf(error) === 404 && (error as Error).name !== 'NoSuchBucket') return undefined;
+  throw error;
+}

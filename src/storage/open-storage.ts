@@ -1,0 +1,11 @@
+import { Bucket } from './bucket.ts';
+import { Folder } from './folder.ts';
+import type { Storage } from './storage.ts';
+
+export function isBucket(location: string): boolean {
+  return location.startsWith('s3://');
+}
+
+export async function openStorage(location: string, deadlineMs: number): Promise<Storage> {
+  return isBucket(location) ? Bucket.open(location, deadlineMs) : new Folder(location, deadlineMs);
+}

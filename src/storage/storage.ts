@@ -1,0 +1,68 @@
+import type { Readable } from 'node:stream';
+import { ThumbwellError } from '../errors.ts';
+import { formatBytes } from '../support/units.ts';
+
+export interface FileInfo {
+  size: number;
+  changedAt: Date;
+  /** Differs whenever the content may have changed. */
+  validator: string;
+}
+
+export interface Content {
+  bytes: Buffer;
+  validator: string;
+}
+
+export interface WriteOptions {
+  contentType: string;
+  cacheControl?: string;
+  /** Fails rather than replace a file. */
+  isNew?: boolean;
+}
+
+/** Inclusive at both ends, as in HTTP. */
+export interface ByteRange {
+  start: number;
+  end: number;
+}
+
+/**
+ * A place that holds files under plain relative paths: sources, or results. A missing file is `undefined`.
+ * Anything else that goes wrong is a `storage_forbidden`, `storage_timeout` or `storage_failed` error.
+ */
+export interface Storage {
+  read(key: string, maxBytes?: number): Promise<Content | undefined>;
+  stat(key: string): Promise<FileInfo | undefined>;
+  stream(key: string, range?: ByteRange): Promise<Readable | undefined>;
+  /** All or nothing, and durable once it resolves. */
+  write(key: string, bytes: Buffer, options: WriteOptions): Promise<void>;
+  /** Keys that are already gone are no error. */
+  remove(keys: string[]): Promise<void>;
+  /** The keys that start with `prefix` and come after `after`, in an order that is the same each time. */
+  list(prefix: string, after?: string): AsyncIterable<string>;
+  close(): void;
+}
+
+export const IMMUTABLE = 'public, max-age=31536000, immutable';
+
+export function tooLarge(maxBytes: number): ThumbwellError {
+  return new ThumbwellError('over_limit', `The source is larger than ${formatBytes(maxBytes)} (limits.sourceBytes)`);
+}
+
+/** Stops reading as soon as the limit is passed. */
+export async function readAll(stream: AsyncIterable<Buffer>, maxBytes: number): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of stream) {
+    size += chunk.length;
+    if (size > maxBytes) throw tooLarge(maxBytes);
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks, size);
+}
+
+/** Dot files and dot folders are nobody's pictures. */
+export function isHidden(key: string): boolean {
+  return /(^|\/)\./.test(key);
+}

@@ -1,0 +1,115 @@
+import { lookup } from 'node:dns';
+import type { LookupFunction } from 'node:net';
+import { pipeline, type Readable, type Transform } from 'node:stream';
+import { createBrotliDecompress, createUnzip } from 'node:zlib';
+import { Agent, type Dispatcher, request } from 'undici';
+import { quote, systemCode, ThumbwellError } from '../errors.ts';
+import { allowedOrigin, type Origin } from '../job/origins.ts';
+import { ignore } from '../support/time.ts';
+import { isPrivateAddress } from './private-address.ts';
+import { type Content, readAll, tooLarge } from './storage.ts';
+
+const MAX_REDIRECTS = 5;
+const MAX_VALIDATOR_LENGTH = 200;
+const REDIRECTS = [301, 302, 303, 307, 308];
+const DECODERS = new Map<string, () => Transform>([
+  ['gzip', createUnzip],
+  ['x-gzip', createUnzip],
+  ['deflate', createUnzip],
+  ['br', createBrotliDecompress],
+]);
+
+type Response = Dispatcher.ResponseData;
+
+/** Fetches sources from the allowed origins. */
+export class Web {
+  readonly #origins: Origin[];
+  readonly #deadlineMs: number;
+  readonly #anywhere = new Agent();
+  readonly #publicOnly = new Agent({ connect: { lookup: lookUpPublic } });
+
+  constructor(origins: Origin[], deadlineMs: number) {
+    this.#origins = origins;
+    this.#deadlineMs = deadlineMs;
+  }
+
+  /** With the `validator` of an earlier read, the request is conditional. Undefined: the origin has no such file. */
+  async read(url: string, maxBytes: number, validator = ''): Promise<Content | 'unchanged' | undefined> {
+    const signal = AbortSignal.timeout(this.#deadlineMs);
+    let response: Response | undefined;
+    try {
+      response = await this.#follow(new URL(url), conditionFor(validator), signal);
+      const status = response.statusCode;
+      if (status === 304 && validator) return 'unchanged';
+      if (status === 404 || status === 410) return undefined;
+      if (status !== 200) throw new ThumbwellError('origin_failed', `The origin answered ${status}`);
+      if (Number(response.headers['content-length']) > maxBytes) throw tooLarge(maxBytes);
+      return { bytes: await readAll(decoded(response), maxBytes), validator: validatorOf(response) };
+    } catch (error) {
+      if (error instanceof ThumbwellError) throw error;
+      if (signal.aborted || systemCode(error) === 'UND_ERR_CONNECT_TIMEOUT') {
+        throw new ThumbwellError('origin_timeout', 'The origin did not answer in time (limits.storageMs)');
+      }
+      throw new ThumbwellError('origin_failed', `The origin failed: ${systemCode(error) ?? 'no valid answer'}`, error);
+    } finally {
+      if (response) discard(response);
+    }
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.#anywhere.destroy(), this.#publicOnly.destroy()]);
+  }
+
+  /** Each hop must be an allowed origin, and is held to that origin's rule on addresses. */
+  async #follow(first: URL, condition: Record<string, string>, signal: AbortSignal): Promise<Response> {
+    const headers = {
+      'user-agent': 'thumbwell',
+      accept: 'image/*, */*;q=0.5',
+      'accept-encoding': 'gzip, br',
+      ...condition,
+    };
+    for (let url = first, hops = 0; hops <= MAX_REDIRECTS; hops += 1) {
+      const dispatcher = allowedOrigin(this.#origins, url).mayBePrivate ? this.#anywhere : this.#publicOnly;
+      const response = await request(url, { dispatcher, headers, signal });
+      const { location } = response.headers;
+      if (!REDIRECTS.includes(response.statusCode) || typeof location !== 'string') return response;
+      discard(response);
+      url = new URL(location, url);
+    }
+    throw new ThumbwellError('origin_failed', `The origin redirected more than ${MAX_REDIRECTS} times`);
+  }
+}
+
+/** Checked as the socket connects, so that a name cannot pass with one address and then be used with another. */
+function lookUpPublic(...[hostname, options, done]: Parameters<LookupFunction>): void {
+  lookup(hostname, options, (error, found, family) => {
+    const addresses = error ? [] : [found].flat().map((item) => (typeof item === 'string' ? item : item.address));
+    if (!addresses.some(isPrivateAddress)) return done(error, found, family);
+    const message = `${quote(hostname)} has a private address; to allow that, put "private:" before its origin`;
+    done(new ThumbwellError('origin_not_allowed', message), []);
+  });
+}
+
+function decoded({ headers, body }: Response): Readable {
+  const encoding = String(headers['content-encoding'] ?? 'identity').toLowerCase();
+  if (encoding === 'identity') return body;
+  const decoder = DECODERS.get(encoding);
+  if (!decoder) throw new ThumbwellError('origin_failed', `The origin used the unknown encoding ${quote(encoding)}`);
+  return pipeline(body, decoder(), ignore);
+}
+
+function discard({ body }: Response): void {
+  body.on('error', ignore).destroy();
+}
+
+/** A date is a validator only if it is older than the answer: a file can change twice within its second. */
+function validatorOf({ headers: { etag, date, 'last-modified': modified } }: Response): string {
+  const isSettled = Date.parse(String(modified)) < Date.parse(String(date));
+  const validator = typeof etag === 'string' ? `e${etag}` : isSettled ? `m${modified}` : '';
+  return validator.length > MAX_VALIDATOR_LENGTH ? '' : validator;
+}
+
+function conditionFor(validator: string): Record<string, string> {
+  if (validator === '') return {};
+  return { [validator.startsWith('e') ? 'if-none-match' : 'if-modified-since']: validator.slice(1) };
+}
