@@ -1,11 +1,15 @@
 import type { Kysely, Migration } from 'kysely';
 import { up as index } from './001-index.ts';
+import { up as tasks } from './002-tasks.ts';
+import { up as dragonfly } from './003-dragonfly.ts';
 
 type Up = (db: Kysely<unknown>, schema: string) => Promise<void>;
 
 // Append only: a released migration has already run on users' databases, and is never edited.
 const steps: Record<string, Up> = {
   '001-index': index,
+  '002-tasks': tasks,
+  '003-dragonfly': dragonfly,
 };
 
 export function migrationsFor(schema: string): Record<string, Migration> {

@@ -159,15 +159,18 @@ export type MemcachedAddress = { host: string; port: number; username?: string; 
 
 /** `nameOf` gives the name by which the user knows a setting. Values are never echoed: they may be secret. */
 export function parseConfig(options: unknown, nameOf: (key: string) => string = String): Config {
-  const result = schema.safeParse(options);
-  if (!result.success) {
-    throw new ThumbwellError('bad_setting', result.error.issues.map((issue) => describe(issue, nameOf)).join('\n'));
-  }
-  for (const [name, { process }] of result.data.presets) {
-    const missing = process.find(([processorName]) => !result.data.processors.has(processorName));
+  const config = parseWith(schema, options, nameOf);
+  for (const [name, { process }] of config.presets) {
+    const missing = process.find(([processorName]) => !config.processors.has(processorName));
     if (missing) throw new ThumbwellError('bad_setting', `presets.${name}: processors has no "${missing[0]}"`);
   }
-  return result.data;
+  return config;
+}
+
+export function parseWith<T>(shape: z.ZodType<T>, options: unknown, nameOf: (key: string) => string): T {
+  const result = shape.safeParse(options);
+  if (result.success) return result.data;
+  throw new ThumbwellError('bad_setting', result.error.issues.map((issue) => describe(issue, nameOf)).join('\n'));
 }
 
 function describe(issue: z.core.$ZodIssue, nameOf: (key: string) => string): string {

@@ -29,6 +29,14 @@ export function requestFor(source: unknown, options: object = {}): JobRequest {
   return { source: canonicalSource(source), parameters: readParameters(Object.entries(options)) };
 }
 
+/** For a list of `{ source, w, … }`. */
+export function requestsFor(items: unknown[]): JobRequest[] {
+  return items.map((item) => {
+    const { source, ...options } = Object(item);
+    return requestFor(source, options);
+  });
+}
+
 /** Turns requests into jobs, so that all requests that mean the same give the same job. */
 export class Jobs {
   readonly #rules: Rules;

@@ -11,6 +11,16 @@ export function signatureOf(job: Job): string {
   return SIGNATURE_PREFIX + hash('sha256', JSON.stringify(job, sortKeys)).slice(0, 32);
 }
 
+/** A job whose signature has been worked out. */
+export interface SignedJob {
+  job: Job;
+  signature: string;
+}
+
+export function withSignature(job: Job): SignedJob {
+  return { job, signature: signatureOf(job) };
+}
+
 function sortKeys(_key: string, value: unknown): unknown {
   if (typeof value !== 'object' || value === null || Array.isArray(value)) return value;
   return Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)));

@@ -2,6 +2,7 @@ import { hash } from 'node:crypto';
 import { FORMATS, type Format } from './job.ts';
 import { SIGNATURE_PREFIX } from './signature.ts';
 
+const DIGEST_LENGTH = 16;
 const EXTENSIONS = FORMATS.map(extensionOf).join('|');
 const OWN_UID = new RegExp(`^[\\w-]+/[0-9a-f]{2}/(${SIGNATURE_PREFIX}[0-9a-f]{32})-([0-9a-f]{16})\\.(${EXTENSIONS})$`);
 
@@ -27,8 +28,14 @@ export function parseUid(uid: string): OwnUid | undefined {
   return { signature, digest, contentType: `image/${extension === 'jpg' ? 'jpeg' : extension}` };
 }
 
+/** Of a uid that is known to be ours. */
+export function digestIn(uid: string): string {
+  const end = uid.lastIndexOf('.');
+  return uid.slice(end - DIGEST_LENGTH, end);
+}
+
 export function digestOf(bytes: Buffer): string {
-  return hash('sha256', bytes).slice(0, 16);
+  return hash('sha256', bytes).slice(0, DIGEST_LENGTH);
 }
 
 export function extensionOf(format: string): string {

@@ -95,11 +95,11 @@ export function splitQuery(url: string): [path: string, query: string] {
 }
 
 /** Leaves only RFC 3986's unreserved characters, so the result is safe in any attribute, header or `srcset`. */
-export function encode(text: string): string {
+function encode(text: string): string {
   return encodeURIComponent(text).replace(/[!'()*]/g, (mark) => `%${mark.charCodeAt(0).toString(16).toUpperCase()}`);
 }
 
-function encodePath(path: string): string {
+export function encodePath(path: string): string {
   return /^[\w./-]*$/.test(path) ? path : path.split('/').map(encode).join('/');
 }
 

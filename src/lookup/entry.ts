@@ -11,7 +11,7 @@ export interface Entry {
 }
 
 export interface IndexEntry extends Entry {
-  /** Which state of the source was rendered; see storage/sources.ts. */
+  /** Which state of the source was rendered; see storage/source-version.ts. */
   sourceVersion: string | null;
 }
 

@@ -28,6 +28,10 @@ export class MemoryCache implements Cache {
     };
   }
 
+  has(signature: string): boolean {
+    return this.#entries.has(signature);
+  }
+
   close(): void {
     this.#entries.clear();
   }

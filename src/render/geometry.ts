@@ -67,10 +67,10 @@ export function scaled(
 }
 
 function resize({ width, height, fit, gravity = 'center', enlarge }: Resize, size: Size): Operation[] {
-  const x = width ? width / size.width : (height ?? size.height) / size.height;
-  const y = height ? height / size.height : x;
-  if (fit === 'fill') return [{ op: 'scale', ...scaled(size, allowed(x, enlarge), allowed(y, enlarge)) }];
+  const [across, down] = [(width ?? size.width) / size.width, (height ?? size.height) / size.height];
+  if (fit === 'fill') return [{ op: 'scale', ...scaled(size, allowed(across, enlarge), allowed(down, enlarge)) }];
 
+  const [x, y] = [width ? across : down, height ? down : across];
   const wanted = fit === 'inside' || fit === 'contain' ? Math.min(x, y) : Math.max(x, y);
   const factor = allowed(wanted, enlarge);
   const picture = scaled(size, factor, factor);

@@ -1,27 +1,15 @@
-import { createHash } from 'node:crypto';
 import { isAbsolute, relative, resolve } from 'node:path';
-import { setImmediate } from 'node:timers/promises';
 import type { Config } from '../config.ts';
 import { quote, ThumbwellError } from '../errors.ts';
 import { isUrl } from '../job/source.ts';
 import { Folder, isInside } from './folder.ts';
+import { confirmed, validatorIn, versionOf } from './source-version.ts';
 import { type Content, isHidden, type Storage } from './storage.ts';
 import type { Web } from './web.ts';
 
-const HASH_SLICE_BYTES = 2 ** 21;
-const DIGEST_LENGTH = 12;
-
 export interface Source {
   bytes: Buffer;
-  /**
-   * A digest of the content, then a validator. The validator makes the usual check cheap. The digest decides, so
-   * a deploy that rewrites every file, or two nodes with a copy each, cause no render.
-   */
   version: string;
-}
-
-export function isSameContent(version: string | null, other: string | null): boolean {
-  return version?.slice(0, DIGEST_LENGTH) === other?.slice(0, DIGEST_LENGTH);
 }
 
 /** Finds originals: a URL on the web, a relative path in the source location, an absolute one in Dragonfly's paths. */
@@ -44,7 +32,12 @@ export class Sources {
 
   get location(): Storage {
     if (this.#location) return this.#location;
-    throw new ThumbwellError('bad_setting', 'No source location is set (the source option, or THUMBWELL_SOURCE)');
+    throw new ThumbwellError('storage_failed', 'No source location is set (the source option, or THUMBWELL_SOURCE)');
+  }
+
+  get web(): Web {
+    if (this.#web) return this.#web;
+    throw new ThumbwellError('origin_not_allowed', 'No origins are allowed (see the origins setting)');
   }
 
   async read(source: string): Promise<Source> {
@@ -55,8 +48,8 @@ export class Sources {
 
   /** The source's version now, given an earlier one; undefined if it was deleted. Rejects if that cannot be told. */
   async recheck(source: string, version: string): Promise<string | undefined> {
-    const content = await this.#fetch(source, version.slice(DIGEST_LENGTH));
-    if (content === 'unchanged') return version;
+    const content = await this.#fetch(source, validatorIn(version));
+    if (content === 'unchanged') return confirmed(version);
     if (content) return versionOf(content);
     // A volume that is not mounted looks just like one whose files were all deleted.
     if (isUrl(source) || (await holdsFiles(this.locate(source).storage))) return undefined;
@@ -71,12 +64,13 @@ export class Sources {
     return { storage: new Folder(root, this.#limits.storageMs), key: relative(root, source) };
   }
 
+  async close(): Promise<void> {
+    this.#location?.close();
+    await this.#web?.close();
+  }
+
   async #fetch(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
-    if (isUrl(source)) {
-      if (!this.#web)
-        throw new ThumbwellError('origin_not_allowed', 'No origins are allowed (see the origins setting)');
-      return this.#web.read(source, this.#limits.sourceBytes, validator);
-    }
+    if (isUrl(source)) return this.web.read(source, this.#limits.sourceBytes, validator);
     const { storage, key } = this.locate(source);
     if (validator && (await storage.stat(key))?.validator === validator) return 'unchanged';
     return storage.read(key, this.#limits.sourceBytes);
@@ -96,14 +90,4 @@ export function withoutQuery(source: string): string {
 async function holdsFiles(storage: Storage): Promise<boolean> {
   for await (const key of storage.list('')) if (!isHidden(key)) return true;
   return false;
-}
-
-/** Hashes in slices, so that a large source does not hold up the event loop. */
-async function versionOf({ bytes, validator }: Content): Promise<string> {
-  const hash = createHash('sha256');
-  for (let start = 0; start < bytes.length; start += HASH_SLICE_BYTES) {
-    if (start > 0) await setImmediate();
-    hash.update(bytes.subarray(start, start + HASH_SLICE_BYTES));
-  }
-  return hash.digest('base64url').slice(0, DIGEST_LENGTH) + validator;
 }

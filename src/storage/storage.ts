@@ -51,12 +51,16 @@ export function tooLarge(maxBytes: number): ThumbwellError {
 }
 
 /** Stops reading as soon as the limit is passed. */
-export async function readAll(stream: AsyncIterable<Buffer>, maxBytes: number): Promise<Buffer> {
+export async function readAll(
+  stream: AsyncIterable<Buffer>,
+  maxBytes: number,
+  overLimit: (maxBytes: number) => Error = tooLarge,
+): Promise<Buffer> {
   const chunks: Buffer[] = [];
   let size = 0;
   for await (const chunk of stream) {
     size += chunk.length;
-    if (size > maxBytes) throw tooLarge(maxBytes);
+    if (size > maxBytes) throw overLimit(maxBytes);
     chunks.push(chunk);
   }
   return Buffer.concat(chunks, size);

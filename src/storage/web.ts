@@ -20,6 +20,7 @@ const DECODERS = new Map<string, () => Transform>([
 ]);
 
 type Response = Dispatcher.ResponseData;
+type Headers = Record<string, string>;
 
 /** Fetches sources from the allowed origins. */
 export class Web {
@@ -34,43 +35,52 @@ export class Web {
   }
 
   /** With the `validator` of an earlier read, the request is conditional. Undefined: the origin has no such file. */
-  async read(url: string, maxBytes: number, validator = ''): Promise<Content | 'unchanged' | undefined> {
-    const signal = AbortSignal.timeout(this.#deadlineMs);
-    let response: Response | undefined;
-    try {
-      response = await this.#follow(new URL(url), conditionFor(validator), signal);
-      const status = response.statusCode;
-      if (status === 304 && validator) return 'unchanged';
-      if (status === 404 || status === 410) return undefined;
-      if (status !== 200) throw new ThumbwellError('origin_failed', `The origin answered ${status}`);
-      if (Number(response.headers['content-length']) > maxBytes) throw tooLarge(maxBytes);
-      return { bytes: await readAll(decoded(response), maxBytes), validator: validatorOf(response) };
-    } catch (error) {
-      if (error instanceof ThumbwellError) throw error;
-      if (signal.aborted || systemCode(error) === 'UND_ERR_CONNECT_TIMEOUT') {
-        throw new ThumbwellError('origin_timeout', 'The origin did not answer in time (limits.storageMs)');
+  read(url: string, maxBytes: number, validator = ''): Promise<Content | 'unchanged' | undefined> {
+    return this.#get(url, { 'accept-encoding': 'gzip, br', ...conditionFor(validator) }, async (response) => {
+      try {
+        if (response.statusCode === 304 && validator) return 'unchanged';
+        if (!hasFile(response, [200])) return undefined;
+        if (Number(response.headers['content-length']) > maxBytes) throw tooLarge(maxBytes);
+        return { bytes: await readAll(decoded(response), maxBytes), validator: validatorOf(response) };
+      } finally {
+        discard(response);
       }
-      throw new ThumbwellError('origin_failed', `The origin failed: ${systemCode(error) ?? 'no valid answer'}`, error);
-    } finally {
-      if (response) discard(response);
-    }
+    });
+  }
+
+  /** The origin's answer to pass on as it comes. The caller must consume or destroy its body. */
+  stream(url: string, range: string | undefined): Promise<Response | undefined> {
+    return this.#get(url, range ? { range } : {}, async (response) =>
+      hasFile(response, [200, 206, 416]) ? response : undefined,
+    );
   }
 
   async close(): Promise<void> {
     await Promise.all([this.#anywhere.destroy(), this.#publicOnly.destroy()]);
   }
 
+  async #get<T>(url: string, headers: Headers, use: (response: Response) => Promise<T>): Promise<T> {
+    const deadline = new AbortController();
+    const timer = setTimeout(() => deadline.abort(), this.#deadlineMs);
+    try {
+      return await use(await this.#follow(new URL(url), headers, deadline.signal));
+    } catch (error) {
+      if (error instanceof ThumbwellError) throw error;
+      if (deadline.signal.aborted || systemCode(error)?.endsWith('TIMEOUT')) {
+        throw new ThumbwellError('origin_timeout', 'The origin did not answer in time (limits.storageMs)');
+      }
+      throw new ThumbwellError('origin_failed', `The origin failed: ${systemCode(error) ?? 'no valid answer'}`, error);
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
   /** Each hop must be an allowed origin, and is held to that origin's rule on addresses. */
-  async #follow(first: URL, condition: Record<string, string>, signal: AbortSignal): Promise<Response> {
-    const headers = {
-      'user-agent': 'thumbwell',
-      accept: 'image/*, */*;q=0.5',
-      'accept-encoding': 'gzip, br',
-      ...condition,
-    };
+  async #follow(first: URL, extra: Headers, signal: AbortSignal): Promise<Response> {
+    const headers = { 'user-agent': 'thumbwell', accept: 'image/*, */*;q=0.5', ...extra };
     for (let url = first, hops = 0; hops <= MAX_REDIRECTS; hops += 1) {
       const dispatcher = allowedOrigin(this.#origins, url).mayBePrivate ? this.#anywhere : this.#publicOnly;
-      const response = await request(url, { dispatcher, headers, signal });
+      const response = await request(url, { dispatcher, headers, signal, bodyTimeout: this.#deadlineMs });
       const { location } = response.headers;
       if (!REDIRECTS.includes(response.statusCode) || typeof location !== 'string') return response;
       discard(response);
@@ -88,6 +98,13 @@ function lookUpPublic(...[hostname, options, done]: Parameters<LookupFunction>):
     const message = `${quote(hostname)} has a private address; to allow that, put "private:" before its origin`;
     done(new ThumbwellError('origin_not_allowed', message), []);
   });
+}
+
+function hasFile(response: Response, expected: number[]): boolean {
+  if (expected.includes(response.statusCode)) return true;
+  discard(response);
+  if (response.statusCode === 404 || response.statusCode === 410) return false;
+  throw new ThumbwellError('origin_failed', `The origin answered ${response.statusCode}`);
 }
 
 function decoded({ headers, body }: Response): Readable {
@@ -109,7 +126,7 @@ function validatorOf({ headers: { etag, date, 'last-modified': modified } }: Res
   return validator.length > MAX_VALIDATOR_LENGTH ? '' : validator;
 }
 
-function conditionFor(validator: string): Record<string, string> {
+function conditionFor(validator: string): Headers {
   if (validator === '') return {};
   return { [validator.startsWith('e') ? 'if-none-match' : 'if-modified-since']: validator.slice(1) };
 }

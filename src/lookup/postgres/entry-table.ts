@@ -17,6 +17,12 @@ export interface Row extends IndexEntry {
   usedAt: Date;
 }
 
+export type PublicRow = Omit<Row, 'sourceVersion'>;
+
+export function publicRow({ sourceVersion: _, ...row }: Row): PublicRow {
+  return row;
+}
+
 export interface Totals {
   entries: number;
   bytes: number;
