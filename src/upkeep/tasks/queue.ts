@@ -1,0 +1,125 @@
+import { hash } from 'node:crypto';
+import PgBoss from 'pg-boss';
+import { explain, hasCode, ThumbwellError } from '../../errors.ts';
+import type { Job } from '../../job/job.ts';
+import { inPages } from '../../support/iterate.ts';
+import type { Engine } from '../../thumbnails/engine.ts';
+import type { CollectOptions } from '../collect.ts';
+import { TaskTable } from './task-table.ts';
+
+// pg-boss has no heartbeat: it knows that a worker died only when the job's time is up. So work comes in slices
+// that take half that time, and after a `kill -9` it resumes within EXPIRE_SECONDS + MAINTENANCE_SECONDS + a retry.
+export const SLICE_MS = 15_000;
+const EXPIRE_SECONDS = 30;
+const MAINTENANCE_SECONDS = 5;
+const RETRIES = { retryLimit: 5, retryDelay: 2, retryBackoff: true };
+const SOURCES_PER_MESSAGE = 25;
+const STATEMENT_MS = 60_000;
+
+export interface Messages {
+  warm: { task: number; items: { position: number; jobs: Job[] }[] };
+  /** Where a `warm` message goes when it has no retries left. */
+  'warm-failed': Messages['warm'];
+  gc: Pick<CollectOptions, 'maxSize' | 'unusedFor' | 'resumeAfter'> & { task?: number };
+}
+
+/** Background work, kept in Postgres by pg-boss. */
+export class Queue {
+  readonly tasks: TaskTable;
+  readonly #boss: PgBoss;
+
+  static async open(engine: Engine): Promise<Queue> {
+    const { pool } = engine.lookup.db;
+    const boss = new PgBoss({
+      db: { executeSql: (text, values) => pool.query(text, values, STATEMENT_MS) },
+      schema: schemaFor(engine.config.namespace),
+      maintenanceIntervalSeconds: MAINTENANCE_SECONDS,
+    });
+    boss.on('error', (error) => {
+      // The pool reports an outage once, which is enough. pg-boss passes on copies of errors, without their class.
+      if (Object(error).code !== 'database_unavailable')
+        engine.log.warn({ reason: error.message }, 'The task queue failed');
+    });
+    const queue = new Queue(boss, new TaskTable(engine.lookup.db));
+    await boss.start();
+    try {
+      const options = { expireInSeconds: EXPIRE_SECONDS, ...RETRIES };
+      await queue.#create({ name: 'warm-failed', ...options });
+      await queue.#create({ name: 'warm', ...options, deadLetter: 'warm-failed' });
+      await queue.#create({ name: 'gc', ...options });
+    } catch (error) {
+      await queue.close();
+      throw error;
+    }
+    return queue;
+  }
+
+  constructor(boss: PgBoss, tasks: TaskTable) {
+    this.#boss = boss;
+    this.tasks = tasks;
+  }
+
+  /** Queues the jobs of each source in turn. Undefined if there were none. */
+  async warm(description: string, sources: AsyncIterable<Job[]> | Iterable<Job[]>): Promise<number | undefined> {
+    let task: number | undefined;
+    let total = 0;
+    for await (const page of inPages(sources)) {
+      task ??= await this.tasks.create(description);
+      const messages: Messages['warm'][] = [];
+      for await (const group of inPages(page, SOURCES_PER_MESSAGE)) {
+        messages.push({ task, items: group.map((jobs) => ({ position: total++, jobs })) });
+      }
+      await this.#boss.insert(messages.map((data) => ({ name: 'warm', data })));
+      await this.tasks.setTotal(task, total);
+    }
+    return task;
+  }
+
+  async send<Name extends keyof Messages>(name: Name, data: Messages[Name]): Promise<void> {
+    await this.#boss.send(name, data);
+  }
+
+  /** There is one schedule for the whole fleet, so this replaces any other. It also asks for a run now. */
+  async scheduleCollection(cron: string, data: Messages['gc']): Promise<void> {
+    await this.#boss.schedule('gc', cron, data).catch((error: unknown) => {
+      throw hasCode(error, 'database_unavailable')
+        ? error
+        : new ThumbwellError('bad_setting', `gcSchedule: ${explain(error)}`);
+    });
+    // Nodes that start together with the same settings ask only once.
+    await this.#boss.send('gc', data, { singletonKey: JSON.stringify(data), singletonSeconds: 60 });
+  }
+
+  unscheduleCollection(): Promise<void> {
+    return this.#boss.unschedule('gc');
+  }
+
+  /** Handles one message, if there is one. If `handle` fails, the message is tried again later. */
+  async take<Name extends keyof Messages>(
+    name: Name,
+    handle: (data: Messages[Name]) => Promise<void>,
+  ): Promise<boolean> {
+    const [message] = await this.#boss.fetch<Messages[Name]>(name);
+    if (!message) return false;
+    await handle(message.data).then(
+      () => this.#boss.complete(name, message.id),
+      (error: unknown) => this.#boss.fail(name, message.id, { message: explain(error) }),
+    );
+    return true;
+  }
+
+  close(): Promise<void> {
+    return this.#boss.stop({ graceful: false });
+  }
+
+  /** Two nodes that make a queue's partition at once can deadlock, and Postgres then fails one of them. */
+  async #create(queue: PgBoss.Queue): Promise<void> {
+    const create = (): Promise<void> => this.#boss.createQueue(queue.name, queue);
+    await create().catch(create);
+  }
+}
+
+/** pg-boss does not quote its schema's name. */
+function schemaFor(namespace: string): string {
+  return `${/^[a-z_][a-z0-9_]*$/.test(namespace) ? namespace : `thumbwell_${hash('sha256', namespace).slice(0, 12)}`}_tasks`;
+}
