@@ -1,0 +1,33 @@
+import type { Command } from 'commander';
+import { quote } from '../errors.ts';
+import { badParameter } from '../job/parameters.ts';
+import { checkSelector, type Selector } from '../job/selector.ts';
+import { type SettingName, withSettings } from './settings.ts';
+
+export interface SelectorFlags {
+  source?: string;
+  prefix?: string;
+  signature?: string;
+  all?: boolean;
+}
+
+/** A command that reports, and so takes `--json`. */
+export function reporting(program: Command, syntax: string, description: string, ...settings: SettingName[]): Command {
+  return withSettings(program.command(syntax).description(description).option('--json', 'print JSON'), ...settings);
+}
+
+/** `w=400`, or `w=400&f=webp`. A bare name such as `grayscale` turns it on. */
+export function pairsOf(words: string[]): [string, string][] {
+  return words
+    .flatMap((word) => word.split('&'))
+    .map((pair) => [pair.replace(/=.*/s, ''), pair.replace(/^[^=]*=?/, '')]);
+}
+
+export function selectorOf({ source, prefix, signature, all }: SelectorFlags): Selector {
+  return checkSelector({ source, prefix, signature, all });
+}
+
+export function wholeNumber(name: string, text: string): number {
+  if (!/^\d{1,9}$/.test(text)) throw badParameter(`${name} must be a whole number, not ${quote(text)}`);
+  return Number(text);
+}

@@ -1,0 +1,112 @@
+import cluster, { type Worker } from 'node:cluster';
+import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Config } from '../config.ts';
+import { ThumbwellError } from '../errors.ts';
+import type { Logger } from '../support/log.ts';
+import type { Metrics, MetricsSnapshot } from '../support/metrics.ts';
+import { ignore, withDeadline } from '../support/time.ts';
+
+const RESTART_MS = 1000;
+const SNAPSHOT_MS = 2000;
+
+/** A worker that is scraped asks the primary to `gather`, and the primary asks every worker for its `snapshot`. */
+type Message = { id: string; question: 'gather' | 'snapshot' } | { id: string; answer: MetricsSnapshot[] };
+
+interface Peer {
+  send(message: Message, callback: () => void): unknown;
+  on(event: 'message', listener: (message: Message) => void): unknown;
+  off(event: 'message', listener: (message: Message) => void): unknown;
+}
+
+/** This worker's place, from 0. Undefined in the primary, and when there is only one process. */
+export function workerSlot(): number | undefined {
+  return cluster.isWorker ? Number(process.env.THUMBWELL_WORKER_SLOT) : undefined;
+}
+
+/** The limits are for the whole server, so each process takes its share. */
+export function shareOfLimits({ limits, workers }: Config, slot: number): Config['limits'] {
+  const share = (total: number): number => Math.floor(total / workers) + (slot < total % workers ? 1 : 0);
+  const { renders, renderPixels, waiting, memoryBytes } = limits;
+  return {
+    ...limits,
+    renders: Math.max(1, share(renders)),
+    renderPixels: share(renderPixels),
+    waiting: share(waiting),
+    memoryBytes: share(memoryBytes),
+  };
+}
+
+export function joinCluster(metrics: Metrics): void {
+  const primary = cluster.worker as Peer;
+  answerWith(primary, async () => [await metrics.snapshot()]);
+  metrics.gather = () => ask(primary, 'gather', SNAPSHOT_MS * 2);
+}
+
+/** Keeps `count` worker processes running. */
+export class Workers {
+  readonly #log: Logger;
+  readonly #running = new Set<Worker>();
+  #isStopping = false;
+
+  constructor(log: Logger) {
+    this.#log = log;
+  }
+
+  /** Gives the port, once all are listening. */
+  async start(count: number): Promise<number> {
+    const ports = await Promise.all(Array.from({ length: count }, (_, slot) => this.#fork(slot)));
+    return ports[0] ?? 0;
+  }
+
+  async stop(): Promise<void> {
+    this.#isStopping = true;
+    const exits = [...this.#running].map((worker) => once(worker, 'exit').catch(ignore));
+    for (const worker of this.#running) worker.process.kill('SIGTERM');
+    await Promise.all(exits);
+  }
+
+  #fork(slot: number): Promise<number> {
+    const worker = cluster.fork({ THUMBWELL_WORKER_SLOT: slot }).on('error', ignore);
+    this.#running.add(worker);
+    answerWith(worker, async () => {
+      const others = [...this.#running].map((each) => ask(each, 'snapshot', SNAPSHOT_MS).catch(() => []));
+      return (await Promise.all(others)).flat();
+    });
+    return new Promise((resolve, reject) => {
+      worker.once('listening', ({ port }) => resolve(port));
+      worker.once('exit', (code, signal) => {
+        this.#running.delete(worker);
+        reject(new ThumbwellError('bad_setting', 'A worker could not start'));
+        void this.#replace(slot, signal ?? code);
+      });
+    });
+  }
+
+  async #replace(slot: number, reason: string | number): Promise<void> {
+    await sleep(RESTART_MS);
+    if (this.#isStopping) return;
+    this.#log.error({ slot, reason }, 'A worker died; starting another');
+    await this.#fork(slot).catch(ignore);
+  }
+}
+
+function answerWith(peer: Peer, collect: () => Promise<MetricsSnapshot[]>): void {
+  peer.on('message', async (message) => {
+    if ('question' in message) peer.send({ id: message.id, answer: await collect() }, ignore);
+  });
+}
+
+function ask(peer: Peer, question: 'gather' | 'snapshot', ms: number): Promise<MetricsSnapshot[]> {
+  const id = randomUUID();
+  let listen: (message: Message) => void = ignore;
+  const answered = new Promise<MetricsSnapshot[]>((resolve) => {
+    listen = (message) => message.id === id && 'answer' in message && resolve(message.answer);
+  });
+  peer.on('message', listen);
+  peer.send({ id, question }, ignore);
+  return withDeadline(answered, ms, () => new Error('A process did not send its metrics')).finally(() =>
+    peer.off('message', listen),
+  );
+}

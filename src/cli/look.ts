@@ -1,0 +1,146 @@
+import type { Command } from 'commander';
+import { quote, ThumbwellError } from '../errors.ts';
+import { Jobs } from '../job/jobs.ts';
+import { readParameters } from '../job/parameters.ts';
+import { signatureOf } from '../job/signature.ts';
+import { canonicalSource } from '../job/source.ts';
+import { Urls } from '../job/urls.ts';
+import type { Entry } from '../lookup/entry.ts';
+import { publicRow, type Row } from '../lookup/postgres/entry-table.ts';
+import { formatBytes, formatCount } from '../support/units.ts';
+import type { Engine } from '../thumbnails/engine.ts';
+import { DISAGREEMENTS } from '../upkeep/compare.ts';
+import { type Inspection, inspect } from '../upkeep/inspect.ts';
+import { readStats, type Stats } from '../upkeep/status.ts';
+import { pairsOf, reporting, type SelectorFlags, selectorOf, wholeNumber } from './arguments.ts';
+import { type ReportFlags, withEngine } from './session.ts';
+import { loadConfig } from './settings.ts';
+import { columns, plural, print, printJson } from './terminal.ts';
+
+type ListFlags = ReportFlags & SelectorFlags & { limit?: string };
+
+/** Commands that change nothing. */
+export function addLookCommands(program: Command): void {
+  reporting(
+    program,
+    'url <source> [parameters...]',
+    'print the job URL of a thumbnail, such as: url cat.jpg w=400',
+  ).action(url);
+
+  reporting(program, 'inspect <target>', 'show what each tier holds for a signature, a URL or a source').action(
+    (target: string, flags: ReportFlags) =>
+      withEngine(flags, async (engine) => {
+        const inspections = await inspect(engine, target);
+        await (flags.json ? printJson(inspections) : print(...inspections.flatMap(describeInspection).slice(0, -1)));
+        if (inspections.length === 0)
+          throw new ThumbwellError('not_found', `Nothing has been made for ${quote(target)}`);
+      }),
+  );
+
+  reporting(program, 'list', 'list entries')
+    .option('--source <source>', 'only those of this source')
+    .option('--prefix <prefix>', 'only those whose source starts with this')
+    .option('--limit <count>', 'at most this many')
+    .action((flags: ListFlags) => withEngine(flags, (engine) => list(engine, flags)));
+
+  reporting(program, 'stats', 'show the size of each tier, and the largest sources').action((flags: ReportFlags) =>
+    withEngine(flags, async (engine) => {
+      const stats = await readStats(engine);
+      await (flags.json ? printJson(stats) : print(...describeStats(stats)));
+    }),
+  );
+}
+
+async function url(source: string, words: string[], flags: ReportFlags): Promise<void> {
+  const config = await loadConfig(flags);
+  const jobs = new Jobs(config);
+  const request = { source: canonicalSource(source), parameters: readParameters(pairsOf(words)) };
+  const job = jobs.resolve(request, 'classic');
+  const jobUrl = new Urls(config, jobs).jobUrl(request);
+  await (flags.json
+    ? printJson({ url: jobUrl, signature: jobs.isAuto(request) ? null : signatureOf(job) })
+    : print(jobUrl));
+}
+
+async function list({ lookup }: Engine, flags: ListFlags): Promise<void> {
+  const selector = selectorOf({ ...flags, all: (flags.source ?? flags.prefix) === undefined || undefined });
+  const limit = flags.limit === undefined ? Number.POSITIVE_INFINITY : wholeNumber('--limit', flags.limit);
+  const asJson = (row: Row, index: number): string => `${index === 0 ? ' ' : ','}${JSON.stringify(publicRow(row))}`;
+  const asText = (row: Row): string =>
+    [
+      row.signature,
+      dimensions(row).padStart(9),
+      (row.size === null ? '-' : formatBytes(row.size)).padStart(8),
+      (row.contentType ?? '-').padEnd(10),
+      row.source ?? row.uid,
+    ].join('  ');
+
+  let count = 0;
+  if (flags.json) await print('[');
+  for await (const page of lookup.entries.pages(selector)) {
+    await print(...page.slice(0, limit - count).map((row) => (flags.json ? asJson : asText)(row, count++)));
+    if (count >= limit) break;
+  }
+  if (flags.json) await print(']');
+  else if (count === 0) await print('No entries.');
+}
+
+function describeInspection({ signature, memcached, postgres, store, agree, disagreements }: Inspection): string[] {
+  const held = (entry: Entry | string): string[] =>
+    typeof entry === 'string'
+      ? [entry]
+      : ['held', dimensions(entry), entry.size === null ? '-' : formatBytes(entry.size), entry.uid];
+  const file = postgres && store ? [store, '', '', postgres.uid] : ['absent'];
+  const table = [
+    ['  Memcached', ...held(memcached === 'in-process' ? 'none' : memcached)],
+    ['  Postgres', ...held(postgres ?? 'absent')],
+    ['  Store', ...file],
+  ];
+  return [
+    signature,
+    ...(postgres?.job ? [`  ${JSON.stringify(postgres.job)}`] : []),
+    ...columns(table),
+    agree ? '  They agree.' : `  They disagree: ${disagreements.map((kind) => DISAGREEMENTS[kind]).join('; ')}.`,
+    '',
+  ];
+}
+
+function describeStats({ entries, bytes, retired, maxSize, largestSources, memcached }: Stats): string[] {
+  const servers = memcached.map(({ server, figures }) => {
+    if (!figures) return [`Memcached ${server}`, 'unreachable'];
+    const {
+      curr_items = 0,
+      bytes: used = 0,
+      limit_maxbytes = 0,
+      get_hits = 0,
+      get_misses = 0,
+      evictions = 0,
+    } = figures;
+    const traffic = `${plural(get_hits, 'hit')}, ${plural(get_misses, 'miss', 'misses')}, ${plural(evictions, 'eviction')}`;
+    return [
+      `Memcached ${server}`,
+      `${plural(curr_items, 'item')}, ${formatBytes(used)} of ${formatBytes(limit_maxbytes)}; ${traffic}`,
+    ];
+  });
+  const largest = largestSources.map((source) => [
+    `  ${formatBytes(source.bytes)}`,
+    plural(source.entries, 'entry', 'entries'),
+    source.source,
+  ]);
+  return [
+    ...columns([
+      ['Entries', formatCount(entries)],
+      ['Store', `${formatBytes(bytes)}${maxSize === null ? '' : ` of ${formatBytes(maxSize)}`}`],
+      [
+        'Superseded or collected',
+        `${formatCount(retired.entries)}, with ${formatBytes(retired.bytes)} still in the store`,
+      ],
+      ...servers,
+    ]),
+    ...(largest.length > 0 ? ['', 'Largest sources', ...columns(largest)] : []),
+  ];
+}
+
+function dimensions({ width, height }: Entry): string {
+  return width === null ? '-' : `${width}x${height}`;
+}

@@ -1,0 +1,38 @@
+import { createRequire } from 'node:module';
+import { Command, CommanderError } from 'commander';
+import { explain, hasCode, ThumbwellError } from '../errors.ts';
+import { addLookCommands } from './look.ts';
+import { addServeCommands } from './serve.ts';
+import { addTaskCommands } from './tasks.ts';
+import { warn } from './terminal.ts';
+import { addUpkeepCommands } from './upkeep.ts';
+
+const EXIT = { failed: 1, misused: 2 };
+
+export async function main(args: string[]): Promise<never> {
+  const { version } = createRequire(import.meta.url)('thumbwell/package.json');
+  const program = new Command('thumbwell')
+    .description('Thumbnails on demand, made once and remembered in Memcached and Postgres.')
+    .version(version)
+    .configureOutput({ writeErr: (text) => warn(text.trimEnd()) })
+    .exitOverride();
+  for (const addCommands of [addServeCommands, addLookCommands, addUpkeepCommands, addTaskCommands])
+    addCommands(program);
+
+  await program.parseAsync(args, { from: 'user' }).catch((error: unknown) => {
+    process.exitCode = report(error);
+  });
+  // An interrupted command may have left timers running, so we do not wait for the event loop to empty.
+  await Promise.all(
+    [process.stdout, process.stderr].map((stream) => new Promise((flushed) => stream.write('', flushed))),
+  );
+  process.exit();
+}
+
+function report(error: unknown): number {
+  if (error instanceof CommanderError) return error.exitCode && EXIT.misused;
+  warn(`thumbwell: ${error instanceof ThumbwellError || !(error instanceof Error) ? explain(error) : error.stack}`);
+  return hasCode(error, 'bad_setting', 'bad_parameter', 'bad_source', 'origin_not_allowed')
+    ? EXIT.misused
+    : EXIT.failed;
+}

@@ -1,0 +1,69 @@
+import { readFile, stat, writeFile } from 'node:fs/promises';
+import { constants } from 'node:os';
+import { join, resolve } from 'node:path';
+import { pino } from 'pino';
+import type { Config } from '../config.ts';
+import { isBucket } from '../storage/open-storage.ts';
+import type { Logger } from '../support/log.ts';
+import { ignore } from '../support/time.ts';
+import type { Engine } from '../thumbnails/engine.ts';
+import { openEngine } from '../thumbwell.ts';
+import { type Flags, loadConfig } from './settings.ts';
+
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+const SAME_KEYSTROKE_MS = 1000;
+
+export interface ReportFlags extends Flags {
+  json?: boolean;
+}
+
+/** JSON lines on standard error, which leaves standard output to a command's answer. */
+export function loggerFor({ logger, logLevel }: Config, isServer: boolean): Logger {
+  const level = isServer || logLevel !== 'info' ? logLevel : 'error';
+  return logger ?? pino({ level, formatters: { level: (label) => ({ level: label }) } }, process.stderr);
+}
+
+/** Resolves at the first signal to stop. A later one ends the process at once; npm repeats the first. */
+export function stopSignal(): Promise<NodeJS.Signals> {
+  return new Promise((resolveWith) => {
+    let firstAt: number | undefined;
+    for (const signal of SIGNALS) {
+      process.on(signal, () => {
+        firstAt ??= Date.now();
+        if (Date.now() - firstAt > SAME_KEYSTROKE_MS) process.exit(exitCodeFor(signal));
+        resolveWith(signal);
+      });
+    }
+  });
+}
+
+/** Runs a command, and then lets go of the embedded servers, even after Ctrl-C or a closed pipe. */
+export async function withEngine(flags: Flags, command: (engine: Engine) => Promise<unknown>): Promise<void> {
+  const config = await loadConfig(flags);
+  config.source ??= await recallSource(config);
+  const interrupted = stopSignal().then((signal) => {
+    process.exitCode = exitCodeFor(signal);
+  });
+  const pipeClosed = new Promise((resolveWith) => process.stdout.on('error', resolveWith));
+
+  const engine = await openEngine(config, loggerFor(config, false));
+  try {
+    await Promise.race([pipeClosed, interrupted, command(engine)]);
+  } finally {
+    await engine.close();
+  }
+}
+
+/** On embedded defaults, commands that run beside the server use its source without being told. */
+export async function rememberSource({ source, databaseUrl, dataDir }: Config): Promise<void> {
+  if (source && !databaseUrl) await writeFile(join(dataDir, 'source'), isBucket(source) ? source : resolve(source));
+}
+
+export async function recallSource({ databaseUrl, dataDir }: Config): Promise<string | undefined> {
+  const source = databaseUrl ? undefined : await readFile(join(dataDir, 'source'), 'utf8').catch(ignore);
+  return source && (isBucket(source) || (await stat(source).catch(ignore))) ? source : undefined;
+}
+
+function exitCodeFor(signal: NodeJS.Signals): number {
+  return 128 + constants.signals[signal];
+}

@@ -1,0 +1,126 @@
+import { existsSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
+import { resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { type Command, Option } from 'commander';
+import { type Config, parseConfig, type ThumbwellOptions } from '../config.ts';
+import { quote, ThumbwellError } from '../errors.ts';
+
+const CONFIG_FILES = ['thumbwell.config.js', 'thumbwell.config.mjs'];
+
+type Key = keyof ThumbwellOptions;
+
+interface Setting {
+  variable: string;
+  /** Secrets have no flag: every user of the machine can read a command line. */
+  flag?: [syntax: string, help: string];
+}
+
+const SETTINGS = {
+  port: { variable: 'PORT', flag: ['--port <number>', 'the port to listen on (default: 3000)'] },
+  host: { variable: 'HOST', flag: ['--host <address>', 'the address to listen on (default: 127.0.0.1)'] },
+  workers: { variable: 'THUMBWELL_WORKERS', flag: ['--workers <count>', 'processes that share the port (default: 1)'] },
+  unsigned: { variable: 'THUMBWELL_UNSIGNED', flag: ['--unsigned', 'with no secret, serve anyone any thumbnail'] },
+  source: { variable: 'THUMBWELL_SOURCE' },
+  dataDir: {
+    variable: 'THUMBWELL_DATA_DIR',
+    flag: ['--data-dir <folder>', 'for files and embedded servers (default: .thumbwell)'],
+  },
+  databaseUrl: { variable: 'DATABASE_URL', flag: ['--database-url <url>', 'Postgres (default: embedded)'] },
+  memcachedServers: {
+    variable: 'MEMCACHED_SERVERS',
+    flag: ['--memcached-servers <list>', 'host:port,… (default: a private one)'],
+  },
+  store: { variable: 'THUMBWELL_STORE', flag: ['--store <location>', 'a folder or s3://bucket/prefix for results'] },
+  publicUrl: { variable: 'THUMBWELL_PUBLIC_URL', flag: ['--public-url <url>', "a CDN's address for stored URLs"] },
+  namespace: {
+    variable: 'THUMBWELL_NAMESPACE',
+    flag: ['--namespace <name>', 'the schema and key prefix (default: thumbwell)'],
+  },
+  origins: {
+    variable: 'THUMBWELL_ORIGINS',
+    flag: ['--origins <list>', 'URL prefixes that sources may be fetched from'],
+  },
+  revalidate: {
+    variable: 'THUMBWELL_REVALIDATE',
+    flag: ['--revalidate <seconds>', 'between checks of one source (default: 60)'],
+  },
+  maxSize: {
+    variable: 'THUMBWELL_MAX_SIZE',
+    flag: ['--max-size <size>', 'keep results within this size, such as 10GB'],
+  },
+  unusedFor: {
+    variable: 'THUMBWELL_UNUSED_FOR',
+    flag: ['--unused-for <time>', 'collect results unused for this long, such as 90d'],
+  },
+  gcSchedule: {
+    variable: 'THUMBWELL_GC_SCHEDULE',
+    flag: ['--gc-schedule <cron>', 'when to collect, in UTC (default: hourly)'],
+  },
+  grace: { variable: 'THUMBWELL_GRACE' },
+  limits: { variable: 'THUMBWELL_LIMITS' },
+  logLevel: { variable: 'THUMBWELL_LOG_LEVEL' },
+  secret: { variable: 'THUMBWELL_SECRET' },
+  adminToken: { variable: 'THUMBWELL_ADMIN_TOKEN' },
+  dragonflySecret: { variable: 'THUMBWELL_DRAGONFLY_SECRET' },
+} satisfies Partial<Record<Key, Setting>>;
+
+const EVERYWHERE = [
+  'dataDir',
+  'databaseUrl',
+  'memcachedServers',
+  'store',
+  'publicUrl',
+  'namespace',
+  'origins',
+] as const;
+
+export type SettingName = keyof typeof SETTINGS;
+export type Flags = Partial<Record<Exclude<SettingName, 'source'>, unknown>> & { config?: string };
+
+/** Gives a command the flags that all have, and those named. */
+export function withSettings(command: Command, ...names: SettingName[]): Command {
+  for (const name of [...names, ...EVERYWHERE]) {
+    const { flag, variable }: Setting = SETTINGS[name];
+    if (flag) command.addOption(new Option(flag[0], `${flag[1]} [${variable}]`).helpGroup('Settings:'));
+  }
+  return command.addOption(new Option('--config <file>', 'default: thumbwell.config.js').helpGroup('Settings:'));
+}
+
+/** A flag beats the environment, which beats the file. `source` is the argument of `serve`. */
+export async function loadConfig(flags: Flags, source?: string): Promise<Config> {
+  const file = flags.config ?? CONFIG_FILES.find(existsSync);
+  const options: Record<string, unknown> = { basePath: '/', ...(file && (await importConfig(file))) };
+  const names = new Map(Object.keys(options).map((key) => [key, `${file}: ${key}`]));
+  const limitsInFile = options.limits;
+
+  for (const [key, { variable, flag }] of Object.entries<Setting>(SETTINGS)) {
+    // `purge --source` is no setting.
+    const given = key === 'source' ? source : flags[key as keyof Flags];
+    const value = given ?? (process.env[variable] || undefined);
+    if (value === undefined) continue;
+    options[key] = key === 'limits' ? { ...Object(limitsInFile), ...pairsIn(String(value)) } : value;
+    names.set(key, given === undefined ? variable : (flag?.[0].split(' ')[0] ?? 'SOURCE'));
+  }
+
+  const renders = Math.max(1, Math.min(availableParallelism(), Number(process.env.UV_THREADPOOL_SIZE ?? 4) - 2));
+  options.limits = { renders, ...Object(options.limits) };
+  return parseConfig(options, (key) => names.get(key) ?? key);
+}
+
+async function importConfig(file: string): Promise<object> {
+  const module: { default?: unknown } = await import(pathToFileURL(resolve(file)).href).catch((error: unknown) => {
+    throw new ThumbwellError(
+      'bad_setting',
+      `Cannot load ${quote(file)}`,
+      existsSync(file) ? error : 'there is no such file',
+    );
+  });
+  if (typeof module.default === 'object' && module.default !== null) return module.default;
+  throw new ThumbwellError('bad_setting', `${file} must export an object of settings as its default`);
+}
+
+/** `waiting=100,renders=2` */
+function pairsIn(text: string): Record<string, string> {
+  return Object.fromEntries(text.split(',').map((pair) => [...pair.split('=').map((part) => part.trim()), '']));
+}

@@ -1,0 +1,126 @@
+import type { Command } from 'commander';
+import { readCacheTable } from '../dragonfly/cache-table.ts';
+import { formatBytes, formatCount } from '../support/units.ts';
+import type { Engine } from '../thumbnails/engine.ts';
+import { collect } from '../upkeep/collect.ts';
+import { DISAGREEMENTS, type Disagreement } from '../upkeep/compare.ts';
+import { importDragonfly } from '../upkeep/import-dragonfly.ts';
+import { countEntries, purge } from '../upkeep/purge.ts';
+import { Verifier } from '../upkeep/verify.ts';
+import { reporting, type SelectorFlags, selectorOf } from './arguments.ts';
+import { type ReportFlags, withEngine } from './session.ts';
+import { columns, Progress, plural, print, printJson } from './terminal.ts';
+
+const DRY_RUN = ['--dry-run', 'only say what would go'] as const;
+const SKIP_REASONS = {
+  duplicate: 'already had an entry',
+  missingFile: 'had no file',
+  invalid: 'had a bad signature or uid',
+};
+
+type DestroyFlags = ReportFlags & { dryRun?: boolean };
+
+/** Commands that change the index or the store. */
+export function addUpkeepCommands(program: Command): void {
+  reporting(program, 'purge', 'remove results: rows, keys and files')
+    .option('--source <source>', 'those of this source')
+    .option('--prefix <prefix>', 'those whose source starts with this')
+    .option('--signature <signature>', 'this one')
+    .option('--all', 'all of them')
+    .option(...DRY_RUN)
+    .action(purgeCommand);
+
+  reporting(program, 'gc', 'collect the least recently used results, and clear away leftovers', 'maxSize', 'unusedFor')
+    .option(...DRY_RUN)
+    .action((flags: DestroyFlags) => withEngine(flags, (engine) => gc(engine, flags)));
+
+  reporting(program, 'verify', 'compare Memcached, Postgres and the store')
+    .option('--repair', 'mend what disagrees')
+    .option('--dry-run', 'with --repair, mend nothing after all')
+    .action((flags: DestroyFlags & { repair?: boolean }) =>
+      withEngine(flags, (engine) => verify(engine, Boolean(flags.repair && !flags.dryRun), flags)),
+    );
+
+  reporting(program, 'migrate', 'bring the schema up to date; every other command does this too').action(
+    (flags: ReportFlags) =>
+      withEngine(flags, async ({ schema: { applied }, config }) => {
+        const text =
+          applied.length > 0 ? `Applied ${applied.join(', ')}.` : `The schema ${config.namespace} is up to date.`;
+        await (flags.json ? printJson({ applied }) : print(text));
+      }),
+  );
+
+  reporting(program, 'import-dragonfly <from>', "record Dragonfly's thumbnails, from a Postgres URL or a CSV file")
+    .option('--table <name>', 'default: dragonfly_caches, or else thumbs')
+    .action((from: string, flags: ReportFlags & { table?: string }) =>
+      withEngine(flags, (engine) => importTable(engine, from, flags)),
+    );
+}
+
+async function purgeCommand(flags: DestroyFlags & SelectorFlags): Promise<void> {
+  const selector = selectorOf(flags);
+  const dryRun = Boolean(flags.dryRun);
+  await withEngine(flags, async (engine) => {
+    const purged = await (dryRun ? countEntries : purge)(engine, selector);
+    await (flags.json
+      ? printJson({ purged, dryRun })
+      : print(`${dryRun ? 'Would purge' : 'Purged'} ${plural(purged, 'entry', 'entries')}.`));
+  });
+}
+
+async function gc(engine: Engine, { dryRun = false, json }: DestroyFlags): Promise<void> {
+  const { maxSize, unusedFor } = engine.config;
+  const report = await collect(engine, { maxSize, unusedFor, dryRun });
+  if (json) return printJson({ ...report, dryRun });
+  await print(
+    `${dryRun ? 'Would collect' : 'Collected'} ${plural(report.collected, 'result')} (${formatBytes(report.collectedBytes)}).`,
+    `${dryRun ? 'Would clear' : 'Cleared'} ${plural(report.expiredFiles, 'expired file')}, ${plural(report.orphans, 'orphan')}, ` +
+      `${plural(report.temporaryFiles, 'temporary file')} and ${plural(report.oldRecipes, 'old recipe')}.`,
+  );
+}
+
+async function verify(engine: Engine, repair: boolean, { json }: ReportFlags): Promise<void> {
+  const progress = new Progress();
+  const report = await new Verifier(engine, repair).run((entries) =>
+    progress.show(`${formatCount(entries)} entries checked`),
+  );
+  progress.clear();
+  if (report.remaining > 0) process.exitCode = 1;
+  if (json) return printJson(report);
+
+  const kinds = Object.entries(report.disagreements).flatMap(([kind, { found, repaired, examples }]) => [
+    `${formatCount(found)} × ${DISAGREEMENTS[kind as Disagreement]}${repair ? ` (${formatCount(repaired)} repaired)` : ''}`,
+    ...examples.map((example) => `    ${example}`),
+  ]);
+  const verdict =
+    report.remaining === 0
+      ? 'all agree'
+      : `${plural(report.remaining, 'problem')} left${repair ? '' : '; try --repair'}`;
+  await print(...kinds, ...report.unchecked, `Checked ${plural(report.entries, 'entry', 'entries')}: ${verdict}.`);
+}
+
+async function importTable(
+  engine: Engine,
+  from: string,
+  { table, json }: ReportFlags & { table?: string },
+): Promise<void> {
+  const progress = new Progress();
+  const report = await importDragonfly(engine, readCacheTable(from, table), ({ rows, imported }) =>
+    progress.show(`${formatCount(rows)} rows read, ${formatCount(imported)} imported`),
+  ).finally(() => progress.clear());
+  if (json) return printJson(report);
+
+  const skipped = Object.entries(report.skipped).filter(([, count]) => count > 0);
+  await print(
+    `Imported ${formatCount(report.imported)} of ${plural(report.rows, 'row')}.`,
+    ...skipped.map(
+      ([reason, count]) => `Skipped ${formatCount(count)} that ${SKIP_REASONS[reason as keyof typeof SKIP_REASONS]}.`,
+    ),
+    ...columns(
+      report.examples.map(({ place, reason, signature, uid }) => [`  ${place}`, SKIP_REASONS[reason], signature, uid]),
+    ),
+  );
+  if (report.skipped.missingFile > 0 && !engine.sources.isConfigured) {
+    await print("Only the store was searched. Set THUMBWELL_SOURCE to Dragonfly's datastore.");
+  }
+}

@@ -1,0 +1,103 @@
+import { hasCode } from '../../errors.ts';
+import { html, type Markup } from '../../support/html.ts';
+import { formatBytes, formatCount } from '../../support/units.ts';
+import type { Engine } from '../../thumbnails/engine.ts';
+import { readStats, type Stats, tierStates } from '../../upkeep/status.ts';
+import { type Task, TaskTable } from '../../upkeep/tasks/task-table.ts';
+import { layout, type Tone, tag } from '../layout.ts';
+import { searchSection } from './search.ts';
+
+const TASKS_SHOWN = 8;
+const TIER_LABELS = { memcached: 'Memcached', memory: 'In-process', postgres: 'Postgres', absent: 'Not made yet' };
+const TASK_TONES: Record<Task['state'], Tone> = {
+  queued: 'soft',
+  running: 'postgres',
+  done: 'memcached',
+  failed: 'bad',
+  cancelled: 'soft',
+};
+
+export async function renderAdminPage(engine: Engine, query: string): Promise<Markup> {
+  const tiers = Object.entries(tierStates(engine)).map(([name, state]) =>
+    tag(state === 'up' ? 'memcached' : 'bad', `${name} ${state}`),
+  );
+  const { lookups = {} } = await engine.metrics.totals();
+  const rest = await fromPostgres(engine, query, lookupsSection(engine, lookups)).catch((error: unknown) => {
+    // An outage is when people come to this page.
+    if (!hasCode(error, 'database_unavailable')) throw error;
+    return html`<div class="grid">${lookupsSection(engine, lookups)}<section><h2>Store</h2>${error.message}.</section></div>`;
+  });
+  return layout('Thumbwell admin', html`<header><h1>Thumbwell</h1>${tiers}</header>${rest}`);
+}
+
+async function fromPostgres(engine: Engine, query: string, lookups: Markup): Promise<Markup> {
+  const stats = await readStats(engine);
+  const tasks = await new TaskTable(engine.lookup.db).list();
+  return html`<div class="grid">${lookups}${storeSection(stats)}</div>
+${await searchSection(engine, query)}
+<div class="grid">${largestSection(stats)}${tasksSection(tasks.slice(0, TASKS_SHOWN))}</div>`;
+}
+
+function lookupsSection({ lookup }: Engine, counts: Record<string, number>): Markup {
+  const shares = ([lookup.cache.name, 'postgres', 'absent'] as const).map((tone) => ({
+    tone,
+    amount: counts[tone] ?? 0,
+  }));
+  const total = shares.reduce((sum, { amount }) => sum + amount, 0);
+  const rows = shares.map(
+    ({ tone, amount }) =>
+      html`<tr><td>${tag(tone, TIER_LABELS[tone])}<td>${formatCount(amount)}<td>${percent(amount, total)}`,
+  );
+  return html`<section><h2>Lookups since this node started</h2>
+<p class="big">${percent(total - (counts.absent ?? 0), total)} <small>hits</small></p>
+${bar('Lookups by tier', shares, total)}<table>${rows}</table></section>`;
+}
+
+function storeSection({ entries, bytes, retired, maxSize, memcached }: Stats): Markup {
+  const tone = maxSize !== null && bytes > maxSize ? 'bad' : 'postgres';
+  const servers = memcached.map(({ server, figures }) => {
+    const use = figures
+      ? html`<td>${formatCount(figures.curr_items ?? 0)}<td>${formatBytes(figures.bytes ?? 0)}`
+      : html`<td colspan="2">unreachable`;
+    return html`<tr><td>Memcached ${server}${use}`;
+  });
+  return html`<section><h2>Store</h2>
+<p class="big">${formatBytes(bytes)} <small>${maxSize === null ? 'with no budget' : `of ${formatBytes(maxSize)}`}</small></p>
+${bar('Store use against its budget', [{ tone, amount: maxSize === null ? 0 : bytes }], Math.max(bytes, maxSize ?? 0))}
+<table><tr><td>Entries<td>${formatCount(entries)}<td>${formatBytes(bytes)}
+<tr><td>Superseded or collected<td>${formatCount(retired.entries)}<td>${formatBytes(retired.bytes)}${servers}</table></section>`;
+}
+
+function largestSection({ largestSources }: Stats): Markup {
+  const rows = largestSources.map(
+    ({ source, entries, bytes }) =>
+      html`<tr><td><a href="?q=${encodeURIComponent(source)}">${source}</a><td>${formatCount(entries)}<td>${formatBytes(bytes)}`,
+  );
+  return tableSection('Largest sources', html`<th>Source<th>Thumbnails<th>Size`, rows, 'Nothing has been made yet.');
+}
+
+function tasksSection(tasks: Task[]): Markup {
+  const rows = tasks.map(
+    ({ id, description, done, failed, total, state }) =>
+      html`<tr><td>${id}. ${description}<td>${formatCount(done)} of ${formatCount(total)}<td>${formatCount(failed)}<td>${tag(TASK_TONES[state], state)}`,
+  );
+  return tableSection('Tasks', html`<th>Task<th>Done<th>Failed<th>State`, rows, 'No tasks in the last two weeks.');
+}
+
+function tableSection(title: string, heads: Markup, rows: Markup[], ifEmpty: string): Markup {
+  return html`<section><h2>${title}</h2>${rows.length > 0 ? html`<table><tr>${heads}${rows}</table>` : html`<p class="soft">${ifEmpty}</p>`}</section>`;
+}
+
+function bar(label: string, shares: { tone: Tone; amount: number }[], total: number): Markup {
+  let x = 0;
+  const rectangles = shares.map(({ tone, amount }) => {
+    const width = (100 * amount) / (total || 1);
+    x += width;
+    return html`<rect x="${x - width}%" width="${width}%" height="100%" fill="var(--${tone})"/>`;
+  });
+  return html`<svg role="img" aria-label="${label}">${rectangles}</svg>`;
+}
+
+function percent(part: number, total: number): string {
+  return total === 0 ? '–' : `${((100 * part) / total).toFixed(1)}%`;
+}

@@ -1,0 +1,54 @@
+import { html, Markup } from '../support/html.ts';
+
+const STYLE = new Markup(`
+:root { color-scheme: light dark; --ink: #1d2330; --soft: #626c80; --paper: #f5f6f9; --card: #fff; --line: #e1e4ec;
+  --memcached: #16835f; --memory: #16835f; --postgres: #3468d0; --absent: #a86400; --bad: #cc3340; }
+@media (prefers-color-scheme: dark) { :root { --ink: #e7eaf1; --soft: #9aa4b8; --paper: #13161d; --card: #1c212b;
+  --line: #2d3442; --memcached: #47c79c; --memory: #47c79c; --postgres: #7ba4f5; --absent: #e8ae55; --bad: #f47b84; } }
+* { box-sizing: border-box; }
+body { max-width: 1180px; margin: 0 auto; padding: 32px 24px; font: 15px/1.5 system-ui, sans-serif;
+  color: var(--ink); background: var(--paper); }
+header { display: flex; flex-wrap: wrap; gap: 8px; align-items: baseline; }
+h1 { margin: 0 auto 0 0; font-size: 24px; }
+h2 { margin: 0 0 12px; font-size: 13px; letter-spacing: .05em; text-transform: uppercase; color: var(--soft); }
+a { color: var(--postgres); }
+p { margin: 8px 0; } small, .soft { color: var(--soft); } .big { margin: 0; font-size: 28px; font-weight: 600; }
+section, figure { margin: 0; min-width: 0; background: var(--card); border: 1px solid var(--line); border-radius: 10px; }
+section { padding: 20px; } body > section, .grid { margin-top: 16px; }
+.grid { display: grid; gap: 16px; grid-template-columns: repeat(auto-fit, minmax(min(320px, 100%), 1fr)); }
+.pictures { grid-template-columns: repeat(auto-fill, minmax(min(var(--column, 320px), 100%), 1fr)); }
+figure { overflow: hidden; }
+figure img { display: block; width: 100%; height: auto; aspect-ratio: 3 / 2; object-fit: var(--fit, cover); background: var(--line); }
+figcaption { display: flex; flex-wrap: wrap; gap: 6px; padding: 10px 12px; overflow-wrap: anywhere; }
+figcaption > :first-child { flex: 1 1 var(--title, auto); }
+.tag { align-self: center; padding: 1px 9px; border-radius: 99px; font-size: 13px; white-space: nowrap;
+  color: var(--tone); background: color-mix(in srgb, var(--tone) 13%, transparent); }
+svg { display: block; width: 100%; height: 14px; margin: 10px 0; border-radius: 7px; background: var(--line); }
+table { width: 100%; border-collapse: collapse; }
+th { font-weight: 400; color: var(--soft); }
+td, th { padding: 6px 0 6px 12px; text-align: right; border-top: 1px solid var(--line); font-variant-numeric: tabular-nums; }
+tr > :first-child { padding-left: 0; text-align: left; overflow-wrap: anywhere; }
+tr > :not(:first-child) { white-space: nowrap; }
+form { display: flex; gap: 8px; }
+input, button { padding: 8px 12px; font: inherit; color: inherit; background: var(--paper); border: 1px solid var(--line); border-radius: 8px; }
+input { flex: 1; min-width: 0; }
+`);
+
+export type Tone = 'memcached' | 'memory' | 'postgres' | 'absent' | 'bad' | 'soft';
+
+/** The frame that the gallery and the admin page share. Neither needs a script. */
+export function layout(title: string, body: Markup): Markup {
+  return html`<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>${title}</title>
+<style>${STYLE}</style>
+${body}
+</html>
+`;
+}
+
+export function tag(tone: Tone, text: string): Markup {
+  return html`<span class="tag" style="--tone: var(--${tone})">${text}</span>`;
+}

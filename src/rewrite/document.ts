@@ -1,0 +1,68 @@
+import { TextDecoder } from 'node:util';
+import { decodeHTMLAttribute } from 'entities/decode';
+import type { Tag } from './scanner.ts';
+
+const NOT_ASCII = /[\x80-\xff]/;
+
+/** A URL on this site. */
+export interface LocalUrl {
+  /** The path with its query. */
+  path: string;
+  /** What a replacement must start with to be as absolute as the URL was written: an origin, or nothing. */
+  origin: string;
+  hash: string;
+}
+
+/** Where a page is and how it is encoded: what it takes to read its URLs as a browser would. */
+export class Document {
+  readonly #hosts: string[];
+  #base: URL;
+  #hasBaseTag = false;
+  #charset: string | undefined;
+
+  /** `hosts` are the names under which this site was asked for. */
+  constructor(url: URL, hosts: string[], contentType: string) {
+    this.#base = url;
+    this.#hosts = hosts;
+    this.#charset = charsetIn(contentType);
+  }
+
+  /** Takes note of `<base>` and `<meta charset>`. */
+  observe({ name, attributes }: Tag): void {
+    if (name === 'meta') {
+      const isContentType = attributes.get('http-equiv')?.value.toLowerCase() === 'content-type';
+      this.#charset ??= isContentType
+        ? charsetIn(attributes.get('content')?.value ?? '')
+        : attributes.get('charset')?.value;
+    }
+    const href = name === 'base' && !this.#hasBaseTag ? attributes.get('href') : undefined;
+    if (!href) return;
+    this.#hasBaseTag = true;
+    this.#base = URL.parse(this.#decode(href.value) ?? '', this.#base.href) ?? this.#base;
+  }
+
+  /** Undefined if it points elsewhere, or cannot be read. */
+  resolve(written: string): LocalUrl | undefined {
+    const text = this.#decode(written);
+    if (!text) return undefined;
+    const url = URL.parse(text, this.#base.href);
+    if (!url || !/^https?:$/.test(url.protocol) || !this.#hosts.includes(url.host)) return undefined;
+    const origin = /^https?:/i.test(text) ? url.origin : text.startsWith('//') ? `//${url.host}` : '';
+    return { path: url.pathname + url.search, origin, hash: url.hash };
+  }
+
+  #decode(written: string): string | undefined {
+    try {
+      const text = NOT_ASCII.test(written)
+        ? new TextDecoder(this.#charset ?? 'utf-8', { fatal: true }).decode(Buffer.from(written, 'latin1'))
+        : written;
+      return (text.includes('&') ? decodeHTMLAttribute(text) : text).trim();
+    } catch {
+      return undefined;
+    }
+  }
+}
+
+function charsetIn(contentType: string): string | undefined {
+  return /charset\s*=\s*["']?([\w-]+)/i.exec(contentType)?.[1];
+}

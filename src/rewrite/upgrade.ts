@@ -1,0 +1,62 @@
+import parseSrcset from '@prettier/parse-srcset';
+import { ThumbwellError } from '../errors.ts';
+import type { SignedJob } from '../job/signature.ts';
+import type { Engine } from '../thumbnails/engine.ts';
+import type { Document } from './document.ts';
+import { type Edit, inAttribute } from './edit.ts';
+import type { Attribute, Tag } from './scanner.ts';
+
+const IMAGE_ATTRIBUTES = ['src', 'srcset', 'data-src', 'data-srcset'];
+const SHARING_IMAGE = /^(og:image(:url|:secure_url)?|twitter:image)$/i;
+
+/** Edits that turn the tag's job URLs into stored URLs, where the result exists. Nothing gets signed here. */
+export function upgrades(engine: Engine, document: Document, tag: Tag): Edit[] {
+  const edits: Edit[] = [];
+  for (const name of urlAttributes(tag)) {
+    const attribute = tag.attributes.get(name);
+    for (const { written, start } of attribute ? urlsIn(name, attribute) : []) {
+      const url = document.resolve(written);
+      const job = url && authorisedJob(engine, url.path);
+      if (!job) continue;
+      const text: Edit['text'] = (answers) => {
+        const found = answers.get(job.signature);
+        return found && inAttribute(engine.urls.storedUrl(found.entry.uid), url.origin, url.hash);
+      };
+      edits.push({ start, end: start + written.length, jobs: [job], text });
+    }
+  }
+  return edits;
+}
+
+function urlAttributes({ name, attributes }: Tag): string[] {
+  if (name === 'img' || name === 'source') return IMAGE_ATTRIBUTES;
+  if (name === 'video') return ['poster'];
+  if (name === 'link')
+    return /(^|\s)preload(\s|$)/i.test(attributes.get('rel')?.value ?? '') ? ['href', 'imagesrcset'] : [];
+  return SHARING_IMAGE.test((attributes.get('property') ?? attributes.get('name'))?.value ?? '') ? ['content'] : [];
+}
+
+function urlsIn(name: string, { value, start, quote }: Attribute): { written: string; start: number }[] {
+  const valueStart = start + quote.length;
+  if (!name.endsWith('srcset')) return [{ written: value, start: valueStart }];
+  try {
+    return parseSrcset(value).map(({ source }) => ({ written: source.value, start: valueStart + source.startOffset }));
+  } catch {
+    return [];
+  }
+}
+
+/** `format=auto` is passed over, so that a page never depends on who asked for it. */
+function authorisedJob({ urls, knownUrls, mediaUrls }: Engine, path: string): SignedJob | undefined {
+  try {
+    if (path.startsWith(urls.jobPrefix)) {
+      const known = knownUrls.verify(path.slice(urls.jobPrefix.length));
+      return known.isAuto ? undefined : known.jobFor();
+    }
+    const media = mediaUrls?.verify(path);
+    return media?.isOriginal ? undefined : media;
+  } catch (error) {
+    if (error instanceof ThumbwellError) return undefined;
+    throw error;
+  }
+}
