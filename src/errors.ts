@@ -1,3 +1,5 @@
+import { inspect } from 'node:util';
+
 /** Codes are public: they appear in problem documents and on errors that the library throws. */
 export type ErrorCode =
   | 'bad_setting'
@@ -53,6 +55,8 @@ export function explain(error: unknown): string {
 }
 
 /** Users' text inside a message: delimited, short and on one line. */
-export function quote(text: string): string {
-  return JSON.stringify(text.length > 120 ? `${text.slice(0, 120)}…` : text);
+export function quote(value: unknown): string {
+  if (typeof value !== 'string')
+    return inspect(value, { depth: 0, breakLength: Number.POSITIVE_INFINITY }).slice(0, 120);
+  return JSON.stringify(value.length > 120 ? `${value.slice(0, 120)}…` : value);
 }

@@ -46,7 +46,7 @@ const FLAGS: Record<string, (job: Job, next: () => string) => unknown> = {
 export function translate([fetch, ...rest]: Json[][], jobs: Jobs): Job {
   const job: Job = { source: sourceOf(fetch), steps: [] };
   for (const [kind, given, ...args] of rest) {
-    if (kind !== 'p') throw badParameter(`After the fetch, only "p" steps are supported, not ${quote(String(kind))}`);
+    if (kind !== 'p') throw badParameter(`After the fetch, only "p" steps are supported, not ${quote(kind)}`);
     const name = text(given, 'The name of a processor');
     if (Object.hasOwn(PROCESSORS, name)) PROCESSORS[name]?.(job, args);
     else job.steps.push(jobs.processStep(name, args));
@@ -56,7 +56,7 @@ export function translate([fetch, ...rest]: Json[][], jobs: Jobs): Job {
 
 function sourceOf([kind, given, ...rest]: Json[] = []): string {
   if (kind === 'g') throw badParameter('Dragonfly generators are not supported: a job must start with a fetch');
-  if (rest.length > 0 || !['f', 'ff', 'fu'].includes(String(kind)) || typeof kind !== 'string') {
+  if (rest.length > 0 || (kind !== 'f' && kind !== 'ff' && kind !== 'fu')) {
     throw badParameter('A Dragonfly job must start with ["f", uid], ["ff", path] or ["fu", url]');
   }
   const name = text(given, 'What is fetched');

@@ -71,7 +71,7 @@ ${sources.length > PER_PAGE ? html`<p><a href="?after=${encodeURIComponent(shown
 
 async function tierTag(engine: Engine, converter: Converter, source: string): Promise<Markup> {
   const { candidates } = converter.variants({ source, fallback: PREFIX }, { width: WIDTH }, 'webp');
-  const answers = await engine.thumbnails.locate(candidates).catch(ignore);
+  const answers = await engine.thumbnails.locate(candidates, 'likely').catch(ignore);
   const tier = candidates.map(({ signature }) => answers?.get(signature)?.tier).find(Boolean);
   return tier ? tag(tier, `from ${TIER_NAMES[tier]}`) : tag('absent', 'miss: rendered now');
 }

@@ -34,6 +34,6 @@ export function checkSignature(value: unknown): string {
   if (isSignature(value)) return value;
   throw new ThumbwellError(
     'bad_parameter',
-    `A signature is 1 to 200 letters, digits and _.:- characters, not ${quote(String(value))}`,
+    `A signature is 1 to 200 letters, digits and _.:- characters, not ${quote(value)}`,
   );
 }

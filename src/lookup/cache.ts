@@ -16,9 +16,11 @@ export interface Cache {
 
 export interface CacheRead {
   entries: Map<string, IndexEntry>;
+  /** Signatures that Postgres lacked a short while ago. */
+  absent: Set<string>;
   /**
    * Puts back what Postgres said after this read, unless it has been invalidated since. That is why a fill
    * belongs to a read: a slow reader holding a purged row must not bring it back. Never fails.
    */
-  fill(entries: IndexEntry[]): Promise<void>;
+  fill(entries: IndexEntry[], absent: string[]): Promise<void>;
 }

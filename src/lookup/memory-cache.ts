@@ -21,6 +21,7 @@ export class MemoryCache implements Cache {
     const invalidationsAtRead = this.#invalidations;
     return {
       entries,
+      absent: new Set(), // another process's render could not correct a note that is kept in this one
       fill: async (rows) => {
         if (this.#invalidations !== invalidationsAtRead) return;
         for (const row of rows) this.#entries.set(row.signature, row);

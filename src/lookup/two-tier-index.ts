@@ -5,12 +5,18 @@ import type { Found, IndexEntry } from './entry.ts';
 import type { EntryTable } from './postgres/entry-table.ts';
 import type { Usage } from './usage.ts';
 
+/**
+ * How sure "absent" must be. Only Postgres can say it for `certain`. A page offers sizes that nobody may ever ask
+ * for, and loses nothing by a job URL, so for it `likely` will do: the cache's note that Postgres had none lately.
+ */
+export type Absence = 'certain' | 'likely';
+
 type Answers = Map<string, Found>;
 
 /** The lookups of one tick. */
 interface Batch {
-  signatures: Set<string>;
-  fromCache: Promise<Answers>;
+  wanted: Map<string, Absence>;
+  fromCache: Promise<{ answers: Answers; missing: Set<string> }>;
   fromBoth: Promise<Answers>;
 }
 
@@ -34,51 +40,55 @@ export class TwoTierIndex {
   }
 
   /** The answers may include those to other callers of this tick. Rejects if Postgres is needed and fails. */
-  async readMany(signatures: string[]): Promise<ReadonlyMap<string, Found>> {
+  async readMany(signatures: string[], absence: Absence = 'certain'): Promise<ReadonlyMap<string, Found>> {
     this.#batch ??= this.#startBatch();
-    const batch = this.#batch;
-    for (const signature of signatures) batch.signatures.add(signature);
+    const { wanted, fromCache, fromBoth } = this.#batch;
+    for (const signature of signatures) if (wanted.get(signature) !== 'certain') wanted.set(signature, absence);
 
     // A caller whom the cache satisfies does not wait for Postgres, nor fail with it.
-    const cached = await batch.fromCache;
-    return signatures.every((signature) => cached.has(signature)) ? cached : batch.fromBoth;
+    const { answers, missing } = await fromCache;
+    return signatures.some((signature) => missing.has(signature)) ? fromBoth : answers;
   }
 
   #startBatch(): Batch {
-    const signatures = new Set<string>();
-    const { promise: fromCache, resolve: answerEarly } = withResolver<Answers>();
-    const fromBoth = new Promise(setImmediate).then(() => {
-      this.#batch = undefined;
-      return this.#lookUp([...signatures], answerEarly);
-    });
-    fromBoth.catch(ignore);
-    return { signatures, fromCache, fromBoth };
-  }
-
-  async #lookUp(signatures: string[], answerEarly: (cached: Answers) => void): Promise<Answers> {
+    const wanted = new Map<string, Absence>();
     const answers: Answers = new Map();
 
-    let start = performance.now();
-    const cached = await this.#cache.read(signatures);
-    this.#take(cached.entries.values(), this.#cache.name, answers, start);
-    answerEarly(answers);
+    const fromCache = new Promise(setImmediate).then(async () => {
+      this.#batch = undefined;
+      const start = performance.now();
+      const cached = await this.#cache.read([...wanted.keys()]);
+      this.#take(cached.entries.values(), this.#cache.name, answers, start);
 
-    const missing = signatures.filter((signature) => !answers.has(signature));
-    if (missing.length === 0) return answers;
+      const missing = new Set<string>();
+      for (const [signature, absence] of wanted) {
+        if (!answers.has(signature) && !(absence === 'likely' && cached.absent.has(signature))) missing.add(signature);
+      }
+      return { answers, missing, cached };
+    });
 
-    start = performance.now();
-    const rows = await this.#table.read(missing);
-    this.#take(rows, 'postgres', answers, start);
-    this.#metrics.lookups.inc({ tier: 'absent' }, missing.length - rows.length);
-    void cached.fill(rows);
-    return answers;
+    const fromBoth = fromCache.then(async ({ missing, cached }) => {
+      if (missing.size > 0) {
+        const start = performance.now();
+        const rows = await this.#table.read([...missing]);
+        this.#take(rows, 'postgres', answers, start);
+        void cached.fill(
+          rows,
+          [...missing].filter((signature) => !answers.has(signature) && wanted.get(signature) === 'likely'),
+        );
+      }
+      if (wanted.size > answers.size) this.#metrics.lookups.inc({ tier: 'absent' }, wanted.size - answers.size);
+      return answers;
+    });
+    fromBoth.catch(ignore);
+    return { wanted, fromCache, fromBoth };
   }
 
   /** Fills the cache with what `fromPostgres` gives, over anything that it held for these signatures. */
-  async refresh<T extends IndexEntry>(signatures: string[], fromPostgres: () => Promise<T[]>): Promise<T[]> {
+  async refresh(signatures: string[], fromPostgres: () => Promise<IndexEntry[]>): Promise<IndexEntry[]> {
     const cached = await this.#cache.read(signatures);
     const rows = await fromPostgres();
-    await cached.fill(rows);
+    await cached.fill(rows, []);
     return rows;
   }
 
@@ -91,13 +101,4 @@ export class TwoTierIndex {
     this.#metrics.lookups.inc({ tier }, answers.size - before);
     this.#metrics.lookupSeconds.observe({ tier }, secondsSince(start));
   }
-}
-
-/** `Promise.withResolvers`, which Node 20 lacks. */
-function withResolver<T>(): { promise: Promise<T>; resolve: (value: T) => void } {
-  let resolve: (value: T) => void = ignore;
-  const promise = new Promise<T>((settle) => {
-    resolve = settle;
-  });
-  return { promise, resolve };
 }

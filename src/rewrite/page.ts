@@ -66,7 +66,7 @@ export class Page {
     if (jobs.length === 0 || this.#hasLookupFailed) return NO_ANSWERS;
     try {
       return await withDeadline(
-        thumbnails.locate(jobs),
+        thumbnails.locate(jobs, 'likely'),
         config.limits.pageMs,
         () => new Error('it passed limits.pageMs'),
       );

@@ -5,6 +5,7 @@ import type { OwnUid } from '../job/uid.ts';
 import type { Found, IndexEntry } from '../lookup/entry.ts';
 import { localFollower } from '../lookup/invalidations.ts';
 import type { Lookup } from '../lookup/lookup.ts';
+import type { Absence } from '../lookup/two-tier-index.ts';
 import type { Store } from '../storage/store.ts';
 import { ignore } from '../support/time.ts';
 import { HotFiles } from './hot-files.ts';
@@ -32,8 +33,11 @@ export class Thumbnails {
   }
 
   /** One batch, which touches neither a source nor the store. */
-  async locate(jobs: SignedJob[]): Promise<ReadonlyMap<string, Found>> {
-    const answers = await this.#parts.lookup.index.readMany(jobs.map(({ signature }) => signature));
+  async locate(jobs: SignedJob[], absence?: Absence): Promise<ReadonlyMap<string, Found>> {
+    const answers = await this.#parts.lookup.index.readMany(
+      jobs.map(({ signature }) => signature),
+      absence,
+    );
     for (const { job, signature } of jobs) {
       const found = answers.get(signature);
       if (found) this.onUse(job.source, found.entry);

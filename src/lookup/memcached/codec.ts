@@ -3,6 +3,8 @@ import type { IndexEntry } from '../entry.ts';
 
 /** Marks a key whose entry was invalidated. */
 export const TOMBSTONE = 'invalidated';
+/** Marks a key that Postgres had no entry for. */
+export const ABSENT = 'absent';
 
 const FORMAT = 1;
 const CHECKSUM_LENGTH = 8;
@@ -37,9 +39,10 @@ export class Codec {
     return this.seal(signature, JSON.stringify(fields));
   }
 
-  decode(signature: string, value: string): IndexEntry | undefined {
+  decode(signature: string, value: string): IndexEntry | typeof TOMBSTONE | typeof ABSENT | 'junk' {
+    if (value === TOMBSTONE || value === ABSENT) return value;
     const text = this.unseal(signature, value);
-    if (text === undefined) return undefined;
+    if (text === undefined) return 'junk';
     const [uid, contentType, size, width, height, sourceVersion]: Fields = JSON.parse(text);
     return { signature, uid, contentType, size, width, height, sourceVersion };
   }

@@ -34,10 +34,16 @@ export class MemcachedCache implements Cache {
     );
     return {
       entries: new Map(reads.flatMap(({ read }) => [...read.entries])),
-      fill: async (rows) => {
-        await Promise.all(
-          reads.map(({ shard, read }) => read.fill(rows.filter((row) => this.#shardFor(row.signature) === shard))),
-        );
+      absent: new Set(reads.flatMap(({ read }) => [...read.absent])),
+      fill: async (rows, absent) => {
+        const fills = reads.map(({ shard, read }) => {
+          const isOwn = (signature: string): boolean => this.#shardFor(signature) === shard;
+          return read.fill(
+            rows.filter((row) => isOwn(row.signature)),
+            absent.filter(isOwn),
+          );
+        });
+        await Promise.all(fills);
       },
     };
   }

@@ -2,11 +2,11 @@ import { ignore } from '../../support/time.ts';
 import { type CacheRead, ENTRY_SECONDS } from '../cache.ts';
 import type { IndexEntry } from '../entry.ts';
 import type { Follower, Position } from '../invalidations.ts';
-import { type Codec, TOMBSTONE } from './codec.ts';
+import { ABSENT, type Codec, TOMBSTONE } from './codec.ts';
 import { commands } from './connection.ts';
 import type { MemcachedServer } from './server.ts';
 
-const TOMBSTONE_SECONDS = 30; // well beyond the time that a reader can spend in Postgres
+const MARK_SECONDS = 60; // well beyond the time that a reader can spend in Postgres
 const SAVE_POSITION_MS = 60_000;
 
 /** What a server holds for a signature, for people who want to look. */
@@ -47,28 +47,34 @@ export class Shard implements Follower {
     const items = this.#isBehind ? undefined : await this.#get(signatures).catch(ignore);
 
     const entries = new Map<string, IndexEntry>();
+    const absent = new Set<string>();
     for (const [signature, { value }] of items ?? []) {
-      const entry = this.#codec.decode(signature, value);
-      if (entry) entries.set(signature, entry);
+      const holding = this.#codec.decode(signature, value);
+      if (typeof holding === 'object') entries.set(signature, holding);
+      else if (holding === 'absent') absent.add(signature);
     }
 
-    const fill = async (rows: IndexEntry[]): Promise<void> => {
-      if (!items || rows.length === 0 || this.#invalidations !== invalidationsAtRead) return;
-      await this.server.send(rows.map((row) => this.#fillCommand(row, items.get(row.signature)))).catch(ignore);
+    const fill: CacheRead['fill'] = async (rows, lacking) => {
+      if (!items || this.#invalidations !== invalidationsAtRead) return;
+      const put = (signature: string, value: string, seconds: number): Buffer => {
+        const [key, cas] = [this.#key(signature), items.get(signature)?.cas];
+        return cas ? commands.set(key, value, seconds, cas) : commands.add(key, value, seconds);
+      };
+      const batch = [
+        ...rows.map((row) => put(row.signature, this.#codec.encode(row), ENTRY_SECONDS)),
+        ...lacking.map((signature) => put(signature, ABSENT, MARK_SECONDS)),
+      ];
+      if (batch.length > 0) await this.server.send(batch).catch(ignore);
     };
-    return { entries, fill };
+    return { entries, absent, fill };
   }
 
   async peek(signatures: string[]): Promise<[string, Holding][]> {
     const items = await this.#get(signatures).catch(ignore);
-    return signatures.map((signature) => {
-      const item = items?.get(signature);
-      if (!item) return [signature, items ? 'absent' : 'unreachable'];
-      return [
-        signature,
-        item.value === TOMBSTONE ? 'invalidated' : (this.#codec.decode(signature, item.value) ?? 'junk'),
-      ];
-    });
+    return signatures.map((signature) => [
+      signature,
+      items ? this.#codec.decode(signature, items.get(signature)?.value ?? ABSENT) : 'unreachable',
+    ]);
   }
 
   /** The position is also kept on the server itself, so a node that has just started knows what the server missed. */
@@ -81,7 +87,7 @@ export class Shard implements Follower {
   async forget(signatures: string[]): Promise<void> {
     this.#invalidations += 1;
     this.#savePositionAt = 0;
-    const tombstones = signatures.map((signature) => commands.set(this.#key(signature), TOMBSTONE, TOMBSTONE_SECONDS));
+    const tombstones = signatures.map((signature) => commands.set(this.#key(signature), TOMBSTONE, MARK_SECONDS));
     try {
       // If a set fails for want of memory, Memcached drops the old item, which serves as well.
       await this.server.send(tombstones);
@@ -107,11 +113,6 @@ export class Shard implements Follower {
       items.set(key.toString('latin1', this.#codec.prefix.length), { value: val.toString(), cas: header.cas });
     }
     return items;
-  }
-
-  #fillCommand(entry: IndexEntry, seen: Item | undefined): Buffer {
-    const [key, value] = [this.#key(entry.signature), this.#codec.encode(entry)];
-    return seen ? commands.set(key, value, ENTRY_SECONDS, seen.cas) : commands.add(key, value, ENTRY_SECONDS);
   }
 
   #key(signature: string): string {

@@ -1,0 +1,108 @@
+// The real programs that the tests run against. They come from PATH, or else from Debian's packages: installed if
+// we are root, and unpacked under node_modules if we are not.
+import { execFileSync } from 'node:child_process';
+import { existsSync, mkdirSync, readdirSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+const CACHE = fileURLToPath(new URL('../node_modules/.cache/debian', import.meta.url));
+const UNPACKED = join(CACHE, 'root');
+
+/** Each tool's Debian packages, and the names that its program goes by. */
+const TOOLS = {
+  memcached: { packages: ['memcached'], names: ['memcached'] },
+  pgbouncer: { packages: ['pgbouncer'], names: ['pgbouncer'] },
+  chromium: { packages: ['chromium'], names: ['chromium', 'google-chrome'] },
+  convert: { packages: ['imagemagick'], names: ['convert-im6.q16', 'magick'] },
+  saslpasswd2: { packages: ['sasl2-bin', 'libsasl2-modules'], names: ['saslpasswd2'] },
+  openssl: { packages: ['openssl'], names: ['openssl'] },
+  ps: { packages: ['procps'], names: ['ps'] },
+};
+
+/** @typedef {{ path: string, env: NodeJS.ProcessEnv }} Tool */
+
+/**
+ * @param {keyof typeof TOOLS} tool
+ * @returns {Tool}
+ */
+export function findTool(tool) {
+  const found = look(TOOLS[tool].names);
+  if (!found) throw new Error(`${tool} is missing; npm test gets it`);
+  return found;
+}
+
+/** @returns {void} */
+export function installTools() {
+  const missing = Object.entries(TOOLS).filter(([, { names }]) => !look(names));
+  if (missing.length === 0) return;
+  if (!look(['apt-get'])) {
+    throw new Error(
+      `Install ${missing.map(([, { packages }]) => packages[0]).join(', ')} with your package manager (such as brew install), and put them on PATH.`,
+    );
+  }
+
+  const packages = missing.flatMap(([, tool]) => tool.packages);
+  console.error(`Getting Debian's ${packages.join(', ')} for the tests`);
+  if (process.getuid?.() === 0) {
+    apt(['update']);
+    apt(['install', '--no-install-recommends', ...packages]);
+    return;
+  }
+  for (const folder of ['lists/partial', 'archives/partial']) mkdirSync(join(CACHE, folder), { recursive: true });
+  const unprivileged = [`-oDir::State::Lists=${CACHE}/lists`, `-oDir::Cache=${CACHE}`, '-oDebug::NoLocking=1'];
+  apt([...unprivileged, 'update']);
+  apt([...unprivileged, 'install', '--download-only', '--no-install-recommends', ...packages]);
+  for (const file of inside(join(CACHE, 'archives'), /\.deb$/)) execFileSync('dpkg-deb', ['--extract', file, UNPACKED]);
+}
+
+/**
+ * @param {string[]} args
+ * @returns {void}
+ */
+function apt(args) {
+  const env = { ...process.env, DEBIAN_FRONTEND: 'noninteractive' };
+  execFileSync('apt-get', ['-qq', '-y', ...args], { env, stdio: ['ignore', 'ignore', 'pipe'], maxBuffer: 2 ** 26 });
+}
+
+/**
+ * @param {string[]} names
+ * @returns {Tool | undefined}
+ */
+function look(names) {
+  /** @type {(folders: string[]) => string | undefined} */
+  const among = (folders) => folders.flatMap((folder) => names.map((name) => join(folder, name))).find(existsSync);
+  const installed = among([...(process.env.PATH ?? '').split(delimiter), '/usr/sbin']);
+  if (installed) return { path: installed, env: process.env };
+  const path = among(['usr/lib/chromium', 'usr/bin', 'usr/sbin', 'bin'].map((folder) => join(UNPACKED, folder)));
+  return path ? { path, env: unpackedEnvironment() } : undefined;
+}
+
+/** @returns {NodeJS.ProcessEnv} */
+function unpackedEnvironment() {
+  const libraries = ['usr/lib', 'lib'].flatMap((folder) => inside(join(UNPACKED, folder), /-linux-gnu/));
+  const magick = libraries.flatMap((folder) => inside(folder, /^ImageMagick/));
+  return {
+    ...process.env,
+    LD_LIBRARY_PATH: libraries.flatMap((folder) => [folder, join(folder, 'pulseaudio')]).join(delimiter),
+    SASL_PATH: libraries
+      .flatMap((folder) => [join(folder, 'sasl2'), join(folder.slice(UNPACKED.length), 'sasl2')])
+      .join(delimiter),
+    MAGICK_CODER_MODULE_PATH: magick
+      .flatMap((folder) => inside(folder, /^modules/))
+      .map((folder) => join(folder, 'coders'))
+      .join(delimiter),
+    MAGICK_CONFIGURE_PATH: inside(join(UNPACKED, 'etc'), /^ImageMagick/).join(delimiter),
+    ...(existsSync('/etc/fonts') ? {} : { FONTCONFIG_SYSROOT: UNPACKED }),
+  };
+}
+
+/**
+ * @param {string} folder
+ * @param {RegExp} pattern
+ * @returns {string[]}
+ */
+function inside(folder, pattern) {
+  return (existsSync(folder) ? readdirSync(folder) : [])
+    .filter((name) => pattern.test(name))
+    .map((name) => join(folder, name));
+}

@@ -1,0 +1,196 @@
+import { randomBytes } from 'node:crypto';
+import { describe, expect, inject, test } from 'vitest';
+import { createThumbwell } from '../../src/index.ts';
+import { rendezvous } from '../../src/lookup/memcached/rendezvous.ts';
+import { migrate } from '../../src/lookup/postgres/migrate.ts';
+import { startProxy } from '../support/network.ts';
+import { query, startMemcached } from '../support/servers.ts';
+import { createWorld, startNode, startNodeWithoutMemcached, startSite } from '../support/site.ts';
+
+const names = (count) => Array.from({ length: count }, (_, index) => `asset-${index}`);
+const writeAll = (thumbs, signatures) =>
+  Promise.all(signatures.map((name) => thumbs.index.write(name, { uid: `${name}.pdf` })));
+
+/** A node whose traffic to two Memcached servers and to Postgres is counted on the wire. */
+async function countedSite() {
+  const servers = [await startMemcached(), await startMemcached()];
+  const wires = await Promise.all(servers.map(({ port }) => startProxy(port)));
+  const url = new URL(inject('databaseUrl'));
+  const postgres = await startProxy(Number(url.port));
+  url.port = `${postgres.port}`;
+  const site = await startSite({
+    databaseUrl: url.href,
+    memcachedServers: wires.map(({ port }) => `127.0.0.1:${port}`),
+  });
+
+  async function count(work) {
+    for (const wire of [...wires, postgres]) wire.sent.length = 0;
+    await work();
+    // A batch is a run of commands that ends in a NOOP; we count those that ask for something.
+    const getBatches = ({ sent }) => {
+      const bytes = Buffer.concat(sent);
+      let opcodes = '';
+      for (let at = 0; at < bytes.length; at += 24 + bytes.readUInt32BE(at + 8))
+        opcodes += { 13: 'g', 10: '.' }[bytes[at + 1]] ?? 's';
+      return opcodes.match(/g+\./g)?.length ?? 0;
+    };
+    return {
+      trips: wires.map(getBatches),
+      queries: Buffer.concat(postgres.sent).toString().split('"sourceVersion"').length - 1,
+    };
+  }
+  return { ...site, servers, count };
+}
+
+describe('the two-tier read', () => {
+  test('one URL is a miss, a Memcached hit, a Postgres hit after a flush, and a Memcached hit again', async () => {
+    const site = await startSite();
+    const ask = async () => (await site.image('cat.jpg', { w: 40 })).cache;
+    expect([await ask(), await ask()]).toEqual(['fwd=miss; stored', 'hit; detail=memcached']);
+    await site.memcached.flush();
+    expect([await ask(), await ask()]).toEqual(['hit; detail=postgres', 'hit; detail=memcached']);
+  });
+
+  test('the lookups of one tick cost a round trip per server and at most one query', async () => {
+    const site = await countedSite();
+    const signatures = names(60);
+    await writeAll(site.thumbs, signatures);
+    const readEach = async () => {
+      const entries = await Promise.all(signatures.map((signature) => site.thumbs.index.read(signature)));
+      expect(entries.map(({ uid }) => uid)).toEqual(signatures.map((name) => `${name}.pdf`));
+    };
+
+    expect(await site.count(readEach)).toEqual({ trips: [1, 1], queries: 0 });
+    const hits = await Promise.all(site.servers.map((server) => server.stat('get_hits')));
+    expect(hits[0] + hits[1]).toBe(60);
+    expect(Math.min(...hits)).toBeGreaterThan(10);
+
+    for (const server of site.servers) await server.flush();
+    expect(await site.count(readEach)).toEqual({ trips: [1, 1], queries: 1 });
+    expect(await site.count(readEach)).toEqual({ trips: [1, 1], queries: 0 });
+  });
+
+  test('60 calls of url() cost what urls() costs', async () => {
+    const site = await countedSite();
+    const wanted = names(60).map((v) => ({ source: 'cat.jpg', v }));
+    const oneByOne = await site.count(() => Promise.all(wanted.map(({ source, v }) => site.thumbs.url(source, { v }))));
+    expect(oneByOne).toEqual({ trips: [1, 1], queries: 1 });
+    expect(await site.count(() => site.thumbs.urls(wanted))).toEqual(oneByOne);
+  });
+
+  test('a page costs one round trip, and no query even if it offers sizes that nobody has asked for', async () => {
+    const site = await countedSite();
+    const page = names(60)
+      .map((name) => `<img src="/images/${name}.jpg" width=100>`)
+      .join('');
+    site.app.get('/page', site.thumbs.rewrite({ prefix: '/images/' }), (_req, res) => res.send(page));
+    expect(await site.count(() => site.get('/page'))).toEqual({ trips: [1, 1], queries: 1 });
+    expect(await site.count(() => site.get('/page'))).toEqual({ trips: [1, 1], queries: 0 });
+  });
+
+  test('only a page believes the note that there was no entry', async () => {
+    const site = await startSite();
+    await site.engine.lookup.index.readMany(['late'], 'likely');
+    await site.sql(`insert into ~.entries (signature, uid) values ('late', 'late.pdf')`);
+    expect((await site.engine.lookup.index.readMany(['late'], 'likely')).size).toBe(0);
+    expect((await site.thumbs.index.read('late')).uid).toBe('late.pdf');
+    expect((await site.engine.lookup.index.readMany(['late'], 'likely')).size).toBe(1);
+  });
+
+  test('a batch of 20,000 comes back whole', async () => {
+    const site = await startSite();
+    await site.sql(`insert into ~.entries (signature, uid) select 'asset-' || n, n from generate_series(0, 19999) n`);
+    expect((await site.thumbs.index.readMany(names(20_000))).size).toBe(20_000);
+    expect((await site.engine.lookup.index.read('asset-19999')).tier).toBe('memcached');
+  });
+
+  test('junk under our keys is a miss, and is overwritten', async () => {
+    const site = await startSite();
+    await writeAll(site.thumbs, ['a', 'b']);
+    const good = await site.memcached.get(site.key('a'));
+    for (const junk of [
+      '',
+      'null',
+      '\xff\xfe\x00',
+      good.slice(0, -3),
+      good.replace('a.pdf', 'x.pdf'),
+      await site.memcached.get(site.key('b')),
+    ]) {
+      await site.memcached.set(site.key('a'), junk);
+      expect(await site.engine.lookup.index.read('a')).toMatchObject({ tier: 'postgres', entry: { uid: 'a.pdf' } });
+      expect((await site.engine.lookup.index.read('a')).tier).toBe('memcached');
+    }
+  });
+
+  test('what Memcached holds of a database that was dropped is not believed', async () => {
+    const world = await createWorld();
+    const before = await startNode(world);
+    await writeAll(before.thumbs, ['a']);
+    await before.thumbs.close();
+    await world.sql('drop schema ~ cascade');
+    expect(await (await startNode(world)).thumbs.index.read('a')).toBeUndefined();
+  });
+
+  test('namespaces do not see each other', async () => {
+    const world = await createWorld();
+    const [first, second] = [
+      await startNode(world),
+      await startNode(world, { namespace: `Other-${world.options.namespace}` }),
+    ];
+    await first.image('cat.jpg', { w: 40 });
+    expect((await second.image('cat.jpg', { w: 40 })).cache).toBe('fwd=miss; stored');
+    await second.thumbs.purge({ all: true });
+    expect((await first.image('cat.jpg', { w: 40 })).cache).toBe('hit; detail=memcached');
+  });
+
+  test('with no memcached, the first tier is in the process', async () => {
+    const site = await startNodeWithoutMemcached(await createWorld());
+    await site.image('cat.jpg', { w: 40 });
+    expect((await site.image('cat.jpg', { w: 40 })).cache).toBe('hit; detail=memory');
+  });
+});
+
+test('of many writers the first wins, and all get its entry', async () => {
+  const site = await startSite();
+  const entries = await Promise.all(names(20).map((uid) => site.thumbs.index.write('contested', { uid })));
+  const rows = await site.rows();
+  expect(rows).toHaveLength(1);
+  expect(new Set(entries.map(({ uid }) => uid))).toEqual(new Set([rows[0].uid]));
+});
+
+test('a fourth server takes a quarter of the keys, and moves no other', () => {
+  const [three, four] = [rendezvous(['a:1', 'b:1', 'c:1'], String), rendezvous(['d:1', 'c:1', 'b:1', 'a:1'], String)];
+  const moved = names(10_000).filter((key) => three(key) !== four(key));
+  expect(moved.length / 10_000).toBeCloseTo(0.25, 1);
+  expect(new Set(moved.map(four))).toEqual(new Set(['d:1']));
+});
+
+describe('migrations', () => {
+  const schema = () => `test_${randomBytes(6).toString('hex')}`;
+
+  test('run once when nodes start together, and only in our schema', async () => {
+    const [url, name] = [inject('databaseUrl'), schema()];
+    const results = await Promise.all(names(8).map(() => migrate(url, name)));
+    expect(results.flatMap(({ applied }) => applied)).toEqual(['001-index', '002-tasks', '003-dragonfly']);
+    expect(new Set(results.map(({ identity }) => identity)).size).toBe(1);
+    expect(await query(url, `select from pg_tables where schemaname = 'public'`)).toEqual([]);
+  });
+
+  test('refuse a database that is newer than the code', async () => {
+    const [url, name] = [inject('databaseUrl'), schema()];
+    await migrate(url, name);
+    await query(url, `insert into ${name}.kysely_migration values ('999-future', '2099')`);
+    await expect(migrate(url, name)).rejects.toThrow(/newer than this Thumbwell.*999-future/);
+  });
+
+  test('say where Postgres was sought, without the password', async () => {
+    const { options } = await createWorld();
+    const failure = await createThumbwell({
+      ...options,
+      databaseUrl: options.databaseUrl.replace('test-password', 'hunter2'),
+    }).catch((error) => error);
+    expect(failure.message).toMatch(/Cannot use the Postgres at 127.0.0.1:\d+\/postgres/);
+    expect(failure.cause.message).toMatch('password authentication failed');
+    expect(failure.stack).not.toMatch('hunter2');
+  });
+});

@@ -1,0 +1,111 @@
+import { once } from 'node:events';
+import { createServer as createHttpServer, request } from 'node:http';
+import { connect, createServer } from 'node:net';
+import { perTest } from './cleanup.ts';
+
+/** A place where the code under test stops until the test lets it on. */
+export function gate() {
+  let open;
+  let arrive;
+  const opened = new Promise((resolve) => (open = resolve));
+  const reached = new Promise((resolve) => (arrive = resolve));
+  perTest.add(open);
+  return {
+    open,
+    reached,
+    pass() {
+      arrive();
+      return opened;
+    },
+  };
+}
+
+/** Holds the next call of `object[method]` at a gate: before the real call, or between it and its caller. */
+export function holdNext(object, method, when: 'before' | 'after') {
+  const held = gate();
+  const original = object[method];
+  object[method] = async (...args) => {
+    object[method] = original;
+    if (when === 'before') await held.pass();
+    const result = await original.apply(object, args);
+    if (when === 'after') await held.pass();
+    return result;
+  };
+  return held;
+}
+
+export async function listen(server, cleanup = perTest) {
+  const sockets = new Set();
+  server.on('connection', (socket) => sockets.add(socket.on('close', () => sockets.delete(socket))));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  cleanup.add(() => {
+    for (const socket of sockets) socket.destroy();
+    server.close();
+  });
+  return server.address().port;
+}
+
+export async function serve(handler, cleanup = perTest) {
+  return `http://127.0.0.1:${await listen(createHttpServer(handler), cleanup)}`;
+}
+
+/** An origin that lists what it was asked for. `handler` can be replaced at any time. */
+export async function startOrigin(handler) {
+  const origin = { handler, requests: [], url: '' };
+  origin.url = await serve((req, res) => {
+    origin.requests.push(req);
+    origin.handler(req, res);
+  });
+  return origin;
+}
+
+/** Stands in front of a real server, to count what reaches it and to tamper with what comes back. */
+export async function startProxy(targetPort) {
+  const clients = new Set();
+  const proxy = {
+    port: 0,
+    sent: [],
+    isCut: false,
+    onAnswer: (chunk, client) => client.write(chunk),
+    cut() {
+      proxy.isCut = true;
+      for (const client of clients) client.destroy();
+    },
+  };
+  proxy.port = await listen(
+    createServer((client) => {
+      if (proxy.isCut) return void client.destroy();
+      clients.add(client.setNoDelay());
+      const server = connect(targetPort, '127.0.0.1').setNoDelay();
+      client.on('data', (chunk) => proxy.sent.push(chunk) && server.write(chunk));
+      server.on('data', (chunk) => proxy.onAnswer(chunk, client));
+      client.on('error', () => {}).on('close', () => server.destroy());
+      server.on('error', () => {}).on('close', () => client.end());
+    }),
+  );
+  return proxy;
+}
+
+/** Sends the path exactly as given, follows no redirect and decodes nothing. */
+export function send(base, path, { method = 'GET', headers = {}, body, json, signal, agent = false } = {}) {
+  const { hostname, port } = new URL(base);
+  return new Promise((resolve, reject) => {
+    const req = request({ hostname, port, path, method, headers, signal, agent }, (res) => {
+      res.toArray().then((chunks) => {
+        const bytes = Buffer.concat(chunks);
+        const isJson = /json/.test(res.headers['content-type'] ?? '') && bytes.length > 0;
+        resolve({
+          status: res.statusCode,
+          headers: res.headers,
+          cache: res.headers['cache-status']?.replace('thumbwell; ', ''),
+          bytes,
+          get text() {
+            return bytes.toString();
+          },
+          json: isJson ? JSON.parse(bytes.toString()) : undefined,
+        });
+      }, reject);
+    });
+    req.on('error', reject).end(json === undefined ? body : JSON.stringify(json));
+  });
+}

@@ -1,0 +1,95 @@
+import { crc32 } from 'node:zlib';
+import sharp from 'sharp';
+
+const COLOURS = {
+  red: [255, 0, 0],
+  lime: [0, 255, 0],
+  blue: [0, 0, 255],
+  yellow: [255, 255, 0],
+  white: [255, 255, 255],
+  black: [0, 0, 0],
+  gray: [128, 128, 128],
+};
+
+export function plain(colour, width = 400, height = 200) {
+  return sharp({ create: { width, height, channels: colour === 'transparent' ? 4 : 3, background: colour } });
+}
+
+export const jpeg = (colour, width?, height?) => plain(colour, width, height).jpeg().toBuffer();
+
+/** Four colours, from the top left in reading order, so that any turn or crop shows. */
+export function quadrants(width = 400, height = 200, colours = ['red', 'lime', 'blue', 'yellow']) {
+  const data = Buffer.alloc(width * height * 3);
+  for (let y = 0; y < height; y++) {
+    for (let x = 0; x < width; x++)
+      data.set(COLOURS[colours[(y < height / 2 ? 0 : 2) + (x < width / 2 ? 0 : 1)]], (y * width + x) * 3);
+  }
+  return sharp(data, { raw: { width, height, channels: 3 } });
+}
+
+/** Smooth but never the same twice, so that a crop that is one pixel off shows. */
+export function texture(width, height) {
+  const data = Buffer.alloc(width * height * 3);
+  for (let index = 0; index < width * height; index++) {
+    const [x, y] = [index % width, Math.floor(index / width)];
+    data.set(
+      [128 + 120 * Math.sin(x / 9 + y / 31), 128 + 120 * Math.sin(y / 7 - x / 43), (255 * (x + y)) / (width + height)],
+      index * 3,
+    );
+  }
+  return sharp(data, { raw: { width, height, channels: 3 } });
+}
+
+export async function animation(frames, format, options) {
+  const pages = await Promise.all(frames.map((frame) => frame.png().toBuffer()));
+  return sharp(pages, { join: { animated: true } })
+    .toFormat(format, options)
+    .toBuffer();
+}
+
+/** A tiny PNG whose header declares any size. */
+export async function pngDeclaring(width, height) {
+  const png = await plain('red', 8, 8).png().toBuffer();
+  png.writeUInt32BE(width, 16);
+  png.writeUInt32BE(height, 20);
+  png.writeUInt32BE(crc32(png.subarray(12, 29)), 29);
+  return png;
+}
+
+export async function sizeOf(bytes) {
+  const { width, height } = await sharp(bytes).metadata();
+  return `${width}x${height}`;
+}
+
+/** `x` and `y` are fractions of the picture. */
+export async function pixelAt(bytes, x = 0.5, y = 0.5, page = 0) {
+  const { data, info } = await sharp(bytes, { page }).ensureAlpha().raw().toBuffer({ resolveWithObject: true });
+  const start = (Math.floor(y * info.height) * info.width + Math.floor(x * info.width)) * 4;
+  return [...data.subarray(start, start + 4)];
+}
+
+export async function colourAt(bytes, x?, y?, page?) {
+  const pixel = await pixelAt(bytes, x, y, page);
+  if (pixel[3] === 0) return 'transparent';
+  const isNear = (rgb) => rgb.every((value, channel) => Math.abs(value - pixel[channel]) < 24);
+  return Object.keys(COLOURS).find((name) => isNear(COLOURS[name])) ?? `rgba(${pixel})`;
+}
+
+export async function corners(bytes, page?) {
+  const places = [
+    [0.1, 0.1],
+    [0.9, 0.1],
+    [0.1, 0.9],
+    [0.9, 0.9],
+  ];
+  return (await Promise.all(places.map(([x, y]) => colourAt(bytes, x, y, page)))).join(' ');
+}
+
+/** The mean difference per sample, from 0 to 255, of two pictures of one size as they show on grey. */
+export async function difference(first, second) {
+  const [a, b] = await Promise.all(
+    [first, second].map((bytes) => sharp(bytes).flatten({ background: 'gray' }).raw().toBuffer()),
+  );
+  if (a.length !== b.length) throw new Error(`The sizes differ: ${await sizeOf(first)} and ${await sizeOf(second)}`);
+  return a.reduce((sum, value, index) => sum + Math.abs(value - b[index]), 0) / a.length;
+}
