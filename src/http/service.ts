@@ -9,7 +9,6 @@ import { ImageRoutes } from './images.ts';
 import { sendProblem } from './problem.ts';
 import { createRouter, problemHandler } from './router.ts';
 
-const IDLE_SOCKET_MS = 30_000; // beyond the longest that we may take to answer
 const KEEP_ALIVE_MS = 65_000; // longer than load balancers' usual 60 s, so that they close first
 const PROXY_HEADERS = ['forwarded', 'x-forwarded-for', 'x-forwarded-host', 'x-forwarded-proto', 'x-real-ip', 'via'];
 
@@ -42,7 +41,8 @@ export function createService(engine: Engine, hasGallery: boolean): Server {
       images.handle(req, res, () => app(req, res));
     }
   });
-  return server.setTimeout(IDLE_SOCKET_MS + limits.waitMs + limits.renderMs);
+  // A socket that has been silent for longer than we can take to answer has a client that has stalled.
+  return server.setTimeout(limits.waitMs + limits.renderMs + 2 * limits.storageMs);
 }
 
 /** Stops listening, lets the requests in flight finish, and cuts off those that are still going after `ms`. */

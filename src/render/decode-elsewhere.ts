@@ -24,7 +24,7 @@ export async function decodeElsewhere(bytes: Buffer, header: Header, deadlineMs:
     });
     try {
       const [message] = await once(worker, 'message', { signal: AbortSignal.timeout(deadlineMs) });
-      return message as Uint8Array;
+      return new Uint8Array(message.buffer, message.byteOffset, message.length);
     } finally {
       await worker.terminate();
     }

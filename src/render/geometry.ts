@@ -23,7 +23,7 @@ export type Operation =
 export function operationsFor(step: Step, size: Size, isDrawing: boolean): Operation[] {
   switch (step.op) {
     case 'resize':
-      return resize(isDrawing ? { enlarge: true, ...step } : step, size);
+      return resize(isDrawing ? { ...step, enlarge: step.enlarge ?? true } : step, size);
     case 'crop':
       return [{ op: 'extract', ...cropBox(step, size) }];
     case 'percent':

@@ -102,7 +102,9 @@ export function send(base, path, { method = 'GET', headers = {}, body, json, sig
           get text() {
             return bytes.toString();
           },
-          json: isJson ? JSON.parse(bytes.toString()) : undefined,
+          get json() {
+            return isJson ? JSON.parse(bytes.toString()) : undefined;
+          },
         });
       }, reject);
     });

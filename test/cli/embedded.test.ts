@@ -1,0 +1,70 @@
+import { chmod, mkdir, readFile, realpath, rm, stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { expect, test } from 'vitest';
+import { isAlive } from '../../src/embedded/processes.ts';
+import { perTest, tempFolder } from '../support/cleanup.ts';
+import { startServer, thumbwell } from '../support/command.ts';
+
+const serverOf = async (cwd, name) =>
+  JSON.parse(await readFile(join(cwd, '.thumbwell/run', `${name}.json`), 'utf8')).server;
+const serversOf = (cwd) => Promise.all(['postgres', 'memcached'].map((name) => serverOf(cwd, name)));
+
+test('with no settings: a gallery, commands beside it, data that survives kill -9, and nothing left after Ctrl-C', async () => {
+  const cwd = await tempFolder();
+  const first = await startServer({}, ['--gallery'], { cwd });
+  expect(first.stdout).toMatch(/private memcached at 127.0.0.1:\d+; embedded Postgres/);
+
+  const cold = (await first.get('/')).text;
+  expect(cold.match(/miss: rendered now/g)).toHaveLength(6);
+  for (const [, url] of cold.matchAll(/<img src="(.*?)"/g))
+    expect((await first.get(url.replaceAll('&amp;', '&'))).cache).toBe('fwd=miss; stored');
+  expect((await first.get('/')).text.match(/<img src="\/files\/.*\n.*from Memcached/g)).toHaveLength(6);
+
+  const tokenFile = join(cwd, '.thumbwell/admin-token');
+  expect((await stat(tokenFile)).mode & 0o777).toBe(0o600);
+  const headers = { authorization: `Bearer ${(await readFile(tokenFile, 'utf8')).trim()}` };
+  expect((await first.get('/v1/stats', { headers })).json.entries).toBe(6);
+  expect((await thumbwell(['inspect', 'dawn.jpg', '--json'], {}, { cwd })).json).toMatchObject([
+    { memcached: { width: 400 }, agree: true },
+  ]);
+  expect((await thumbwell(['warm', 'w=10'], {}, { cwd })).stdout).toMatch('6 of 6 done');
+
+  const servers = await serversOf(cwd);
+  await first.stop('SIGKILL');
+  const second = await startServer({}, ['--gallery'], { cwd, detached: true });
+  expect([(await second.get('/img/dawn.jpg?w=10')).cache, await serversOf(cwd)]).toEqual([
+    'hit; detail=memcached',
+    servers,
+  ]);
+
+  process.kill(-second.child.pid, 'SIGINT'); // as a terminal does: the whole group
+  expect([await second.ended, servers.map(isAlive)]).toEqual([0, [false, false]]);
+
+  const third = await startServer({ PATH: '' }, ['--gallery'], { cwd });
+  expect(third.stdout).toMatch('in-process cache tier');
+  const ask = async () => (await third.get('/img/dawn.jpg?w=10')).cache;
+  expect([await ask(), await ask()]).toEqual(['hit; detail=postgres', 'hit; detail=memory']);
+});
+
+test('an embedded server that dies is started again', async () => {
+  const cwd = await tempFolder();
+  const server = await startServer({}, ['--gallery'], { cwd });
+  await server.get('/img/dawn.jpg?w=10');
+  for (const { pid } of await serversOf(cwd)) process.kill(pid, 'SIGKILL');
+  await expect
+    .poll(async () => (await server.get('/img/dawn.jpg?w=10')).cache, { interval: 250 })
+    .toBe('hit; detail=memcached');
+});
+
+test('commands that start together share one Postgres, in a private folder too, and the last one stops it', async () => {
+  const cwd = join(await tempFolder(), 'private');
+  await mkdir(cwd);
+  await chmod(cwd, 0o700);
+  const results = await Promise.all([1, 2, 3].map(() => thumbwell(['migrate', '--json'], {}, { cwd })));
+  const home = await realpath(join(cwd, '.thumbwell/postgres'));
+  perTest.add(() => rm(home, { recursive: true }));
+
+  expect(results.map(({ json }) => json.applied.length).sort()).toEqual([0, 0, 3]);
+  expect((await serversOf(cwd)).map(isAlive)).toEqual([false, false]);
+  expect(dirname(home)).toBe(process.getuid() === 0 ? '/var/lib/thumbwell' : await realpath(join(cwd, '.thumbwell')));
+});

@@ -1,0 +1,25 @@
+// Loaded into a real server with --import. It kills the process just before or after one call: DIE_AT="after rename".
+import fs from 'node:fs/promises';
+import { syncBuiltinESMExports } from 'node:module';
+import { EntryTable } from '../../dist/src/lookup/postgres/entry-table.js';
+import { Lease } from '../../dist/src/lookup/postgres/leases.js';
+import { Picture } from '../../dist/src/render/picture.js';
+
+const [when, method] = process.env.DIE_AT.split(' ');
+const file = await fs.open(process.execPath);
+const owners = {
+  claim: Lease.prototype,
+  render: Picture.prototype,
+  writeFile: Object.getPrototypeOf(file),
+  rename: fs,
+  record: EntryTable.prototype,
+};
+await file.close();
+
+const original = owners[method][method];
+owners[method][method] = async function (...args) {
+  if (when === 'halfway') await original.call(this, args[0].subarray(0, 100));
+  if (when === 'after') await original.apply(this, args);
+  process.kill(process.pid, 'SIGKILL');
+};
+syncBuiltinESMExports();

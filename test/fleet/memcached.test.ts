@@ -1,0 +1,47 @@
+import { expect, test } from 'vitest';
+import { colourAt } from '../support/pictures.ts';
+import { startMemcached } from '../support/servers.ts';
+import { startSite } from '../support/site.ts';
+
+test.each([
+  ['killed', (server) => server.kill(), (server) => server.start()],
+  ['frozen', (server) => server.freeze(), (server) => server.thaw()],
+])(
+  'with one of two servers %s, no request fails, the other is still used, and it is taken back',
+  async (_, fail, mend) => {
+    const [bad, good] = [await startMemcached(), await startMemcached()];
+    const site = await startSite({ memcachedServers: [bad.address, good.address], limits: { memcachedMs: 1000 } });
+    const askAll = async () => {
+      const answers = await Promise.all(Array.from({ length: 24 }, (_, v) => site.image('cat.jpg', { w: 20, v })));
+      for (const { bytes } of answers) expect(await colourAt(bytes)).toBe('red');
+      return [...new Set(answers.map(({ cache }) => cache))].sort();
+    };
+    await askAll();
+
+    await fail(bad);
+    expect(await askAll()).toEqual(['hit; detail=memcached', 'hit; detail=postgres']);
+    const { tiers, status } = (await site.get('/readyz')).json;
+    expect([status, tiers.memcached, tiers[`memcached ${bad.address}`]]).toEqual(['degraded', 'degraded', 'down']);
+
+    // Refused before any timer could fire, so nobody waits for it.
+    const { server } = site.engine.lookup.cache.shards[0];
+    const outcome = await Promise.race([server.send([]).catch(() => 'refused'), new Promise(setImmediate)]);
+    expect(outcome).toBe('refused');
+    expect((await site.image('cat.jpg', { w: 21 })).cache).toBe('fwd=miss; stored');
+    expect((await site.engine.metrics.totals()).tier_faults.memcached).toBeGreaterThan(0);
+
+    await mend(bad);
+    await expect.poll(askAll).toEqual(['hit; detail=memcached']);
+    expect(site.renders()).toBe(25);
+  },
+);
+
+test('a node starts and serves while its Memcached is away', async () => {
+  const server = await startMemcached();
+  await server.kill();
+  const site = await startSite({ memcachedServers: server.address });
+  const ask = async () => (await site.image('cat.jpg', { w: 20 })).cache;
+  expect([await ask(), await ask()]).toEqual(['fwd=miss; stored', 'hit; detail=postgres']);
+  await server.start();
+  await expect.poll(ask).toBe('hit; detail=memcached');
+});

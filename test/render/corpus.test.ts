@@ -1,0 +1,90 @@
+import { readFileSync } from 'node:fs';
+import { writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import sharp from 'sharp';
+import { beforeAll, expect, test } from 'vitest';
+import { perFile, perTest, tempFolder } from '../support/cleanup.ts';
+import { difference, plain, texture } from '../support/pictures.ts';
+import { render } from '../support/render.ts';
+import { magick, startChromium } from '../support/tools.ts';
+
+// Every picture in THUMBWELL_CORPUS against ImageMagick. With no corpus, pictures that are drawn here.
+const CORPUS = process.env.THUMBWELL_CORPUS;
+const WIDTH = 160;
+const DRAWN = ['jpeg', 'png', 'gif', 'webp', 'tiff', 'avif', 'bmp', 'heic'];
+
+const rows = CORPUS
+  ? readFileSync(join(CORPUS, 'MANIFEST.tsv'), 'utf8')
+      .trim()
+      .split('\n')
+      .slice(1)
+      .map((line) => line.split('\t'))
+  : DRAWN.map((format) => [`drawn.${format}`, '320', '240', '1']);
+
+let folder;
+const profiles = {};
+beforeAll(async () => {
+  folder = await tempFolder(perFile);
+  for (const name of ['srgb', 'cmyk']) {
+    profiles[name] = join(folder, `${name}.icc`);
+    const swatch = await plain('red').withIccProfile(name).toColourspace(name).jpeg().toBuffer();
+    await writeFile(profiles[name], (await sharp(swatch).metadata()).icc);
+  }
+  if (!CORPUS)
+    for (const [file] of rows) magick(['png:-', join(folder, file)], await texture(320, 240).png().toBuffer());
+});
+
+test.each(rows)('%s', async (file, width, height, frames) => {
+  const path = join(CORPUS ?? folder, file);
+  const source = readFileSync(path);
+  if (file.endsWith('.ico')) return expect(render(source)).rejects.toThrow('The source is ICO');
+
+  const own = await render(source, { w: WIDTH });
+  expect((await sharp(own.bytes).metadata()).pages ?? 1).toBe(Number(frames));
+  if (width !== '-') {
+    const scale = Math.min(1, WIDTH / Number(width));
+    expect([own.width, own.height]).toEqual([Math.round(Number(width) * scale), Math.round(Number(height) * scale)]);
+  }
+
+  const expected = await (/\.svg$|alpha.*\.avif$/.test(file)
+    ? byChromium(source, file, own)
+    : byImageMagick(path, own));
+  const actual = (await render(source, { w: WIDTH, f: 'png' })).bytes;
+  // Resamplers differ in fine detail, so colour is held to a tighter bound with that blurred away.
+  const blurred = (bytes) => sharp(bytes).flatten({ background: 'gray' }).blur(4).png().toBuffer();
+  expect(await difference(actual, expected)).toBeLessThan(6);
+  expect(await difference(await blurred(actual), await blurred(expected))).toBeLessThan(2);
+});
+
+async function byImageMagick(path, { width, height }) {
+  const { icc, space } = /bmp$/.test(path) ? {} : await sharp(path).metadata();
+  // ImageMagick 6 leaves a HEIC in YCbCr, drops its profile, and would turn it a second time.
+  const embedded = join(folder, 'embedded.icc');
+  await writeFile(embedded, icc ?? '');
+  const upright = /heic$/i.test(path)
+    ? ['-colorspace', 'sRGB', ...(icc ? ['-profile', embedded] : [])]
+    : ['-auto-orient'];
+  // With no profile, CMYK is taken to be libvips's press, and the rest to be sRGB whatever a PNG's gAMA says.
+  const untagged = path.endsWith('.png') ? ['-set', 'colorspace', 'sRGB'] : ['-colorspace', 'sRGB'];
+  const assumed = icc ? [] : space === 'cmyk' ? ['-profile', profiles.cmyk] : untagged;
+  const colour = [...assumed, '-profile', profiles.srgb];
+  return magick([
+    `${path}[0]`,
+    ...upright,
+    '-resize',
+    `${width}x${height}!`,
+    ...colour,
+    '-strip',
+    '-depth',
+    '8',
+    'png32:-',
+  ]);
+}
+
+/** Debian's ImageMagick draws no SVG, and drops an AVIF's alpha. */
+async function byChromium(source, file, { width, height }) {
+  const page = await (await startChromium(perTest)).newPage({ viewport: { width, height } });
+  const url = `data:image/${file.endsWith('.svg') ? 'svg+xml' : 'avif'};base64,${source.toString('base64')}`;
+  await page.setContent(`<body style="margin: 0"><img src="${url}" width="${width}" height="${height}">`);
+  return page.screenshot({ omitBackground: true });
+}

@@ -1,0 +1,218 @@
+import pg from 'pg';
+import { describe, expect, test } from 'vitest';
+import { localFollower } from '../../src/lookup/invalidations.ts';
+import { collect } from '../../src/upkeep/collect.ts';
+import { perTest } from '../support/cleanup.ts';
+import { environmentOf, thumbwell } from '../support/command.ts';
+import { holdNext, startProxy } from '../support/network.ts';
+import { colourAt, jpeg } from '../support/pictures.ts';
+import { createWorld, startNode, startNodeWithoutMemcached, startSite, uidOf } from '../support/site.ts';
+
+const CAT = ['cat.jpg', { w: 40 }];
+
+test.each([
+  [() => ({ source: 'a/1.jpg' }), ['a/2.jpg', 'a_/3.jpg', 'ab/4.jpg']],
+  [() => ({ prefix: 'a/' }), ['a_/3.jpg', 'ab/4.jpg']],
+  [() => ({ prefix: 'a_' }), ['a/1.jpg', 'a/2.jpg', 'ab/4.jpg']],
+  [(thumbs) => ({ signature: thumbs.signature('ab/4.jpg') }), ['a/1.jpg', 'a/2.jpg', 'a_/3.jpg']],
+  [() => ({ all: true }), []],
+])('a purge takes the rows, keys and files that it names, and no others (%#)', async (selector, kept) => {
+  const site = await startSite();
+  const made = {};
+  for (const source of ['a/1.jpg', 'a/2.jpg', 'a_/3.jpg', 'ab/4.jpg']) {
+    await site.addSource(source, jpeg('red'));
+    made[source] = await site.image(source);
+  }
+  expect(await site.thumbs.purge(selector(site.thumbs))).toEqual({ purged: 4 - kept.length });
+  expect((await site.rows()).map(({ source }) => source)).toEqual(kept);
+  expect((await site.files()).sort()).toEqual(kept.map((source) => uidOf(made[source])).sort());
+  for (const [source, { headers }] of Object.entries(made)) {
+    expect((await site.get(headers['content-location'])).status).toBe(kept.includes(source) ? 200 : 404);
+    expect((await site.image(source)).cache).toBe(kept.includes(source) ? 'hit; detail=memcached' : 'fwd=miss; stored');
+    expect((await site.image(source)).cache).toBe('hit; detail=memcached');
+  }
+});
+
+test('superseded and collected results go too', async () => {
+  const site = await startSite({ revalidate: 0 });
+  const collected = await site.image('cat.jpg', { w: 10 });
+  await collect(site.engine, { maxSize: 0 });
+  const superseded = await site.image(...CAT);
+  await site.addSource('cat.jpg', jpeg('blue'));
+  await expect.poll(async () => colourAt((await site.image(...CAT)).bytes)).toBe('blue');
+
+  expect((await site.api('POST', '/v1/purge', { source: 'cat.jpg' })).json).toEqual({ purged: 1 });
+  for (const { headers } of [collected, superseded])
+    expect((await site.get(headers['content-location'])).status).toBe(404);
+  expect([await site.files(), await site.sql('select from ~.retired')]).toEqual([[], []]);
+});
+
+test('a file that is hot on another node stops being served', async () => {
+  const world = await createWorld();
+  const [busy, other] = [await startNode(world), await startNode(world)];
+  const stored = (await busy.image(...CAT)).headers['content-location'];
+  await Promise.all(Array.from({ length: 20 }, () => busy.get(stored)));
+  await other.thumbs.purge({ source: 'cat.jpg' });
+  await busy.engine.lookup.invalidations.replay();
+  expect((await busy.get(stored)).status).toBe(404);
+});
+
+test('if the store fails, the entries still go, and the files follow later', async () => {
+  const site = await startSite();
+  await site.image(...CAT);
+  const { storage } = site.engine.store;
+  storage.remove = () => Promise.reject(new Error('the disk is away'));
+  await expect(site.thumbs.purge({ all: true })).rejects.toThrow(
+    '1 entries were purged, but their files could not be deleted yet',
+  );
+  expect([(await site.rows()).length, (await site.files()).length]).toEqual([0, 1]);
+  delete storage.remove;
+  await collect(site.engine, {});
+  expect(await site.files()).toEqual([]);
+});
+
+describe.each([
+  ['Memcached', startNode],
+  ['the in-process tier', startNodeWithoutMemcached],
+])('a purged entry does not come back, with %s and the purge from another process', (_, start) => {
+  async function setUp() {
+    const world = await createWorld();
+    const node = await start(world);
+    const purge = async () =>
+      expect((await thumbwell(['purge', '--source', 'cat.jpg'], environmentOf(world))).code).toBe(0);
+    return { ...node, purge, signature: node.thumbs.signature(...CAT) };
+  }
+
+  test.each(['before', 'after'])('by a slow reader that fills %s its node hears of the purge', async (order) => {
+    const site = await setUp();
+    await (await startNode(site)).image(...CAT);
+    await site.memcached.flush();
+    const { index, entries, invalidations } = site.engine.lookup;
+    if (order === 'before') invalidations.poll = () => {};
+
+    const hasRow = holdNext(entries, 'read', 'after');
+    const slow = index.read(site.signature);
+    await hasRow.reached;
+    await site.purge();
+    if (order === 'after') {
+      await invalidations.replay();
+      await site.memcached.flush(); // so that no tombstone helps
+    }
+    hasRow.open();
+    expect(await slow).toBeDefined();
+
+    // In Memcached the tombstone has stopped the fill; in the process, the replay undoes it.
+    if (order === 'before' && site.engine.lookup.cache.name === 'memory') await invalidations.replay();
+    expect(await index.read(site.signature)).toBeUndefined();
+  });
+
+  test('by a render in flight', async () => {
+    const site = await setUp();
+    const rendered = holdNext(site.engine.store, 'write', 'before');
+    const answer = site.image(...CAT);
+    await rendered.reached;
+    await site.purge();
+    rendered.open();
+    expect((await answer).cache).toBe('fwd=miss');
+    expect([await site.rows(), await site.files(), await site.thumbs.index.read(site.signature)]).toEqual([
+      [],
+      [],
+      undefined,
+    ]);
+    expect((await site.image(...CAT)).cache).toBe('fwd=miss; stored');
+  });
+
+  test('by a writer that has its row, but has yet to fill', async () => {
+    const site = await setUp();
+    const inserted = holdNext(site.engine.lookup.entries, 'record', 'after');
+    const answer = site.image(...CAT);
+    await inserted.reached;
+    await site.purge();
+    inserted.open();
+    await answer;
+    await site.engine.lookup.invalidations.replay();
+    expect([await site.files(), await site.thumbs.index.read(site.signature)]).toEqual([[], undefined]);
+  });
+
+  test('from a tier that the purge could not reach', async () => {
+    const site = await setUp();
+    await site.image(...CAT);
+    const elsewhere = await createWorld();
+    await thumbwell(['purge', '--all'], { ...environmentOf(site), MEMCACHED_SERVERS: elsewhere.memcached.address });
+    await expect.poll(() => site.thumbs.index.read(site.signature)).toBeUndefined();
+  });
+});
+
+test.each(['the node that purged', 'a node that starts later'])(
+  'a Memcached that was unreachable during a purge is not believed by %s',
+  async (who) => {
+    const world = await createWorld();
+    const wire = await startProxy(world.memcached.port);
+    const options = { memcachedServers: `127.0.0.1:${wire.port}` };
+    let node = await startNode(world, options);
+    await node.image(...CAT);
+    await node.thumbs.index.write('other', { uid: 'other.pdf' });
+    const signature = node.thumbs.signature(...CAT);
+
+    wire.cut();
+    await node.thumbs.purge({ source: 'cat.jpg' });
+    expect(await world.memcached.get(world.key(signature))).toMatch('.jpg');
+    if (who === 'a node that starts later') await node.thumbs.close();
+    wire.isCut = false;
+    if (who === 'a node that starts later') node = await startNode(world, options);
+
+    // Asked all the way through its return, so that no moment of trust can slip by.
+    const sightings = [];
+    const look = async () => {
+      const answers = await node.engine.lookup.index.readMany([signature, 'other']);
+      if (answers.has(signature)) sightings.push(answers.get(signature));
+      return answers.get('other').tier;
+    };
+    await expect.poll(look, { interval: 1 }).toBe('memcached');
+    expect(sightings).toEqual([]);
+  },
+);
+
+test('a request after the purge does not join the render that was in flight', async () => {
+  const site = await startSite();
+  const rendered = holdNext(site.engine.store, 'write', 'before');
+  const old = site.image(...CAT);
+  await rendered.reached;
+  await site.addSource('cat.jpg', jpeg('blue'));
+  await site.thumbs.purge({ source: 'cat.jpg' });
+  const fresh = await site.image(...CAT);
+  rendered.open();
+  await old;
+  expect([await colourAt(fresh.bytes), (await site.rows()).map(({ uid }) => uid)]).toEqual(['blue', [uidOf(fresh)]]);
+});
+
+test('a deletion does not take a file that has just been made again under the same name', async () => {
+  const site = await startSite();
+  const first = await site.image(...CAT);
+  const retired = holdNext(site.engine.sweeper, 'sweep', 'before');
+  const purging = site.thumbs.purge({ source: 'cat.jpg' });
+  await retired.reached;
+  expect(uidOf(await site.image(...CAT))).toBe(uidOf(first));
+  retired.open();
+  await purging;
+  expect(await site.files()).toEqual([uidOf(first)]);
+});
+
+test('an invalidation that commits after a later one is still replayed, once', async () => {
+  const site = await startSite();
+  const { invalidations } = site.engine.lookup;
+  const heard = [];
+  invalidations.follow(localFollower((signatures) => heard.push(...signatures)));
+  await invalidations.replay();
+
+  const slow = new pg.Client(site.options.databaseUrl);
+  await slow.connect();
+  perTest.add(() => slow.end());
+  await slow.query(`begin; insert into ${site.options.namespace}.invalidations (signatures) values ('{first}')`);
+  await invalidations.append(['second']);
+  await invalidations.replay();
+  await slow.query('commit');
+  await invalidations.replay();
+  await invalidations.replay();
+  expect(heard).toEqual(['second', 'first']);
+});

@@ -1,0 +1,150 @@
+import { mkdir, readFile, rename, rm, utimes, writeFile } from 'node:fs/promises';
+import express from 'express';
+import { expect, test } from 'vitest';
+import { collect } from '../../src/upkeep/collect.ts';
+import { holdNext, send, serve, startOrigin } from '../support/network.ts';
+import { colourAt, jpeg } from '../support/pictures.ts';
+import { createWorld, startNode, startSite, uidOf } from '../support/site.ts';
+
+/** Uses the entry, and waits for the check that this sets off. */
+async function use(site, source = 'cat.jpg', parameters = { w: 40 }) {
+  const answer = await site.image(source, parameters);
+  await site.revalidator.settled();
+  return answer;
+}
+
+test('an overwritten source gives new pixels at new stored URLs, while the old ones last their grace', async () => {
+  const site = await startSite({ revalidate: 0 });
+  await site.addSource('dog.jpg', jpeg('lime'));
+  const [old, dog] = [await use(site), await use(site, 'dog.jpg')];
+  await use(site, 'cat.jpg', { w: 80 });
+  await site.addSource('cat.jpg', jpeg('blue'));
+
+  expect(await colourAt((await use(site)).bytes)).toBe('red');
+  await expect.poll(async () => (await site.rows()).length).toBe(3); // both sizes are replaced unasked
+  const fresh = await use(site);
+  expect([await colourAt(fresh.bytes), fresh.cache, uidOf(fresh) === uidOf(old)]).toEqual([
+    'blue',
+    'hit; detail=memcached',
+    false,
+  ]);
+  expect(uidOf(await use(site, 'dog.jpg'))).toBe(uidOf(dog));
+
+  await collect(site.engine, {});
+  expect((await site.get(old.headers['content-location'])).bytes).toEqual(old.bytes);
+
+  await site.sql(`update ~.retired set file_until = file_until - interval '1 day'`);
+  await collect(site.engine, {});
+  expect(await site.files()).toHaveLength(3);
+  expect((await site.get(old.headers['content-location'])).headers.location).toBe(fresh.headers['content-location']);
+});
+
+test('a page sets off the check too', async () => {
+  const site = await startSite({ revalidate: 0 });
+  const old = await use(site);
+  const url = await serve(
+    express().use(site.thumbs.rewrite(), (_req, res) =>
+      res.send(`<img src="${site.thumbs.jobUrl('cat.jpg', { w: 40 })}">`),
+    ),
+  );
+  await site.addSource('cat.jpg', jpeg('blue'));
+  await expect
+    .poll(async () => (await send(url, '/')).text)
+    .toSatisfy((text) => text.includes('/files/') && !text.includes(uidOf(old)));
+});
+
+test('a change that keeps the size and the modification time is noticed', async () => {
+  const site = await startSite({ revalidate: 0 });
+  const [red, blue] = [await jpeg('red'), await jpeg('blue')].map((bytes) => Buffer.concat([bytes], 2000));
+  await site.addSource('cat.jpg', red);
+  await utimes(site.sourcePath('cat.jpg'), 1e9, 1e9);
+  await use(site);
+  await writeFile(site.sourcePath('cat.jpg'), blue);
+  await utimes(site.sourcePath('cat.jpg'), 1e9, 1e9);
+  await use(site);
+  expect(await colourAt((await use(site)).bytes)).toBe('blue');
+});
+
+test('a deploy that writes the same bytes again costs no render', async () => {
+  const site = await startSite({ revalidate: 0 });
+  await use(site);
+  await site.addSource('cat.jpg', readFile(site.sourcePath('cat.jpg')));
+  await use(site);
+  expect([(await use(site)).cache, site.renders()]).toEqual(['hit; detail=memcached', 1]);
+});
+
+test('a slow render of old bytes does not stand for good', async () => {
+  const site = await startSite({ revalidate: 0 });
+  const rendered = holdNext(site.engine.store, 'write', 'before');
+  const slow = use(site);
+  await rendered.reached;
+  await site.addSource('cat.jpg', jpeg('blue'));
+  rendered.open();
+  await slow;
+  await use(site);
+  expect(await colourAt((await use(site)).bytes)).toBe('blue');
+});
+
+test('a deleted source is purged', async () => {
+  const site = await startSite({ revalidate: 0 });
+  await site.addSource('dog.jpg', jpeg('lime'));
+  const old = await use(site);
+  await rm(site.sourcePath('cat.jpg'));
+  await use(site);
+  expect([
+    await site.files(),
+    (await use(site)).status,
+    (await site.get(old.headers['content-location'])).status,
+  ]).toEqual([[], 404, 404]);
+});
+
+test.each(['missing', 'empty'])('a source folder that is %s keeps its results', async (state) => {
+  const site = await startSite({ revalidate: 0 });
+  await use(site);
+  await rename(site.options.source, `${site.options.source}-unmounted`);
+  if (state === 'empty') await mkdir(site.options.source);
+  await use(site);
+  expect((await use(site)).cache).toBe('hit; detail=memcached');
+  expect(site.logs).toContainEqual(
+    expect.objectContaining({ level: 'warn', reason: 'The source location is missing or empty' }),
+  );
+});
+
+test('an origin is asked conditionally; a failure keeps the results and a 404 purges them', async () => {
+  const pictures = { red: await jpeg('red'), blue: await jpeg('blue') };
+  const serving = (colour) => (req, res) =>
+    res
+      .writeHead(req.headers['if-none-match'] === `"${colour}"` ? 304 : 200, { etag: `"${colour}"` })
+      .end(pictures[colour]);
+  const origin = await startOrigin(serving('red'));
+  const site = await startSite({ revalidate: 0, origins: origin.url });
+  const ask = () => use(site, `${origin.url}/a.jpg`);
+
+  await ask();
+  await ask();
+  expect([origin.requests.map(({ headers }) => headers['if-none-match']), site.renders()]).toEqual([
+    [undefined, '"red"'],
+    1,
+  ]);
+
+  origin.handler = serving('blue');
+  await ask();
+  expect(await colourAt((await ask()).bytes)).toBe('blue');
+
+  origin.handler = (_req, res) => res.writeHead(503).end();
+  await ask();
+  expect((await ask()).status).toBe(200);
+
+  origin.handler = (_req, res) => res.writeHead(404).end();
+  await expect.poll(async () => (await ask()).status).toBe(404);
+});
+
+test('within the period, no node checks a source that one of them has read', async () => {
+  const picture = await jpeg('red');
+  const origin = await startOrigin((_req, res) => res.end(picture));
+  const world = await createWorld({ origins: origin.url });
+  for (const node of [await startNode(world), await startNode(world)]) {
+    for (let count = 0; count < 3; count++) await use(node, `${origin.url}/a.jpg`);
+  }
+  expect(origin.requests).toHaveLength(1);
+});
