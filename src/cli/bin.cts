@@ -1,10 +1,31 @@
 #!/usr/bin/env node
-// CommonJS, because loading any ES module starts libuv's threads, and both settings must come before that.
+// CommonJS, because loading any ES module starts libuv's threads, and all of this must come before that.
+const fs: typeof import('node:fs') = require('node:fs');
 const os: typeof import('node:os') = require('node:os');
+
+const NICENESS = { renders: 5, background: 10 };
+
+/** Linux gives each thread a priority of its own, and lists them here. */
+function threads(): number[] {
+  return fs.existsSync('/proc/self/task') ? fs.readdirSync('/proc/self/task').map(Number) : [];
+}
+
+function giveWay(id: number, niceness: number): void {
+  try {
+    os.setPriority(id, Math.min(19, os.getPriority(id) + niceness));
+  } catch {
+    // Some sandboxes forbid it, and it is only a preference.
+  }
+}
 
 // Renders get all but two of these threads; the rest are for files and DNS.
 process.env.UV_THREADPOOL_SIZE ||= String(os.availableParallelism() + 4);
-// Background work gives way to a server on the same machine. Threads inherit the priority.
-if (['worker', 'warm'].includes(process.argv[2] ?? '') && os.getPriority() < 10) os.setPriority(10);
+// Background work gives way to a server on the same machine. New threads inherit this.
+if (['worker', 'warm'].includes(process.argv[2] ?? '')) giveWay(0, NICENESS.background);
+
+// Renders give way to the event loop, so that a hit need not wait for a core. Any call starts the pool.
+const beforePool = threads();
+fs.access(__filename, () => {});
+for (const id of threads()) if (!beforePool.includes(id)) giveWay(id, NICENESS.renders);
 
 void import('./main.ts').then(({ main }) => main(process.argv.slice(2)));

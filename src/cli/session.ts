@@ -1,7 +1,7 @@
 import { readFile, stat, writeFile } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { join, resolve } from 'node:path';
-import { pino } from 'pino';
+import pino from 'pino';
 import type { Config } from '../config.ts';
 import { isBucket } from '../storage/open-storage.ts';
 import type { Logger } from '../support/log.ts';
@@ -20,7 +20,11 @@ export interface ReportFlags extends Flags {
 /** JSON lines on standard error, which leaves standard output to a command's answer. */
 export function loggerFor({ logger, logLevel }: Config, isServer: boolean): Logger {
   const level = isServer || logLevel !== 'info' ? logLevel : 'error';
-  return logger ?? pino({ level, formatters: { level: (label) => ({ level: label }) } }, process.stderr);
+  if (logger) return logger;
+  // A write for each line would cost a render a fiftieth of its time.
+  const destination = pino.destination({ dest: 2, sync: true, minLength: 8192, periodicFlush: 100 });
+  process.once('exit', () => destination.flushSync());
+  return pino({ level, formatters: { level: (label) => ({ level: label }) } }, destination);
 }
 
 /** Resolves at the first signal to stop. A later one ends the process at once; npm repeats the first. */

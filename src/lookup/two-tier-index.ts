@@ -72,10 +72,12 @@ export class TwoTierIndex {
         const start = performance.now();
         const rows = await this.#table.read([...missing]);
         this.#take(rows, 'postgres', answers, start);
-        void cached.fill(
-          rows,
-          [...missing].filter((signature) => !answers.has(signature) && wanted.get(signature) === 'likely'),
-        );
+        const fill = (): Promise<void> =>
+          cached.fill(
+            rows,
+            [...missing].filter((signature) => !answers.has(signature) && wanted.get(signature) === 'likely'),
+          );
+        setImmediate(fill); // after the callers have their answers, and before the next batch
       }
       if (wanted.size > answers.size) this.#metrics.lookups.inc({ tier: 'absent' }, wanted.size - answers.size);
       return answers;

@@ -38,7 +38,7 @@ export function encode(
     case 'webp':
       return image.webp({ quality: quality ?? 80, effort: 2, ...timing(animation) });
     case 'avif':
-      return image.avif({ quality: quality ?? 55, effort: 2 });
+      return image.avif({ quality: quality ?? 60, effort: 2 });
     case 'png':
       return image.png(quality === undefined ? { adaptiveFiltering: true } : { palette: true, quality });
     case 'gif':

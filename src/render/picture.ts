@@ -29,11 +29,17 @@ export class Picture {
   readonly #decoder: Decoder;
   readonly #workshop: Workshop;
   #shared: { size: Size; pixels: Promise<Pixels | undefined> } | undefined;
+  #running = 0;
 
   constructor(decoder: Decoder, workshop: Workshop) {
     this.header = decoder.header;
     this.#decoder = decoder;
     this.#workshop = workshop;
+  }
+
+  /** Whether sharp has finished with the source's bytes. A render that nobody waits for any more may still be at it. */
+  get isIdle(): boolean {
+    return this.#running === 0;
   }
 
   /** `wanted` is every job that wants this picture now. */
@@ -43,14 +49,13 @@ export class Picture {
     const frames = isAnimated ? header.pages : 1;
 
     const shared = await this.#sharedDecode(job, wanted, signal);
-    if (shared)
-      return this.#workshop.onCore(area(shared), () => this.#draw(job, shared, header), signal).catch(this.#blame);
+    if (shared) return this.#onCore(area(shared), () => this.#draw(job, shared, header), signal).catch(this.#blame);
 
     const work = async (): Promise<Result> => {
       const source = await this.#decoder.open(job.frame, frames);
       return this.#draw(job, source, source);
     };
-    return this.#workshop.onCore(area(header) * frames, work, signal).catch(this.#blame);
+    return this.#onCore(area(header) * frames, work, signal).catch(this.#blame);
   }
 
   async #draw(job: Job, start: Raster, sourceSize: Size): Promise<Result> {
@@ -89,7 +94,7 @@ export class Picture {
         return realise({ ...size, frames: 1, open }, { timed: this.#startClock() });
       };
       // If this fails, or its requester leaves, each job tries by itself and meets its own error.
-      this.#shared = { size, pixels: this.#workshop.onCore(area(this.header), decode, signal).catch(ignore) };
+      this.#shared = { size, pixels: this.#onCore(area(this.header), decode, signal).catch(ignore) };
     }
     return this.#shared && fitsIn(own, this.#shared.size) ? this.#shared.pixels : undefined;
   }
@@ -99,6 +104,15 @@ export class Picture {
     if (first?.op !== 'resize' || frame !== undefined || header.animation || header.format === 'svg') return undefined;
     const [scale] = operationsFor(first, header, false);
     return scale?.op === 'scale' && fitsIn(scale, header) && area(scale) <= MAX_SHARED_PIXELS ? scale : undefined;
+  }
+
+  async #onCore<T>(pixels: number, work: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+    this.#running += 1;
+    try {
+      return await this.#workshop.onCore(pixels, work, signal);
+    } finally {
+      this.#running -= 1;
+    }
   }
 
   #startClock(): (image: Sharp) => Sharp {

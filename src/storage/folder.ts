@@ -25,14 +25,18 @@ export class Folder implements Storage {
     this.#deadlineMs = deadlineMs;
   }
 
-  read(key: string, maxBytes = Number.POSITIVE_INFINITY): Promise<Content | undefined> {
+  read(
+    key: string,
+    maxBytes = Number.POSITIVE_INFINITY,
+    allocate: (size: number) => Buffer = Buffer.allocUnsafeSlow,
+  ): Promise<Content | undefined> {
     return this.#attempt('read', key, async () => {
       const opened = await this.#open(key);
       if (!opened) return undefined;
       const { file, info } = opened;
       try {
         if (info.size > maxBytes) throw tooLarge(maxBytes);
-        return { bytes: await readUpTo(file, info.size), validator: info.validator };
+        return { bytes: await readInto(allocate(info.size), file), validator: info.validator };
       } finally {
         file.close().catch(ignore);
       }
@@ -141,8 +145,8 @@ function infoOf({ size, mtimeMs, ctimeMs, ino }: Stats): FileInfo {
   return { size, changedAt: new Date(Math.max(mtimeMs, ctimeMs)), validator };
 }
 
-async function readUpTo(file: FileHandle, size: number): Promise<Buffer> {
-  const bytes = Buffer.allocUnsafeSlow(size);
+async function readInto(bytes: Buffer, file: FileHandle): Promise<Buffer> {
+  const size = bytes.length;
   let filled = 0;
   while (filled < size) {
     const { bytesRead } = await file.read(bytes, filled, size - filled, filled);

@@ -2,6 +2,7 @@ import { isAbsolute, relative, resolve } from 'node:path';
 import type { Config } from '../config.ts';
 import { quote, ThumbwellError } from '../errors.ts';
 import { isUrl } from '../job/source.ts';
+import { BufferPool } from '../support/buffer-pool.ts';
 import { Folder, isInside } from './folder.ts';
 import { confirmed, validatorIn, versionOf } from './source-version.ts';
 import { type Content, isHidden, type Storage } from './storage.ts';
@@ -10,12 +11,15 @@ import type { Web } from './web.ts';
 export interface Source {
   bytes: Buffer;
   version: string;
+  /** Lets the memory be used for another source. Optional; but after it, nothing may read `bytes`. */
+  release(): void;
 }
 
 /** Finds originals: a URL on the web, a relative path in the source location, an absolute one in Dragonfly's paths. */
 export class Sources {
   readonly #location: Storage | undefined;
   readonly #web: Web | undefined;
+  readonly #buffers = new BufferPool();
   readonly #paths: string[];
   readonly #limits: Config['limits'];
 
@@ -43,7 +47,8 @@ export class Sources {
   async read(source: string): Promise<Source> {
     const content = await this.#fetch(source);
     if (typeof content !== 'object') throw sourceNotFound(source);
-    return { bytes: content.bytes, version: await versionOf(content) };
+    const { bytes } = content;
+    return { bytes, version: await versionOf(content), release: () => this.#buffers.giveBack(bytes) };
   }
 
   /** The source's version now, given an earlier one; undefined if it was deleted. Rejects if that cannot be told. */
@@ -73,7 +78,7 @@ export class Sources {
     if (isUrl(source)) return this.web.read(source, this.#limits.sourceBytes, validator);
     const { storage, key } = this.locate(source);
     if (validator && (await storage.stat(key))?.validator === validator) return 'unchanged';
-    return storage.read(key, this.#limits.sourceBytes);
+    return storage.read(key, this.#limits.sourceBytes, (size) => this.#buffers.take(size));
   }
 }
 

@@ -32,7 +32,8 @@ export interface ByteRange {
  * Anything else that goes wrong is a `storage_forbidden`, `storage_timeout` or `storage_failed` error.
  */
 export interface Storage {
-  read(key: string, maxBytes?: number): Promise<Content | undefined>;
+  /** `allocate` offers memory to read into. */
+  read(key: string, maxBytes?: number, allocate?: (size: number) => Buffer): Promise<Content | undefined>;
   stat(key: string): Promise<FileInfo | undefined>;
   stream(key: string, range?: ByteRange): Promise<Readable | undefined>;
   /** All or nothing, and durable once it resolves. */

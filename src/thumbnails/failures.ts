@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { ThumbwellError } from '../errors.ts';
-import type { Job } from '../job/job.ts';
+import type { SignedJob } from '../job/signature.ts';
 
 const REMEMBER_MS = 2000;
 
@@ -13,7 +13,7 @@ interface Failure {
 export class Failures {
   readonly #recent = new LRUCache<string, Failure>({ max: 10_000, ttl: REMEMBER_MS });
 
-  throwIfKnown(job: Job, signature: string): void {
+  throwIfKnown({ job, signature }: SignedJob): void {
     for (const key of [`source ${job.source}`, signature]) {
       const failure = this.#recent.get(key);
       if (failure?.isRepeated) throw failure.error;

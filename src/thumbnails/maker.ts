@@ -2,8 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Config } from '../config.ts';
 import { hasCode } from '../errors.ts';
 import type { Job } from '../job/job.ts';
-import { signatureOf } from '../job/signature.ts';
+import { type SignedJob, withSignature } from '../job/signature.ts';
 import { uidFor } from '../job/uid.ts';
+import type { IndexEntry } from '../lookup/entry.ts';
 import type { Lookup } from '../lookup/lookup.ts';
 import type { Lease } from '../lookup/postgres/leases.ts';
 import { tooSlow } from '../render/picture.ts';
@@ -21,6 +22,7 @@ import { type Opened, type Visit, Visits } from './visits.ts';
 
 const FIRST_POLL_MS = 15;
 const LONGEST_POLL_MS = 250;
+const OUTAGES = ['database_unavailable', 'storage_failed', 'storage_forbidden', 'storage_timeout'] as const;
 
 interface Parts {
   config: Config;
@@ -44,9 +46,7 @@ export class Maker {
     const { config, lookup, renderer } = parts;
     this.#parts = parts;
     this.#flights = new Flights(config.limits, () => renderer.typicalMs);
-    this.#visits = new Visits(lookup.leases, config.limits, (source) =>
-      this.failures.ofSource(source, this.#open(source)),
-    );
+    this.#visits = new Visits(lookup, config.limits, (source) => this.failures.ofSource(source, this.#open(source)));
   }
 
   /** Jobs that are waiting or running. */
@@ -54,43 +54,44 @@ export class Maker {
     return this.#flights.size;
   }
 
+  close(): Promise<void> {
+    return this.#flights.drain();
+  }
+
   /** Joins whoever is making it already, here or on another node. `signal` says that the caller has gone. */
   async make(job: Job, signal?: AbortSignal): Promise<Thumbnail> {
-    const signature = signatureOf(job);
-    this.failures.throwIfKnown(job, signature);
-    return this.#flights.join(signature, signal, async (flight) => {
+    const wanted = withSignature(job);
+    this.failures.throwIfKnown(wanted);
+    return this.#flights.join(wanted.signature, signal, async (flight) => {
       for (;;) {
-        const made = await this.#visits.during(job, flight.signal, (visit) =>
-          this.#makeIfOurs(job, signature, visit, flight),
+        const made = await this.#visits.during(wanted, flight.signal, (visit) =>
+          this.#makeIfOurs(wanted, visit, flight),
         );
-        const thumbnail = made ?? (await this.#awaitOtherNode(signature, flight.signal));
+        const thumbnail = made ?? (await this.#awaitOtherNode(wanted.signature, flight.signal));
         if (thumbnail) return thumbnail;
       }
     });
   }
 
   /** Undefined if another node has the claim. */
-  async #makeIfOurs(job: Job, signature: string, visit: Visit, flight: Flight): Promise<Thumbnail | undefined> {
-    flight.isOutdated = () => visit.lease.isLost;
+  async #makeIfOurs(wanted: SignedJob, visit: Visit, flight: Flight): Promise<Thumbnail | undefined> {
     let canRecord = true;
     try {
-      if (!(await visit.lease.claim([signature])).has(signature)) {
-        flight.isOutdated = () => false;
-        return undefined;
-      }
-      const standing = await this.#lookAgain(signature, 'retire');
-      if (standing) return standing;
+      const { isOurs, standing } = await visit.claim(wanted);
+      const ready = standing && (await this.#withFile(standing));
+      if (ready || !isOurs) return ready;
+      if (standing) await this.#retireBroken(standing);
     } catch (error) {
       // Without Postgres or the store we cannot remember a thumbnail, but we can still show one.
-      if (!hasCode(error, 'database_unavailable', 'storage_failed', 'storage_forbidden', 'storage_timeout'))
-        throw error;
+      if (!hasCode(error, ...OUTAGES)) throw error;
       canRecord = false;
     }
 
-    const rendered = await this.#render(job, signature, visit, flight.signal);
-    const thumbnail = (canRecord && (await this.#record(rendered, job, visit.lease).catch(ignore))) || rendered;
-    this.#report(job, thumbnail);
-    return thumbnail;
+    flight.isOutdated = () => visit.lease.isLost;
+    const rendered = await this.#render(wanted, visit, flight.signal);
+    const recorded = canRecord ? await this.#record(rendered, wanted.job, visit.lease).catch(ignore) : undefined;
+    this.#report(wanted.job, recorded ?? rendered);
+    return recorded ?? rendered;
   }
 
   /** File, then row, then Memcached. */
@@ -103,21 +104,7 @@ export class Maker {
 
     // We lost the claim: to a purge, or to a node that thought us dead and whose entry we adopt.
     await sweeper.discard([entry]);
-    return this.#lookAgain(entry.signature, 'leave');
-  }
-
-  /** Asks Postgres itself, and reads the file. Only the holder of the claim may retire an entry whose file is bad. */
-  async #lookAgain(signature: string, ifFileIsBad: 'retire' | 'leave'): Promise<Thumbnail | undefined> {
-    const { lookup, store } = this.#parts;
-    const [entry] = await lookup.entries.read([signature]);
-    if (!entry) return undefined;
-    const bytes = await store.read(entry.uid);
-    if (typeof bytes !== 'string') return { entry, bytes, from: 'postgres' };
-    if (ifFileIsBad === 'retire') {
-      this.#parts.log.warn({ uid: entry.uid }, `A stored file is ${bytes}; making it again`);
-      await lookup.retire([entry], { keepJob: true, keepFileSeconds: 0 });
-    }
-    return undefined;
+    return this.#standing(entry.signature);
   }
 
   /** Undefined if the other node gave up, or died. */
@@ -126,26 +113,44 @@ export class Maker {
       await sleep(pauseMs);
       signal.throwIfAborted();
       const isClaimed = await this.#parts.lookup.leases.isClaimed(signature).catch(ignore);
-      if (!isClaimed) return this.#lookAgain(signature, 'leave').catch(ignore);
+      if (!isClaimed) return this.#standing(signature).catch(ignore);
     }
   }
 
-  async #open(source: string): Promise<Opened> {
-    const { bytes, version } = await this.#parts.sources.read(source);
-    return { picture: await this.#parts.renderer.open(bytes), version };
+  async #standing(signature: string): Promise<Thumbnail | undefined> {
+    const [entry] = await this.#parts.lookup.entries.read([signature]);
+    return entry && this.#withFile(entry);
   }
 
-  async #render(job: Job, signature: string, visit: Visit, signal: AbortSignal): Promise<Thumbnail> {
+  async #withFile(entry: IndexEntry): Promise<Thumbnail | undefined> {
+    const bytes = await this.#parts.store.read(entry.uid);
+    return typeof bytes === 'string' ? undefined : { entry, bytes, from: 'postgres' };
+  }
+
+  /** Its job is kept, so that its stored URL lives on even if the new file gets another name. */
+  async #retireBroken(entry: IndexEntry): Promise<void> {
+    this.#parts.log.warn({ uid: entry.uid }, 'A stored file is missing or damaged; making it again');
+    await this.#parts.lookup.retire([entry], { keepJob: true, keepFileSeconds: 0 });
+  }
+
+  async #open(source: string): Promise<Opened> {
+    const { bytes, version, release } = await this.#parts.sources.read(source);
+    const picture = await this.#parts.renderer.open(bytes);
+    return { picture, version, close: () => picture.isIdle && release() };
+  }
+
+  async #render({ job, signature }: SignedJob, visit: Visit, signal: AbortSignal): Promise<Thumbnail> {
     const { config, metrics } = this.#parts;
     const { picture, version } = await visit.open();
     const start = performance.now();
-    // sharp cannot stop an AVIF encode or a processor, so those who wait have a deadline of their own.
-    const rendering = withDeadline(
-      picture.render(job, [...visit.jobs], signal),
-      config.limits.waitMs + config.limits.renderMs,
-      tooSlow,
+    const rendering = picture.render(
+      job,
+      [...visit.jobs.keys()].map((each) => each.job),
+      signal,
     );
-    const { bytes, format, width, height } = await this.failures.ofJob(signature, rendering);
+    // sharp cannot stop an AVIF encode or a processor, so those who wait have a deadline of their own.
+    const timely = withDeadline(rendering, config.limits.waitMs + config.limits.renderMs, tooSlow);
+    const { bytes, format, width, height } = await this.failures.ofJob(signature, timely);
     metrics.renderSeconds.observe({ format }, secondsSince(start));
 
     const uid = uidFor(config.namespace, signature, bytes, format);
@@ -161,16 +166,9 @@ export class Maker {
     return { entry, bytes, from: 'unrecorded' };
   }
 
-  #report(job: Job, { entry, from }: Thumbnail): void {
+  #report(job: Job, { entry: { signature, size }, from }: Thumbnail): void {
     const outcome = from === 'stored' ? 'stored' : 'unrecorded';
     this.#parts.metrics.renders.inc({ outcome });
-    this.#parts.log.info(
-      { source: withoutQuery(job.source), signature: entry.signature, bytes: entry.size, outcome },
-      'Rendered',
-    );
-  }
-
-  close(): Promise<void> {
-    return this.#flights.drain();
+    this.#parts.log.info({ source: withoutQuery(job.source), signature, bytes: size, outcome }, 'Rendered');
   }
 }

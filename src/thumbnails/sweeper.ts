@@ -19,6 +19,7 @@ export class Sweeper {
   async sweep(files: FileName[]): Promise<void> {
     if (files.length === 0) return;
     const { leases, retired } = this.#lookup;
+    await leases.dropLapsed();
     const lease = leases.open(null);
     try {
       const claimed = await lease.claim(files.map(({ signature }) => signature));

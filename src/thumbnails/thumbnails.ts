@@ -28,7 +28,10 @@ export class Thumbnails {
 
   constructor(parts: Parts) {
     this.#parts = parts;
-    this.#hot = new HotFiles(parts.config.limits.memoryBytes);
+    this.#hot = new HotFiles(parts.config.limits.memoryBytes, async (signature) => {
+      const found = await parts.lookup.index.read(signature).catch(ignore);
+      return found && this.#fromStore(found);
+    });
     parts.lookup.invalidations.follow(localFollower((signatures) => this.#hot.forget(signatures)));
   }
 
@@ -55,7 +58,7 @@ export class Thumbnails {
   hotFile(uid: string, { signature }: OwnUid): Buffer | undefined {
     const hot = this.#hot.get(signature, uid);
     if (hot) this.#parts.lookup.usage.note(signature);
-    return hot?.bytes;
+    return hot;
   }
 
   /** The bytes behind one of our stored URLs, or else the result that has taken its place. */
@@ -83,13 +86,18 @@ export class Thumbnails {
     }
   }
 
-  async #read({ entry, tier }: Found): Promise<Thumbnail | undefined> {
-    const hot = this.#hot.get(entry.signature, entry.uid);
-    const bytes = hot?.bytes ?? (await this.#storedBytes(entry.uid));
-    if (!bytes) return undefined;
-    const thumbnail = { entry, bytes, from: tier };
-    if (!hot) this.#hot.noteRead(thumbnail);
+  async #read(found: Found): Promise<Thumbnail | undefined> {
+    const { entry, tier } = found;
+    const bytes = this.#hot.get(entry.signature, entry.uid);
+    if (bytes) return { entry, bytes, from: tier };
+    const thumbnail = await this.#fromStore(found);
+    if (thumbnail) this.#hot.noteRead(thumbnail);
     return thumbnail;
+  }
+
+  async #fromStore({ entry, tier }: Found): Promise<Thumbnail | undefined> {
+    const bytes = await this.#storedBytes(entry.uid);
+    return bytes && { entry, bytes, from: tier };
   }
 
   async #storedBytes(uid: string): Promise<Buffer | undefined> {

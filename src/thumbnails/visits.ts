@@ -1,7 +1,9 @@
 import type { Limits } from '../config.ts';
-import type { Job } from '../job/job.ts';
+import type { SignedJob } from '../job/signature.ts';
 import { isUrl } from '../job/source.ts';
-import type { Lease, Leases } from '../lookup/postgres/leases.ts';
+import type { IndexEntry } from '../lookup/entry.ts';
+import type { Lookup } from '../lookup/lookup.ts';
+import type { Lease } from '../lookup/postgres/leases.ts';
 import type { Picture } from '../render/picture.ts';
 import { Semaphore } from '../support/semaphore.ts';
 import { ignore } from '../support/time.ts';
@@ -11,6 +13,14 @@ const JOINABLE_MS = 1000; // after the read; later jobs get newer bytes
 export interface Opened {
   picture: Picture;
   version: string;
+  /** Called when no job needs it any more. */
+  close(): void;
+}
+
+interface Claims {
+  ours: Set<string>;
+  /** What Postgres held once the claims had been made. */
+  standing: IndexEntry[];
 }
 
 /**
@@ -18,16 +28,19 @@ export interface Opened {
  * The lease is taken before the read, so a purge that comes after the read always finds it.
  */
 export class Visit {
-  readonly jobs = new Set<Job>();
+  /** Each with its claim, once that has been asked for. */
+  readonly jobs = new Map<SignedJob, Promise<Claims> | undefined>();
   readonly lease: Lease;
+  readonly #lookup: Lookup;
   readonly #over = new AbortController();
   readonly #turn: Promise<() => void>;
   readonly #read: () => Promise<Opened>;
   #opened: Promise<Opened> | undefined;
   #joinableUntil = Number.POSITIVE_INFINITY;
 
-  constructor(lease: Lease, queue: Semaphore, read: () => Promise<Opened>) {
-    this.lease = lease;
+  constructor(source: string, lookup: Lookup, queue: Semaphore, read: () => Promise<Opened>) {
+    this.lease = lookup.leases.open(source);
+    this.#lookup = lookup;
     this.#turn = queue.acquire(this.#over.signal);
     this.#read = read;
   }
@@ -42,6 +55,15 @@ export class Visit {
       signal.addEventListener('abort', () => reject(signal.reason), { once: true });
       this.#turn.then(resolve, reject);
     });
+  }
+
+  /** Claims the job and looks it up again, together with every other that is waiting to do so. */
+  async claim(wanted: SignedJob): Promise<{ isOurs: boolean; standing: IndexEntry | undefined }> {
+    const { ours, standing } = await (this.jobs.get(wanted) ?? this.#claimWaiting());
+    return {
+      isOurs: ours.has(wanted.signature),
+      standing: standing.find(({ signature }) => signature === wanted.signature),
+    };
   }
 
   open(): Promise<Opened> {
@@ -59,41 +81,52 @@ export class Visit {
   }
 
   end(): Promise<void> {
-    this.#over.abort();
+    this.#over.abort('over');
     this.#turn.then((release) => release(), ignore);
+    this.#opened?.then((opened) => opened.close(), ignore);
     return this.lease.release();
+  }
+
+  #claimWaiting(): Promise<Claims> {
+    const waiting = [...this.jobs.keys()].filter((job) => !this.jobs.get(job));
+    const signatures = waiting.map(({ signature }) => signature);
+    const claims = this.lease
+      .claim(signatures)
+      .then(async (ours) => ({ ours, standing: await this.#lookup.entries.read(signatures) }));
+    for (const job of waiting) this.jobs.set(job, claims);
+    return claims;
   }
 }
 
 /** The queue for sources. Only a visit whose turn has come holds any bytes. */
 export class Visits {
-  readonly #leases: Leases;
+  readonly #lookup: Lookup;
   readonly #read: (source: string) => Promise<Opened>;
   readonly #latest = new Map<string, Visit>();
   // URLs queue apart, so that an origin that hangs cannot hold up the source location.
   readonly #queues: { stored: Semaphore; fetched: Semaphore };
 
-  constructor(leases: Leases, limits: Limits, read: (source: string) => Promise<Opened>) {
+  constructor(lookup: Lookup, limits: Limits, read: (source: string) => Promise<Opened>) {
     // More than there are cores, so that reading and storing overlap with rendering.
     const slots = limits.renders * 2 + 2;
-    this.#leases = leases;
+    this.#lookup = lookup;
     this.#read = read;
     this.#queues = { stored: new Semaphore(slots), fetched: new Semaphore(slots) };
   }
 
   /** Runs `work` when the turn of the job's source has come. `signal` ends the wait. */
-  async during<T>(job: Job, signal: AbortSignal, work: (visit: Visit) => Promise<T>): Promise<T> {
-    const { source } = job;
+  async during<T>(wanted: SignedJob, signal: AbortSignal, work: (visit: Visit) => Promise<T>): Promise<T> {
+    const { source } = wanted.job;
     const latest = this.#latest.get(source);
     const queue = isUrl(source) ? this.#queues.fetched : this.#queues.stored;
-    const visit = latest?.isJoinable ? latest : new Visit(this.#leases.open(source), queue, () => this.#read(source));
+    const visit = latest?.isJoinable ? latest : new Visit(source, this.#lookup, queue, () => this.#read(source));
     this.#latest.set(source, visit);
-    visit.jobs.add(job);
+    visit.jobs.set(wanted, undefined);
     try {
       await visit.turn(signal);
       return await work(visit);
     } finally {
-      visit.jobs.delete(job);
+      visit.jobs.delete(wanted);
       if (visit.jobs.size === 0) {
         if (this.#latest.get(source) === visit) this.#latest.delete(source);
         void visit.end();

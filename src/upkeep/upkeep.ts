@@ -32,6 +32,7 @@ export async function startUpkeep(engine: Engine): Promise<Revalidator> {
 }
 
 async function tidy(engine: Engine): Promise<void> {
+  await engine.lookup.leases.dropLapsed();
   await engine.lookup.invalidations.trim();
   for await (const page of engine.lookup.retired.duePages()) {
     if (engine.isClosing) return;

@@ -31,7 +31,7 @@ async function countedSite() {
       const bytes = Buffer.concat(sent);
       let opcodes = '';
       for (let at = 0; at < bytes.length; at += 24 + bytes.readUInt32BE(at + 8))
-        opcodes += { 13: 'g', 10: '.' }[bytes[at + 1]] ?? 's';
+        opcodes += { 9: 'g', 10: '.' }[bytes[at + 1]] ?? 's';
       return opcodes.match(/g+\./g)?.length ?? 0;
     };
     return {

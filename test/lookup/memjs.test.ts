@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { Connection, commands } from '../../src/lookup/memcached/connection.ts';
+import { Connection } from '../../src/lookup/memcached/connection.ts';
 import { perTest } from '../support/cleanup.ts';
 import { startProxy } from '../support/network.ts';
 import { startMemcached, startMemcachedWithPassword } from '../support/servers.ts';
@@ -12,32 +12,36 @@ function connectTo(port, deadlineMs = 30_000, credentials = {}) {
   perTest.add(() => connection.error('done'));
   return connection;
 }
-const values = (responses) => responses.map(({ val }) => `${val}`);
+const values = (responses) => responses.map(({ value }) => value);
+const get = (key) => ({ op: 'get', key });
+const set = (key, value, seconds) => ({ op: 'set', key, value, seconds });
 
-test('no request carries a counter that could overflow', async () => {
+test('requests are numbered only within their batch, so no counter can overflow', async () => {
   const wire = await startProxy((await startMemcached()).port);
   const connection = connectTo(wire.port);
-  await connection.send([commands.set('a', '1', 60), commands.set('b', '2', 60)]);
-  const answers = await Promise.all(['a', 'b', 'c', 'a'].map((key) => connection.send([commands.get(key)])));
+  await connection.send([set('a', '1', 60), set('b', '2', 60)]);
+  const answers = await Promise.all(['a', 'b', 'c', 'a'].map((key) => connection.send([get(key)])));
   expect(answers.map(values)).toEqual([['1'], ['2'], [], ['1']]);
 
   const sent = Buffer.concat(wire.sent);
-  for (let at = 0; at < sent.length; at += 24 + sent.readUInt32BE(at + 8)) expect(sent.readUInt32BE(at + 12)).toBe(0);
+  const numbers = [];
+  for (let at = 0; at < sent.length; at += 24 + sent.readUInt32BE(at + 8)) numbers.push(sent.readUInt32BE(at + 12));
+  expect(numbers).toEqual([0, 1, 2, 0, 1, 0, 1, 0, 1, 0, 1]);
 });
 
 test('calls to a frozen server fail, although traffic keeps flowing', async () => {
   const server = await startMemcached();
   const connection = connectTo(server.port, 300);
   server.freeze();
-  const traffic = setInterval(() => connection.send([commands.get('a')]).catch(() => {}), 10);
+  const traffic = setInterval(() => connection.send([get('a')]).catch(() => {}), 10);
   perTest.add(() => clearInterval(traffic));
-  await expect(connection.send([commands.get('a')])).rejects.toThrow('no answer within');
+  await expect(connection.send([get('a')])).rejects.toThrow('no answer within');
 });
 
 test('a clean close fails the calls in flight', async () => {
   const wire = await startProxy((await startMemcached()).port);
   wire.onAnswer = (_chunk, client) => client.end();
-  await expect(connectTo(wire.port, 600_000).send([commands.get('a')])).rejects.toThrow('closed');
+  await expect(connectTo(wire.port, 600_000).send([get('a')])).rejects.toThrow('closed');
 });
 
 test('half an answer never becomes part of the next', async () => {
@@ -56,11 +60,21 @@ test('half an answer never becomes part of the next', async () => {
   await expect.poll(() => index.read('b')).toMatchObject({ tier: 'memcached', entry: { uid: 'b.pdf' } });
 });
 
+test('an answer that comes a byte at a time is put together', async () => {
+  const wire = await startProxy((await startMemcached()).port);
+  const connection = connectTo(wire.port);
+  await connection.send([set('a', 'één', 60), set('b', '2', 60)]);
+  wire.onAnswer = (chunk) => {
+    for (const byte of chunk) connection.responseHandler(Buffer.of(byte));
+  };
+  expect(values(await connection.send([get('a'), get('none'), get('b')]))).toEqual(['één', '2']);
+});
+
 test('a dead server fails the call with no retry, and nothing is logged to the console', async () => {
   const server = await startMemcached();
   await server.kill();
   const log = vi.spyOn(console, 'log');
-  await expect(connectTo(server.port).send([commands.get('a')])).rejects.toThrow('ECONNREFUSED');
+  await expect(connectTo(server.port).send([get('a')])).rejects.toThrow('ECONNREFUSED');
   expect(log).not.toHaveBeenCalled();
 });
 
@@ -70,6 +84,7 @@ test('SASL works, and a wrong password is an Error', async () => {
   await site.image('cat.jpg', { w: 40 });
   expect((await site.image('cat.jpg', { w: 40 })).cache).toBe('hit; detail=memcached');
 
+  await expect(connectTo(server.port).send([get('a')])).rejects.toThrow(/Auth|closed/);
   const refused = connectTo(server.port, 30_000, { username: 'thumbs', password: 'wrong' }).send([]);
   await expect(refused).rejects.toEqual(new Error('Memcached server authentication failed!'));
 });
@@ -82,11 +97,13 @@ test('credentials are not taken from the environment', async () => {
 
 test('a lifetime over 30 days is not read as a date', async () => {
   const connection = connectTo((await startMemcached()).port);
-  expect(values(await connection.send([commands.set('a', '1', 31 * 86_400), commands.get('a')]))).toEqual(['1']);
+  expect(values(await connection.send([set('a', '1', 31 * 86_400), get('a')]))).toEqual(['1']);
 });
 
 test('a key over 250 bytes is never sent, and the longest of ours is shorter', async () => {
-  expect(() => commands.get('k'.repeat(251))).toThrow(RangeError);
+  const connection = connectTo((await startMemcached()).port);
+  await expect(connection.send([get('k'.repeat(251))])).rejects.toThrow(RangeError);
+  expect(await connection.send([get('a')])).toEqual([]);
   const site = await startSite({ namespace: `n${Date.now()}`.padEnd(40, 'n') });
   await site.thumbs.index.write('s'.repeat(200), { uid: 'a.pdf' });
   expect((await site.engine.lookup.index.read('s'.repeat(200))).tier).toBe('memcached');

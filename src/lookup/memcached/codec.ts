@@ -1,4 +1,5 @@
 import { crc32 } from 'node:zlib';
+import { LRUCache } from 'lru-cache';
 import type { IndexEntry } from '../entry.ts';
 
 /** Marks a key whose entry was invalidated. */
@@ -8,25 +9,20 @@ export const ABSENT = 'absent';
 
 const FORMAT = 1;
 const CHECKSUM_LENGTH = 8;
-
-type Fields = [
-  uid: string,
-  contentType: string | null,
-  size: number | null,
-  width: number | null,
-  height: number | null,
-  sourceVersion: string | null,
-];
+const MAX_REMEMBERED = 10_000;
 
 /**
- * Keys and values in Memcached. A value is a checksum followed by text. The checksum also covers the key and
- * the database's identity, so junk, another key's value and what is left of a dropped database all read as misses.
+ * Keys and values in Memcached. A value is a checksum, and then the entry's fields, one to a line: none can hold a
+ * line break. The checksum also covers the key and the database's identity, so junk, another key's value and what
+ * is left of a dropped database all read as misses.
  */
 export class Codec {
   readonly prefix: string;
   /** Holds how far this server has been told of invalidations. */
   readonly positionKey: string;
   readonly #seed: number;
+  /** Checking and parsing a value costs as much as fetching it, and the same ones come back on every view of a page. */
+  readonly #decoded = new LRUCache<string, { value: string; entry: IndexEntry }>({ max: MAX_REMEMBERED });
 
   constructor(namespace: string, databaseIdentity: string) {
     this.prefix = `${namespace}:`;
@@ -35,16 +31,27 @@ export class Codec {
   }
 
   encode({ signature, uid, contentType, size, width, height, sourceVersion }: IndexEntry): string {
-    const fields: Fields = [uid, contentType, size, width, height, sourceVersion];
-    return this.seal(signature, JSON.stringify(fields));
+    return this.seal(signature, [uid, contentType, size, width, height, sourceVersion].join('\n'));
   }
 
   decode(signature: string, value: string): IndexEntry | typeof TOMBSTONE | typeof ABSENT | 'junk' {
     if (value === TOMBSTONE || value === ABSENT) return value;
-    const text = this.unseal(signature, value);
-    if (text === undefined) return 'junk';
-    const [uid, contentType, size, width, height, sourceVersion]: Fields = JSON.parse(text);
-    return { signature, uid, contentType, size, width, height, sourceVersion };
+    const last = this.#decoded.get(signature);
+    if (last?.value === value) return last.entry;
+
+    const [uid, contentType, size, width, height, sourceVersion] = this.unseal(signature, value)?.split('\n') ?? [];
+    if (!uid) return 'junk';
+    const entry = {
+      signature,
+      uid,
+      contentType: contentType || null,
+      size: size ? Number(size) : null,
+      width: width ? Number(width) : null,
+      height: height ? Number(height) : null,
+      sourceVersion: sourceVersion || null,
+    };
+    this.#decoded.set(signature, { value, entry });
+    return entry;
   }
 
   seal(name: string, text: string): string {

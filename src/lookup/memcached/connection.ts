@@ -1,30 +1,8 @@
 import type { Socket } from 'node:net';
-import memjs, { type Response } from 'memjs';
+import memjs from 'memjs';
 import type { MemcachedAddress } from '../../config.ts';
 import { afterDeadline } from '../../support/time.ts';
-
-export type { Response };
-
-// Quiet commands answer only when they have something to say, so a NOOP marks the end of each batch.
-const OPCODE = { getQuietly: 0x0d, setQuietly: 0x11, addQuietly: 0x12, noop: 0x0a, stat: 0x10 };
-const MAX_KEY_BYTES = 250;
-const MAX_SECONDS = 30 * 86_400;
-const NO_FLAGS = Buffer.alloc(4);
-const NOOP = request(OPCODE.noop, '');
-const RESPONSE_MAGIC = 0x81;
-
-export const commands = {
-  get: (key: string): Buffer => request(OPCODE.getQuietly, key),
-  add: (key: string, value: string, seconds: number): Buffer =>
-    request(OPCODE.addQuietly, key, lifetime(seconds), value),
-  /** With `cas`, only if the item has not changed since it was read. */
-  set(key: string, value: string, seconds: number, cas?: Buffer): Buffer {
-    const command = request(OPCODE.setQuietly, key, lifetime(seconds), value);
-    cas?.copy(command, 16);
-    return command;
-  },
-  stats: (): Buffer => request(OPCODE.stat, ''),
-};
+import { type Command, decodeResponses, encodeBatch, type Response } from './protocol.ts';
 
 interface Call {
   responses: Response[];
@@ -36,16 +14,19 @@ interface Call {
  * One socket to one server. All of memjs's faults are mended here:
  *
  * - Its Client has no multi-get, sleeps between retries, moves keys on failover, logs to the console and has a
- *   request counter that overflows. We use only its Server, and match answers to calls by order, without a counter.
+ *   request counter that overflows. We use its Server alone, to connect and authenticate, and match answers to
+ *   calls by their order.
  * - Its Server keeps half a response across a reconnect and then reports a corrupt value as good. So a Connection
  *   never reconnects: after any fault it is thrown away.
  * - Its timeout is an idle timer that every write resets, so each call has a deadline of its own.
  * - It ignores a clean close, and reports a refused password as a string. Both fail every call, with an Error.
+ * - It lets through keys and lifetimes that Memcached mistakes; see protocol.ts.
  */
 export class Connection extends memjs.Server {
   readonly #deadlineMs: number;
   readonly #calls: Call[] = [];
   readonly #socket: Socket | undefined;
+  #unfinished: Buffer = Buffer.alloc(0);
   #failure: Error | undefined;
 
   constructor({ host, port, username, password }: MemcachedAddress, deadlineMs: number) {
@@ -64,25 +45,29 @@ export class Connection extends memjs.Server {
   }
 
   /** Sends all the commands in one write, and gives all that the server says to them. */
-  send(batch: Buffer[]): Promise<Response[]> {
-    if (this.#failure) return Promise.reject(this.#failure);
+  async send(batch: Command[]): Promise<Response[]> {
+    if (this.#failure) throw this.#failure;
+    const bytes = encodeBatch(batch);
     const deadlineMs = this.#deadlineMs * (1 + batch.length / 5000);
     const cancel = afterDeadline(deadlineMs, () => this.error(`no answer within ${Math.round(deadlineMs)} ms`));
     return new Promise<Response[]>((resolve, reject) => {
       this.#calls.push({ responses: [], resolve, reject });
-      this.sock(false, (socket) => socket.write(Buffer.concat([...batch, NOOP])));
+      this.sock(false, (socket) => socket.write(bytes));
     }).finally(cancel);
   }
 
   override responseHandler(data: Buffer): void {
-    if (!this.#failure) super.responseHandler(data);
-  }
-
-  override respond(response: Response): void {
-    const [call] = this.#calls;
-    if (!call || response.header.magic !== RESPONSE_MAGIC) this.error('the server does not speak the binary protocol');
-    else if (response.header.opcode === OPCODE.noop) this.#calls.shift()?.resolve(call.responses);
-    else call.responses.push(response);
+    try {
+      if (this.#failure) return;
+      if (this.connected) {
+        const bytes = this.#unfinished.length > 0 ? Buffer.concat([this.#unfinished, data]) : data;
+        this.#unfinished = decodeResponses(bytes, (response) => this.#deliver(response));
+      } else {
+        super.responseHandler(data);
+      }
+    } catch (error) {
+      this.error(error as Error);
+    }
   }
 
   override error(reason: Error | string): void {
@@ -90,16 +75,13 @@ export class Connection extends memjs.Server {
     this.#socket?.destroy();
     for (const call of this.#calls.splice(0)) call.reject(this.#failure);
   }
-}
 
-function request(opcode: number, key: string, extras: Buffer | string = '', value = ''): Buffer {
-  // The server would close the connection, under every call behind this one.
-  if (Buffer.byteLength(key) > MAX_KEY_BYTES)
-    throw new RangeError(`A key cannot be longer than ${MAX_KEY_BYTES} bytes`);
-  return memjs.Utils.makeRequestBuffer(opcode, key, extras, value);
-}
-
-function lifetime(seconds: number): Buffer {
-  // Anything longer is read as a date in 1970: the server reports success, and the item is gone.
-  return Buffer.concat([NO_FLAGS, memjs.Utils.makeExpiration(Math.min(seconds, MAX_SECONDS))]);
+  #deliver(response: Response): void {
+    const [call] = this.#calls;
+    if (!call) throw new Error('the server answered what was not asked');
+    if (!response.isLast) call.responses.push(response);
+    // A server that wants a password refuses even a NOOP.
+    else if (!response.isOk) throw new Error(response.value);
+    else this.#calls.shift()?.resolve(call.responses);
+  }
 }

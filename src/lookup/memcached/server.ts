@@ -3,7 +3,8 @@ import { explain } from '../../errors.ts';
 import type { Logger } from '../../support/log.ts';
 import type { Metrics } from '../../support/metrics.ts';
 import { ignore } from '../../support/time.ts';
-import { Connection, commands, type Response } from './connection.ts';
+import { Connection } from './connection.ts';
+import type { Command, Response } from './protocol.ts';
 
 const PROBE_MS = 500;
 
@@ -33,7 +34,7 @@ export class MemcachedServer {
     return this.#fault === undefined;
   }
 
-  async send(batch: Buffer[]): Promise<Response[]> {
+  async send(batch: Command[]): Promise<Response[]> {
     try {
       if (this.#fault) throw this.#fault;
       return await this.#connect().send(batch);
@@ -46,10 +47,8 @@ export class MemcachedServer {
 
   /** Memcached's own figures. */
   async stats(): Promise<Record<string, string>> {
-    const responses = await this.send([commands.stats()]);
-    return Object.fromEntries(
-      responses.filter(({ key }) => key.length > 0).map(({ key, val }) => [`${key}`, `${val}`]),
-    );
+    const responses = await this.send([{ op: 'stats', key: '' }]);
+    return Object.fromEntries(responses.map(({ key, value }) => [key, value]));
   }
 
   close(): void {

@@ -3,7 +3,7 @@ import { type CacheRead, ENTRY_SECONDS } from '../cache.ts';
 import type { IndexEntry } from '../entry.ts';
 import type { Follower, Position } from '../invalidations.ts';
 import { ABSENT, type Codec, TOMBSTONE } from './codec.ts';
-import { commands } from './connection.ts';
+import type { Command, Response } from './protocol.ts';
 import type { MemcachedServer } from './server.ts';
 
 const MARK_SECONDS = 60; // well beyond the time that a reader can spend in Postgres
@@ -11,11 +11,6 @@ const SAVE_POSITION_MS = 60_000;
 
 /** What a server holds for a signature, for people who want to look. */
 export type Holding = IndexEntry | 'absent' | 'invalidated' | 'junk' | 'unreachable';
-
-interface Item {
-  value: string;
-  cas: Buffer;
-}
 
 /** The entries on one Memcached server. */
 export class Shard implements Follower {
@@ -56,9 +51,9 @@ export class Shard implements Follower {
 
     const fill: CacheRead['fill'] = async (rows, lacking) => {
       if (!items || this.#invalidations !== invalidationsAtRead) return;
-      const put = (signature: string, value: string, seconds: number): Buffer => {
-        const [key, cas] = [this.#key(signature), items.get(signature)?.cas];
-        return cas ? commands.set(key, value, seconds, cas) : commands.add(key, value, seconds);
+      const put = (signature: string, value: string, seconds: number): Command => {
+        const cas = items.get(signature)?.cas;
+        return { op: cas ? 'set' : 'add', key: this.#key(signature), value, seconds, cas };
       };
       const batch = [
         ...rows.map((row) => put(row.signature, this.#codec.encode(row), ENTRY_SECONDS)),
@@ -80,14 +75,16 @@ export class Shard implements Follower {
   /** The position is also kept on the server itself, so a node that has just started knows what the server missed. */
   async position(): Promise<Position | undefined> {
     if (!this.#isBehind) return this.#position;
-    const [saved] = await this.server.send([commands.get(this.#codec.positionKey)]);
-    return this.#position ?? (saved && this.#codec.unseal('', saved.val.toString()));
+    const [saved] = await this.server.send([{ op: 'get', key: this.#codec.positionKey }]);
+    return this.#position ?? (saved && this.#codec.unseal('', saved.value));
   }
 
   async forget(signatures: string[]): Promise<void> {
     this.#invalidations += 1;
     this.#savePositionAt = 0;
-    const tombstones = signatures.map((signature) => commands.set(this.#key(signature), TOMBSTONE, MARK_SECONDS));
+    const tombstones = signatures.map(
+      (signature): Command => ({ op: 'set', key: this.#key(signature), value: TOMBSTONE, seconds: MARK_SECONDS }),
+    );
     try {
       // If a set fails for want of memory, Memcached drops the old item, which serves as well.
       await this.server.send(tombstones);
@@ -102,16 +99,15 @@ export class Shard implements Follower {
     this.#isBehind = false;
     if (Date.now() < this.#savePositionAt || !this.server.isUp) return;
     this.#savePositionAt = Date.now() + SAVE_POSITION_MS;
-    this.server.send([commands.set(this.#codec.positionKey, this.#codec.seal('', position), 0)]).catch(ignore);
+    this.server
+      .send([{ op: 'set', key: this.#codec.positionKey, value: this.#codec.seal('', position) }])
+      .catch(ignore);
   }
 
-  async #get(signatures: string[]): Promise<Map<string, Item>> {
-    const items = new Map<string, Item>();
-    const responses = await this.server.send(signatures.map((signature) => commands.get(this.#key(signature))));
-    for (const { header, key, val } of responses) {
-      if (header.status !== 0) continue;
-      items.set(key.toString('latin1', this.#codec.prefix.length), { value: val.toString(), cas: header.cas });
-    }
+  async #get(signatures: string[]): Promise<Map<string, Response>> {
+    const items = new Map<string, Response>();
+    const responses = await this.server.send(signatures.map((signature) => ({ op: 'get', key: this.#key(signature) })));
+    for (const response of responses) if (response.isOk) items.set(signatures[response.index] ?? '', response);
     return items;
   }
 

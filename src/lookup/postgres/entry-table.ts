@@ -63,9 +63,9 @@ export class EntryTable {
    * this statement locks the claim's row. So either the purge comes second and finds the entry, or it comes first
    * and nothing is inserted. Gives the entry if it was.
    */
-  record(entry: IndexEntry, job: Job, lease: Lease): Promise<IndexEntry[]> {
+  async record(entry: IndexEntry, job: Job, lease: Lease): Promise<IndexEntry[]> {
     const { signature, uid, contentType, size, width, height, sourceVersion } = entry;
-    return this.#db.query(sql<IndexEntry>`
+    const inserted = await this.#db.query(sql`
       with claim as (
         delete from ${this.#db.table('claims')} where signature = ${signature} and lease = ${lease.token} returning 1
       ), inserted as (
@@ -74,11 +74,13 @@ export class EntryTable {
           ${job.source}, ${sourceVersion}, ${JSON.stringify(job)}::jsonb
         from claim
         on conflict (signature) do nothing
-        returning *
+        returning 1
       ), revived as (
         delete from ${this.#db.table('retired')} where uid = ${uid} and exists (select from inserted)
       )
-      select ${ENTRY} from inserted`);
+      select from inserted`);
+    lease.settle(signature);
+    return inserted.length > 0 ? [entry] : [];
   }
 
   /** Records files that other programs made. The first writer wins; gives the entries that were new. */

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { sql } from 'kysely';
+import { type RawBuilder, sql } from 'kysely';
 import { systemCode } from '../../errors.ts';
 import type { Selector } from '../../job/selector.ts';
 import { ignore, repeat } from '../../support/time.ts';
@@ -31,10 +31,18 @@ export class Leases {
   }
 
   async isClaimed(signature: string): Promise<boolean> {
-    const holders = await this.#db.query(sql`
-      select from ${this.#db.table('claims')} join ${this.#db.table('leases')} on lease = token
-      where signature = ${signature} and expires_at > now()`);
-    return holders.length > 0;
+    await this.dropLapsed();
+    return (
+      (await this.#db.query(sql`select from ${this.#db.table('claims')} where signature = ${signature}`)).length > 0
+    );
+  }
+
+  /** Frees the claims of holders that have died. */
+  async dropLapsed(): Promise<void> {
+    const leases = this.#db.table('leases');
+    await this.#db.query(sql`
+      delete from ${leases}
+      where token = any(array(select token from ${leases} where expires_at <= now() for update skip locked))`);
   }
 
   /** Makes sure that no render now in flight for these results is recorded. */
@@ -60,7 +68,8 @@ export class Lease {
   readonly #leases: Sql;
   readonly #source: string | null;
   readonly #onReleased: () => void;
-  #taken: Promise<void> | undefined;
+  readonly #claimed = new Set<string>();
+  #taken: Promise<unknown> | undefined;
   #stopRenewing: (() => Promise<void>) | undefined;
   #isLost = false;
 
@@ -82,15 +91,15 @@ export class Lease {
 
   /** Gives the signatures that are now ours: none if the lease is lost. */
   async claim(signatures: string[]): Promise<Set<string>> {
-    this.#taken ??= this.#take();
-    await this.#taken;
+    for (const signature of signatures) this.#claimed.add(signature);
+    // Sorted, so that two claims that overlap cannot deadlock.
+    const claim = sql<{ signature: string }>`
+      insert into ${this.#db.table('claims')} (signature, lease)
+      select unnest(${[...new Set(signatures)].sort()}::text[]), ${this.token}
+      on conflict (signature) do update set lease = excluded.lease where claims.lease = excluded.lease
+      returning signature`;
     try {
-      // Sorted, so that two claims that overlap cannot deadlock.
-      const granted = await this.#db.query(sql<{ signature: string }>`
-        insert into ${this.#db.table('claims')} (signature, lease)
-        select unnest(${[...new Set(signatures)].sort()}::text[]), ${this.token}
-        on conflict (signature) do update set lease = excluded.lease where claims.lease = excluded.lease
-        returning signature`);
+      const granted = await (this.#taken ? this.#taken.then(() => this.#db.query(claim)) : this.#takeWith(claim));
       return new Set(granted.map(({ signature }) => signature));
     } catch (error) {
       if (systemCode(error) !== FOREIGN_KEY_VIOLATION) throw error;
@@ -99,25 +108,30 @@ export class Lease {
     }
   }
 
-  /** Never fails: a lease that cannot be deleted lapses. */
+  /** Notes that a claim has been deleted, by the statement that recorded its result. */
+  settle(signature: string): void {
+    this.#claimed.delete(signature);
+  }
+
+  /** Never fails: a lease that cannot be deleted lapses. So does one with no claims left, which saves a statement. */
   async release(): Promise<void> {
     this.markLost();
-    if (this.#taken) {
-      await this.#taken.catch(ignore);
-      void this.#stopRenewing?.();
+    void this.#stopRenewing?.();
+    if (this.#claimed.size > 0) {
+      await this.#taken?.catch(ignore);
       await this.#db.query(sql`delete from ${this.#leases} where token = ${this.token}`).catch(ignore);
     }
     this.#onReleased();
   }
 
-  async #take(): Promise<void> {
-    await this.#db.query(sql`
-      with lapsed as (
-        delete from ${this.#leases}
-        where token = any(array(select token from ${this.#leases} where expires_at <= now() for update skip locked))
-      )
-      insert into ${this.#leases} values (${this.token}, ${this.#source}, ${secondsAhead(LEASE_SECONDS)})`);
+  /** The lease is taken by the same statement as its first claim. */
+  #takeWith<Row>(claim: RawBuilder<Row>): Promise<Row[]> {
+    const granted = this.#db.query(sql<Row>`
+      with lease as (insert into ${this.#leases} values (${this.token}, ${this.#source}, ${secondsAhead(LEASE_SECONDS)}))
+      ${claim}`);
+    this.#taken = granted;
     this.#stopRenewing = repeat(RENEW_MS, () => this.#renew(), ignore);
+    return granted;
   }
 
   async #renew(): Promise<void> {

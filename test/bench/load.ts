@@ -1,0 +1,86 @@
+import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { connect } from 'node:net';
+
+const TIMEOUT_MS = 60_000;
+
+/** A keep-alive HTTP client that does as little as it can, since it shares the machine with the server. */
+export async function openClient(url) {
+  let pending;
+  const buffer = Buffer.alloc(2 ** 20);
+  const callback = (length) => {
+    let chunk = buffer.subarray(0, length);
+    if (pending.left === undefined) {
+      const end = chunk.indexOf('\r\n\r\n');
+      pending.head = chunk.toString('latin1', 0, end);
+      pending.left = Number(/content-length: (\d+)/i.exec(pending.head)[1]);
+      chunk = chunk.subarray(end + 4);
+    }
+    pending.chunks?.push(Buffer.from(chunk));
+    pending.size += chunk.length;
+    if (pending.size === pending.left) pending.resolve(pending);
+  };
+  const socket = connect({
+    port: Number(new URL(url).port),
+    host: '127.0.0.1',
+    noDelay: true,
+    onread: { buffer, callback },
+  });
+  socket
+    .setTimeout(TIMEOUT_MS, () => socket.destroy())
+    .on('close', () => pending?.reject(new Error('The connection was closed')));
+  await once(socket, 'connect');
+  return {
+    /** Checks that the answer is a 200. The body is kept only if it is wanted. */
+    async get(path, keepBody = false) {
+      const answer = await new Promise((resolve, reject) => {
+        pending = { resolve, reject, size: 0, left: undefined, head: '', chunks: keepBody ? [] : undefined };
+        socket.write(`GET ${path} HTTP/1.1\r\nHost: localhost\r\n\r\n`);
+      });
+      if (!answer.head.startsWith('HTTP/1.1 200')) assert.fail(answer.head);
+      return { head: answer.head, size: answer.size, body: keepBody ? Buffer.concat(answer.chunks) : undefined };
+    },
+    close: () => socket.destroy(),
+  };
+}
+
+export async function withClients(url, count, work) {
+  const clients = await Promise.all(Array.from({ length: count }, () => openClient(url)));
+  try {
+    return await work(clients);
+  } finally {
+    for (const client of clients) client.close();
+  }
+}
+
+/** Requests a second. Every answer's length is checked, and every 64th body is compared. */
+export function throughput(url, path, expected, ms = 1500, connections = 32) {
+  return withClients(url, connections, async (clients) => {
+    const start = performance.now();
+    let count = 0;
+    const run = async (client) => {
+      while (performance.now() - start < ms) {
+        const { size, body } = await client.get(path, count++ % 64 === 0);
+        assert.ok(size === expected.length && (!body || body.equals(expected)));
+      }
+    };
+    await Promise.all(clients.map(run));
+    return (count * 1000) / (performance.now() - start);
+  });
+}
+
+/** Latencies in ms at a steady rate. A request is sent on time whether or not earlier ones have been answered. */
+export function latencies(url, path, perSecond, count) {
+  return withClients(url, 64, async (idle) => {
+    const [free, start, answers] = [[...idle], performance.now(), []];
+    for (let index = 0; index < count; index++) {
+      await new Promise((resolve) =>
+        setTimeout(resolve, Math.max(0, start + (index * 1000) / perSecond - performance.now())),
+      );
+      const [client, sent] = [free.shift(), performance.now()];
+      assert.ok(client, 'Too many requests are unanswered');
+      answers.push(client.get(path).then(() => free.push(client) && performance.now() - sent));
+    }
+    return Promise.all(answers);
+  });
+}

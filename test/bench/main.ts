@@ -1,0 +1,32 @@
+// npm run bench -- [lookups] [serving] [pages] [scale] [encoders] [--chart FILE]
+// With no names, the first three. It prints Markdown tables.
+import { writeFile } from 'node:fs/promises';
+import { availableParallelism, cpus } from 'node:os';
+import { parseArgs } from 'node:util';
+import { Cleanup } from '../support/cleanup.ts';
+import { drawChart } from './chart.ts';
+import { encoders } from './encoders.ts';
+import { lookups } from './lookups.ts';
+import { ratios } from './measure.ts';
+import { pages } from './pages.ts';
+import { scale } from './scale.ts';
+import { serving } from './serving.ts';
+import { setStage } from './stage.ts';
+
+const PARTS = { lookups, serving, pages, scale, encoders };
+const { values, positionals } = parseArgs({ allowPositionals: true, options: { chart: { type: 'string' } } });
+const unknown = positionals.find((name) => !Object.hasOwn(PARTS, name));
+if (unknown) throw new Error(`There is no benchmark "${unknown}", only ${Object.keys(PARTS).join(', ')}`);
+
+const cleanup = new Cleanup();
+for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => cleanup.run().finally(() => process.exit(130)));
+
+console.log(
+  `${availableParallelism()} cores (${cpus()[0].model}), Node ${process.versions.node}, ${process.env.THUMBWELL_CORPUS ? "the corpus's" : 'drawn'} pictures`,
+);
+for (const name of positionals.length > 0 ? positionals : ['lookups', 'serving', 'pages']) {
+  await setStage(cleanup)
+    .then(PARTS[name])
+    .finally(() => cleanup.run());
+}
+if (values.chart) await writeFile(values.chart, drawChart(ratios));

@@ -1,0 +1,103 @@
+import assert from 'node:assert/strict';
+import { writeFile } from 'node:fs/promises';
+import { IncomingMessage, ServerResponse } from 'node:http';
+import { Socket } from 'node:net';
+import { join } from 'node:path';
+import express from 'express';
+import { Parser } from 'htmlparser2';
+import { createThumbwell } from '../../dist/src/index.js';
+import { environmentOf, startServer } from '../support/command.ts';
+import { serve } from '../support/network.ts';
+import { jpeg } from '../support/pictures.ts';
+import { startChromium } from '../support/tools.ts';
+import { compare, heading, interleave, RATIO_COLUMNS, row, short, timed } from './measure.ts';
+
+const PROSE =
+  '<p class="note">Some <em>words</em> about this picture, with <a href="/more?x=1&amp;y=2">a link</a> and a few more to fill the line.</p>\n';
+
+/** About 1,670 bytes for each image: 100 KB for 60. */
+const pageOf = (images) =>
+  Buffer.from(
+    `<!doctype html><title>Page</title>${images.map((image) => `<article>${image}\n`.padEnd(1657, PROSE).replace(/<[^>]*$/, (cut) => ' '.repeat(cut.length)) + '</article>').join('')}`,
+  );
+
+/** Through the middleware, from `res.end` to the bytes that would go to the socket. */
+function through(middleware, page) {
+  return new Promise((resolve) => {
+    const req = Object.assign(new IncomingMessage(new Socket()), {
+      method: 'GET',
+      url: '/',
+      headers: { host: 'localhost' },
+    });
+    const res = Object.assign(new ServerResponse(req), { end: resolve });
+    middleware(req, res, () => res.setHeader('Content-Type', 'text/html').end(page));
+  });
+}
+
+export async function pages(stage) {
+  const options = stage.optionsFor('pages');
+  const thumbs = await createThumbwell({ ...options, revalidate: '1h' });
+  stage.cleanup.add(() => thumbs.close());
+  const url = await serve(express().use(thumbs.router), stage.cleanup);
+  const sources = Array.from({ length: 600 }, (_, index) => `picture-${index}.jpg`);
+  const picture = await jpeg('red', 40, 30);
+  for (const source of sources) await writeFile(join(stage.folder, source), picture);
+
+  const kinds = {
+    'job URLs': {
+      tag: (source) => `<img src="${thumbs.jobUrl(source, { w: 400 }).replaceAll('&', '&amp;')}" alt="A picture">`,
+      made: { w: 400 },
+    },
+    'plain tags': {
+      tag: (source) => `<img src="/images/${source}" width="400" alt="A picture">`,
+      made: { w: 400, f: 'webp' },
+    },
+  };
+  const middleware = thumbs.rewrite({ prefix: '/images/' });
+  heading('Pages', ...RATIO_COLUMNS);
+  for (const [kind, { tag, made }] of Object.entries(kinds)) {
+    for (const source of sources) await (await fetch(url + thumbs.jobUrl(source, made))).arrayBuffer();
+    const [small, large] = [pageOf(sources.slice(0, 60).map(tag)), pageOf(sources.map(tag))];
+    const rewrite = (page, images) => async () => {
+      let output;
+      const ms = await timed(async () => (output = await through(middleware, page)));
+      assert.equal(`${output}`.split('<img src="/files/').length - 1, images);
+      return ms;
+    };
+    const parse = () => timed(() => new Parser({ onopentag() {} }).end(small.toString('latin1')));
+    const samples = await interleave({ small: rewrite(small, 60), parse, large: rewrite(large, 600) }, 150, 50);
+    compare(
+      `a warm ${Math.round(small.length / 1000)} KB page with 60 ${kind}`,
+      samples.small,
+      'htmlparser2 parsing it',
+      samples.parse,
+      'ms',
+      { atMost: 3 },
+    );
+    compare(
+      `a ${short(large.length / 1e6)} MB page with 600`,
+      samples.large,
+      'ourselves on the small page',
+      samples.small,
+      'ms',
+      { atMost: 12 },
+    );
+  }
+
+  await gallery(stage, options);
+}
+
+async function gallery(stage, options) {
+  const source = process.env.THUMBWELL_CORPUS && join(process.env.THUMBWELL_CORPUS, 'photos');
+  const server = await startServer(environmentOf({ options: { ...options, source } }), ['--gallery'], stage);
+  const browser = await startChromium(stage.cleanup);
+  const download = async (path, deviceScaleFactor) => {
+    const page = await browser.newPage({ deviceScaleFactor });
+    const bodies = [];
+    page.on('response', (response) => response.ok() && bodies.push(response.body()));
+    await page.goto(server.url + path);
+    return `${short((await Promise.all(bodies)).reduce((sum, body) => sum + body.length, 0) / 1000)} KB`;
+  };
+  heading('What Chromium downloads for the gallery', 'without the middleware', 'with it', 'with it, on a 2x screen');
+  row(await download('/plain', 1), await download('/', 1), await download('/', 2));
+}

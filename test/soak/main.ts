@@ -1,0 +1,151 @@
+// npm run soak -- [--seconds 600] [--seed 1] [--break]
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { parseArgs } from 'node:util';
+import { freePort } from '../../src/embedded/processes.ts';
+import { Cleanup, tempFolder } from '../support/cleanup.ts';
+import { BIN, environmentOf, ROOT, startServer, thumbwell } from '../support/command.ts';
+import { startMemcached, startPostgres } from '../support/servers.ts';
+import { part, runChaos, seeded } from './chaos.ts';
+import { Traffic } from './traffic.ts';
+
+const READERS = 8;
+const SETTLE_MS = 7000; // for leases to lapse and purges to hold
+
+const { values } = parseArgs({
+  options: {
+    seconds: { type: 'string', default: '600' },
+    seed: { type: 'string', default: '1' },
+    break: { type: 'boolean' },
+  },
+});
+const [seconds, seed] = [Number(values.seconds), Number(values.seed)];
+if (!(seconds > 0 && seconds <= 86_400 && Number.isInteger(seed)))
+  throw new Error('--seconds must be from 1 to 86400, and --seed a whole number');
+
+const cleanup = new Cleanup();
+for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => cleanup.run().finally(() => process.exit(130)));
+const violations = await soak().finally(() => cleanup.run());
+console.log(
+  violations.length === 0
+    ? 'No violations.'
+    : `${violations.length} violations, such as:\n${violations.slice(0, 10).join('\n')}`,
+);
+process.exit(violations.length === 0 ? 0 : 1);
+
+async function soak() {
+  const counts = {};
+  const tally = (name) => (counts[name] = (counts[name] ?? 0) + 1);
+  const fleet = await createFleet();
+  const traffic = new Traffic(fleet, seeded(seed + 1), tally);
+  await traffic.prepare();
+  await Promise.all(fleet.nodes.map((node) => node.server.start()));
+
+  const memory = [];
+  const ticker = setInterval(() => {
+    traffic.notePurgesInForce();
+    if (process.platform === 'linux')
+      memory.push(
+        Number(readFileSync(`/proc/${fleet.nodes[0].server.pid}/status`, 'utf8').match(/VmRSS:\s+(\d+)/)[1]) * 1.024e-3,
+      );
+  }, 500);
+  cleanup.add(() => clearInterval(ticker));
+
+  const endAt = Date.now() + seconds * 1000;
+  const readers = Array.from({ length: READERS }, () => traffic.read(endAt));
+  const load = Promise.all([traffic.change(endAt), ...readers]).then(() => [...memory]);
+  const [underLoad] = await Promise.all([
+    load,
+    runChaos([...fleet.nodes, ...fleet.caches, fleet.postgres], seeded(seed), endAt, tally),
+  ]);
+  await sleep(SETTLE_MS);
+  counts['acknowledged entries checked at the end'] = await traffic.checkEverything();
+  await Promise.all(fleet.nodes.map((node) => node.server.stop()));
+  clearInterval(ticker);
+
+  const found = [
+    ...traffic.violations,
+    ...fleet.crashes,
+    ...(await verify(fleet, counts)),
+    ...checkMemory(underLoad, counts),
+  ];
+  for (const name of Object.keys(counts).sort()) console.log(`${String(counts[name]).padStart(9)}  ${name}`);
+  return found;
+}
+
+async function createFleet() {
+  const folder = await tempFolder(cleanup);
+  const [postgres, ...caches] = [
+    await startPostgres(cleanup),
+    await startMemcached(cleanup),
+    await startMemcached(cleanup),
+  ];
+  const options = {
+    source: join(folder, 'images'),
+    store: join(folder, 'store'),
+    dataDir: join(folder, 'data'),
+    databaseUrl: postgres.url,
+    memcachedServers: caches.map(({ address }) => address).join(),
+    secret: 'a-secret-for-the-soak',
+    adminToken: 'a-token-for-the-soak',
+    basePath: '/',
+  };
+  const fleet = {
+    options,
+    postgres: part('Postgres', postgres),
+    caches: caches.map((cache) => part('Memcached', cache)),
+    nodes: [],
+    crashes: [],
+  };
+  // The first node is only ever frozen, so that its memory can be watched from start to end.
+  for (const faults of [['freeze'], undefined, undefined]) fleet.nodes.push(await createNode(fleet, faults));
+  return fleet;
+}
+
+async function createNode(fleet, faults) {
+  const port = await freePort();
+  const env = { ...environmentOf(fleet), PORT: `${port}`, THUMBWELL_REVALIDATE: '2', THUMBWELL_LOG_LEVEL: 'warn' };
+  const program = [process.execPath, ...(values.break ? ['--import', `${ROOT}test/soak/sabotage.js`] : []), BIN];
+  let run;
+  const server = {
+    // A node does not start without Postgres, so this does what a supervisor would.
+    async start(attempts = 40) {
+      const started = await startServer(env, [], { cleanup, program }).catch((error) =>
+        attempts > 0 ? undefined : Promise.reject(error),
+      );
+      if (!started) return sleep(500).then(() => server.start(attempts - 1));
+      run = started;
+      server.pid = started.child.pid;
+      started.ended.then(
+        (code) =>
+          code === 0 ||
+          code === 'SIGKILL' ||
+          fleet.crashes.push(`A node ended with ${code}: ${started.stderr.slice(-1000)}`),
+      );
+    },
+    stop: () => run.stop(),
+    kill: () => run.stop('SIGKILL'),
+    freeze: () => run.child.kill('SIGSTOP'),
+    thaw: () => run.child.kill('SIGCONT'),
+  };
+  return { ...part('a node', server, faults), url: `http://127.0.0.1:${port}`, oldestAllowed: [] };
+}
+
+/** A kill between a file and its row leaves an orphan, by design, and `gc` clears it. Nothing else may disagree. */
+async function verify(fleet, counts) {
+  const run = async (command) => (await thumbwell([command, '--json'], environmentOf(fleet), { cleanup })).json;
+  counts['orphans cleared by gc'] = (await run('gc')).orphans;
+  const report = await run('verify');
+  counts['entries verified'] = report.entries;
+  return report.remaining === 0 ? [] : [`verify found ${JSON.stringify(report)}`];
+}
+
+/** There are two samples a second. */
+function checkMemory(samples, counts) {
+  if (seconds < 180 || samples.length === 0) return [];
+  const mean = (minute) => Math.round(minute.reduce((sum, value) => sum + value) / minute.length);
+  const [second, last] = [mean(samples.slice(120, 240)), mean(samples.slice(-120))];
+  Object.assign(counts, { 'MB in the second minute': second, 'MB in the last minute': last });
+  return Math.abs(last - second) <= second * 0.2 ? [] : [`Memory went from ${second} MB to ${last} MB`];
+}

@@ -1,0 +1,19 @@
+import { expect, test } from 'vitest';
+import { ROOT, thumbwell } from '../support/command.ts';
+
+const soak = (...args) =>
+  thumbwell(args, process.env, { program: [process.execPath, '--import', 'tsx', `${ROOT}test/soak/main.ts`] });
+
+test('a short soak finds nothing', { timeout: 180_000 }, async () => {
+  expect(await soak('--seconds', '30')).toMatchObject({
+    code: 0,
+    stdout: expect.stringMatching(/freeze Postgres.*kill a node.*purges.*No violations/s),
+  });
+});
+
+test('it fails when an invariant is broken on purpose', { timeout: 180_000 }, async () => {
+  expect(await soak('--seconds', '8', '--break')).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining('from before a purge'),
+  });
+});
