@@ -1,6 +1,6 @@
 // Gets a checkout ready: installs what is missing, then compiles. Plain JavaScript, since it runs before any install.
 import { spawnSync } from 'node:child_process';
-import { chmodSync, existsSync, statSync } from 'node:fs';
+import { chmodSync, existsSync, rmSync, statSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { installTools } from './test-tools.js';
 
@@ -27,6 +27,8 @@ try {
     run('npm', ['ci', '--include=dev', '--ignore-scripts', '--loglevel=error']);
   }
   if (process.argv.includes('--test-tools')) installTools();
+  // What is about to be packed must hold nothing from an earlier build.
+  if (process.argv.includes('--build-only')) rmSync('dist', { recursive: true, force: true });
   run('node', ['node_modules/typescript/bin/tsc']);
   chmodSync('dist/src/cli/bin.cjs', 0o755);
 } catch (error) {

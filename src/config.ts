@@ -1,26 +1,12 @@
 import { availableParallelism } from 'node:os';
-import type { Sharp } from 'sharp';
 import { z } from 'zod';
 import { explain, ThumbwellError } from './errors.ts';
-import type { Json } from './job/job.ts';
 import type { Preset } from './job/jobs.ts';
 import { parseOrigin } from './job/origins.ts';
-import { readParameters, type ThumbnailOptions } from './job/parameters.ts';
+import { readParameters } from './job/parameters.ts';
+import type { LimitName, Processor, ThumbwellOptions } from './options.ts';
 import type { Logger } from './support/log.ts';
 import { parseBytes, parseSeconds } from './support/units.ts';
-
-/** A step of your own. Change `version` whenever `apply` would give other pixels. */
-export interface Processor {
-  version: string | number;
-  apply(image: Sharp, ...args: Json[]): Sharp | Promise<Sharp>;
-}
-
-export interface PresetOptions extends Omit<ThumbnailOptions, 'preset'> {
-  /** Lets anyone use this preset, alone, without a token. Default false. */
-  public?: boolean;
-  /** Processors to run after the parameters: a name, or a name followed by arguments. */
-  process?: (string | [name: string, ...args: Json[]])[];
-}
 
 const text = z.string({ error: 'must be text' }).trim().min(1, 'cannot be empty');
 const count = (min = 1) =>
@@ -57,17 +43,11 @@ const limits = z.strictObject({
   databaseMs: milliseconds.default(3000),
   memcachedMs: milliseconds.default(250),
   pageMs: milliseconds.default(500),
-});
+} satisfies Record<LimitName, z.ZodType>);
 
 const processCall = z.union([text.transform((name): [string] => [name]), z.tuple([text], z.json())]);
 const preset = z
-  .custom<PresetOptions>()
-  .pipe(
-    z.looseObject({ public: z.boolean().default(false), process: z.array(processCall).default([]) }) as z.ZodType<
-      Pick<Preset, 'process'> & { public: boolean },
-      PresetOptions
-    >,
-  )
+  .looseObject({ public: z.boolean().default(false), process: z.array(processCall).default([]) })
   .transform(
     checked(({ public: isPublic, process, ...options }): Preset => {
       if ('preset' in options) throw new Error('cannot name another preset');
@@ -83,31 +63,20 @@ const processor = z
 
 /** The one schema behind library options, flags, the environment and thumbwell.config.js. */
 const schema = z.strictObject({
-  /** A folder, or `s3://bucket/prefix`. Without it, only URLs can be sources. */
   source: location.optional(),
-  /** Where results go: a folder, or `s3://bucket/prefix`. Default: `files` in the data folder. */
   store: location.optional(),
-  /** Default `.thumbwell`. */
   dataDir: text.default('.thumbwell'),
-  /** Default: an embedded Postgres, kept in the data folder. */
   databaseUrl: text.regex(/^postgres(ql)?:\/\//, 'must look like postgres://user:password@host/database').optional(),
-  /** `[user:password@]host[:port]`, one or more. Default: a private memcached, or else a tier in this process. */
   memcachedServers: texts.transform(checked((servers) => servers.map(parseMemcachedServer))).default([]),
-  /** The Postgres schema, the Memcached key prefix and the folder in the store. Default `thumbwell`. */
   namespace: text.regex(/^(?!pg_)[\w-]{1,40}$/, 'must be 1 to 40 letters, digits, _ or -').default('thumbwell'),
-  /** Signs job URLs. Of several, the first signs and all verify. */
   secret: texts.default([]),
-  /** Without a secret, lets anyone ask for any thumbnail. Default false. */
   unsigned: toggle.default(false),
-  /** Without it, /v1, /metrics and /admin do not exist. */
   adminToken: text.optional(),
-  /** Default `/_thumbwell`, so that the router takes none of your routes. */
   basePath: z
     .string()
     .regex(/^(\/[\w~-][\w.~-]*)*\/?$/, 'must be a path such as /thumbs')
     .transform(withoutLastSlash)
     .default('/_thumbwell'),
-  /** The address of a CDN that serves the store directly. */
   publicUrl: text
     .refine(
       (url) => /^https?:\/\/[^?#]+$/.test(url) && URL.canParse(url),
@@ -115,32 +84,22 @@ const schema = z.strictObject({
     )
     .transform((url) => withoutLastSlash(new URL(url).href))
     .optional(),
-  /** URL prefixes that sources may be fetched from. Default none. */
   origins: texts.transform(checked((origins) => origins.map(parseOrigin))).default([]),
-  /** Seconds between checks of one source. Default 60. */
   revalidate: seconds.default(60),
-  /** How long a file outlives its entry, for pages that caches still hold. Default a day. */
   grace: seconds.default(86_400),
   presets: z.record(text, preset).transform(toMap).prefault({}),
   processors: z.record(text, processor).transform(toMap).prefault({}),
   limits: limits.prefault({}),
-  /** Turns on Dragonfly's URLs. */
   dragonflySecret: z.string().min(1, 'cannot be empty').optional(),
-  /** Dragonfly's `url_format`. Default `/media/:job/:name`. */
   dragonflyUrlFormat: text.regex(/^\/.*:job\b/, 'must be a path that holds :job').default('/media/:job/:name'),
-  /** Folders that Dragonfly's `fetch_file` may read. Default none. */
   dragonflyPaths: texts.default([]),
-  /** Accepts the 8-character `sha` of old Dragonfly releases. Default false, since it is weak. */
   dragonflyLegacySha: toggle.default(false),
-  /** A pino logger, or anything shaped like one. Default: warnings as JSON on standard error. */
   logger: z
     .custom<Logger>(
       (value) => ['debug', 'info', 'warn', 'error'].every((level) => typeof Object(value)[level] === 'function'),
       'must have debug, info, warn and error methods',
     )
     .optional(),
-
-  // Only the command uses these; the library takes them so that one file can configure both.
   port: count(0).pipe(z.number().max(65_535, 'must be at most 65535')).default(3000),
   host: text.default('127.0.0.1'),
   workers: count().pipe(z.number().max(256, 'must be at most 256')).default(1),
@@ -150,9 +109,8 @@ const schema = z.strictObject({
   maxSize: bytes.optional(),
   unusedFor: seconds.optional(),
   gcSchedule: text.regex(/^\S+( +\S+){4}$/, 'must be a cron line with five fields').default('17 * * * *'),
-});
+} satisfies Record<keyof ThumbwellOptions, z.ZodType>);
 
-export type ThumbwellOptions = z.input<typeof schema>;
 export type Config = z.output<typeof schema>;
 export type Limits = Config['limits'];
 export type MemcachedAddress = { host: string; port: number; username?: string; password?: string };

@@ -2,7 +2,7 @@ import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { RequestHandler, Router } from 'express';
 import { pino } from 'pino';
-import { type Config, parseConfig, type ThumbwellOptions } from './config.ts';
+import { type Config, parseConfig } from './config.ts';
 import { startMissingServers } from './embedded/local-servers.ts';
 import { quote, ThumbwellError } from './errors.ts';
 import { createRouter } from './http/router.ts';
@@ -13,6 +13,7 @@ import { checkSelector, type Selector } from './job/selector.ts';
 import { checkSignature, signatureOf } from './job/signature.ts';
 import { type Entry, publicEntry } from './lookup/entry.ts';
 import { migrate } from './lookup/postgres/migrate.ts';
+import type { ThumbwellOptions } from './options.ts';
 import { rewrite } from './rewrite/middleware.ts';
 import type { RewriteOptions } from './rewrite/options.ts';
 import { isBucket, openStorage } from './storage/open-storage.ts';
@@ -59,7 +60,10 @@ export async function createThumbwell(options: ThumbwellOptions): Promise<Thumbw
   return present(engine);
 }
 
-/** Starts the servers that are missing, and brings the schema up to date. No timer runs until `startUpkeep`. */
+/**
+ * Starts the servers that are missing, and brings the schema up to date. No timer runs until `startUpkeep`.
+ * @internal
+ */
 export async function openEngine(config: Config, log: Logger): Promise<Engine> {
   const { storageMs } = config.limits;
   const location = await openSource(config);
@@ -85,6 +89,7 @@ async function openSource({ source, limits }: Config): Promise<Storage | undefin
   throw new ThumbwellError('bad_setting', `The source ${quote(source)} is not a folder`);
 }
 
+/** @internal */
 export function present(engine: Engine): Thumbwell {
   const { jobs, urls, lookup } = engine;
   const orJobUrls = (): Map<string, never> => new Map<string, never>();

@@ -3,8 +3,9 @@ import { availableParallelism } from 'node:os';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { type Command, Option } from 'commander';
-import { type Config, parseConfig, type ThumbwellOptions } from '../config.ts';
+import { type Config, parseConfig } from '../config.ts';
 import { quote, ThumbwellError } from '../errors.ts';
+import type { ThumbwellOptions } from '../options.ts';
 
 const CONFIG_FILES = ['thumbwell.config.js', 'thumbwell.config.mjs'];
 

@@ -4,7 +4,7 @@ import { splitQuery } from '../job/urls.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 
 const RETRY_AFTER_SECONDS = 2;
-const STATUS: Record<ErrorCode, number> = {
+export const STATUS: Record<ErrorCode, number> = {
   bad_parameter: 400,
   bad_source: 400,
   bad_body: 400,

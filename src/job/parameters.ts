@@ -3,7 +3,7 @@ import { quote, ThumbwellError } from '../errors.ts';
 import { COMPASS, type Compass, FITS, type Fit, FORMATS, type Format } from './job.ts';
 import { isPlainText } from './source.ts';
 
-/** What to make of a source. docs/parameters.md describes each. */
+/** What to make of a source. docs/urls.md describes each. */
 export interface ThumbnailOptions {
   w?: number;
   width?: number;
@@ -47,7 +47,7 @@ const pixels = integer(1, 100_000);
 const toggle = keyword(['true', 'false'], { ...spellings(ON, 'true'), ...spellings(OFF, 'false') });
 
 // Tokens cover these canonical spellings, so changing one would break URLs that are already out there.
-const RULES = {
+export const RULES = {
   w: pixels,
   h: pixels,
   fit: keyword(FITS),

@@ -4,6 +4,8 @@ import type { Logger } from '../support/log.ts';
 import type { Metrics } from '../support/metrics.ts';
 import { IMMUTABLE, type Storage } from './storage.ts';
 
+type Call = 'read' | 'write' | 'delete';
+
 /** Our own results in their storage: checked when read, and watched for faults. */
 export class Store {
   readonly storage: Storage;
@@ -11,7 +13,8 @@ export class Store {
   readonly prefix: string;
   readonly #log: Logger;
   readonly #metrics: Metrics;
-  #isFailing = false;
+  /** Kept apart, because a full disk still reads. */
+  readonly #failing = new Set<Call>();
 
   constructor(storage: Storage, namespace: string, log: Logger, metrics: Metrics) {
     this.storage = storage;
@@ -20,36 +23,36 @@ export class Store {
     this.#metrics = metrics;
   }
 
-  /** False from a failed call until the next write that works. */
+  /** False from a failed call until the next of its kind that works. */
   get isUp(): boolean {
-    return !this.#isFailing;
+    return this.#failing.size === 0;
   }
 
   /** A uid holds the digest of its bytes, so damage always shows. */
   async read(uid: string): Promise<Buffer | 'missing' | 'damaged'> {
-    const content = await this.#watch(this.storage.read(uid));
+    const content = await this.#watch('read', this.storage.read(uid));
     if (!content) return 'missing';
     return digestOf(content.bytes) === parseUid(uid)?.digest ? content.bytes : 'damaged';
   }
 
   async write(uid: string, bytes: Buffer): Promise<void> {
     const contentType = parseUid(uid)?.contentType ?? 'application/octet-stream';
-    await this.#watch(this.storage.write(uid, bytes, { contentType, cacheControl: IMMUTABLE }));
-    if (this.#isFailing) this.#log.info({}, 'The store works again');
-    this.#isFailing = false;
+    await this.#watch('write', this.storage.write(uid, bytes, { contentType, cacheControl: IMMUTABLE }));
   }
 
   remove(uids: string[]): Promise<void> {
-    return this.#watch(this.storage.remove(uids));
+    return this.#watch('delete', this.storage.remove(uids));
   }
 
-  async #watch<T>(call: Promise<T>): Promise<T> {
+  async #watch<T>(call: Call, work: Promise<T>): Promise<T> {
     try {
-      return await call;
+      const result = await work;
+      if (this.#failing.delete(call)) this.#log.info({ call }, 'The store works again');
+      return result;
     } catch (error) {
       this.#metrics.faults.inc({ tier: 'store' });
-      if (!this.#isFailing) this.#log.error({ reason: explain(error) }, 'The store is failing; results go unrecorded');
-      this.#isFailing = true;
+      if (!this.#failing.has(call)) this.#log.error({ call, reason: explain(error) }, 'The store is failing');
+      this.#failing.add(call);
       throw error;
     }
   }

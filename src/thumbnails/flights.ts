@@ -15,6 +15,7 @@ interface Running<T> extends Flight {
   waiters: number;
 }
 
+const SAFE_SHARE_OF_WAIT = 0.6; // an overloaded node is slower than its recent renders suggest
 const ABANDONED = new ThumbwellError('overloaded', 'Nobody is waiting for this render any more');
 
 /** Lets callers who want the same thing share one piece of work, and bounds how many such pieces there are. */
@@ -91,7 +92,7 @@ export class Flights<T> {
   #refuseIfFull(): void {
     const { renders, waiting, waitMs } = this.#limits;
     const ahead = this.#all.size - renders;
-    if (ahead >= waiting || (ahead > 0 && (ahead * this.#typicalMs()) / renders > waitMs)) {
+    if (ahead >= waiting || (ahead > 0 && (ahead * this.#typicalMs()) / renders > waitMs * SAFE_SHARE_OF_WAIT)) {
       throw new ThumbwellError('overloaded', 'Too many renders are waiting; try again shortly');
     }
   }

@@ -1,4 +1,4 @@
-// npm run bench -- [lookups] [serving] [pages] [scale] [encoders] [--chart FILE]
+// npm run bench -- [lookups] [serving] [pages] [overload] [scale] [encoders] [--chart FILE]
 // With no names, the first three. It prints Markdown tables.
 import { writeFile } from 'node:fs/promises';
 import { availableParallelism, cpus } from 'node:os';
@@ -8,12 +8,13 @@ import { drawChart } from './chart.ts';
 import { encoders } from './encoders.ts';
 import { lookups } from './lookups.ts';
 import { ratios } from './measure.ts';
+import { overload } from './overload.ts';
 import { pages } from './pages.ts';
 import { scale } from './scale.ts';
 import { serving } from './serving.ts';
 import { setStage } from './stage.ts';
 
-const PARTS = { lookups, serving, pages, scale, encoders };
+const PARTS = { lookups, serving, pages, overload, scale, encoders };
 const { values, positionals } = parseArgs({ allowPositionals: true, options: { chart: { type: 'string' } } });
 const unknown = positionals.find((name) => !Object.hasOwn(PARTS, name));
 if (unknown) throw new Error(`There is no benchmark "${unknown}", only ${Object.keys(PARTS).join(', ')}`);

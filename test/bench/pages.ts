@@ -16,10 +16,10 @@ const PROSE =
   '<p class="note">Some <em>words</em> about this picture, with <a href="/more?x=1&amp;y=2">a link</a> and a few more to fill the line.</p>\n';
 
 /** About 1,670 bytes for each image: 100 KB for 60. */
-const pageOf = (images) =>
-  Buffer.from(
-    `<!doctype html><title>Page</title>${images.map((image) => `<article>${image}\n`.padEnd(1657, PROSE).replace(/<[^>]*$/, (cut) => ' '.repeat(cut.length)) + '</article>').join('')}`,
-  );
+function pageOf(images) {
+  const article = (image) => `<article>${image}\n${PROSE.repeat(11)}</article>`.padEnd(1667);
+  return Buffer.from(`<!doctype html><title>Page</title>${images.map(article).join('')}`);
+}
 
 /** Through the middleware, from `res.end` to the bytes that would go to the socket. */
 function through(middleware, page) {

@@ -1,5 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
+const CALM_MS = 4000; // at the start, so that there is something to lose
+
 /** mulberry32: small, and the same on every machine. */
 export function seeded(seed) {
   let state = seed;
@@ -23,6 +25,7 @@ export const wasHealthySince = (time, ...parts) => parts.every(({ healthySince }
 export async function runChaos(parts, random, endAt, tally) {
   const mending = new Map();
   let deck = [];
+  await sleep(CALM_MS);
   while (Date.now() < endAt) {
     if (deck.length === 0) {
       deck = parts

@@ -7,12 +7,12 @@ const soak = (...args) =>
 test('a short soak finds nothing', { timeout: 180_000 }, async () => {
   expect(await soak('--seconds', '30')).toMatchObject({
     code: 0,
-    stdout: expect.stringMatching(/freeze Postgres.*kill a node.*purges.*No violations/s),
+    stdout: expect.stringMatching(/freeze .*kill Postgres.*purges.*No violations/s),
   });
 });
 
 test('it fails when an invariant is broken on purpose', { timeout: 180_000 }, async () => {
-  expect(await soak('--seconds', '8', '--break')).toMatchObject({
+  expect(await soak('--seconds', '4', '--break')).toMatchObject({
     code: 1,
     stdout: expect.stringContaining('from before a purge'),
   });

@@ -78,6 +78,7 @@ export class Traffic {
     for (const node of this.#fleet.nodes) {
       for (let start = 0; start < this.#acknowledged.length; start += 500)
         await this.#checkEntries(node, this.#acknowledged.slice(start, start + 500));
+      for (const source of this.#sources) await this.#lookUp(source, node);
       for (const source of this.#sources) for (const w of WIDTHS) await this.#image(source, { w }, node);
     }
     return this.#acknowledged.length;
@@ -127,8 +128,7 @@ export class Traffic {
     if (answer) this.#tally(`stored URL ${answer.status}`);
   }
 
-  async #lookUp(source) {
-    const node = this.#anyNode();
+  async #lookUp(source, node = this.#anyNode()) {
     const purged = source.seen.filter(({ version }) => version < (node.oldestAllowed[source.number] ?? 0));
     const kept =
       this.#acknowledged.length > 0 ? Array.from({ length: 10 }, () => this.#random.pick(this.#acknowledged)) : [];

@@ -1,0 +1,89 @@
+import type { Sharp } from 'sharp';
+import type { Json } from './job/job.ts';
+import type { ThumbnailOptions } from './job/parameters.ts';
+import type { Logger } from './support/log.ts';
+
+// The options as users see them in their editor. config.ts checks them and fills in the defaults.
+
+/** An array, or comma-separated text. */
+type List = string | string[];
+/** A number, or text such as `3000`, `10GB` or `90d`. */
+type Amount = number | string;
+
+export interface ThumbwellOptions {
+  /** A folder, or `s3://bucket/prefix`. Without it, only URLs can be sources. */
+  source?: string;
+  /** Where results go: a folder, or `s3://bucket/prefix`. Default: `files` in the data folder. */
+  store?: string;
+  /** Default `.thumbwell`. */
+  dataDir?: string;
+  /** Default: an embedded Postgres, kept in the data folder. */
+  databaseUrl?: string;
+  /** Each is `[user:password@]host[:port]`. Default: a private memcached, or else a tier in this process. */
+  memcachedServers?: List;
+  /** The Postgres schema, the Memcached key prefix and the folder in the store. Default `thumbwell`. */
+  namespace?: string;
+  /** Signs job URLs. Of several, the first signs and all verify. */
+  secret?: List;
+  /** With no secret, lets anyone ask for any thumbnail. Default false. */
+  unsigned?: boolean;
+  /** Without it, /v1, /metrics and /admin do not exist. */
+  adminToken?: string;
+  /** Default `/_thumbwell`, so that the router takes none of your routes. */
+  basePath?: string;
+  /** The address of a CDN that serves the store directly. */
+  publicUrl?: string;
+  /** URL prefixes that sources may be fetched from. Default none. */
+  origins?: List;
+  /** Seconds between checks of one source. Default 60. */
+  revalidate?: Amount;
+  /** Seconds that a file outlives its entry, for pages that caches still hold. Default a day. */
+  grace?: Amount;
+  presets?: Record<string, PresetOptions>;
+  processors?: Record<string, Processor>;
+  /** docs/configuration.md lists them, with their defaults. */
+  limits?: Partial<Record<LimitName, Amount>>;
+  /** Turns on Dragonfly's URLs. */
+  dragonflySecret?: string;
+  /** Dragonfly's `url_format`. Default `/media/:job/:name`. */
+  dragonflyUrlFormat?: string;
+  /** Folders that Dragonfly's `fetch_file` may read. Default none. */
+  dragonflyPaths?: List;
+  /** Accepts the 8-character `sha` of old Dragonfly releases. Default false, since it is weak. */
+  dragonflyLegacySha?: boolean;
+  /** A pino logger, or anything shaped like one. Default: warnings as JSON on standard error. */
+  logger?: Logger;
+
+  // Only the command acts on these. The library takes them so that one file can configure both.
+  port?: Amount;
+  host?: string;
+  workers?: Amount;
+  logLevel?: 'debug' | 'info' | 'warn' | 'error' | 'silent';
+  maxSize?: Amount;
+  unusedFor?: Amount;
+  gcSchedule?: string;
+}
+
+export interface PresetOptions extends Omit<ThumbnailOptions, 'preset'> {
+  /** Lets anyone use this preset, alone, without a token. Default false. */
+  public?: boolean;
+  /** Processors to run after the parameters: a name, or a name followed by arguments. */
+  process?: (string | [name: string, ...args: Json[]])[];
+}
+
+/** A step of your own. Change `version` whenever `apply` would give other pixels. */
+export interface Processor {
+  version: string | number;
+  apply(image: Sharp, ...args: Json[]): Sharp | Promise<Sharp>;
+}
+
+export type LimitName =
+  | `${'source' | 'json' | 'html' | 'memory'}Bytes`
+  | `${'source' | 'render'}Pixels`
+  | `${'wait' | 'render' | 'storage' | 'database' | 'memcached' | 'page'}Ms`
+  | 'frames'
+  | 'resultSide'
+  | 'steps'
+  | 'batch'
+  | 'renders'
+  | 'waiting';

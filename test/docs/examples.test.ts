@@ -1,0 +1,89 @@
+import { createHmac } from 'node:crypto';
+import { existsSync } from 'node:fs';
+import { mkdir, symlink, writeFile } from 'node:fs/promises';
+import { delimiter, dirname, join } from 'node:path';
+import { expect, test } from 'vitest';
+import { parseConfig } from '../../src/config.ts';
+import { STATUS } from '../../src/http/problem.ts';
+import { Jobs, requestFor } from '../../src/job/jobs.ts';
+import { Urls } from '../../src/job/urls.ts';
+import { BIN, environmentOf, ROOT, startServer, thumbwell } from '../support/command.ts';
+import { examplesIn, pages } from '../support/docs.ts';
+import { jpeg } from '../support/pictures.ts';
+import { createWorld } from '../support/site.ts';
+
+// TypeScript examples are checked against the installed package, in test/package.
+const textOf = (name) => pages.find((page) => page.name === `docs/${name}.md`).text;
+
+test('the shell examples run', { timeout: 180_000 }, async () => {
+  const world = await createWorld({ secret: 'example-secret' });
+  const cwd = world.folder;
+  await world.addSource('products/1.jpg', jpeg('blue'));
+  await writeFile(join(cwd, 'photo.jpg'), await jpeg('blue'));
+  await writeFile(join(cwd, 'sources.txt'), 'cat.jpg');
+  await writeFile(join(cwd, 'thumbs.csv'), 'signature,uid');
+  await writeFile(join(cwd, 'thumbwell.config.mjs'), 'export default { presets: { card: { w: 40 } } };');
+  await mkdir(join(cwd, 'bin'));
+  await symlink(BIN, join(cwd, 'bin/thumbwell'));
+  await world.sql('create schema ~; create table ~.thumbs (signature text, uid text)');
+
+  const { url } = await startServer(environmentOf(world), [], { cwd });
+  const env = {
+    ...environmentOf(world),
+    PATH: join(cwd, 'bin') + delimiter + process.env.PATH,
+    RAILS_DATABASE_URL: `${world.options.databaseUrl}&options=-csearch_path%3D${world.options.namespace}`,
+  };
+  // Installing and serving have tests of their own.
+  const runnable = examplesIn('sh').filter(({ code }) => !/^(npm|npx|docker|thumbwell serve)/m.test(code));
+  expect(runnable.length).toBeGreaterThan(4);
+  for (const { page, code } of runnable) {
+    const script = code.replaceAll('http://localhost:3000', url).replaceAll('curl ', 'curl --fail --noproxy "*" ');
+    const result = await thumbwell([], env, { cwd, program: ['sh', '-e', '-c', script] });
+    expect(result.code, `${page}:\n${code}${result.stderr}`).toBe(0);
+  }
+});
+
+test('the test vectors for tokens are right', () => {
+  const config = parseConfig({ secret: 'example-secret', basePath: '/', origins: 'https://images.example.com' });
+  const urls = new Urls(config, new Jobs(config));
+  const vectors = [...textOf('urls').matchAll(/^\| `(.+?)` \| `(\{.*?\})` \| `(.+?)` \| `(.+?)` \|$/gm)];
+  expect(vectors).toHaveLength(4);
+  for (const [, source, options, text, token] of vectors) {
+    expect(createHmac('sha256', 'example-secret').update(text).digest('base64url').slice(0, 22)).toBe(token);
+    expect(urls.jobUrl(requestFor(source, JSON.parse(options)))).toBe(
+      `/img/${text}${text.includes('?') ? '&' : '?'}s=${token}`,
+    );
+  }
+});
+
+test('every setting, limit and error code is in the docs', () => {
+  const config = parseConfig({
+    source: 'a',
+    store: 'a',
+    databaseUrl: 'postgres://a',
+    publicUrl: 'http://a',
+    adminToken: 'a',
+    maxSize: 1,
+    unusedFor: 1,
+  });
+  const missingFrom = (page, names) => names.filter((name) => !textOf(page).includes(`\`${name}\``));
+  expect(missingFrom('configuration', [...Object.keys(config), ...Object.keys(config.limits)])).toEqual([]);
+  expect(missingFrom('http', Object.keys(STATUS))).toEqual([]);
+});
+
+test('every link leads somewhere', () => {
+  const slug = (heading) =>
+    heading
+      .toLowerCase()
+      .replace(/[^\w -]/g, '')
+      .trim()
+      .replaceAll(' ', '-');
+  const broken = pages.flatMap(({ name, text }) =>
+    [...text.matchAll(/\]\((?!http)([^)#]*)#?([^)]*)\)/g)].filter(([, path, anchor]) => {
+      const target = path ? join(dirname(name), path) : name;
+      const headings = pages.find((page) => page.name === target)?.text.match(/^#+ .*/gm) ?? [];
+      return !existsSync(ROOT + target) || (anchor && !headings.map(slug).includes(anchor));
+    }),
+  );
+  expect(broken.map(([link]) => link)).toEqual([]);
+});

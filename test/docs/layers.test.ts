@@ -1,0 +1,30 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { expect, test } from 'vitest';
+import { ROOT } from '../support/command.ts';
+
+const table = readFileSync(`${ROOT}docs/architecture.md`, 'utf8').split('## The code')[1].split('\n## ')[0];
+const layers = [...table.matchAll(/^\| (`.*?) \|/gm)].map(([, names]) => names.replace(/[`/]/g, '').split(', '));
+const layerOf = (path) => layers.findIndex((names) => names.includes(path.split('/')[0]));
+
+const files = readdirSync(`${ROOT}src`, { recursive: true }).filter((path) => /\.c?[jt]s$/.test(path));
+const imports = files.flatMap((file) =>
+  [...readFileSync(`${ROOT}src/${file}`, 'utf8').matchAll(/^import (type )?[^;]*?from '(.+?)';/gm)].map(
+    ([, isType, name]) => ({ file, name, isType }),
+  ),
+);
+
+test('imports point down the list in docs/architecture.md', () => {
+  expect(files.filter((file) => layerOf(file) === -1)).toEqual([]);
+  const own = imports.filter(({ name }) => name.startsWith('.') && !name.includes('migrations/'));
+  expect(own.filter(({ file, name }) => layerOf(join(dirname(file), name)) < layerOf(file))).toEqual([]);
+});
+
+test.each([
+  ['sharp', ['render']],
+  ['memjs', ['lookup']],
+  ['express', ['http']],
+])('only one place uses %s', (library, folders) => {
+  const users = imports.filter(({ name, isType }) => name === library && !isType).map(({ file }) => file.split('/')[0]);
+  expect([...new Set(users)]).toEqual(folders);
+});
