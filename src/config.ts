@@ -134,7 +134,8 @@ export function parseWith<T>(shape: z.ZodType<T>, options: unknown, nameOf: (key
 function describe(issue: z.core.$ZodIssue, nameOf: (key: string) => string): string {
   const [first, ...rest] = issue.path.map(String);
   const path = first === undefined ? [] : [nameOf(first), ...rest];
-  if (issue.code !== 'unrecognized_keys') return `${path.join('.') || 'options'}: ${issue.message}`;
+  if (issue.code !== 'unrecognized_keys')
+    return path.length > 0 ? `${path.join('.')}: ${issue.message}` : `${nameOf('options')}: must be an object`;
   return `Unknown setting ${issue.keys.map((key) => [...path, key].join('.')).join(', ')}`;
 }
 

@@ -42,6 +42,20 @@ export function hasCode(error: unknown, ...codes: ErrorCode[]): error is Thumbwe
   return error instanceof ThumbwellError && codes.includes(error.code);
 }
 
+/** Whether the fault lies in the job or its source, so that trying again would not help. */
+export function isLasting(error: unknown): boolean {
+  return hasCode(
+    error,
+    'bad_parameter',
+    'bad_source',
+    'origin_not_allowed',
+    'source_not_found',
+    'unsupported_format',
+    'damaged_image',
+    'over_limit',
+  );
+}
+
 /** The code of a system or driver error, such as ENOENT or an SQLSTATE. */
 export function systemCode(error: unknown): string | undefined {
   return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;

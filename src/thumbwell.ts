@@ -4,6 +4,7 @@ import type { RequestHandler, Router } from 'express';
 import { pino } from 'pino';
 import { type Config, parseConfig } from './config.ts';
 import { startMissingServers } from './embedded/local-servers.ts';
+import { noteServerSettings } from './embedded/server-settings.ts';
 import { quote, ThumbwellError } from './errors.ts';
 import { createRouter } from './http/router.ts';
 import { checkForeign } from './job/foreign.ts';
@@ -53,9 +54,13 @@ export interface Thumbwell {
 export async function createThumbwell(options: ThumbwellOptions): Promise<Thumbwell> {
   const config = parseConfig(options ?? {});
   if (config.secret.length === 0 && !config.unsigned) {
-    throw new ThumbwellError('bad_setting', 'Set secret, or else unsigned: true to let anyone ask for any thumbnail');
+    throw new ThumbwellError(
+      'bad_setting',
+      'Set secret (any long random text), or else unsigned: true to let anyone ask for any thumbnail',
+    );
   }
   const engine = await openEngine(config, config.logger ?? pino({ name: 'thumbwell', level: 'warn' }, process.stderr));
+  await noteServerSettings(config);
   await startUpkeep(engine);
   return present(engine);
 }
@@ -64,7 +69,7 @@ export async function createThumbwell(options: ThumbwellOptions): Promise<Thumbw
  * Starts the servers that are missing, and brings the schema up to date. No timer runs until `startUpkeep`.
  * @internal
  */
-export async function openEngine(config: Config, log: Logger): Promise<Engine> {
+export async function openEngine(config: Config, log: Logger, handlesSignals = false): Promise<Engine> {
   const { storageMs } = config.limits;
   const location = await openSource(config);
   const storage = await openStorage(config.store ?? join(config.dataDir, 'files'), storageMs);
@@ -72,7 +77,7 @@ export async function openEngine(config: Config, log: Logger): Promise<Engine> {
   const web =
     config.origins.length > 0 ? new (await import('./storage/web.ts')).Web(config.origins, storageMs) : undefined;
 
-  const servers = await startMissingServers(config, log);
+  const servers = await startMissingServers(config, log, handlesSignals);
   try {
     const schema = await migrate(servers.databaseUrl, config.namespace);
     return new Engine({ config, log, servers, schema, storage, sources: new Sources(location, web, config) });

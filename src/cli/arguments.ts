@@ -27,6 +27,11 @@ export function selectorOf({ source, prefix, signature, all }: SelectorFlags): S
   return checkSelector({ source, prefix, signature, all });
 }
 
+/** For a name that matched nothing. */
+export function hintFor(name = ''): string {
+  return name.startsWith('/') ? ' (sources are relative to the source location, such as photos/cat.jpg)' : '';
+}
+
 export function wholeNumber(name: string, text: string): number {
   if (!/^\d{1,9}$/.test(text)) throw badParameter(`${name} must be a whole number, not ${quote(text)}`);
   return Number(text);

@@ -12,10 +12,10 @@ import type { Engine } from '../thumbnails/engine.ts';
 import { DISAGREEMENTS } from '../upkeep/compare.ts';
 import { type Inspection, inspect } from '../upkeep/inspect.ts';
 import { readStats, type Stats } from '../upkeep/status.ts';
-import { pairsOf, reporting, type SelectorFlags, selectorOf, wholeNumber } from './arguments.ts';
+import { hintFor, pairsOf, reporting, type SelectorFlags, selectorOf, wholeNumber } from './arguments.ts';
 import { type ReportFlags, withEngine } from './session.ts';
-import { loadConfig } from './settings.ts';
-import { columns, plural, print, printJson } from './terminal.ts';
+import { loadConfigBesideServer } from './settings.ts';
+import { columns, plural, print, printJson, warn } from './terminal.ts';
 
 type ListFlags = ReportFlags & SelectorFlags & { limit?: string };
 
@@ -33,7 +33,7 @@ export function addLookCommands(program: Command): void {
         const inspections = await inspect(engine, target);
         await (flags.json ? printJson(inspections) : print(...inspections.flatMap(describeInspection).slice(0, -1)));
         if (inspections.length === 0)
-          throw new ThumbwellError('not_found', `Nothing has been made for ${quote(target)}`);
+          throw new ThumbwellError('not_found', `Nothing has been made for ${quote(target)}${hintFor(target)}`);
       }),
   );
 
@@ -52,10 +52,12 @@ export function addLookCommands(program: Command): void {
 }
 
 async function url(source: string, words: string[], flags: ReportFlags): Promise<void> {
-  const config = await loadConfig(flags);
+  const config = await loadConfigBesideServer(flags);
   const jobs = new Jobs(config);
   const request = { source: canonicalSource(source), parameters: readParameters(pairsOf(words)) };
   const job = jobs.resolve(request, 'classic');
+  if (config.secret.length === 0 && !config.unsigned)
+    warn('thumbwell: no THUMBWELL_SECRET is set, so this URL is not signed');
   const jobUrl = new Urls(config, jobs).jobUrl(request);
   await (flags.json
     ? printJson({ url: jobUrl, signature: jobs.isAuto(request) ? null : signatureOf(job) })

@@ -3,6 +3,7 @@ import { Command, CommanderError } from 'commander';
 import { explain, hasCode, ThumbwellError } from '../errors.ts';
 import { addLookCommands } from './look.ts';
 import { addServeCommands } from './serve.ts';
+import { unknownVariables } from './settings.ts';
 import { addTaskCommands } from './tasks.ts';
 import { warn } from './terminal.ts';
 import { addUpkeepCommands } from './upkeep.ts';
@@ -19,6 +20,7 @@ export async function main(args: string[]): Promise<never> {
   for (const addCommands of [addServeCommands, addLookCommands, addUpkeepCommands, addTaskCommands])
     addCommands(program);
 
+  for (const name of unknownVariables()) warn(`thumbwell: ${name} is not a setting, and is ignored`);
   await program.parseAsync(args, { from: 'user' }).catch((error: unknown) => {
     process.exitCode = report(error);
   });

@@ -4,17 +4,18 @@ import { join } from 'node:path';
 import type { Command } from 'commander';
 import type { Config } from '../config.ts';
 import { keptSecret } from '../embedded/kept-secret.ts';
+import { noteServerSettings } from '../embedded/server-settings.ts';
 import { systemCode, ThumbwellError } from '../errors.ts';
 import { createService, drain, isLoopback } from '../http/service.ts';
 import { drawDemoPictures } from '../render/demo-pictures.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 import { openEngine } from '../thumbwell.ts';
-import { Queue } from '../upkeep/tasks/queue.ts';
-import { Worker } from '../upkeep/tasks/worker.ts';
+import { openQueue, type Queue } from '../upkeep/tasks/queue.ts';
+import { startWorker } from '../upkeep/tasks/worker.ts';
 import { startUpkeep } from '../upkeep/upkeep.ts';
 import { joinCluster, shareOfLimits, Workers, workerSlot } from './cluster.ts';
-import { loggerFor, recallSource, rememberSource, stopSignal } from './session.ts';
-import { type Flags, loadConfig, withSettings } from './settings.ts';
+import { loggerFor, stopSignal } from './session.ts';
+import { type Flags, loadConfig, loadConfigBesideServer, withSettings } from './settings.ts';
 import { print } from './terminal.ts';
 
 const DRAIN_MS = 20_000; // within the 30 s that Kubernetes allows
@@ -34,12 +35,13 @@ export function addServeCommands(program: Command): void {
 
   const workerCommand = program.command('worker [source]').description('do background tasks, without serving');
   withSettings(workerCommand, ...WORK_SETTINGS).action(async (source: string | undefined, flags: Flags) => {
-    const config = await loadConfig(flags, source);
-    config.source ??= await recallSource(config);
+    const config = await loadConfigBesideServer(flags, source);
     requireSource(config);
     await runUntilStopped(config, async (engine) => {
       await startUpkeep(engine);
-      await startWorker(engine, false);
+      const queue = await openQueue(engine);
+      await scheduleCollection(queue, config);
+      startWorker(engine, queue);
       await print(`Thumbwell is waiting for tasks (${describeTiers(engine)})`);
       return async () => {};
     });
@@ -63,12 +65,17 @@ async function serve(source: string | undefined, flags: ServeFlags): Promise<voi
   await runUntilStopped(config, async (engine) => {
     const tokenFile = config.adminToken || config.databaseUrl ? undefined : join(config.dataDir, 'admin-token');
     if (tokenFile) config.adminToken = await keptSecret(tokenFile);
-    if (slot === undefined) await rememberSource(config);
-    else joinCluster(engine.metrics);
+    if (slot !== undefined) joinCluster(engine.metrics);
 
     const isPrimary = slot === undefined && config.workers > 1;
-    const { port, stop } = await (isPrimary ? startCluster(engine) : startServer(engine, flags));
-    if (slot === undefined) await print(...greeting(engine, port, tokenFile));
+    const queue = await openQueue(engine);
+    const { port, stop } = await (isPrimary ? startCluster(engine) : startServer(engine, queue, flags));
+    if (slot !== undefined) return stop;
+
+    // Only now, so that a server that fails to start changes nothing for one that is running.
+    if (!(await scheduleCollection(queue, config))) await queue.unscheduleCollection();
+    await noteServerSettings(config);
+    await print(...greeting(engine, port, tokenFile));
     return stop;
   });
 }
@@ -76,7 +83,7 @@ async function serve(source: string | undefined, flags: ServeFlags): Promise<voi
 /** `start` gives what has to be done before the engine closes. */
 async function runUntilStopped(config: Config, start: (engine: Engine) => Promise<() => Promise<void>>): Promise<void> {
   const stopped = stopSignal();
-  const engine = await openEngine(config, loggerFor(config, true));
+  const engine = await openEngine(config, loggerFor(config, true), true);
   try {
     const stop = await start(engine);
     engine.log.info({ signal: await stopped }, 'Stopping');
@@ -91,16 +98,16 @@ interface Listening {
   stop(): Promise<void>;
 }
 
-async function startServer(engine: Engine, { gallery = false }: ServeFlags): Promise<Listening> {
+async function startServer(engine: Engine, queue: Queue, { gallery = false }: ServeFlags): Promise<Listening> {
   const { port, host } = engine.config;
   await startUpkeep(engine);
-  await startWorker(engine, true);
   const server = createService(engine, gallery).listen({ port, host, backlog: 4096 });
   await once(server, 'listening').catch((error: unknown) => {
     const reason =
       systemCode(error) === 'EADDRINUSE' ? 'it is in use; choose another with --port or PORT' : systemCode(error);
     throw new ThumbwellError('bad_setting', `Cannot listen on ${host}, port ${port}: ${reason}`);
   });
+  startWorker(engine, queue);
   return { port: (server.address() as AddressInfo).port, stop: () => drain(server, DRAIN_MS) };
 }
 
@@ -110,16 +117,11 @@ async function startCluster(engine: Engine): Promise<Listening> {
   return { port: await workers.start(engine.config.workers), stop: () => workers.stop() };
 }
 
-/** A server's settings decide the schedule, so one without a budget ends it. A bare worker leaves it alone. */
-async function startWorker(engine: Engine, isServer: boolean): Promise<void> {
-  const { maxSize, unusedFor, gcSchedule } = engine.config;
-  const queue = await Queue.open(engine);
-  engine.onClose(() => queue.close());
-  if (maxSize !== undefined || unusedFor !== undefined)
-    await queue.scheduleCollection(gcSchedule, { maxSize, unusedFor });
-  else if (isServer) await queue.unscheduleCollection();
-  const worker = new Worker(engine, queue);
-  engine.onClose(() => worker.stop());
+/** False if the settings ask for no collection. */
+async function scheduleCollection(queue: Queue, { maxSize, unusedFor, gcSchedule }: Config): Promise<boolean> {
+  if (maxSize === undefined && unusedFor === undefined) return false;
+  await queue.scheduleCollection(gcSchedule, { maxSize, unusedFor });
+  return true;
 }
 
 function requireSource({ source, origins }: Config): void {

@@ -1,14 +1,13 @@
-import { readFile, stat, writeFile } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
 import { constants } from 'node:os';
-import { join, resolve } from 'node:path';
+import { resolve } from 'node:path';
 import pino from 'pino';
 import type { Config } from '../config.ts';
-import { isBucket } from '../storage/open-storage.ts';
 import type { Logger } from '../support/log.ts';
-import { ignore } from '../support/time.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 import { openEngine } from '../thumbwell.ts';
-import { type Flags, loadConfig } from './settings.ts';
+import { type Flags, loadConfigBesideServer } from './settings.ts';
+import { warn } from './terminal.ts';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 const SAME_KEYSTROKE_MS = 1000;
@@ -43,29 +42,22 @@ export function stopSignal(): Promise<NodeJS.Signals> {
 
 /** Runs a command, and then lets go of the embedded servers, even after Ctrl-C or a closed pipe. */
 export async function withEngine(flags: Flags, command: (engine: Engine) => Promise<unknown>): Promise<void> {
-  const config = await loadConfig(flags);
-  config.source ??= await recallSource(config);
+  const config = await loadConfigBesideServer(flags);
+  if (!config.databaseUrl && !existsSync(config.dataDir)) {
+    warn(`thumbwell: there is no ${resolve(config.dataDir)}, so this is a new, empty database.`);
+    warn("To reach a server's, run this in its folder, or set DATABASE_URL or --data-dir.");
+  }
   const interrupted = stopSignal().then((signal) => {
     process.exitCode = exitCodeFor(signal);
   });
   const pipeClosed = new Promise((resolveWith) => process.stdout.on('error', resolveWith));
 
-  const engine = await openEngine(config, loggerFor(config, false));
+  const engine = await openEngine(config, loggerFor(config, false), true);
   try {
     await Promise.race([pipeClosed, interrupted, command(engine)]);
   } finally {
     await engine.close();
   }
-}
-
-/** On embedded defaults, commands that run beside the server use its source without being told. */
-export async function rememberSource({ source, databaseUrl, dataDir }: Config): Promise<void> {
-  if (source && !databaseUrl) await writeFile(join(dataDir, 'source'), isBucket(source) ? source : resolve(source));
-}
-
-export async function recallSource({ databaseUrl, dataDir }: Config): Promise<string | undefined> {
-  const source = databaseUrl ? undefined : await readFile(join(dataDir, 'source'), 'utf8').catch(ignore);
-  return source && (isBucket(source) || (await stat(source).catch(ignore))) ? source : undefined;
 }
 
 function exitCodeFor(signal: NodeJS.Signals): number {

@@ -4,8 +4,10 @@ import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { type Command, Option } from 'commander';
 import { type Config, parseConfig } from '../config.ts';
+import { readServerSettings } from '../embedded/server-settings.ts';
 import { quote, ThumbwellError } from '../errors.ts';
 import type { ThumbwellOptions } from '../options.ts';
+import { isBucket } from '../storage/open-storage.ts';
 
 const CONFIG_FILES = ['thumbwell.config.js', 'thumbwell.config.mjs'];
 
@@ -89,9 +91,9 @@ export function withSettings(command: Command, ...names: SettingName[]): Command
 }
 
 /** A flag beats the environment, which beats the file. `source` is the argument of `serve`. */
-export async function loadConfig(flags: Flags, source?: string): Promise<Config> {
+export async function loadConfig(flags: Flags, source?: string, defaults: ThumbwellOptions = {}): Promise<Config> {
   const file = flags.config ?? CONFIG_FILES.find(existsSync);
-  const options: Record<string, unknown> = { basePath: '/', ...(file && (await importConfig(file))) };
+  const options: Record<string, unknown> = { basePath: '/', ...defaults, ...(file && (await importConfig(file))) };
   const names = new Map(Object.keys(options).map((key) => [key, `${file}: ${key}`]));
   const limitsInFile = options.limits;
 
@@ -107,6 +109,24 @@ export async function loadConfig(flags: Flags, source?: string): Promise<Config>
   const renders = Math.max(1, Math.min(availableParallelism(), Number(process.env.UV_THREADPOOL_SIZE ?? 4) - 2));
   options.limits = { renders, ...Object(options.limits) };
   return parseConfig(options, (key) => names.get(key) ?? key);
+}
+
+/** For a command that runs beside a server: what it is not told, it takes from the server's note. */
+export async function loadConfigBesideServer(flags: Flags, source?: string): Promise<Config> {
+  const config = await loadConfig(flags, source);
+  const noted = await readServerSettings(config);
+  if (!noted) return config;
+  // The command may well be run because the source folder is gone.
+  if (noted.source && !isBucket(noted.source) && !existsSync(noted.source)) noted.source = undefined;
+  return loadConfig(flags, source, noted);
+}
+
+/** Only a warning: Kubernetes makes up such names for a service that is called thumbwell. */
+export function unknownVariables(): string[] {
+  const known = Object.values<Setting>(SETTINGS).map(({ variable }) => variable);
+  const isMistaken = (name: string): boolean =>
+    /^THUMBWELL_(?!CORPUS$|WORKER_SLOT$|SERVICE_|PORT)/.test(name) && !known.includes(name);
+  return Object.keys(process.env).filter(isMistaken);
 }
 
 async function importConfig(file: string): Promise<object> {

@@ -5,13 +5,13 @@ import type { Job } from '../job/job.ts';
 import { badParameter, type Parameters } from '../job/parameters.ts';
 import { formatCount } from '../support/units.ts';
 import type { Engine } from '../thumbnails/engine.ts';
-import { Queue } from '../upkeep/tasks/queue.ts';
+import { openQueue, type Queue } from '../upkeep/tasks/queue.ts';
 import { type Task, TaskTable } from '../upkeep/tasks/task-table.ts';
-import { Worker } from '../upkeep/tasks/worker.ts';
+import { startWorker } from '../upkeep/tasks/worker.ts';
 import { startUpkeep } from '../upkeep/upkeep.ts';
 import { pairsOf, reporting, wholeNumber } from './arguments.ts';
 import { type ReportFlags, withEngine } from './session.ts';
-import { columns, Progress, plural, print, printJson } from './terminal.ts';
+import { columns, Progress, plural, print, printJson, warn } from './terminal.ts';
 import { jobsFor, prefixOfFolder, sourcesInList, sourcesUnder, variantsOf } from './warm-targets.ts';
 
 const POLL_MS = 200;
@@ -48,6 +48,7 @@ export function addTaskCommands(program: Command): void {
 
         const task = await findTask(table, wholeNumber("A task's id", id));
         if (flags.cancel && isOpen(task)) await table.cancel(task.id);
+        else if (flags.cancel) warn(`Task ${id} had already ended.`);
         await showTask(table, await findTask(table, task.id), flags);
       }),
     );
@@ -67,13 +68,13 @@ async function warm(engine: Engine, words: string[], flags: WarmFlags): Promise<
     ? await sourcesInList(engine, flags.list)
     : sourcesUnder(engine, flags.prefix ?? (folder === undefined ? '' : await prefixOfFolder(engine, folder)));
 
-  const queue = await Queue.open(engine);
-  engine.onClose(() => queue.close());
+  const queue = await openQueue(engine);
   const id = await queue.warm(['warm', ...targets, ...parameters].join(' '), jobsOfEach(engine, sources, variants));
   if (id === undefined) throw badParameter('There are no sources there');
 
   const task = flags.detach ? await findTask(queue.tasks, id) : await workOn(engine, queue, id);
   await showTask(queue.tasks, task, flags);
+  if (flags.detach && !flags.json) await print(leftToWorkers(id));
   if (task.state === 'failed' || task.state === 'cancelled') process.exitCode = 1;
 }
 
@@ -88,12 +89,17 @@ async function* jobsOfEach(
 /** Lends a hand, so that the task ends even if no server or worker is running. */
 async function workOn(engine: Engine, queue: Queue, id: number): Promise<Task> {
   await startUpkeep(engine);
-  const worker = new Worker(engine, queue);
-  engine.onClose(() => worker.stop());
+  startWorker(engine, queue);
   const progress = new Progress();
+  let isOver = false;
+  engine.onClose(async () => {
+    progress.clear();
+    if (!isOver) warn(leftToWorkers(id));
+  });
   for (;;) {
     const task = await findTask(queue.tasks, id);
-    if (!isOpen(task)) {
+    isOver = !isOpen(task);
+    if (isOver || engine.isClosing) {
       progress.clear();
       return task;
     }
@@ -162,6 +168,10 @@ async function showTask(table: TaskTable, task: Task, { json }: ReportFlags): Pr
 function describeProgress({ done, total, failed, retrying }: Task): string {
   const troubles = [failed > 0 && `${formatCount(failed)} failed`, retrying > 0 && `${formatCount(retrying)} to retry`];
   return [`${formatCount(done)} of ${formatCount(total)} done`, ...troubles.filter(Boolean)].join(', ');
+}
+
+function leftToWorkers(id: number): string {
+  return `Task ${id} goes on wherever "serve" or "worker" is running. To stop it: thumbwell tasks ${id} --cancel`;
 }
 
 function isOpen({ state }: Task): boolean {

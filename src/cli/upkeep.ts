@@ -1,13 +1,13 @@
 import type { Command } from 'commander';
 import { readCacheTable } from '../dragonfly/cache-table.ts';
-import { formatBytes, formatCount } from '../support/units.ts';
+import { formatBytes, formatCount, formatSeconds } from '../support/units.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 import { collect } from '../upkeep/collect.ts';
 import { DISAGREEMENTS, type Disagreement } from '../upkeep/compare.ts';
 import { importDragonfly } from '../upkeep/import-dragonfly.ts';
 import { countEntries, purge } from '../upkeep/purge.ts';
 import { Verifier } from '../upkeep/verify.ts';
-import { reporting, type SelectorFlags, selectorOf } from './arguments.ts';
+import { hintFor, reporting, type SelectorFlags, selectorOf } from './arguments.ts';
 import { type ReportFlags, withEngine } from './session.ts';
 import { columns, Progress, plural, print, printJson } from './terminal.ts';
 
@@ -64,18 +64,24 @@ async function purgeCommand(flags: DestroyFlags & SelectorFlags): Promise<void> 
     const purged = await (dryRun ? countEntries : purge)(engine, selector);
     await (flags.json
       ? printJson({ purged, dryRun })
-      : print(`${dryRun ? 'Would purge' : 'Purged'} ${plural(purged, 'entry', 'entries')}.`));
+      : print(
+          `${dryRun ? 'Would purge' : 'Purged'} ${plural(purged, 'entry', 'entries')}${purged === 0 ? hintFor(flags.prefix) : ''}.`,
+        ));
   });
 }
 
 async function gc(engine: Engine, { dryRun = false, json }: DestroyFlags): Promise<void> {
   const { maxSize, unusedFor } = engine.config;
   const report = await collect(engine, { maxSize, unusedFor, dryRun });
+  if (report.undeletable > 0) process.exitCode = 1;
   if (json) return printJson({ ...report, dryRun });
   await print(
+    ...(maxSize === undefined ? [] : [`The budget is ${formatBytes(maxSize)}.`]),
+    ...(unusedFor === undefined ? [] : [`Results go once they are unused for ${formatSeconds(unusedFor)}.`]),
     `${dryRun ? 'Would collect' : 'Collected'} ${plural(report.collected, 'result')} (${formatBytes(report.collectedBytes)}).`,
     `${dryRun ? 'Would clear' : 'Cleared'} ${plural(report.expiredFiles, 'expired file')}, ${plural(report.orphans, 'orphan')}, ` +
       `${plural(report.temporaryFiles, 'temporary file')} and ${plural(report.oldRecipes, 'old recipe')}.`,
+    ...(report.undeletable > 0 ? [`The store would not delete ${plural(report.undeletable, 'file')}.`] : []),
   );
 }
 
@@ -96,7 +102,7 @@ async function verify(engine: Engine, repair: boolean, { json }: ReportFlags): P
     report.remaining === 0
       ? 'all agree'
       : `${plural(report.remaining, 'problem')} left${repair ? '' : '; try --repair'}`;
-  await print(...kinds, ...report.unchecked, `Checked ${plural(report.entries, 'entry', 'entries')}: ${verdict}.`);
+  await print(...kinds, ...report.notes, `Checked ${plural(report.entries, 'entry', 'entries')}: ${verdict}.`);
 }
 
 async function importTable(

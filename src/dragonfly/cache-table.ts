@@ -24,7 +24,13 @@ export interface CacheRow {
 
 /** Streams the rows from a Postgres URL or a CSV file. */
 export function readCacheTable(from: string, table?: string): AsyncIterable<CacheRow> {
-  return /^postgres(ql)?:\/\//.test(from) ? fromPostgres(from, table) : fromCsv(from);
+  const scheme = /^([\w+]+):\/\//.exec(from)?.[1];
+  if (scheme === undefined) return fromCsv(from);
+  if (/^postgres(ql)?$/.test(scheme)) return fromPostgres(from, table);
+  throw new ThumbwellError(
+    'bad_parameter',
+    `Only Postgres can be read directly, not ${scheme}; export the table as CSV`,
+  );
 }
 
 async function* fromPostgres(url: string, table?: string): AsyncGenerator<CacheRow> {

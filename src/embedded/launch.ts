@@ -1,4 +1,4 @@
-import { type SpawnOptions, spawn } from 'node:child_process';
+import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { open, readFile } from 'node:fs/promises';
 import { identify, type ProcessId } from './processes.ts';
@@ -10,21 +10,23 @@ export function serverAccount(): { uid: number; gid: number } | undefined {
   return process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined;
 }
 
-/** Starts a server that does not depend on this process, with its output in `logFile`. */
+/**
+ * Starts a server that can outlive this process, with its output in `logFile`. Ctrl-C reaches it too, unless it is
+ * detached: the command wants that, since it drains first and then stops the server itself.
+ */
 export async function launch(
   program: string,
   args: string[],
   logFile: string,
-  options: SpawnOptions = {},
+  isDetached: boolean,
 ): Promise<ProcessId> {
   const log = await open(logFile, 'w', 0o600);
   try {
     const child = spawn(program, args, {
       ...serverAccount(),
       cwd: '/',
-      detached: true,
+      detached: isDetached,
       stdio: ['ignore', log.fd, log.fd],
-      ...options,
     });
     await once(child, 'spawn');
     child.unref();

@@ -18,7 +18,7 @@ export interface Servers {
 }
 
 /** The servers that the settings name, and local stand-ins for those that they leave out. */
-export async function startMissingServers(config: Config, log: Logger): Promise<Servers> {
+export async function startMissingServers(config: Config, log: Logger, handlesSignals: boolean): Promise<Servers> {
   const dataDir = resolve(config.dataDir);
   const joined: SharedServer[] = [];
   const share = async (program: Program): Promise<number> => {
@@ -39,11 +39,11 @@ export async function startMissingServers(config: Config, log: Logger): Promise<
 
   try {
     let { databaseUrl, memcachedServers } = config;
-    const memcached = memcachedServers.length === 0 ? privateMemcached(dataDir) : undefined;
+    const memcached = memcachedServers.length === 0 ? privateMemcached(dataDir, handlesSignals) : undefined;
     if (!databaseUrl || memcached) await mkdir(dataDir, { recursive: true });
     if (!databaseUrl) {
       const password = await keptSecret(join(dataDir, 'postgres-password'));
-      databaseUrl = embeddedPostgresUrl(password, await share(embeddedPostgres(dataDir, password)));
+      databaseUrl = embeddedPostgresUrl(password, await share(embeddedPostgres(dataDir, password, handlesSignals)));
     }
     if (memcached) memcachedServers = [{ host: '127.0.0.1', port: await share(memcached) }];
     return { databaseUrl, memcachedServers, close };

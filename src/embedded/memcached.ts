@@ -9,14 +9,15 @@ import type { Program } from './shared-server.ts';
 const MEGABYTES = 64;
 
 /** Undefined if there is no `memcached` on PATH. */
-export function privateMemcached(dataDir: string): Program | undefined {
+export function privateMemcached(dataDir: string, isDetached: boolean): Program | undefined {
   const folders = (process.env.PATH ?? '').split(delimiter).filter(Boolean);
   const program = folders.map((folder) => join(folder, 'memcached')).find(existsSync);
   if (!program) return undefined;
   const logFile = join(dataDir, 'run', 'memcached.log');
   return {
     name: 'Memcached',
-    start: (port) => launch(program, ['-l', '127.0.0.1', '-p', `${port}`, '-U', '0', '-m', `${MEGABYTES}`], logFile),
+    start: (port) =>
+      launch(program, ['-l', '127.0.0.1', '-p', `${port}`, '-U', '0', '-m', `${MEGABYTES}`], logFile, isDetached),
     isReady: accepts,
     lastWords: () => lastLines(logFile),
     stop: (server) => stop(server, 'SIGKILL'), // it has nothing to save, and takes a second over SIGTERM

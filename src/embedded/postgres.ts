@@ -16,7 +16,7 @@ export function embeddedPostgresUrl(password: string, port: number): string {
 }
 
 /** A real Postgres from npm, on loopback. We start it ourselves: the package's wrapper installs exit hooks. */
-export function embeddedPostgres(dataDir: string, password: string): Program {
+export function embeddedPostgres(dataDir: string, password: string, isDetached: boolean): Program {
   const logFile = join(dataDir, 'run', 'postgres.log');
   const pidFile = join(dataDir, 'postgres', 'data', 'postmaster.pid');
   const readPidFile = async (): Promise<{ pid: number; port: number; status?: string }> => {
@@ -27,15 +27,15 @@ export function embeddedPostgres(dataDir: string, password: string): Program {
   return {
     name: 'Postgres',
 
-    async start(port) {
+    async start(port, previous) {
       const home = await postgresHome(dataDir);
       const programs = await postgresPrograms(home);
       const data = join(home, 'data');
       if (!existsSync(data)) await createCluster(programs, data, password);
 
-      // Postgres takes a zombie for a running server, and would refuse to start.
+      // Postgres takes a zombie, or a new process with the old number, for a running server, and would refuse to start.
       const { pid } = await readPidFile();
-      if (pid > 0 && !isAlive(identify(pid))) await rm(pidFile, { force: true });
+      if (pid > 0 && (pid === previous?.pid || !isAlive(identify(pid)))) await rm(pidFile, { force: true });
 
       const settings = [
         'listen_addresses=127.0.0.1',
@@ -47,6 +47,7 @@ export function embeddedPostgres(dataDir: string, password: string): Program {
         join(programs, 'postgres'),
         ['-D', data, ...settings.flatMap((setting) => ['-c', setting])],
         logFile,
+        isDetached,
       );
     },
 

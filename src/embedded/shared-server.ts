@@ -3,15 +3,15 @@ import { link, mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ThumbwellError } from '../errors.ts';
 import { ignore } from '../support/time.ts';
-import { freePort, identify, isAlive, type ProcessId, until } from './processes.ts';
+import { freePort, identify, isAlive, isFree, type ProcessId, until } from './processes.ts';
 
 const LOCK_WAIT_MS = 90_000;
 
 /** How to run one kind of server. */
 export interface Program {
   name: string;
-  /** Starts it in a process group of its own, so that Ctrl-C reaches us first and we stop it after draining. */
-  start(port: number): Promise<ProcessId>;
+  /** `previous` is the one that ran last, and is known to be dead. */
+  start(port: number, previous?: ProcessId): Promise<ProcessId>;
   isReady(port: number): Promise<boolean>;
   /** The end of its log, to explain a start that failed. */
   lastWords(): Promise<string>;
@@ -44,8 +44,10 @@ export class SharedServer {
     return this.#locked(async (state) => {
       state.users[this.#user] = identify(process.pid);
       if (!state.server || !state.port || !isAlive(state.server)) {
-        state.port = await freePort(state.port);
-        state.server = await this.#program.start(state.port);
+        // Those who use it already would not hear of a new port.
+        const keepsPort = this.#server !== undefined || Object.keys(state.users).length > 1;
+        if (!state.port || (!keepsPort && !(await isFree(state.port)))) state.port = await freePort();
+        state.server = await this.#program.start(state.port, state.server);
         await this.#save(state);
       }
       const { server, port } = state;
@@ -95,10 +97,15 @@ export class SharedServer {
   async #lock(): Promise<void> {
     const [lock, draft] = [this.#file('lock'), this.#file(this.#user)];
     await writeFile(draft, JSON.stringify(identify(process.pid)));
+    const take = async (name: string): Promise<boolean> => (await link(draft, name).then(() => true, ignore)) ?? false;
     const tryOnce = async (): Promise<boolean> => {
       const holder = await readJson<ProcessId>(lock);
-      if (holder && !isAlive(holder)) await rm(lock, { force: true });
-      return (await link(draft, lock).then(() => true, ignore)) ?? false;
+      // Only one process gets to break it, and looks again first: by now it may be another's.
+      if (holder && !isAlive(holder) && (await take(`${lock}.${holder.pid}`))) {
+        if ((await readJson<ProcessId>(lock))?.pid === holder.pid) await rm(lock, { force: true });
+        await rm(`${lock}.${holder.pid}`);
+      }
+      return take(lock);
     };
     const isHeld = await until(tryOnce, LOCK_WAIT_MS).finally(() => rm(draft, { force: true }));
     if (!isHeld) throw new ThumbwellError('bad_setting', `Another process holds ${lock}; delete it if there is none`);

@@ -33,7 +33,7 @@ export const STATUS: Record<ErrorCode, number> = {
 
 /** Answers with an RFC 9457 problem document, or with a redirect to `fallback` if there is one. */
 export function sendProblem(
-  { log, metrics }: Engine,
+  { log, metrics, warnOnce }: Engine,
   req: IncomingMessage,
   res: ServerResponse,
   cause: unknown,
@@ -57,6 +57,10 @@ export function sendProblem(
   if (res.headersSent) {
     res.destroy();
   } else if (fallback) {
+    warnOnce(
+      { path, reason: error.message },
+      `A page's image fell back to its original (${error.code}); later ones are not warned of`,
+    );
     redirect(res, fallback);
   } else {
     const body = JSON.stringify({

@@ -15,7 +15,14 @@ import { sendFile } from './send-file.ts';
 export function createRouter(engine: Engine): Router {
   const { basePath, adminToken } = engine.config;
   const images = new ImageRoutes(engine);
-  const router = Router().use(images.handle);
+  const router = Router().use((req, res, next) => {
+    if (req.baseUrl)
+      engine.warnOnce(
+        { mountedAt: req.baseUrl },
+        'Our URLs will miss the router: mount it at the root, and set basePath',
+      );
+    images.handle(req, res, next);
+  });
 
   router.use(`${basePath}/files`, async (req, res) => {
     allowOnly(READ_METHODS, req, res);

@@ -25,7 +25,9 @@ interface Rules {
   limits: { resultSide: number; steps: number };
 }
 
-export function requestFor(source: unknown, options: object = {}): JobRequest {
+export function requestFor(source: unknown, options: unknown = {}): JobRequest {
+  if (typeof options !== 'object' || !options)
+    throw badParameter(`Options must be an object such as { w: 400 }, not ${quote(options)}`);
   return { source: canonicalSource(source), parameters: readParameters(Object.entries(options)) };
 }
 

@@ -43,7 +43,7 @@ const OFF = ['0', 'false', 'no', 'off'];
 const SHORT_COMPASS = { c: 'center', centre: 'center', n: 'north', e: 'east', s: 'south', w: 'west' };
 const SHORT_CORNERS = { ne: 'northeast', se: 'southeast', sw: 'southwest', nw: 'northwest' };
 
-const pixels = integer(1, 100_000);
+const pixels: Rule = { ...integer(1, 100_000), expected: 'a whole number of pixels, at least 1 and within the limit' };
 const toggle = keyword(['true', 'false'], { ...spellings(ON, 'true'), ...spellings(OFF, 'false') });
 
 // Tokens cover these canonical spellings, so changing one would break URLs that are already out there.

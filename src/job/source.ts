@@ -30,7 +30,7 @@ export function faultInPath(path: string): string | undefined {
   if (path === '') return 'is empty';
   if (Buffer.byteLength(path) > MAX_PATH_BYTES) return `is longer than ${MAX_PATH_BYTES} bytes`;
   if (!isPlainText(path)) return 'holds a control character';
-  if (/^([/\\]|[a-z]:[/\\])/i.test(path)) return 'is an absolute path';
+  if (/^([/\\]|[a-z]:[/\\])/i.test(path)) return 'is an absolute path; it must be relative, such as photos/cat.jpg';
   // Backslashes separate folders on Windows.
   if (path.split(/[/\\]/).includes('..')) return 'leaves its folder through ".."';
   if (path.split('/').some((part) => part === '' || part === '.')) return 'has an empty or "." part';

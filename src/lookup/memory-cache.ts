@@ -8,7 +8,7 @@ const MAX_ENTRIES = 100_000;
 /** The first tier where there is no Memcached. */
 export class MemoryCache implements Cache {
   readonly name = 'memory';
-  readonly followers: Follower[] = [localFollower((signatures) => this.#forget(signatures))];
+  readonly followers: [Follower] = [localFollower((signatures) => this.#forget(signatures))];
   readonly #entries = new LRUCache<string, IndexEntry>({ max: MAX_ENTRIES, ttl: ENTRY_SECONDS * 1000 });
   #invalidations = 0;
 
@@ -19,11 +19,13 @@ export class MemoryCache implements Cache {
       if (entry) entries.set(signature, entry);
     }
     const invalidationsAtRead = this.#invalidations;
+    // Until it has a place in the log, it would not hear of a purge.
+    const isFollowing = (await this.followers[0].position()) !== 'now';
     return {
       entries,
       absent: new Set(), // another process's render could not correct a note that is kept in this one
       fill: async (rows) => {
-        if (this.#invalidations !== invalidationsAtRead) return;
+        if (!isFollowing || this.#invalidations !== invalidationsAtRead) return;
         for (const row of rows) this.#entries.set(row.signature, row);
       },
     };

@@ -1,5 +1,6 @@
-import type { OutgoingHttpHeader, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import { IncomingMessage, type OutgoingHttpHeader, type OutgoingHttpHeaders, type ServerResponse } from 'node:http';
 import type { Request, RequestHandler } from 'express';
+import { ThumbwellError } from '../errors.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 import { Converter } from './converter.ts';
 import { Document } from './document.ts';
@@ -8,12 +9,15 @@ import { Page, type Rules } from './page.ts';
 import { type Done, PageStream } from './page-stream.ts';
 import { hideConditionsWhile } from './validators.ts';
 
+const HTML = /^\s*text\/html\s*(;|$)/i;
 const WITHOUT_A_PAGE = [204, 205, 206, 304];
 
 type Method = (...args: unknown[]) => unknown;
 type Methods = Record<'writeHead' | 'write' | 'end' | 'flushHeaders', Method> & { flush?: Method };
 
 export function rewrite(engine: Engine, options: RewriteOptions = {}): RequestHandler {
+  if (options instanceof IncomingMessage)
+    throw new ThumbwellError('bad_setting', 'rewrite must be called: app.use(thumbs.rewrite())');
   const settings = parseRewriteOptions(options);
   const rules = { engine, settings, converter: new Converter(engine, settings) };
   return (req, res, next) => {
@@ -38,6 +42,9 @@ function intercept(req: Request, res: ServerResponse, rules: Rules): void {
     if (isDecided) return writeHead.apply(res, args);
     isDecided = true;
     applyHead(res, args);
+    if (res.hasHeader('Content-Encoding') && HTML.test(String(res.getHeader('Content-Type')))) {
+      rules.engine.warnOnce({}, 'A page was compressed before rewrite() could read it: mount compression() first');
+    }
     if (!isPage()) return writeHead.call(res, res.statusCode);
 
     const downstream = {
@@ -72,7 +79,7 @@ function intercept(req: Request, res: ServerResponse, rules: Rules): void {
 function looksLikePage(res: ServerResponse, maxBytes: number): boolean {
   const header = (name: string): string => String(res.getHeader(name) ?? '');
   return (
-    /^\s*text\/html\s*(;|$)/i.test(header('Content-Type')) &&
+    HTML.test(header('Content-Type')) &&
     !WITHOUT_A_PAGE.includes(res.statusCode) &&
     /^(identity)?$/i.test(header('Content-Encoding')) &&
     !/\bno-transform\b/i.test(header('Cache-Control')) &&

@@ -1,7 +1,6 @@
 import type { Readable } from 'node:stream';
 import type * as S3 from '@aws-sdk/client-s3';
 import { quote, systemCode, ThumbwellError } from '../errors.ts';
-import { forEachAtOnce } from '../support/iterate.ts';
 import { loadOptional } from '../support/optional.ts';
 import {
   type ByteRange,
@@ -83,12 +82,9 @@ export class Bucket implements Storage {
     );
   }
 
-  /** One at a time: compatible services disagree about the checksum that a bulk delete must carry. */
-  remove(keys: string[]): Promise<void> {
-    return forEachAtOnce(keys, 16, (key) =>
-      this.#attempt('delete', key, (options) =>
-        this.#client.deleteObject(this.#address(key), options).catch(undefinedIfMissing),
-      ),
+  async remove(key: string): Promise<void> {
+    await this.#attempt('delete', key, (options) =>
+      this.#client.deleteObject(this.#address(key), options).catch(undefinedIfMissing),
     );
   }
 
@@ -139,7 +135,7 @@ function statusOf(error: unknown): number | undefined {
   return (error as Partial<S3.S3ServiceException>).$metadata?.httpStatusCode;
 }
 
-/** A missing bucket is a fault, not a missing file. */
+/** A missing bucket is a fault, not a missing file; but the answer to a HEAD has no body to tell them apart. */
 function undefinedIfMissing(error: unknown): undefined {
   if (statusOf(error) === 404 && (error as Error).name !== 'NoSuchBucket') return undefined;
   throw error;

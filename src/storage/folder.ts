@@ -4,9 +4,16 @@ import { type FileHandle, link, mkdir, open, readdir, realpath, rename, stat, un
 import { dirname, join, resolve, sep } from 'node:path';
 import type { Readable } from 'node:stream';
 import { quote, systemCode, ThumbwellError } from '../errors.ts';
-import { forEachAtOnce } from '../support/iterate.ts';
 import { ignore, withDeadline } from '../support/time.ts';
-import { type ByteRange, type Content, type FileInfo, type Storage, tooLarge, type WriteOptions } from './storage.ts';
+import {
+  type ByteRange,
+  type Content,
+  type FileInfo,
+  isHidden,
+  type Storage,
+  tooLarge,
+  type WriteOptions,
+} from './storage.ts';
 
 const MISSING = ['ENOENT', 'ENOTDIR', 'ENAMETOOLONG', 'ELOOP'];
 const TEMPORARY = /(^|\/)\.thumbwell-[0-9a-f]{16}\.tmp$/;
@@ -71,10 +78,8 @@ export class Folder implements Storage {
     });
   }
 
-  remove(keys: string[]): Promise<void> {
-    return forEachAtOnce(keys, 4, (key) =>
-      this.#attempt('delete', key, () => unlink(join(this.#root, key)).catch(undefinedIfMissing)),
-    );
+  remove(key: string): Promise<void> {
+    return this.#attempt('delete', key, () => unlink(join(this.#root, key)).catch(undefinedIfMissing));
   }
 
   list(prefix: string, after = ''): AsyncIterable<string> {
@@ -83,17 +88,19 @@ export class Folder implements Storage {
 
   close(): void {}
 
-  /** Links to folders are not followed: they could leave the root, or go round in a circle. */
+  /** Passes over hidden folders, those that we may not read (such as lost+found), and links to folders. */
   async *#walk(folder: string, prefix: string, after: string): AsyncGenerator<string> {
     const items = await this.#attempt('list', folder, () =>
-      readdir(join(this.#root, folder), { withFileTypes: true }).catch(undefinedIfMissing),
+      readdir(join(this.#root, folder), { withFileTypes: true }).catch((error: unknown) =>
+        folder !== '' && systemCode(error) === 'EACCES' ? undefined : undefinedIfMissing(error),
+      ),
     );
     const links = new Set(items?.filter((item) => item.isSymbolicLink()).map((item) => folder + item.name));
     const keys = (items ?? []).map((item) => folder + item.name + (item.isDirectory() ? '/' : '')).sort();
     for (const key of keys) {
       if (key.endsWith('/')) {
         const isWanted = (key.startsWith(prefix) || prefix.startsWith(key)) && (key > after || after.startsWith(key));
-        if (isWanted) yield* this.#walk(key, prefix, after);
+        if (isWanted && !isHidden(key)) yield* this.#walk(key, prefix, after);
       } else if (key.startsWith(prefix) && key > after) {
         if (!links.has(key) || (await this.stat(key).catch(ignore))) yield key;
       }

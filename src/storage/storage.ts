@@ -38,8 +38,8 @@ export interface Storage {
   stream(key: string, range?: ByteRange): Promise<Readable | undefined>;
   /** All or nothing, and durable once it resolves. */
   write(key: string, bytes: Buffer, options: WriteOptions): Promise<void>;
-  /** Keys that are already gone are no error. */
-  remove(keys: string[]): Promise<void>;
+  /** A key that is already gone is no error. */
+  remove(key: string): Promise<void>;
   /** The keys that start with `prefix` and come after `after`, in an order that is the same each time. */
   list(prefix: string, after?: string): AsyncIterable<string>;
   close(): void;

@@ -40,8 +40,8 @@ export class Store {
     await this.#watch('write', this.storage.write(uid, bytes, { contentType, cacheControl: IMMUTABLE }));
   }
 
-  remove(uids: string[]): Promise<void> {
-    return this.#watch('delete', this.storage.remove(uids));
+  remove(uid: string): Promise<void> {
+    return this.#watch('delete', this.storage.remove(uid));
   }
 
   async #watch<T>(call: Call, work: Promise<T>): Promise<T> {

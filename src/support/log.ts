@@ -7,3 +7,12 @@ export interface Logger {
   warn: Write;
   error: Write;
 }
+
+/** For mistakes in a site's set-up, which would otherwise show on every request or on none. `message` must be fixed text. */
+export function warnOnceTo(log: Logger): Write {
+  const said = new Set<string>();
+  return (fields, message) => {
+    if (!said.has(message)) log.warn(fields, message);
+    said.add(message);
+  };
+}

@@ -32,6 +32,14 @@ export function formatBytes(bytes: number): string {
   return `${Number((bytes / 1000 ** power).toFixed(1))} ${['B', 'KB', 'MB', 'GB', 'TB'][power]}`;
 }
 
+/** In the largest unit that divides it, as `parseSeconds` reads it. */
+export function formatSeconds(seconds: number): string {
+  const [unit, size] = Object.entries(SECONDS).findLast(
+    ([name, each]) => name !== 'w' && seconds >= each && seconds % each === 0,
+  ) ?? ['s', 1];
+  return `${seconds / size}${unit}`;
+}
+
 export function formatCount(count: number): string {
   return count.toLocaleString('en-US');
 }

@@ -17,12 +17,14 @@ export class Background {
     this.#slots = new Semaphore(renders);
   }
 
-  make(job: Job, signal?: AbortSignal): Promise<Thumbnail> {
+  /** `signal` ends the wait for its turn, and `atTurn` may still call it off by rejecting. */
+  make(job: Job, signal?: AbortSignal, atTurn?: () => Promise<void>): Promise<Thumbnail> {
     return this.#slots.run(async () => {
       while (this.#maker.pending > this.#running) await sleep(POLL_MS, undefined, { signal });
+      if (atTurn) await atTurn();
       this.#running += 1;
       try {
-        return await this.#maker.make(job, signal);
+        return await this.#maker.make(job);
       } finally {
         this.#running -= 1;
       }

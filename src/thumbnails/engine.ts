@@ -11,7 +11,7 @@ import { Renderer } from '../render/renderer.ts';
 import type { Sources } from '../storage/sources.ts';
 import type { Storage } from '../storage/storage.ts';
 import { Store } from '../storage/store.ts';
-import type { Logger } from '../support/log.ts';
+import { type Logger, warnOnceTo } from '../support/log.ts';
 import { Metrics } from '../support/metrics.ts';
 import { Background } from './background.ts';
 import { Maker } from './maker.ts';
@@ -32,6 +32,7 @@ export interface Surroundings {
 export class Engine {
   readonly config: Config;
   readonly log: Logger;
+  readonly warnOnce: Logger['warn'];
   readonly servers: Servers;
   readonly schema: Schema;
   readonly metrics = new Metrics();
@@ -54,6 +55,7 @@ export class Engine {
   constructor({ config, log, servers, schema, sources, storage }: Surroundings) {
     this.config = config;
     this.log = log;
+    this.warnOnce = warnOnceTo(log);
     this.servers = servers;
     this.schema = schema;
     this.sources = sources;

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Config } from '../config.ts';
-import { hasCode } from '../errors.ts';
+import { hasCode, isLasting } from '../errors.ts';
 import type { Job } from '../job/job.ts';
 import { type SignedJob, withSignature } from '../job/signature.ts';
 import { uidFor } from '../job/uid.ts';
@@ -76,11 +76,12 @@ export class Maker {
   /** Undefined if another node has the claim. */
   async #makeIfOurs(wanted: SignedJob, visit: Visit, flight: Flight): Promise<Thumbnail | undefined> {
     let canRecord = true;
+    let broken: IndexEntry | undefined;
     try {
       const { isOurs, standing } = await visit.claim(wanted);
       const ready = standing && (await this.#withFile(standing));
       if (ready || !isOurs) return ready;
-      if (standing) await this.#retireBroken(standing);
+      broken = standing;
     } catch (error) {
       // Without Postgres or the store we cannot remember a thumbnail, but we can still show one.
       if (!hasCode(error, ...OUTAGES)) throw error;
@@ -88,17 +89,24 @@ export class Maker {
     }
 
     flight.isOutdated = () => visit.lease.isLost;
-    const rendered = await this.#render(wanted, visit, flight.signal);
-    const recorded = canRecord ? await this.#record(rendered, wanted.job, visit.lease).catch(ignore) : undefined;
+    const rendered = await this.#render(wanted, visit, flight.signal).catch(async (error: unknown) => {
+      // An entry whose file may yet be made again stays, so that `verify` still finds it.
+      if (broken && isLasting(error)) await this.#inTime(this.#retire(broken));
+      throw error;
+    });
+    const recorded = canRecord
+      ? await this.#inTime(this.#record(rendered, wanted.job, visit.lease, broken))
+      : undefined;
     this.#report(wanted.job, recorded ?? rendered);
     return recorded ?? rendered;
   }
 
   /** File, then row, then Memcached. */
-  async #record(rendered: Thumbnail, job: Job, lease: Lease): Promise<Thumbnail | undefined> {
+  async #record(rendered: Thumbnail, job: Job, lease: Lease, broken?: IndexEntry): Promise<Thumbnail | undefined> {
     const { lookup, store, sweeper } = this.#parts;
     const { entry, bytes } = rendered;
     await store.write(entry.uid, bytes);
+    if (broken) await this.#retire(broken);
     const inserted = await lookup.index.refresh([entry.signature], () => lookup.entries.record(entry, job, lease));
     if (inserted.length > 0) return { ...rendered, from: 'stored' };
 
@@ -128,9 +136,15 @@ export class Maker {
   }
 
   /** Its job is kept, so that its stored URL lives on even if the new file gets another name. */
-  async #retireBroken(entry: IndexEntry): Promise<void> {
-    this.#parts.log.warn({ uid: entry.uid }, 'A stored file is missing or damaged; making it again');
-    await this.#parts.lookup.retire([entry], { keepJob: true, keepFileSeconds: 0 });
+  async #retire(broken: IndexEntry): Promise<void> {
+    this.#parts.log.warn({ uid: broken.uid }, 'A stored file was missing or damaged');
+    await this.#parts.lookup.retire([broken], { keepJob: true, keepFileSeconds: 0 });
+  }
+
+  /** Bookkeeping that fails, or takes too long, must not cost a request its answer. The tiers log their own faults. */
+  #inTime<T>(work: Promise<T>): Promise<T | undefined> {
+    const { storageMs, databaseMs } = this.#parts.config.limits;
+    return withDeadline(work, storageMs + databaseMs, () => new Error('Too slow')).catch(ignore);
   }
 
   async #open(source: string): Promise<Opened> {

@@ -1,7 +1,12 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ThumbwellError } from '../errors.ts';
+import type { Lease } from '../lookup/postgres/leases.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 import { findStrays } from './store-files.ts';
 
 const RECIPE_SECONDS = 180 * 86_400;
+const COLLECTOR = '#gc'; // claimed like a signature, which it cannot be
+const TURN_WAIT_MS = 10_000;
 
 export interface CollectOptions {
   maxSize?: number;
@@ -22,6 +27,8 @@ export interface CollectReport {
   orphans: number;
   temporaryFiles: number;
   oldRecipes: number;
+  /** Of all those files, the ones that the store would not delete. */
+  undeletable: number;
   /** Set if the run stopped early. */
   resumeAfter?: string;
 }
@@ -29,48 +36,67 @@ export interface CollectReport {
 /** Brings the store within its budget, and clears away what is left over. */
 export async function collect(engine: Engine, options: CollectOptions): Promise<CollectReport> {
   const { dryRun = false, signal } = options;
-  const { retired } = engine.lookup;
-  const report: CollectReport = {
+  const { lookup, sweeper, store } = engine;
+  const report = {
     collected: 0,
     collectedBytes: 0,
     expiredFiles: 0,
     orphans: 0,
     temporaryFiles: 0,
     oldRecipes: 0,
+    undeletable: 0,
   };
 
   if (!options.resumeAfter) {
-    await collectUnused(engine, options, report);
-    for await (const page of retired.duePages()) {
-      if (signal?.aborted) break;
+    for await (const page of lookup.retired.duePages()) {
       report.expiredFiles += page.length;
-      if (!dryRun) await engine.sweeper.sweep(page);
+      if (!dryRun) report.undeletable += await sweeper.sweep(page);
+      if (signal?.aborted) return { ...report, resumeAfter: '' };
     }
+    await alone(engine, (lease) => collectUnused(engine, options, report, lease));
     if (signal?.aborted) return { ...report, resumeAfter: '' };
   }
 
   for await (const { orphans, temporary, lastKey } of findStrays(engine, options.resumeAfter || undefined)) {
-    const abandoned = await abandonedAmong(engine, temporary);
     report.orphans += orphans.length;
-    report.temporaryFiles += abandoned.length;
-    if (!dryRun) await Promise.all([engine.sweeper.discard(orphans), engine.store.remove(abandoned)]);
+    if (!dryRun) report.undeletable += await sweeper.discard(orphans);
+    for (const key of await abandonedAmong(engine, temporary)) {
+      report.temporaryFiles += 1;
+      if (!dryRun) await store.remove(key).catch(() => (report.undeletable += 1));
+    }
     if (signal?.aborted) return { ...report, resumeAfter: lastKey };
   }
 
-  report.oldRecipes = await retired.dropRecipes(RECIPE_SECONDS, dryRun);
+  report.oldRecipes = await lookup.retired.dropRecipes(RECIPE_SECONDS, dryRun);
   return report;
 }
 
+/** Two runs at once would each measure the excess, and each take all of it. */
+async function alone({ lookup: { leases } }: Engine, work: (lease: Lease) => Promise<void>): Promise<void> {
+  for (const end = Date.now() + TURN_WAIT_MS; Date.now() < end; await sleep(100)) {
+    await leases.dropLapsed();
+    const lease = leases.open(null);
+    try {
+      if ((await lease.claim([COLLECTOR])).size > 0) return await work(lease);
+    } finally {
+      await lease.release();
+    }
+  }
+  throw new ThumbwellError('overloaded', 'Another gc is running; try again when it has finished');
+}
+
 async function collectUnused(
-  { lookup, config, sweeper }: Engine,
+  engine: Engine,
   options: CollectOptions,
   report: CollectReport,
+  lease: Lease,
 ): Promise<void> {
-  const { maxSize = Number.POSITIVE_INFINITY, unusedFor = Number.POSITIVE_INFINITY, dryRun, signal } = options;
+  const { lookup, config, sweeper } = engine;
+  const { maxSize, unusedFor = Number.POSITIVE_INFINITY, dryRun, signal } = options;
   // A CDN cannot rebuild a file, so there it outlives its entry, for the pages that still point at it.
   const keepFileSeconds = config.publicUrl ? config.grace : 0;
   await lookup.usage.flush();
-  const excess = options.maxSize === undefined ? 0 : (await lookup.entries.totals()).bytes - maxSize;
+  const excess = maxSize === undefined ? 0 : (await lookup.entries.totals()).bytes - maxSize;
 
   for await (const page of lookup.entries.pagesByUse()) {
     const chosen = [];
@@ -80,8 +106,9 @@ async function collectUnused(
       report.collected += 1;
       report.collectedBytes += result.size;
     }
-    if (!dryRun) await sweeper.sweep(await lookup.retire(chosen, { keepJob: true, keepFileSeconds }));
-    if (chosen.length < page.length || signal?.aborted) return;
+    if (!dryRun)
+      report.undeletable += await sweeper.sweep(await lookup.retire(chosen, { keepJob: true, keepFileSeconds }));
+    if (chosen.length < page.length || signal?.aborted || lease.isLost) return;
   }
 }
 

@@ -61,7 +61,11 @@ async function signaturesFor(engine: Engine, target: string): Promise<string[]> 
   if (!isPlainText(target)) return [];
   for await (const rows of lookup.entries.pages({ source: target })) return rows.map((row) => row.signature);
 
-  const [, route, tail = ''] = /\/(img|files)\/([^#]*)/.exec(target) ?? [];
+  const url = target.replaceAll('&amp;', '&'); // as it is copied from a page's source
+  const media = engine.mediaUrls?.verify(url.replace(/^https?:\/\/[^/]*/, ''));
+  if (media) return [media.signature, media.dragonflySignature];
+
+  const [, route, tail = ''] = /\/(img|files)\/([^#]*)/.exec(url) ?? [];
   if (route === 'img') {
     const { request } = parseJobUrl(tail);
     const formats = jobs.isAuto(request) ? (['avif', 'webp', 'jpeg', 'png', 'classic'] as const) : [undefined];

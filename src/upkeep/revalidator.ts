@@ -2,8 +2,8 @@ import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { explain } from '../errors.ts';
-import type { Job } from '../job/job.ts';
 import type { IndexEntry } from '../lookup/entry.ts';
+import type { Row } from '../lookup/postgres/entry-table.ts';
 import { ageOf, isSameContent } from '../storage/source-version.ts';
 import { withoutQuery } from '../storage/sources.ts';
 import { Semaphore } from '../support/semaphore.ts';
@@ -78,21 +78,25 @@ export class Revalidator {
   /** The old files stay for the grace period, since cached pages still point at them. */
   async #supersede(source: string, current: string): Promise<void> {
     const { lookup, config, log } = this.#engine;
-    const jobs: Job[] = [];
+    const replaced: Row[] = [];
     for await (const page of lookup.entries.pages({ source })) {
       const stale = page.filter((row) => !isSameContent(current, row.sourceVersion ?? ''));
       await lookup.retire(stale, { keepJob: true, keepFileSeconds: config.grace });
-      jobs.push(...stale.flatMap((row) => row.job ?? []).slice(0, MAX_REMADE - jobs.length));
+      replaced.push(...stale.slice(0, MAX_REMADE - replaced.length));
     }
-    if (jobs.length > 0) log.info({ source: withoutQuery(source) }, 'A source has changed');
-    for (const job of jobs) this.#remake(job);
+    if (replaced.length > 0) log.info({ source: withoutQuery(source) }, 'A source has changed');
+    for (const row of replaced) this.#remake(row);
   }
 
-  #remake(job: Job): void {
-    if (this.#remaking >= MAX_PENDING) return;
+  #remake({ job, uid }: Row): void {
+    if (!job || this.#remaking >= MAX_PENDING) return;
+    const { background, lookup } = this.#engine;
+    const unlessPurged = async (): Promise<void> => {
+      if (!(await lookup.retired.find(uid))?.job) throw new Error('It was purged while it waited');
+    };
     this.#remaking += 1;
-    void this.#engine.background
-      .make(job, this.#stopping.signal)
+    void background
+      .make(job, this.#stopping.signal, unlessPurged)
       .catch(ignore) // the next request for it meets the same error, and reports it
       .finally(() => (this.#remaking -= 1));
   }

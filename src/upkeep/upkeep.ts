@@ -14,8 +14,7 @@ export async function startUpkeep(engine: Engine): Promise<Revalidator> {
   engine.onClose(() => revalidator.stop());
 
   const onError = (error: unknown): void => {
-    if (!hasCode(error, 'database_unavailable'))
-      log.warn({ reason: explain(error) }, 'Files that are due could not be deleted');
+    if (!hasCode(error, 'database_unavailable')) log.warn({ reason: explain(error) }, 'Tidying failed');
   };
   engine.onClose(repeat(TIDY_MS, () => tidy(engine), onError));
 

@@ -15,15 +15,15 @@ export interface VerifyReport {
   /** By kind: how many were found, how many of those were repaired, and the first few. */
   disagreements: Partial<Record<Disagreement, { found: number; repaired: number; examples: string[] }>>;
   remaining: number;
-  /** What could not be looked at. */
-  unchecked: string[];
+  /** What could not be looked at, or made again. */
+  notes: string[];
 }
 
 /** Compares Memcached, Postgres and the store, a page at a time. */
 export class Verifier {
   readonly #engine: Engine;
   readonly #repair: boolean;
-  readonly #report: VerifyReport = { entries: 0, disagreements: {}, remaining: 0, unchecked: [] };
+  readonly #report: VerifyReport = { entries: 0, disagreements: {}, remaining: 0, notes: [] };
 
   constructor(engine: Engine, repair: boolean) {
     this.#engine = engine;
@@ -47,8 +47,8 @@ export class Verifier {
       // A file that was deleted after it was listed is no orphan.
       const present = await Promise.all(orphans.map(({ uid }) => this.#engine.store.storage.stat(uid)));
       const found = orphans.filter((_, index) => present[index]);
-      if (this.#repair) await sweeper.discard(found);
-      for (const { uid } of found) this.#note('orphan_file', uid, this.#repair);
+      const isRepaired = this.#repair && (await sweeper.discard(found)) === 0;
+      for (const { uid } of found) this.#note('orphan_file', uid, isRepaired);
     }
     return this.#report;
   }
@@ -56,7 +56,7 @@ export class Verifier {
   async #checkServer(shard: Shard, listed: AsyncIterable<string>): Promise<void> {
     const { name } = shard.server;
     if (!(await shard.server.send([]).catch(ignore))) {
-      this.#report.unchecked.push(`Memcached ${name} is unreachable`);
+      this.#report.notes.push(`Memcached ${name} is unreachable`);
       this.#report.remaining += 1;
       return;
     }
@@ -64,7 +64,7 @@ export class Verifier {
       for await (const signatures of inPages(listed)) await this.#checkKeys(shard, signatures);
     } catch (error) {
       if (error instanceof ThumbwellError) throw error;
-      this.#report.unchecked.push(
+      this.#report.notes.push(
         `Memcached ${name} would not list its keys (${explain(error)}), so keys with no row were not sought`,
       );
       for await (const rows of this.#engine.lookup.entries.pages({ all: true })) {
@@ -102,9 +102,15 @@ export class Verifier {
   async #checkFile(row: Row): Promise<void> {
     const kind = await this.#badFile(row);
     if (!kind || !(await this.#isStillBad(row))) return;
-    // If the source is gone too, this takes the entry out of the lookup, which also ends the disagreement.
-    if (this.#repair && row.job) await this.#engine.background.make(row.job).catch(ignore);
+    if (this.#repair && row.job)
+      await this.#engine.background.make(row.job).catch((error: unknown) => this.#noteFailure(row, error));
+    // If the source is gone too, the entry has left the lookup, which also ends the disagreement.
     this.#note(kind, row.uid, this.#repair && !(await this.#isStillBad(row)));
+  }
+
+  #noteFailure({ uid }: Row, error: unknown): void {
+    const { notes } = this.#report;
+    if (notes.length < EXAMPLES_OF_EACH) notes.push(`${uid} could not be made again: ${explain(error)}`);
   }
 
   async #isStillBad({ signature }: Row): Promise<boolean> {

@@ -1,9 +1,10 @@
+import { existsSync } from 'node:fs';
 import { chmod, mkdir, readFile, realpath, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { isAlive } from '../../src/embedded/processes.ts';
 import { perTest, tempFolder } from '../support/cleanup.ts';
-import { startServer, thumbwell } from '../support/command.ts';
+import { printed, ROOT, start, startServer, thumbwell } from '../support/command.ts';
 
 const serverOf = async (cwd, name) =>
   JSON.parse(await readFile(join(cwd, '.thumbwell/run', `${name}.json`), 'utf8')).server;
@@ -44,6 +45,33 @@ test('with no settings: a gallery, commands beside it, data that survives kill -
   expect(third.stdout).toMatch('in-process cache tier');
   const ask = async () => (await third.get('/img/dawn.jpg?w=10')).cache;
   expect([await ask(), await ask()]).toEqual(['hit; detail=postgres', 'hit; detail=memory']);
+});
+
+test('a command beside a server uses its store, and one in another folder says that its database is new', async () => {
+  const cwd = await tempFolder();
+  const server = await startServer({}, ['--gallery', '--store', 'elsewhere', '--namespace', 'shop'], { cwd });
+  const file = join(
+    cwd,
+    (await server.get('/img/dawn.jpg?w=10')).headers['content-location'].replace('/files', 'elsewhere'),
+  );
+  expect(existsSync(file)).toBe(true);
+  expect(await thumbwell(['purge', '--all'], {}, { cwd })).toMatchObject({ stdout: 'Purged 1 entry.\n', stderr: '' });
+  expect(existsSync(file)).toBe(false);
+  expect((await thumbwell(['purge', '--all'], {}, { cwd: await tempFolder() })).stderr).toMatch(
+    'a new, empty database',
+  );
+});
+
+test('Ctrl-C on a site that uses the library, and never closes it, leaves nothing behind', async () => {
+  const cwd = await tempFolder();
+  const script = `import { createThumbwell } from '${ROOT}dist/src/index.js';
+    await createThumbwell({ secret: 's' }); console.log('ready'); setInterval(() => {}, 1000);`;
+  const site = start([], {}, { cwd, detached: true, program: [process.execPath, '--input-type=module', '-e', script] });
+  await printed(site, /ready/);
+  expect((await thumbwell(['url', 'cat.jpg'], {}, { cwd })).stdout).toBe('/_thumbwell/img/cat.jpg\n');
+  const servers = await serversOf(cwd);
+  process.kill(-site.child.pid, 'SIGINT');
+  await expect.poll(() => servers.map(isAlive)).toEqual([false, false]);
 });
 
 test('an embedded server that dies is started again', async () => {

@@ -27,7 +27,8 @@ test('the shell examples run', { timeout: 180_000 }, async () => {
   await symlink(BIN, join(cwd, 'bin/thumbwell'));
   await world.sql('create schema ~; create table ~.thumbs (signature text, uid text)');
 
-  const { url } = await startServer(environmentOf(world), [], { cwd });
+  const { url, get } = await startServer(environmentOf(world), [], { cwd });
+  const made = (await thumbwell(['url', 'cat.jpg'], environmentOf(world))).stdout.trim();
   const env = {
     ...environmentOf(world),
     PATH: join(cwd, 'bin') + delimiter + process.env.PATH,
@@ -37,6 +38,7 @@ test('the shell examples run', { timeout: 180_000 }, async () => {
   const runnable = examplesIn('sh').filter(({ code }) => !/^(npm|npx|docker|thumbwell serve)/m.test(code));
   expect(runnable.length).toBeGreaterThan(4);
   for (const { page, code } of runnable) {
+    await get(made);
     const script = code.replaceAll('http://localhost:3000', url).replaceAll('curl ', 'curl --fail --noproxy "*" ');
     const result = await thumbwell([], env, { cwd, program: ['sh', '-e', '-c', script] });
     expect(result.code, `${page}:\n${code}${result.stderr}`).toBe(0);

@@ -6,6 +6,7 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { parseConfig } from '../../src/config.ts';
 import { MediaUrls } from '../../src/dragonfly/media-urls.ts';
 import { Jobs } from '../../src/job/jobs.ts';
+import { inspect } from '../../src/upkeep/inspect.ts';
 import { perFile, tempFolder } from '../support/cleanup.ts';
 import { environmentOf, thumbwell } from '../support/command.ts';
 import { send, serve, startOrigin } from '../support/network.ts';
@@ -306,9 +307,10 @@ describe('originals', () => {
   });
 });
 
-test('rewrite() upgrades /media URLs that are validly signed', async () => {
+test('rewrite() upgrades /media URLs that are validly signed, and inspect reads them', async () => {
   const url = media(CAT, ['p', 'thumb', '33x']);
   const stored = (await site.get(url)).headers['content-location'];
+  expect(await inspect(site.engine, url)).toMatchObject([{ store: 'intact' }]);
   const others = `<img src="${url.slice(0, -1)}"><img src="${media(CAT)}"><img src="/media/logo.png">`;
   const app = express().use(site.thumbs.rewrite(), site.thumbs.router, (_req, res) =>
     res.send(`<img src="${url}">${others}`),
@@ -385,6 +387,9 @@ describe('import-dragonfly', () => {
   test('says what is wrong with a table or a file', async () => {
     const own = await siteWithOldThumbnails();
     expect((await own.fromCsv('a,b\n1,2')).stderr).toMatch('needs a header row with uid, and job or signature');
+    expect((await own.run('mysql2://user:hunter2@db/app')).stderr).toBe(
+      'thumbwell: Only Postgres can be read directly, not mysql2; export the table as CSV\n',
+    );
     expect((await own.run('no-such.csv')).stderr).toMatch('Cannot read "no-such.csv": ENOENT');
     expect((await own.run(own.options.databaseUrl, '--table', 'x"; drop')).stderr).toMatch('there is no table');
   });

@@ -93,9 +93,10 @@ test('at ten times its capacity a server refuses the excess, answers hits, and f
     20,
   ]);
 
+  await expect.poll(() => origin.requests).toHaveLength(4);
   leaving.abort();
   await flood;
-  await expect.poll(() => metric(server, 'render_queue{state="waiting"}')).toBe(origin.requests.length);
+  await expect.poll(() => metric(server, 'render_queue{state="waiting"}')).toBe(4);
   held.open();
   await expect.poll(() => metric(server, 'render_queue{state="waiting"}')).toBe(0);
   expect([origin.requests.length, await metric(server, 'renders_total{outcome="stored"}')]).toEqual([4, 1]);

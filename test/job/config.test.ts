@@ -45,7 +45,7 @@ test('text is read as people write it', () => {
 });
 
 test('the library wants a secret, or to be told that there is none', async () => {
-  await expect(createThumbwell({ source: '.' })).rejects.toThrow('Set secret, or else unsigned: true');
+  await expect(createThumbwell({ source: '.' })).rejects.toThrow('or else unsigned: true');
   await expect(createThumbwell({ source: '.', secret: '' })).rejects.toThrow('Set secret');
 });
 

@@ -61,8 +61,8 @@ async function soak() {
   ]);
   await sleep(SETTLE_MS);
   counts['acknowledged entries checked at the end'] = await traffic.checkEverything();
-  await Promise.all(fleet.nodes.map((node) => node.server.stop()));
   clearInterval(ticker);
+  await Promise.all(fleet.nodes.map((node) => node.server.stop()));
 
   const found = [
     ...traffic.violations,

@@ -84,7 +84,7 @@ describe.each([
 
   test('removes, whether or not the file is there', async () => {
     await Promise.all([write('a'), write('b')]);
-    await storage.remove(['a', 'never']);
+    await Promise.all([storage.remove('a'), storage.remove('never')]);
     expect(await keysOf(storage)).toEqual(['b']);
   });
 

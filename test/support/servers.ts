@@ -68,7 +68,7 @@ export async function startMemcached(cleanup = perTest, { args = [], env = {} } 
     address: `127.0.0.1:${port}`,
     command,
     flush: () => command('flush_all'),
-    get: async (key) => (await command(`get ${key}`)).match(/^VALUE .*\r\n(.*)\r\n/)?.[1],
+    get: async (key) => (await command(`get ${key}`)).match(/^VALUE .*\r\n([^\r]*)\r\n/)?.[1],
     set: (key, value) => command(`set ${key} 0 0 ${value.length}\r\n${value}`),
     stat: async (name) => Number((await command('stats')).match(`STAT ${name} (\\d+)`)[1]),
   };
@@ -86,7 +86,7 @@ export async function startMemcachedWithPassword(user, password) {
 export async function startPostgres(cleanup = perTest, settings = []) {
   const dataDir = await tempFolder(cleanup);
   await mkdir(join(dataDir, 'run'));
-  const program = embeddedPostgres(dataDir, 'test-password');
+  const program = embeddedPostgres(dataDir, 'test-password', false);
   const port = await freePort();
   let server;
 

@@ -6,7 +6,7 @@ import { Verifier } from '../../src/upkeep/verify.ts';
 import { holdNext } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
 import { startMemcachedWithPassword } from '../support/servers.ts';
-import { startSite, uidOf } from '../support/site.ts';
+import { startNode, startSite, uidOf } from '../support/site.ts';
 
 /** Results of one size, the oldest first. */
 async function makeSeveral(site, count) {
@@ -106,6 +106,34 @@ describe('gc', () => {
     expect([uidOf(await answer)]).toEqual(await site.files());
   });
 
+  test('one file that cannot be deleted does not hold up the others', async () => {
+    const site = await startSite();
+    const stuck = uidOf((await makeSeveral(site, 5))[0]);
+    await rm(site.storePath(stuck));
+    await plant(site, `${stuck}/in-the-way`);
+    expect(await collect(site.engine, { maxSize: 0 })).toMatchObject({ collected: 5, undeletable: 1 });
+    expect(await site.files()).toEqual([`${stuck}/in-the-way`]);
+    expect(await collect(site.engine, {})).toMatchObject({ expiredFiles: 1, undeletable: 1 });
+  });
+
+  test('two runs at once take the excess once', async () => {
+    const site = await startSite();
+    const other = await startNode(site);
+    const maxSize = (await makeSeveral(site, 5))[0].bytes.length * 3;
+    const measured = holdNext(site.engine.lookup.entries, 'totals', 'after');
+    const first = collect(site.engine, { maxSize });
+    await measured.reached;
+    const asked = holdNext(other.engine.lookup.leases, 'dropLapsed', 'after');
+    const second = collect(other.engine, { maxSize });
+    await asked.reached;
+    const askedAgain = holdNext(other.engine.lookup.leases, 'dropLapsed', 'after');
+    asked.open();
+    await askedAgain.reached;
+    measured.open();
+    askedAgain.open();
+    expect([(await first).collected, (await second).collected]).toEqual([2, 0]);
+  });
+
   test('a run that is stopped goes on from where it was', async () => {
     const site = await startSite();
     await site.sql(
@@ -126,7 +154,7 @@ describe('verify', () => {
     const site = await startSite();
     const made = await makeSeveral(site, 6);
     const [missing, damaged, junk, differs, rowless] = made.map(uidOf);
-    expect(await verify(site)).toEqual({ entries: 6, disagreements: {}, remaining: 0, unchecked: [] });
+    expect(await verify(site)).toEqual({ entries: 6, disagreements: {}, remaining: 0, notes: [] });
 
     await rm(site.storePath(missing));
     await cp(site.sourcePath('cat.jpg'), site.storePath(damaged));
@@ -150,6 +178,17 @@ describe('verify', () => {
     expect(await readFile(site.storePath(damaged))).toEqual(made[1].bytes);
   });
 
+  test('a file that cannot be made again is not called repaired', async () => {
+    const site = await startSite();
+    await rm(site.storePath(uidOf((await makeSeveral(site, 1))[0])));
+    const sourceless = await startNode(site, { source: undefined });
+    expect(await verify(sourceless, true)).toMatchObject({
+      remaining: 1,
+      notes: [expect.stringContaining('No source location')],
+    });
+    expect(await verify(site, true)).toMatchObject({ remaining: 0, disagreements: { file_missing: { repaired: 1 } } });
+  });
+
   test("another program's missing file is reported, and its entry kept", async () => {
     const site = await startSite();
     await site.thumbs.index.write('theirs', { uid: 'gone.pdf' });
@@ -163,7 +202,7 @@ describe('verify', () => {
   test('a Memcached that cannot be reached is not taken to agree', async () => {
     const site = await startSite();
     await site.memcached.kill();
-    expect(await verify(site)).toMatchObject({ remaining: 1, unchecked: [expect.stringContaining('unreachable')] });
+    expect(await verify(site)).toMatchObject({ remaining: 1, notes: [expect.stringContaining('unreachable')] });
   });
 
   test('a Memcached that will not list its keys is checked row by row', async () => {
@@ -173,7 +212,7 @@ describe('verify', () => {
     await site.sql('update ~.entries set width = 1');
     expect(await verify(site)).toMatchObject({
       disagreements: { memcached_differs: { found: 1 } },
-      unchecked: [expect.stringContaining('would not list')],
+      notes: [expect.stringContaining('would not list')],
     });
   });
 });

@@ -4,7 +4,7 @@ import { localFollower } from '../../src/lookup/invalidations.ts';
 import { collect } from '../../src/upkeep/collect.ts';
 import { perTest } from '../support/cleanup.ts';
 import { environmentOf, thumbwell } from '../support/command.ts';
-import { holdNext, startProxy } from '../support/network.ts';
+import { gate, holdNext, startProxy } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { createWorld, startNode, startNodeWithoutMemcached, startSite, uidOf } from '../support/site.ts';
 
@@ -63,7 +63,7 @@ test('if the store fails, the entries still go, and the files follow later', asy
   const { storage } = site.engine.store;
   storage.remove = () => Promise.reject(new Error('the disk is away'));
   await expect(site.thumbs.purge({ all: true })).rejects.toThrow(
-    '1 entries were purged, but their files could not be deleted yet',
+    '1 entries were purged, but 1 files could not be deleted yet',
   );
   expect([(await site.rows()).length, (await site.files()).length]).toEqual([0, 1]);
   delete storage.remove;
@@ -196,6 +196,26 @@ test('a deletion does not take a file that has just been made again under the sa
   retired.open();
   await purging;
   expect(await site.files()).toEqual([uidOf(first)]);
+});
+
+test('a replacement that is still waiting its turn is not made after a purge', async () => {
+  const site = await startSite({ revalidate: 0 });
+  await site.image(...CAT);
+  await site.addSource('cat.jpg', jpeg('blue'));
+  const { background } = site.engine;
+  const [make, waiting] = [background.make.bind(background), gate()];
+  const outcome = new Promise((resolve) => {
+    background.make = (...args) =>
+      waiting
+        .pass()
+        .then(() => make(...args))
+        .then(resolve, resolve);
+  });
+  await site.image(...CAT);
+  await waiting.reached;
+  await site.thumbs.purge({ source: 'cat.jpg' });
+  waiting.open();
+  expect([await outcome, await site.rows()]).toEqual([new Error('It was purged while it waited'), []]);
 });
 
 test('an invalidation that commits after a later one is still replayed, once', async () => {

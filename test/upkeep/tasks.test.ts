@@ -1,8 +1,8 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { Queue } from '../../src/upkeep/tasks/queue.ts';
-import { Worker } from '../../src/upkeep/tasks/worker.ts';
+import { openQueue } from '../../src/upkeep/tasks/queue.ts';
+import { startWorker } from '../../src/upkeep/tasks/worker.ts';
 import { environmentOf, printed, start, startServer, thumbwell } from '../support/command.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
@@ -11,15 +11,9 @@ import { createWorld, startNode, startSite } from '../support/site.ts';
 const picture = await jpeg('blue');
 const jobsOf = (sources) => sources.map((source) => [{ source, steps: [] }]);
 
-async function openQueue({ engine }) {
-  const queue = await Queue.open(engine);
-  engine.onClose(() => queue.close());
-  const startWorker = () => {
-    const worker = new Worker(engine, queue);
-    engine.onClose(() => worker.stop());
-    return worker;
-  };
-  return { queue, startWorker, task: async (id) => (await queue.tasks.list(id))[0] };
+async function queueOf({ engine }) {
+  const queue = await openQueue(engine);
+  return { queue, startWorker: () => startWorker(engine, queue), task: async (id) => (await queue.tasks.list(id))[0] };
 }
 
 test('warm takes a folder, a prefix or a list, with presets or parameters', async () => {
@@ -92,7 +86,7 @@ test('a failure that may pass is retried later, and given up in the end', async 
     res.writeHead(req.url === '/flaky' && origin.requests.length > 2 ? 200 : 503).end(picture),
   );
   const site = await startSite({ origins: origin.url });
-  const { queue, startWorker, task } = await openQueue(site);
+  const { queue, startWorker, task } = await queueOf(site);
   const id = await queue.warm('test', jobsOf([`${origin.url}/flaky`, `${origin.url}/down`]));
   startWorker();
 
@@ -110,7 +104,7 @@ test('cancelling stops a task that is running, and one that is queued', async ()
   const held = gate();
   const origin = await startOrigin((_req, res) => held.pass().then(() => res.end(picture)));
   const site = await startSite({ origins: origin.url, limits: { renders: 1 } });
-  const { queue, startWorker, task } = await openQueue(site);
+  const { queue, startWorker, task } = await queueOf(site);
   const running = await queue.warm(
     'running',
     jobsOf(Array.from({ length: 60 }, (_, index) => `${origin.url}/${index}`)),
@@ -134,7 +128,7 @@ test('a worker gives way to live requests, and puts back what it has not done wh
   const held = gate();
   const origin = await startOrigin((_req, res) => held.pass().then(() => res.end(picture)));
   const site = await startSite({ origins: origin.url });
-  const { queue, startWorker, task } = await openQueue(site);
+  const { queue, startWorker, task } = await queueOf(site);
   const live = site.image(`${origin.url}/live`);
   await held.reached;
 
@@ -157,7 +151,7 @@ test('after kill -9 of a worker, another takes up its work', async () => {
   const held = gate();
   const origin = await startOrigin((_req, res) => held.pass().then(() => res.end(picture)));
   const site = await startSite({ origins: origin.url });
-  const { queue, task } = await openQueue(site);
+  const { queue, task } = await queueOf(site);
   const id = await queue.warm('test', jobsOf([`${origin.url}/a`, `${origin.url}/b`, 'cat.jpg']));
   const doomed = start(['worker'], environmentOf(site));
   await held.reached;
@@ -195,7 +189,9 @@ test('a schedule that is due fires once across nodes', async () => {
   const world = await createWorld();
   const nodes = [await startNode(world), await startNode(world), await startNode(world)];
   const schema = `${world.options.namespace}_tasks`;
-  await (await Queue.open(nodes[0].engine)).close();
+  const first = await startNode(world);
+  await openQueue(first.engine);
+  await first.thumbs.close();
   await world.sql(
     `insert into ${schema}.schedule (name, cron, timezone, data, options) values ('gc', '* * * * *', 'UTC', '{}', '{}')`,
   );
@@ -203,7 +199,7 @@ test('a schedule that is due fires once across nodes', async () => {
     .poll(() => world.sql(`update ${schema}.version set cron_on = null where cron_on is not null returning 1`))
     .toHaveLength(1);
 
-  const queues = await Promise.all(nodes.map(openQueue));
+  const queues = await Promise.all(nodes.map(queueOf));
   for (const { startWorker } of queues) startWorker();
   await expect.poll(() => queues[0].queue.tasks.list()).toMatchObject([{ description: 'gc', state: 'done' }]);
   expect(await world.sql(`select from ${schema}.job where name = 'gc'`)).toHaveLength(1);

@@ -17,6 +17,13 @@ export interface Retired extends FileName {
   hasFile: boolean;
 }
 
+interface DueFile {
+  uid: string;
+  due: string;
+  /** An entry has come to name it again, so it must stay. */
+  isLive: boolean;
+}
+
 export interface Terms {
   /** Keeps the job, so that the stored URL can still be answered. */
   keepJob: boolean;
@@ -99,17 +106,20 @@ export class RetiredTable {
     );
   }
 
-  /** Of these files, those that are due, and whether an entry has come to name them since. */
-  stillDue(uids: string[]): Promise<{ uid: string; isLive: boolean }[]> {
-    return this.#db.bulk(sql<{ uid: string; isLive: boolean }>`
-      select uid, coalesce(uid = (select uid from ${this.#entries} where signature = retired.signature), false) as "isLive"
+  /** Of these files, those that are due. */
+  stillDue(uids: string[]): Promise<DueFile[]> {
+    return this.#db.bulk(sql<DueFile>`
+      select uid, file_until::text as due,
+        coalesce(uid = (select uid from ${this.#entries} where signature = retired.signature), false) as "isLive"
       from ${this.#retired} where uid = any(${uids}) and file_until <= now()`);
   }
 
-  async markSwept(uids: string[]): Promise<void> {
+  /** A row that has been retired anew since `stillDue` has another due date, and stays. */
+  async markSwept(files: DueFile[]): Promise<void> {
+    const swept = sql`unnest(${files.map(({ uid }) => uid)}::text[], ${files.map(({ due }) => due)}::timestamptz[]) swept (name, due)`;
     await this.#db.bulk(sql`
-      with purged as (delete from ${this.#retired} where uid = any(${uids}) and job is null)
-      update ${this.#retired} set file_until = null where uid = any(${uids}) and job is not null`);
+      with purged as (delete from ${this.#retired} using ${swept} where uid = name and file_until = due and job is null)
+      update ${this.#retired} set file_until = null from ${swept} where uid = name and file_until = due and job is not null`);
   }
 
   /** Of these files, those that no row accounts for and that nobody is in the middle of recording. */

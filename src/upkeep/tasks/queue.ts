@@ -23,36 +23,35 @@ export interface Messages {
   gc: Pick<CollectOptions, 'maxSize' | 'unusedFor' | 'resumeAfter'> & { task?: number };
 }
 
+/** The queue stays open until the engine closes. */
+export async function openQueue(engine: Engine): Promise<Queue> {
+  const { db } = engine.lookup;
+  const boss = new PgBoss({
+    db: { executeSql: (text, values) => db.pool.query(text, values, STATEMENT_MS) },
+    schema: schemaFor(engine.config.namespace),
+    maintenanceIntervalSeconds: MAINTENANCE_SECONDS,
+  });
+  boss.on('error', (error) => {
+    // The pool reports an outage once, which is enough. pg-boss passes on copies of errors, without their class.
+    if (Object(error).code === 'database_unavailable') return;
+    engine.log.warn({ reason: error.message }, 'The task queue failed');
+  });
+  await boss.start();
+  engine.onClose(() => boss.stop({ graceful: false }));
+
+  for (const [name, deadLetter] of [['warm-failed'], ['warm', 'warm-failed'], ['gc']] as const) {
+    const create = (): Promise<void> =>
+      boss.createQueue(name, { name, deadLetter, expireInSeconds: EXPIRE_SECONDS, ...RETRIES });
+    // Two nodes that make a queue's partition at once can deadlock, and Postgres then fails one of them.
+    await create().catch(create);
+  }
+  return new Queue(boss, new TaskTable(db));
+}
+
 /** Background work, kept in Postgres by pg-boss. */
 export class Queue {
   readonly tasks: TaskTable;
   readonly #boss: PgBoss;
-
-  static async open(engine: Engine): Promise<Queue> {
-    const { pool } = engine.lookup.db;
-    const boss = new PgBoss({
-      db: { executeSql: (text, values) => pool.query(text, values, STATEMENT_MS) },
-      schema: schemaFor(engine.config.namespace),
-      maintenanceIntervalSeconds: MAINTENANCE_SECONDS,
-    });
-    boss.on('error', (error) => {
-      // The pool reports an outage once, which is enough. pg-boss passes on copies of errors, without their class.
-      if (Object(error).code !== 'database_unavailable')
-        engine.log.warn({ reason: error.message }, 'The task queue failed');
-    });
-    const queue = new Queue(boss, new TaskTable(engine.lookup.db));
-    await boss.start();
-    try {
-      const options = { expireInSeconds: EXPIRE_SECONDS, ...RETRIES };
-      await queue.#create({ name: 'warm-failed', ...options });
-      await queue.#create({ name: 'warm', ...options, deadLetter: 'warm-failed' });
-      await queue.#create({ name: 'gc', ...options });
-    } catch (error) {
-      await queue.close();
-      throw error;
-    }
-    return queue;
-  }
 
   constructor(boss: PgBoss, tasks: TaskTable) {
     this.#boss = boss;
@@ -106,16 +105,6 @@ export class Queue {
       (error: unknown) => this.#boss.fail(name, message.id, { message: explain(error) }),
     );
     return true;
-  }
-
-  close(): Promise<void> {
-    return this.#boss.stop({ graceful: false });
-  }
-
-  /** Two nodes that make a queue's partition at once can deadlock, and Postgres then fails one of them. */
-  async #create(queue: PgBoss.Queue): Promise<void> {
-    const create = (): Promise<void> => this.#boss.createQueue(queue.name, queue);
-    await create().catch(create);
   }
 }
 

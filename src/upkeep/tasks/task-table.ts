@@ -35,10 +35,12 @@ export class TaskTable {
     this.#outcomes = db.table('task_outcomes');
   }
 
-  async create(description: string): Promise<number> {
+  async create(description: string, total = 0): Promise<number> {
     await this.#db.bulk(sql`delete from ${this.#tasks} where created_at < ${secondsAgo(KEEP_SECONDS)}`);
     const [task] = await this.#db.query(
-      sql<{ id: number }>`insert into ${this.#tasks} (description) values (${description}) returning id`,
+      sql<{
+        id: number;
+      }>`insert into ${this.#tasks} (description, total) values (${description}, ${total}) returning id`,
     );
     return task?.id ?? 0;
   }
@@ -64,11 +66,11 @@ export class TaskTable {
       where task_outcomes.state = 'retrying'`);
   }
 
-  /** Of these positions, those that need no more work. */
-  async settled(id: number, positions: number[]): Promise<Set<number>> {
-    const rows = await this.#db.query(sql<{ position: number }>`
-      select position from ${this.#outcomes} where task = ${id} and position = any(${positions}) and state <> 'retrying'`);
-    return new Set(rows.map(({ position }) => position));
+  /** Of these positions, those that have been tried. */
+  async states(id: number, positions: number[]): Promise<Map<number, Outcome['state']>> {
+    const rows = await this.#db.query(sql<Outcome>`
+      select position, state from ${this.#outcomes} where task = ${id} and position = any(${positions})`);
+    return new Map(rows.map(({ position, state }) => [position, state]));
   }
 
   failures(id: number): Promise<Outcome[]> {

@@ -1,29 +1,27 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type ErrorCode, explain, hasCode, ThumbwellError } from '../../errors.ts';
+import { explain, isLasting, ThumbwellError } from '../../errors.ts';
 import type { Job } from '../../job/job.ts';
 import { withSignature } from '../../job/signature.ts';
 import { forEachAtOnce } from '../../support/iterate.ts';
 import { ignore } from '../../support/time.ts';
-import { formatBytes } from '../../support/units.ts';
+import { formatBytes, formatSeconds } from '../../support/units.ts';
 import type { Engine } from '../../thumbnails/engine.ts';
 import { collect } from '../collect.ts';
 import { type Messages, type Queue, SLICE_MS } from './queue.ts';
 import type { Outcome } from './task-table.ts';
 
 const IDLE_MS = 1000;
-const HOPELESS: ErrorCode[] = [
-  'bad_parameter',
-  'bad_source',
-  'origin_not_allowed',
-  'source_not_found',
-  'unsupported_format',
-  'damaged_image',
-  'over_limit',
-];
+
+/** The worker runs until the engine closes. */
+export function startWorker(engine: Engine, queue: Queue): Worker {
+  const worker = new Worker(engine, queue);
+  engine.onClose(() => worker.stop());
+  return worker;
+}
 
 /** Takes messages from the queue until it is stopped. Any number may run, on any machines. */
-export class Worker {
+class Worker {
   readonly #engine: Engine;
   readonly #queue: Queue;
   readonly #stopping = new AbortController();
@@ -104,7 +102,7 @@ export class Worker {
     const [error] = results.flatMap((result) => (result.status === 'rejected' ? [result.reason] : []));
     if (!error) return { state: 'done', error: null };
     if (slice.aborted && (!(error instanceof ThumbwellError) || error.code === 'overloaded')) return undefined;
-    return { state: hasCode(error, ...HOPELESS) ? 'failed' : 'retrying', error: explain(error) };
+    return { state: isLasting(error) ? 'failed' : 'retrying', error: explain(error) };
   }
 
   async #giveUp(message: Messages['warm']): Promise<void> {
@@ -120,37 +118,35 @@ export class Worker {
 
   async #unsettled({ task, items }: Messages['warm']): Promise<Messages['warm']['items']> {
     if (!(await this.#queue.tasks.isWanted(task))) return [];
-    const settled = await this.#queue.tasks.settled(
+    const states = await this.#queue.tasks.states(
       task,
       items.map(({ position }) => position),
     );
-    return items.filter(({ position }) => !settled.has(position));
+    const inState = (state?: Outcome['state']): Messages['warm']['items'] =>
+      items.filter(({ position }) => states.get(position) === state);
+    // Untried ones first, so that sources that hang cannot use up every slice and every retry.
+    return [...inState(undefined), ...inState('retrying')];
   }
 
+  /** Its task appears once the first slice is over, so that a worker that dies in it leaves none open. */
   async #collect({ task: resumed, ...options }: Messages['gc'], slice: AbortSignal): Promise<void> {
     const { tasks } = this.#queue;
-    const task = resumed ?? (await tasks.create(describeCollection(options)));
-    if (resumed === undefined) await tasks.setTotal(task, 1);
-    if (!(await tasks.isWanted(task))) return;
-    const outcome = { position: 0, subject: 'gc' };
-    try {
-      const { resumeAfter, ...report } = await collect(this.#engine, { ...options, signal: slice });
-      this.#engine.log.info(report, 'Collected');
-      if (resumeAfter === undefined) await tasks.record(task, { ...outcome, state: 'done', error: null });
-      else await this.#queue.send('gc', { ...options, task, resumeAfter });
-    } catch (error) {
-      // A retry of a first slice is a new task, so this one ends here.
-      await tasks.record(task, {
-        ...outcome,
-        state: resumed === undefined ? 'failed' : 'retrying',
-        error: explain(error),
-      });
-      throw error;
+    if (resumed !== undefined && !(await tasks.isWanted(resumed))) return;
+    const [result] = await Promise.allSettled([collect(this.#engine, { ...options, signal: slice })]);
+    const task = resumed ?? (await tasks.create(describeCollection(options), 1));
+
+    if (result.status === 'rejected') {
+      await tasks.record(task, { position: 0, subject: 'gc', state: 'failed', error: explain(result.reason) });
+      throw result.reason; // the retry of a first slice is a new task
     }
+    const { resumeAfter, ...report } = result.value;
+    this.#engine.log.info(report, 'Collected');
+    if (resumeAfter === undefined) await tasks.record(task, { position: 0, subject: 'gc', state: 'done', error: null });
+    else await this.#queue.send('gc', { ...options, task, resumeAfter });
   }
 }
 
 function describeCollection({ maxSize, unusedFor }: Messages['gc']): string {
   const size = maxSize === undefined ? '' : ` --max-size ${formatBytes(maxSize).replace(' ', '')}`;
-  return `gc${size}${unusedFor === undefined ? '' : ` --unused-for ${unusedFor}s`}`;
+  return `gc${size}${unusedFor === undefined ? '' : ` --unused-for ${formatSeconds(unusedFor)}`}`;
 }

@@ -1,0 +1,39 @@
+import { randomUUID } from 'node:crypto';
+import { readFile, rename, writeFile } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
+import type { Config } from '../config.ts';
+import type { ThumbwellOptions } from '../options.ts';
+import { isBucket } from '../storage/open-storage.ts';
+import { ignore } from '../support/time.ts';
+
+const FILE = 'server-settings.json';
+
+/**
+ * A server on the embedded Postgres leaves a note of where its things are. Commands that run beside it start from
+ * that note: a purge that looked in another store would report success, and leave the files.
+ */
+export async function noteServerSettings(config: Config): Promise<void> {
+  if (config.databaseUrl) return;
+  const absolute = (location?: string): string | undefined =>
+    !location || isBucket(location) ? location : resolve(location);
+  const note: ThumbwellOptions = {
+    source: absolute(config.source),
+    store: absolute(config.store),
+    publicUrl: config.publicUrl,
+    grace: config.grace,
+    namespace: config.namespace,
+    basePath: config.basePath,
+    origins: config.origins.map(({ origin, path, mayBePrivate }) => (mayBePrivate ? 'private:' : '') + origin + path),
+    memcachedServers: config.memcachedServers.map(
+      ({ host, port, username, password }) =>
+        `${username ? `${username}:${password}@` : ''}${host.includes(':') ? `[${host}]` : host}:${port}`,
+    ),
+  };
+  const draft = join(config.dataDir, `${FILE}.${randomUUID()}`);
+  await writeFile(draft, JSON.stringify(note, null, 2), { mode: 0o600 });
+  await rename(draft, join(config.dataDir, FILE));
+}
+
+export async function readServerSettings({ databaseUrl, dataDir }: Config): Promise<ThumbwellOptions | undefined> {
+  return databaseUrl ? undefined : readFile(join(dataDir, FILE), 'utf8').then(JSON.parse).catch(ignore);
+}
