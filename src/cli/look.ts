@@ -20,7 +20,7 @@ import { columns, plural, print, printJson, warn } from './terminal.ts';
 type ListFlags = ReportFlags & SelectorFlags & { limit?: string };
 
 /** Commands that change nothing. */
-export function addLookCommands(program: Command): void {
+export function addCommands(program: Command): void {
   reporting(
     program,
     'url <source> [parameters...]',

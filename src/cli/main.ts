@@ -1,14 +1,17 @@
 import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { explain, hasCode, ThumbwellError } from '../errors.ts';
-import { addLookCommands } from './look.ts';
-import { addServeCommands } from './serve.ts';
 import { unknownVariables } from './settings.ts';
-import { addTaskCommands } from './tasks.ts';
 import { warn } from './terminal.ts';
-import { addUpkeepCommands } from './upkeep.ts';
 
 const EXIT = { failed: 1, misused: 2 };
+
+const GROUPS = [
+  { names: ['serve', 'worker'], load: () => import('./serve.ts') },
+  { names: ['url', 'inspect', 'list', 'stats'], load: () => import('./look.ts') },
+  { names: ['purge', 'gc', 'verify', 'migrate', 'import-dragonfly'], load: () => import('./upkeep.ts') },
+  { names: ['warm', 'tasks'], load: () => import('./tasks.ts') },
+];
 
 export async function main(args: string[]): Promise<never> {
   const { version } = createRequire(import.meta.url)('thumbwell/package.json');
@@ -17,8 +20,9 @@ export async function main(args: string[]): Promise<never> {
     .version(version)
     .configureOutput({ writeErr: (text) => warn(text.trimEnd()) })
     .exitOverride();
-  for (const addCommands of [addServeCommands, addLookCommands, addUpkeepCommands, addTaskCommands])
-    addCommands(program);
+  // A command starts sooner if it loads only its own group. Help and mistakes need them all.
+  const own = GROUPS.filter(({ names }) => names.includes(args[0] ?? ''));
+  for (const { load } of own.length > 0 ? own : GROUPS) (await load()).addCommands(program);
 
   for (const name of unknownVariables()) warn(`thumbwell: ${name} is not a setting, and is ignored`);
   await program.parseAsync(args, { from: 'user' }).catch((error: unknown) => {

@@ -7,9 +7,9 @@ import { keptSecret } from '../embedded/kept-secret.ts';
 import { noteServerSettings } from '../embedded/server-settings.ts';
 import { systemCode, ThumbwellError } from '../errors.ts';
 import { createService, drain, isLoopback } from '../http/service.ts';
+import { openEngine } from '../open-engine.ts';
 import { drawDemoPictures } from '../render/demo-pictures.ts';
 import type { Engine } from '../thumbnails/engine.ts';
-import { openEngine } from '../thumbwell.ts';
 import { openQueue, type Queue } from '../upkeep/tasks/queue.ts';
 import { startWorker } from '../upkeep/tasks/worker.ts';
 import { startUpkeep } from '../upkeep/upkeep.ts';
@@ -26,7 +26,7 @@ interface ServeFlags extends Flags {
 }
 
 /** Commands that run until they are stopped. */
-export function addServeCommands(program: Command): void {
+export function addCommands(program: Command): void {
   const serveCommand = program
     .command('serve [source]')
     .description('serve thumbnails of a folder or s3://bucket/prefix')

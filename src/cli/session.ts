@@ -3,9 +3,9 @@ import { constants } from 'node:os';
 import { resolve } from 'node:path';
 import pino from 'pino';
 import type { Config } from '../config.ts';
+import { openEngine } from '../open-engine.ts';
 import type { Logger } from '../support/log.ts';
 import type { Engine } from '../thumbnails/engine.ts';
-import { openEngine } from '../thumbwell.ts';
 import { type Flags, loadConfigBesideServer } from './settings.ts';
 import { warn } from './terminal.ts';
 

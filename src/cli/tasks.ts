@@ -24,7 +24,7 @@ interface WarmFlags extends ReportFlags {
   detach?: boolean;
 }
 
-export function addTaskCommands(program: Command): void {
+export function addCommands(program: Command): void {
   reporting(program, 'warm [folder] [parameters...]', 'make thumbnails ahead of time, such as: warm photos w=400 w=800')
     .option('--prefix <prefix>', 'the sources that start with this')
     .option('--list <file>', 'the sources in this file, one a line; - is standard input')

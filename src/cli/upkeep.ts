@@ -21,7 +21,7 @@ const SKIP_REASONS = {
 type DestroyFlags = ReportFlags & { dryRun?: boolean };
 
 /** Commands that change the index or the store. */
-export function addUpkeepCommands(program: Command): void {
+export function addCommands(program: Command): void {
   reporting(program, 'purge', 'remove results: rows, keys and files')
     .option('--source <source>', 'those of this source')
     .option('--prefix <prefix>', 'those whose source starts with this')

@@ -1,16 +1,17 @@
 import { readFileSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import sharp from 'sharp';
 import { beforeAll, expect, test } from 'vitest';
 import { perFile, perTest, tempFolder } from '../support/cleanup.ts';
 import { difference, plain, texture } from '../support/pictures.ts';
 import { render } from '../support/render.ts';
-import { magick, startChromium } from '../support/tools.ts';
+import { magick, magickEach, startChromium } from '../support/tools.ts';
 
 // Every picture in THUMBWELL_CORPUS against ImageMagick. With no corpus, pictures that are drawn here.
 const CORPUS = process.env.THUMBWELL_CORPUS;
 const WIDTH = 160;
+const FOR_CHROMIUM = /alpha.*\.avif$/;
 const DRAWN = ['jpeg', 'png', 'gif', 'webp', 'tiff', 'avif', 'bmp', 'heic'];
 
 const rows = CORPUS
@@ -23,6 +24,14 @@ const rows = CORPUS
 
 let folder;
 const profiles = {};
+const byImageMagick = {};
+const pathOf = (file) => join(CORPUS ?? folder, file);
+
+function scaled(width, height) {
+  const scale = Math.min(1, WIDTH / Number(width));
+  return { width: Math.round(Number(width) * scale), height: Math.round(Number(height) * scale) };
+}
+
 beforeAll(async () => {
   folder = await tempFolder(perFile);
   for (const name of ['srgb', 'cmyk']) {
@@ -30,36 +39,36 @@ beforeAll(async () => {
     const swatch = await plain('red').withIccProfile(name).toColourspace(name).jpeg().toBuffer();
     await writeFile(profiles[name], (await sharp(swatch).metadata()).icc);
   }
-  if (!CORPUS)
-    for (const [file] of rows) magick(['png:-', join(folder, file)], await texture(320, 240).png().toBuffer());
-});
+  if (!CORPUS) for (const [file] of rows) magick(['png:-', pathOf(file)], await texture(320, 240).png().toBuffer());
+
+  const known = rows.filter(([file, width]) => width !== '-' && !FOR_CHROMIUM.test(file));
+  const conversions = await Promise.all(
+    known.map(([file, width, height]) => magickArguments(pathOf(file), scaled(width, height))),
+  );
+  for (const [index, picture] of (await magickEach(conversions, perFile)).entries())
+    byImageMagick[known[index][0]] = picture;
+}, 300_000);
 
 test.each(rows)('%s', async (file, width, height, frames) => {
-  const path = join(CORPUS ?? folder, file);
-  const source = readFileSync(path);
+  const source = readFileSync(pathOf(file));
   if (file.endsWith('.ico')) return expect(render(source)).rejects.toThrow('The source is ICO');
 
   const own = await render(source, { w: WIDTH });
   expect((await sharp(own.bytes).metadata()).pages ?? 1).toBe(Number(frames));
-  if (width !== '-') {
-    const scale = Math.min(1, WIDTH / Number(width));
-    expect([own.width, own.height]).toEqual([Math.round(Number(width) * scale), Math.round(Number(height) * scale)]);
-  }
+  if (width !== '-') expect(own).toMatchObject(scaled(width, height));
 
-  const expected = await (/\.svg$|alpha.*\.avif$/.test(file)
-    ? byChromium(source, file, own)
-    : byImageMagick(path, own));
-  const actual = (await render(source, { w: WIDTH, f: 'png' })).bytes;
+  const expected = byImageMagick[file] ?? (await byChromium(source, file, own));
+  const actual = own.format === 'png' ? own.bytes : (await render(source, { w: WIDTH, f: 'png' })).bytes;
   // Resamplers differ in fine detail, so colour is held to a tighter bound with that blurred away.
   const blurred = (bytes) => sharp(bytes).flatten({ background: 'gray' }).blur(4).png().toBuffer();
   expect(await difference(actual, expected)).toBeLessThan(6);
   expect(await difference(await blurred(actual), await blurred(expected))).toBeLessThan(2);
 });
 
-async function byImageMagick(path, { width, height }) {
+async function magickArguments(path, { width, height }) {
   const { icc, space } = /bmp$/.test(path) ? {} : await sharp(path).metadata();
   // ImageMagick 6 leaves a HEIC in YCbCr, drops its profile, and would turn it a second time.
-  const embedded = join(folder, 'embedded.icc');
+  const embedded = join(folder, `${basename(path)}.icc`);
   await writeFile(embedded, icc ?? '');
   const upright = /heic$/i.test(path)
     ? ['-colorspace', 'sRGB', ...(icc ? ['-profile', embedded] : [])]
@@ -68,17 +77,7 @@ async function byImageMagick(path, { width, height }) {
   const untagged = path.endsWith('.png') ? ['-set', 'colorspace', 'sRGB'] : ['-colorspace', 'sRGB'];
   const assumed = icc ? [] : space === 'cmyk' ? ['-profile', profiles.cmyk] : untagged;
   const colour = [...assumed, '-profile', profiles.srgb];
-  return magick([
-    `${path}[0]`,
-    ...upright,
-    '-resize',
-    `${width}x${height}!`,
-    ...colour,
-    '-strip',
-    '-depth',
-    '8',
-    'png32:-',
-  ]);
+  return [`${path}[0]`, ...upright, '-resize', `${width}x${height}!`, ...colour, '-strip'];
 }
 
 /** Debian's ImageMagick draws no SVG, and drops an AVIF's alpha. */

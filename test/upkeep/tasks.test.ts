@@ -185,6 +185,17 @@ test('a store that is over its budget at the start is collected; a new schedule 
   ).toMatch('gcSchedule:');
 });
 
+test('nodes that open a new queue together all succeed', async () => {
+  const world = await createWorld();
+  const nodes = await Promise.all([1, 2, 3, 4].map(() => startNode(world)));
+  expect(await Promise.all(nodes.map(async (node) => (await queueOf(node)).queue.tasks.list()))).toEqual([
+    [],
+    [],
+    [],
+    [],
+  ]);
+});
+
 test('a schedule that is due fires once across nodes', async () => {
   const world = await createWorld();
   const nodes = [await startNode(world), await startNode(world), await startNode(world)];

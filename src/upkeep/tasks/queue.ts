@@ -1,4 +1,5 @@
 import { hash } from 'node:crypto';
+import pg from 'pg';
 import PgBoss from 'pg-boss';
 import { explain, hasCode, ThumbwellError } from '../../errors.ts';
 import type { Job } from '../../job/job.ts';
@@ -27,7 +28,7 @@ export interface Messages {
 export async function openQueue(engine: Engine): Promise<Queue> {
   const { db } = engine.lookup;
   const boss = new PgBoss({
-    db: { executeSql: (text, values) => db.pool.query(text, values, STATEMENT_MS) },
+    db: { executeSql: (text, values) => db.pool.query(text, values, STATEMENT_MS).catch(rethrowAsPostgresSaid) },
     schema: schemaFor(engine.config.namespace),
     maintenanceIntervalSeconds: MAINTENANCE_SECONDS,
   });
@@ -39,9 +40,9 @@ export async function openQueue(engine: Engine): Promise<Queue> {
   await boss.start();
   engine.onClose(() => boss.stop({ graceful: false }));
 
-  for (const [name, deadLetter] of [['warm-failed'], ['warm', 'warm-failed'], ['gc']] as const) {
+  for (const queue of [{ name: 'warm-failed' }, { name: 'warm', deadLetter: 'warm-failed' }, { name: 'gc' }]) {
     const create = (): Promise<void> =>
-      boss.createQueue(name, { name, deadLetter, expireInSeconds: EXPIRE_SECONDS, ...RETRIES });
+      boss.createQueue(queue.name, { ...queue, expireInSeconds: EXPIRE_SECONDS, ...RETRIES });
     // Two nodes that make a queue's partition at once can deadlock, and Postgres then fails one of them.
     await create().catch(create);
   }
@@ -106,6 +107,11 @@ export class Queue {
     );
     return true;
   }
+}
+
+/** pg-boss reads the message to learn that another node has just made its tables, which is no fault. */
+function rethrowAsPostgresSaid(error: Error): never {
+  throw error.cause instanceof pg.DatabaseError ? error.cause : error;
 }
 
 /** pg-boss does not quote its schema's name. */
