@@ -7,7 +7,7 @@ const LOG_PROGRESS_MS = 10_000;
 // Control characters, and those that reorder text. A file name must not be able to drive the terminal.
 const UNSAFE = /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu;
 
-export function printable(text: string): string {
+function printable(text: string): string {
   return text.replace(UNSAFE, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`);
 }
 

@@ -59,7 +59,7 @@ export class MediaUrls {
       return job ? [{ json: Buffer.from(percentDecode(job).replaceAll('~', '/'), 'base64').toString(), sha }] : [];
     });
     if (candidates.some(({ json }) => json.startsWith('\x04\x08'))) {
-      throw badParameter('This job is in Ruby Marshal format, from before Dragonfly 0.9.12, which is not supported');
+      throw badParameter('This job is in the Ruby Marshal format of early Dragonfly releases, which is not supported');
     }
     for (const { json, sha } of candidates) {
       const steps = parseSteps(json);

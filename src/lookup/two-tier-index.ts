@@ -1,6 +1,6 @@
 import { type Metrics, secondsSince } from '../support/metrics.ts';
 import { ignore } from '../support/time.ts';
-import type { Cache } from './cache.ts';
+import type { Cache, CacheRead } from './cache.ts';
 import type { Found, IndexEntry } from './entry.ts';
 import type { EntryTable } from './postgres/entry-table.ts';
 import type { Usage } from './usage.ts';
@@ -16,8 +16,15 @@ type Answers = Map<string, Found>;
 /** The lookups of one tick. */
 interface Batch {
   wanted: Map<string, Absence>;
-  fromCache: Promise<{ answers: Answers; missing: Set<string> }>;
+  fromCache: Promise<Halfway>;
   fromBoth: Promise<Answers>;
+}
+
+interface Halfway {
+  answers: Answers;
+  /** What only Postgres can answer. */
+  missing: Map<string, Absence>;
+  fill: CacheRead['fill'];
 }
 
 /** Memcached first, then Postgres, which refills Memcached. */
@@ -52,38 +59,38 @@ export class TwoTierIndex {
 
   #startBatch(): Batch {
     const wanted = new Map<string, Absence>();
-    const answers: Answers = new Map();
-
-    const fromCache = new Promise(setImmediate).then(async () => {
+    const fromCache = new Promise(setImmediate).then(() => {
       this.#batch = undefined;
-      const start = performance.now();
-      const cached = await this.#cache.read([...wanted.keys()]);
-      this.#take(cached.entries.values(), this.#cache.name, answers, start);
-
-      const missing = new Set<string>();
-      for (const [signature, absence] of wanted) {
-        if (!answers.has(signature) && !(absence === 'likely' && cached.absent.has(signature))) missing.add(signature);
-      }
-      return { answers, missing, cached };
+      return this.#askCache(wanted);
     });
-
-    const fromBoth = fromCache.then(async ({ missing, cached }) => {
-      if (missing.size > 0) {
-        const start = performance.now();
-        const rows = await this.#table.read([...missing]);
-        this.#take(rows, 'postgres', answers, start);
-        const fill = (): Promise<void> =>
-          cached.fill(
-            rows,
-            [...missing].filter((signature) => !answers.has(signature) && wanted.get(signature) === 'likely'),
-          );
-        setImmediate(fill); // after the callers have their answers, and before the next batch
-      }
-      if (wanted.size > answers.size) this.#metrics.lookups.inc({ tier: 'absent' }, wanted.size - answers.size);
-      return answers;
-    });
-    fromBoth.catch(ignore);
+    const fromBoth = fromCache.then((halfway) => this.#askPostgres(halfway));
+    fromBoth.then(({ size }) => this.#metrics.lookups.inc({ tier: 'absent' }, wanted.size - size), ignore);
     return { wanted, fromCache, fromBoth };
+  }
+
+  async #askCache(wanted: Map<string, Absence>): Promise<Halfway> {
+    const start = performance.now();
+    const { entries, absent, fill } = await this.#cache.read([...wanted.keys()]);
+    const answers = this.#take(entries.values(), this.#cache.name, new Map(), start);
+
+    const missing = new Map<string, Absence>();
+    for (const [signature, absence] of wanted) {
+      const isSettled = entries.has(signature) || (absence === 'likely' && absent.has(signature));
+      if (!isSettled) missing.set(signature, absence);
+    }
+    return { answers, missing, fill };
+  }
+
+  async #askPostgres({ answers, missing, fill }: Halfway): Promise<Answers> {
+    if (missing.size === 0) return answers;
+    const start = performance.now();
+    const rows = await this.#table.read([...missing.keys()]);
+
+    // After the callers have their answers, and before the next batch.
+    const isWorthNoting = (signature: string): boolean =>
+      missing.get(signature) === 'likely' && !answers.has(signature);
+    setImmediate(() => fill(rows, [...missing.keys()].filter(isWorthNoting)));
+    return this.#take(rows, 'postgres', answers, start);
   }
 
   /** Fills the cache with what `fromPostgres` gives, over anything that it held for these signatures. */
@@ -94,7 +101,7 @@ export class TwoTierIndex {
     return rows;
   }
 
-  #take(entries: Iterable<IndexEntry>, tier: Found['tier'], answers: Answers, start: number): void {
+  #take(entries: Iterable<IndexEntry>, tier: Found['tier'], answers: Answers, start: number): Answers {
     const before = answers.size;
     for (const entry of entries) {
       answers.set(entry.signature, { entry, tier });
@@ -102,5 +109,6 @@ export class TwoTierIndex {
     }
     this.#metrics.lookups.inc({ tier }, answers.size - before);
     this.#metrics.lookupSeconds.observe({ tier }, secondsSince(start));
+    return answers;
   }
 }

@@ -85,7 +85,7 @@ export class PageStream {
   sendHead(): void {
     if (this.#isHeadSent) return;
     this.#isHeadSent = true;
-    // Earlier middleware reads these to decide whether it still has anything to do.
+    // Earlier middleware reads this to decide whether it still has anything to do.
     Reflect.deleteProperty(this.#res, 'headersSent');
     this.#downstream.writeHead(this.#res.statusCode);
   }
@@ -132,6 +132,6 @@ export class PageStream {
     // Node leaves out the body of a 304 by itself.
     if (etag && isMatched(this.#ifNoneMatch, etag))
       Object.assign(res, { statusCode: 304, statusMessage: 'Not Modified' });
-    else res.setHeader('Content-Length', body.length);
+    else if (!res.hasHeader('Transfer-Encoding')) res.setHeader('Content-Length', body.length);
   }
 }

@@ -100,6 +100,11 @@ test.each(Object.entries({ ...WHOLE, ...STREAMED }))(
   },
 );
 
+test('a page that is declared chunked gets no length', async () => {
+  const url = await siteWith((_req, res) => res.type('html').set('Transfer-Encoding', 'chunked').end(page));
+  expect((await send(url, '/')).text).toBe(upgraded);
+});
+
 test('the response looks sent, and later middleware still adds its headers', async () => {
   let seen;
   const addsCookie = (_req, res, next) => {

@@ -5,6 +5,7 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import pg from 'pg';
 import { serverAccount } from '../../src/embedded/launch.ts';
+import { accepts } from '../../src/embedded/memcached.ts';
 import { embeddedPostgres, embeddedPostgresUrl } from '../../src/embedded/postgres.ts';
 import { freePort, identify, isAlive, until } from '../../src/embedded/processes.ts';
 import { perTest, tempFolder } from './cleanup.ts';
@@ -12,16 +13,6 @@ import { findTool } from './tools.ts';
 
 async function waitUntil(condition, what) {
   if (!(await until(condition, 60_000))) throw new Error(`Gave up waiting for ${what}`);
-}
-
-function accepts(port) {
-  const socket = connect(port, '127.0.0.1');
-  return once(socket, 'connect')
-    .then(
-      () => true,
-      () => false,
-    )
-    .finally(() => socket.destroy());
 }
 
 /** A program of ours on a loopback port, which a test may kill, freeze and start again. */

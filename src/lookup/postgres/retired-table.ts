@@ -30,6 +30,9 @@ export interface Terms {
   keepFileSeconds: number;
 }
 
+const signaturesOf = (files: FileName[]): string[] => files.map(({ signature }) => signature);
+const uidsOf = (files: { uid: string }[]): string[] => files.map(({ uid }) => uid);
+
 const RETIRED = sql.raw('signature, uid, job, file_until is not null as "hasFile"');
 
 /**
@@ -49,10 +52,10 @@ export class RetiredTable {
 
   /** Moves entries here and logs their invalidation, in one statement. Gives those that were still there. */
   retire(files: FileName[], { keepJob, keepFileSeconds }: Terms): Promise<FileName[]> {
-    const [signatures, uids] = [files.map((file) => file.signature), files.map((file) => file.uid)];
     return this.#db.bulk(sql<FileName>`
       with gone as (
-        delete from ${this.#entries} where signature = any(${signatures}) and uid = any(${uids}) returning *
+        delete from ${this.#entries} where signature = any(${signaturesOf(files)}) and uid = any(${uidsOf(files)})
+        returning *
       ), kept as (
         -- Other programs' files have no job, and are not ours to delete.
         insert into ${this.#retired} (uid, signature, source, job, size, file_until)
@@ -71,14 +74,14 @@ export class RetiredTable {
   async condemn(files: FileName[]): Promise<void> {
     await this.#db.bulk(sql`
       insert into ${this.#retired} (signature, uid, size, file_until)
-      select *, 0, now() from unnest(${files.map((file) => file.signature)}::text[], ${files.map((file) => file.uid)}::text[])
+      select *, 0, now() from unnest(${signaturesOf(files)}::text[], ${uidsOf(files)}::text[])
       on conflict (uid) do update set file_until = coalesce(retired.file_until, now())`);
   }
 
   /** Takes the jobs of these rows, and makes their files due. */
   async purge(files: FileName[]): Promise<void> {
     await this.#db.bulk(sql`
-      update ${this.#retired} set job = null, file_until = now() where uid = any(${files.map((file) => file.uid)})`);
+      update ${this.#retired} set job = null, file_until = now() where uid = any(${uidsOf(files)})`);
   }
 
   async find(uid: string): Promise<Retired | undefined> {
@@ -116,18 +119,19 @@ export class RetiredTable {
 
   /** A row that has been retired anew since `stillDue` has another due date, and stays. */
   async markSwept(files: DueFile[]): Promise<void> {
-    const swept = sql`unnest(${files.map(({ uid }) => uid)}::text[], ${files.map(({ due }) => due)}::timestamptz[]) swept (name, due)`;
+    const dates = files.map(({ due }) => due);
+    const swept = sql`unnest(${uidsOf(files)}::text[], ${dates}::timestamptz[]) swept (name, due)`;
     await this.#db.bulk(sql`
       with purged as (delete from ${this.#retired} using ${swept} where uid = name and file_until = due and job is null)
-      update ${this.#retired} set file_until = null from ${swept} where uid = name and file_until = due and job is not null`);
+      update ${this.#retired} set file_until = null from ${swept}
+      where uid = name and file_until = due and job is not null`);
   }
 
   /** Of these files, those that no row accounts for and that nobody is in the middle of recording. */
   async orphansAmong(files: FileName[]): Promise<FileName[]> {
-    const [signatures, uids] = [files.map((file) => file.signature), files.map((file) => file.uid)];
     const known = await this.#db.bulk(sql<{ name: string }>`
-      select uid as name from ${this.#entries} where signature = any(${signatures})
-      union all select uid from ${this.#retired} where uid = any(${uids}) and file_until is not null
+      select uid as name from ${this.#entries} where signature = any(${signaturesOf(files)})
+      union all select uid from ${this.#retired} where uid = any(${uidsOf(files)}) and file_until is not null
       union all select signature from ${this.#db.table('claims')} join ${this.#db.table('leases')} on lease = token
         where expires_at > now()`);
     const names = new Set(known.map(({ name }) => name));
