@@ -45,10 +45,7 @@ async function soak() {
   const memory = [];
   const ticker = setInterval(() => {
     traffic.notePurgesInForce();
-    if (process.platform === 'linux')
-      memory.push(
-        Number(readFileSync(`/proc/${fleet.nodes[0].server.pid}/status`, 'utf8').match(/VmRSS:\s+(\d+)/)[1]) * 1.024e-3,
-      );
+    memory.push(...residentMegabytes(fleet.nodes[0].server.pid));
   }, 500);
   cleanup.add(() => clearInterval(ticker));
 
@@ -117,12 +114,11 @@ async function createNode(fleet, faults) {
       if (!started) return sleep(500).then(() => server.start(attempts - 1));
       run = started;
       server.pid = started.child.pid;
-      started.ended.then(
-        (code) =>
-          code === 0 ||
-          code === 'SIGKILL' ||
-          fleet.crashes.push(`A node ended with ${code}: ${started.stderr.slice(-1000)}`),
-      );
+      started.ended.then((code) => {
+        if (code === 0 || code === 'SIGKILL') return;
+        fleet.crashes.push(`A node ended with ${code}`);
+        console.error(started.stderr.slice(-3000));
+      });
     },
     stop: () => run.stop(),
     kill: () => run.stop('SIGKILL'),
@@ -148,4 +144,13 @@ function checkMemory(samples, counts) {
   const [second, last] = [mean(samples.slice(120, 240)), mean(samples.slice(-120))];
   Object.assign(counts, { 'MB in the second minute': second, 'MB in the last minute': last });
   return Math.abs(last - second) <= second * 0.2 ? [] : [`Memory went from ${second} MB to ${last} MB`];
+}
+
+/** None where there is no /proc, or if the process has died. */
+function residentMegabytes(pid) {
+  try {
+    return [Number(readFileSync(`/proc/${pid}/status`, 'utf8').match(/VmRSS:\s+(\d+)/)[1]) * 1.024e-3];
+  } catch {
+    return [];
+  }
 }
