@@ -5,11 +5,13 @@ import pino from 'pino';
 import type { Config } from '../config.ts';
 import { openEngine } from '../open-engine.ts';
 import type { Logger } from '../support/log.ts';
+import { ignore } from '../support/time.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 import { type Flags, loadConfigBesideServer } from './settings.ts';
 import { warn } from './terminal.ts';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+const FLUSH_LOG_MS = 100;
 const SAME_KEYSTROKE_MS = 1000;
 
 export interface ReportFlags extends Flags {
@@ -19,11 +21,24 @@ export interface ReportFlags extends Flags {
 /** JSON lines on standard error, which leaves standard output to a command's answer. */
 export function loggerFor({ logger, logLevel }: Config, isServer: boolean): Logger {
   const level = isServer || logLevel !== 'info' ? logLevel : 'error';
-  if (logger) return logger;
-  // A write for each line would cost a render a fiftieth of its time.
-  const destination = pino.destination({ dest: 2, sync: true, minLength: 8192, periodicFlush: 100 });
-  process.once('exit', () => destination.flushSync());
-  return pino({ level, formatters: { level: (label) => ({ level: label }) } }, destination);
+  return logger ?? pino({ level, formatters: { level: (label) => ({ level: label }) } }, { write: bufferedStderr() });
+}
+
+/**
+ * A write for each line would slow renders measurably. pino's own buffer will not do: if the reader of the log has
+ * gone, it retries for ever at exit.
+ */
+function bufferedStderr(): (line: string) => void {
+  let pending = '';
+  const flush = (): void => {
+    if (pending !== '') process.stderr.write(pending);
+    pending = '';
+  };
+  process.once('exit', flush).stderr.on('error', ignore);
+  return (line) => {
+    if (pending === '') setTimeout(flush, FLUSH_LOG_MS).unref();
+    pending += line;
+  };
 }
 
 /** Resolves at the first signal to stop. A later one ends the process at once; npm repeats the first. */

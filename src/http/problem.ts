@@ -39,7 +39,7 @@ export function sendProblem(
   cause: unknown,
   fallback?: string,
 ): void {
-  if (req.socket.destroyed) return;
+  if (res.destroyed) return;
   const error =
     cause instanceof ThumbwellError
       ? cause

@@ -3,6 +3,9 @@ import type { Selector } from '../job/selector.ts';
 import { parseUid } from '../job/uid.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 
+// A request may start to make a result afresh between our two steps. Its old file must still go before we say "done".
+const PATIENCE_MS = 10_000;
+
 /**
  * Removes rows, keys and files, and gives the number of entries. A result goes from being claimed, to being an entry,
  * to being retired. We take them in that same order, so one that moves on while we work is caught further along.
@@ -17,11 +20,14 @@ export async function purge(engine: Engine, selector: Selector): Promise<number>
   for await (const page of lookup.entries.pages(selector)) {
     const gone = await lookup.retire(page, { keepJob: false, keepFileSeconds: 0 });
     purged += gone.length;
-    undeleted += await sweeper.sweep(gone.filter(({ uid }) => parseUid(uid)));
+    undeleted += await sweeper.sweep(
+      gone.filter(({ uid }) => parseUid(uid)),
+      PATIENCE_MS,
+    );
   }
   for await (const page of lookup.retired.pages(selector)) {
     await lookup.retired.purge(page);
-    undeleted += await sweeper.sweep(page);
+    undeleted += await sweeper.sweep(page, PATIENCE_MS);
   }
   engine.maker.failures.clear();
 

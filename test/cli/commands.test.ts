@@ -141,6 +141,12 @@ describe('serve', () => {
     for (const headers of others) expect([await ask(guarded, headers), await ask(open, headers)]).toEqual([403, 200]);
   });
 
+  test('it serves and stops although nobody reads its log any more', async () => {
+    const server = await startServer(environmentOf(await createWorld()));
+    server.child.stderr.destroy();
+    expect([(await server.get('/nothing')).status, await server.stop()]).toEqual([404, 0]);
+  });
+
   test('on SIGTERM it finishes what is in flight; its logs are JSON and hold no secret', async () => {
     const [held, picture] = [gate(), await jpeg('blue')];
     const origin = await startOrigin((_req, res) => held.pass().then(() => res.end(picture)));

@@ -198,6 +198,25 @@ test('a deletion does not take a file that has just been made again under the sa
   expect(await site.files()).toEqual([uidOf(first)]);
 });
 
+test('a purge waits for a new render to end, and then deletes the old file', async () => {
+  const site = await startSite();
+  await site.image(...CAT);
+  await site.addSource('cat.jpg', jpeg('blue'));
+  const retired = holdNext(site.engine.sweeper, 'sweep', 'before');
+  const purging = site.thumbs.purge({ source: 'cat.jpg' });
+  await retired.reached;
+  const rendered = holdNext(site.engine.store, 'write', 'before');
+  const fresh = site.image(...CAT);
+  await rendered.reached;
+
+  const refused = holdNext(site.engine.lookup.retired, 'markSwept', 'after');
+  retired.open();
+  await refused.reached;
+  for (const held of [refused, rendered]) held.open();
+  await purging;
+  expect([uidOf(await fresh)]).toEqual(await site.files());
+});
+
 test('a replacement that is still waiting its turn is not made after a purge', async () => {
   const site = await startSite({ revalidate: 0 });
   await site.image(...CAT);
