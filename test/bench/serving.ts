@@ -23,6 +23,7 @@ import {
   short,
   timed,
 } from './measure.ts';
+import { cpuDuring } from './profile.ts';
 
 const CORES = availableParallelism();
 const WIDTHS = [200, 400, 600, 800];
@@ -195,6 +196,49 @@ export async function serving(stage) {
     'ms',
     { atMost: 5 },
   );
+
+  const count = CORES * 60;
+  const bare = (render) => async () => perSecond(Array(count).fill(await photograph()), CORES, render, () => {});
+  const sharedDecode = async (bytes) => {
+    const { data, info } = await sharp(bytes).resize(WIDTHS.at(-1)).raw().toBuffer({ resolveWithObject: true });
+    for (const w of WIDTHS)
+      await sharp(data, { raw: { ...info, premultiplied: false } })
+        .resize(w)
+        .jpeg()
+        .toBuffer();
+  };
+  const profiles = [
+    ['one size, bare sharp', process.pid, bare((bytes) => sharp(bytes).resize(400).jpeg().toBuffer())],
+    [
+      'one size, ipx',
+      peers.ipx.pid,
+      overHttp(peers.ipx.url, count, async (client, source) => (await client.get(ipxPath(source), true)).body),
+    ],
+    [
+      'one size, Thumbwell',
+      server.child.pid,
+      overHttp(server.url, count, (client, source) => getCold(client, source, 400)),
+    ],
+    [
+      'four sizes, bare sharp, separately',
+      process.pid,
+      bare((bytes) => Promise.all(WIDTHS.map((w) => sharp(bytes).resize(w).jpeg().toBuffer()))),
+    ],
+    ['four sizes, bare sharp, one decode', process.pid, bare(sharedDecode)],
+    ['four sizes, Thumbwell', server.child.pid, together(count, CORES * 2)],
+  ];
+  heading(
+    'CPU time for one cold photo, in ms',
+    'work',
+    'sharp, files and GC',
+    'event loop',
+    'Postgres and Memcached',
+    'total',
+  );
+  for (const [name, pid, work] of profiles) {
+    const { threads, loop, servers } = await cpuDuring(pid, work);
+    row(name, ...[threads, loop, servers, threads + loop + servers].map((ms) => (ms / count).toFixed(1)));
+  }
 
   heading('Peak memory, after the hits and the cold renders', 'Thumbwell', 'ipx');
   row(...memory.map((megabytes) => `${short(megabytes)} MB`));
