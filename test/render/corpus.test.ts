@@ -39,7 +39,7 @@ beforeAll(async () => {
     const swatch = await plain('red').withIccProfile(name).toColourspace(name).jpeg().toBuffer();
     await writeFile(profiles[name], (await sharp(swatch).metadata()).icc);
   }
-  if (!CORPUS) for (const [file] of rows) magick(['png:-', pathOf(file)], await texture(320, 240).png().toBuffer());
+  if (!CORPUS) for (const [file] of rows) await draw(pathOf(file));
 
   const known = rows.filter(([file, width]) => width !== '-' && !FOR_CHROMIUM.test(file));
   const conversions = await Promise.all(
@@ -64,6 +64,12 @@ test.each(rows)('%s', async (file, width, height, frames) => {
   expect(await difference(actual, expected)).toBeLessThan(6);
   expect(await difference(await blurred(actual), await blurred(expected))).toBeLessThan(2);
 });
+
+/** ImageMagick 6 writes an AVIF whose colours neither it nor sharp reads back. */
+async function draw(path) {
+  if (path.endsWith('.avif')) await texture(320, 240).avif({ quality: 80 }).toFile(path);
+  else magick(['png:-', path], await texture(320, 240).png().toBuffer());
+}
 
 async function magickArguments(path, { width, height }) {
   const { icc, space } = /bmp$/.test(path) ? {} : await sharp(path).metadata();
