@@ -22,7 +22,7 @@ import {
   texture,
 } from '../support/pictures.ts';
 import { createWorld, startNode, startSite } from '../support/site.ts';
-import { magickEach } from '../support/tools.ts';
+import { magickPng } from '../support/tools.ts';
 import geometries from './geometry.json' with { type: 'json' };
 import urls from './urls.json' with { type: 'json' };
 
@@ -183,27 +183,16 @@ describe('processors', () => {
     return { steps, url: media(...steps) };
   });
 
-  const cases = [...geometries, ...extra].map((each) => ({
-    ...each,
-    operations: each.steps.slice(1).flatMap(magickArguments),
-  }));
-  const compared = cases.filter(({ result, operations }) => !result || operations.includes('-crop'));
-  beforeAll(async () => {
-    const pictures = await magickEach(
-      compared.map(({ steps, operations }) => [site.sourcePath(steps[0][1]), ...operations]),
-      perFile,
-    );
-    for (const [index, each] of compared.entries()) each.expected = pictures[index];
-  });
-
-  test.each(cases.map((each) => [JSON.stringify(each.steps), each]))(
+  test.each([...geometries, ...extra].map((each) => [JSON.stringify(each.steps), each]))(
     '%s',
-    async (_, { url, result, operations, expected }) => {
+    async (_, { url, steps, result }) => {
+      const operations = steps.slice(1).flatMap(magickArguments);
+      const isCrop = operations.includes('-crop');
+      const expected = (isCrop || !result) && magickPng([site.sourcePath(steps[0][1]), ...operations]);
       const { bytes } = await site.get(url);
       expect(await sizeOf(bytes)).toBe(result ?? (await sizeOf(expected)));
       // A crop must take the very same pixels. With a resize, the filters differ a little.
-      if (!operations.includes('-crop')) return;
-      expect(await difference(bytes, expected)).toBeLessThanOrEqual(operations.includes('-resize') ? 6 : 0);
+      if (isCrop) expect(await difference(bytes, expected)).toBeLessThanOrEqual(operations.includes('-resize') ? 6 : 0);
     },
   );
 

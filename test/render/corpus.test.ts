@@ -6,12 +6,12 @@ import { beforeAll, expect, test } from 'vitest';
 import { perFile, perTest, tempFolder } from '../support/cleanup.ts';
 import { difference, plain, texture } from '../support/pictures.ts';
 import { render } from '../support/render.ts';
-import { magick, magickEach, startChromium } from '../support/tools.ts';
+import { magick, magickPng, startChromium } from '../support/tools.ts';
 
 // Every picture in THUMBWELL_CORPUS against ImageMagick. With no corpus, pictures that are drawn here.
 const CORPUS = process.env.THUMBWELL_CORPUS;
 const WIDTH = 160;
-const FOR_CHROMIUM = /alpha.*\.avif$/;
+const FOR_CHROMIUM = /\.svg$|alpha.*\.avif$/;
 const DRAWN = ['jpeg', 'png', 'gif', 'webp', 'tiff', 'avif', 'bmp', 'heic'];
 
 const rows = CORPUS
@@ -24,7 +24,6 @@ const rows = CORPUS
 
 let folder;
 const profiles = {};
-const byImageMagick = {};
 const pathOf = (file) => join(CORPUS ?? folder, file);
 
 function scaled(width, height) {
@@ -40,14 +39,7 @@ beforeAll(async () => {
     await writeFile(profiles[name], (await sharp(swatch).metadata()).icc);
   }
   if (!CORPUS) for (const [file] of rows) await draw(pathOf(file));
-
-  const known = rows.filter(([file, width]) => width !== '-' && !FOR_CHROMIUM.test(file));
-  const conversions = await Promise.all(
-    known.map(([file, width, height]) => magickArguments(pathOf(file), scaled(width, height))),
-  );
-  for (const [index, picture] of (await magickEach(conversions, perFile)).entries())
-    byImageMagick[known[index][0]] = picture;
-}, 300_000);
+});
 
 test.each(rows)('%s', async (file, width, height, frames) => {
   const source = readFileSync(pathOf(file));
@@ -57,7 +49,7 @@ test.each(rows)('%s', async (file, width, height, frames) => {
   expect((await sharp(own.bytes).metadata()).pages ?? 1).toBe(Number(frames));
   if (width !== '-') expect(own).toMatchObject(scaled(width, height));
 
-  const expected = byImageMagick[file] ?? (await byChromium(source, file, own));
+  const expected = await (FOR_CHROMIUM.test(file) ? byChromium(source, file, own) : byImageMagick(pathOf(file), own));
   const actual = own.format === 'png' ? own.bytes : (await render(source, { w: WIDTH, f: 'png' })).bytes;
   // Resamplers differ in fine detail, so colour is held to a tighter bound with that blurred away.
   const blurred = (bytes) => sharp(bytes).flatten({ background: 'gray' }).blur(4).png().toBuffer();
@@ -71,7 +63,7 @@ async function draw(path) {
   else magick(['png:-', path], await texture(320, 240).png().toBuffer());
 }
 
-async function magickArguments(path, { width, height }) {
+async function byImageMagick(path, { width, height }) {
   const { icc, space } = /bmp$/.test(path) ? {} : await sharp(path).metadata();
   // ImageMagick 6 leaves a HEIC in YCbCr, drops its profile, and would turn it a second time.
   const embedded = join(folder, `${basename(path)}.icc`);
@@ -83,7 +75,7 @@ async function magickArguments(path, { width, height }) {
   const untagged = path.endsWith('.png') ? ['-set', 'colorspace', 'sRGB'] : ['-colorspace', 'sRGB'];
   const assumed = icc ? [] : space === 'cmyk' ? ['-profile', profiles.cmyk] : untagged;
   const colour = [...assumed, '-profile', profiles.srgb];
-  return [`${path}[0]`, ...upright, '-resize', `${width}x${height}!`, ...colour, '-strip'];
+  return magickPng([`${path}[0]`, ...upright, '-resize', `${width}x${height}!`, ...colour, '-strip']);
 }
 
 /** Debian's ImageMagick draws no SVG, and drops an AVIF's alpha. */

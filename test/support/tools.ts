@@ -1,7 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
 import { findTool } from '../../scripts/test-tools.js';
-import { tempFolder } from './cleanup.ts';
 
 export { findTool };
 
@@ -16,21 +14,9 @@ export function magick(args, input?) {
   });
 }
 
-/** Gives a PNG for each list of arguments. One process does them all, since starting one takes longer than most. */
-export async function magickEach(conversions, cleanup) {
-  const folder = await tempFolder(cleanup);
-  const steps = conversions.flatMap((args, index) => [
-    '(',
-    ...args,
-    '-depth',
-    '8',
-    '-write',
-    `png32:${folder}/${index}`,
-    '+delete',
-    ')',
-  ]);
-  magick(['-respect-parentheses', ...steps, 'xc:', 'null:']);
-  return conversions.map((_, index) => readFileSync(`${folder}/${index}`));
+/** One process for each picture: in a process that has read others, some come out differently on each run. */
+export function magickPng(args) {
+  return magick([...args, '-depth', '8', 'png32:-']);
 }
 
 export async function startChromium(cleanup) {
