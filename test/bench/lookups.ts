@@ -83,9 +83,14 @@ export async function lookups(stage) {
   await stage.memcached.flush();
 
   const empty = await interleave(
-    { ours: cold(SMALL, ours(small)), plain: cold(SMALL, oneByOne), large: cold(LARGE, ours(large)) },
+    {
+      ours: cold(SMALL, ours(small)),
+      plain: cold(SMALL, oneByOne),
+      large: cold(LARGE, ours(large)),
+      sql: cold(SMALL, sqlAlone),
+    },
+    300,
     200,
-    100,
   );
 
   heading('Lookups', ...RATIO_COLUMNS);
@@ -93,6 +98,7 @@ export async function lookups(stage) {
   compare('60 lookups, Memcached empty', empty.ours, 'get, select, set, one after another', empty.plain, 'ms', {
     atLeast: 10,
   });
+  compare('the same', empty.ours, 'one SQL query alone, with no Memcached', empty.sql, 'ms');
   compare('the same with a million entries', empty.large, 'ourselves with 100,000', empty.ours, 'ms', { atMost: 1.5 });
 
   let isBusy = true;

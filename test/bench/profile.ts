@@ -1,7 +1,9 @@
 import { readdirSync, readFileSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
 
 // Linux only.
 const MS_PER_TICK = 10;
+const SERVERS = ['postgres', 'memcached'];
 
 function statusOf(path) {
   try {
@@ -17,16 +19,30 @@ function statusOf(path) {
 }
 
 function usage(pid) {
-  const sum = (paths, pattern) =>
-    paths.map(statusOf).reduce((total, { name, ms }) => total + (pattern.test(name) ? ms : 0), 0);
   const loop = statusOf(`${pid}/task/${pid}`).ms;
   const processes = readdirSync('/proc').filter((name) => /^\d+$/.test(name));
-  return { loop, threads: statusOf(pid).ms - loop, servers: sum(processes, /^(postgres|memcached)$/) };
+  const servers = processes.map((id) => ({ id, ...statusOf(id) })).filter(({ name }) => SERVERS.includes(name));
+  const [idle, waitingForDisk] = readFileSync('/proc/stat', 'utf8').split(/\s+/).slice(4).map(Number);
+  return {
+    loop,
+    threads: statusOf(pid).ms - loop,
+    servers: new Map(servers.map(({ id, ms }) => [id, ms])),
+    idle: (idle + waitingForDisk) * MS_PER_TICK,
+    all: performance.now() * availableParallelism(),
+  };
 }
 
-/** CPU time in ms while `work` runs: in the server's event loop, in its other threads, and in Postgres and Memcached. */
+/**
+ * Where the cores' time goes while `work` runs, in ms: to the server's event loop, to its other threads, to Postgres
+ * and Memcached, or to nothing. `all` also holds the load generator's and the kernel's own.
+ */
 export async function cpuDuring(pid, work) {
   const before = usage(pid);
   await work();
-  return Object.fromEntries(Object.entries(usage(pid)).map(([place, ms]) => [place, ms - before[place]]));
+  const { servers, ...after } = usage(pid);
+  return {
+    ...Object.fromEntries(Object.entries(after).map(([place, ms]) => [place, ms - before[place]])),
+    // One by one, because a backend may end meanwhile.
+    servers: [...servers].reduce((sum, [id, ms]) => sum + ms - (before.servers.get(id) ?? 0), 0),
+  };
 }

@@ -119,16 +119,16 @@ export async function serving(stage) {
     ).stdout;
   const cold = await interleave(
     {
-      ours: overHttp(server.url, CORES * 30, (client, source) => getCold(client, source, 400)),
+      ours: overHttp(server.url, CORES * 60, (client, source) => getCold(client, source, 400)),
       ipx: overHttp(
         peers.ipx.url,
-        CORES * 30,
+        CORES * 60,
         async (client, source) => (await client.get(ipxPath(source), true)).body,
       ),
       convert: async () => perSecond(await freshSources(CORES * 2), CORES, convert, isRight),
     },
     7,
-    6,
+    3,
   );
   compare('a cold 8 MP JPEG to 400 px, stored and recorded', cold.ours, 'ipx at the same quality', cold.ipx, '/s', {
     atLeast: 1,
@@ -156,7 +156,7 @@ export async function serving(stage) {
     };
     return perSecond(await freshSources(photos), atOnce, pipelines, areWidths);
   };
-  const many = [CORES * 10, CORES * 2];
+  const many = [CORES * 25, CORES * 2];
   const widths = await interleave(
     { ours: together(...many), sharp: separately(...many), oursAlone: together(8, 1), sharpAlone: separately(8, 1) },
     7,
@@ -187,7 +187,7 @@ export async function serving(stage) {
     await renders;
     return result;
   };
-  const tail = await interleave({ busy: whileRendering, idle: p99 }, 5);
+  const tail = await interleave({ busy: whileRendering, idle: p99 }, 9);
   compare(
     `p99 of ${HITS_PER_SECOND} hits a second while renders fill the pool`,
     tail.busy,
@@ -228,16 +228,17 @@ export async function serving(stage) {
     ['four sizes, Thumbwell', server.child.pid, together(count, CORES * 2)],
   ];
   heading(
-    'CPU time for one cold photo, in ms',
+    'Core time for one cold photo, in ms',
     'work',
     'sharp, files and GC',
     'event loop',
     'Postgres and Memcached',
-    'total',
+    'idle',
+    'in all',
   );
   for (const [name, pid, work] of profiles) {
-    const { threads, loop, servers } = await cpuDuring(pid, work);
-    row(name, ...[threads, loop, servers, threads + loop + servers].map((ms) => (ms / count).toFixed(1)));
+    const { threads, loop, servers, idle, all } = await cpuDuring(pid, work);
+    row(name, ...[threads, loop, servers, idle, all].map((ms) => (ms / count).toFixed(1)));
   }
 
   heading('Peak memory, after the hits and the cold renders', 'Thumbwell', 'ipx');
