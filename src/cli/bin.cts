@@ -3,7 +3,8 @@
 const fs: typeof import('node:fs') = require('node:fs');
 const os: typeof import('node:os') = require('node:os');
 
-const NICENESS = { renders: 5, background: 10 };
+// At 10, a thread still gets a tenth of a core that something else wants; at 19 it would starve.
+const NICENESS = { renders: 10, background: 10 };
 
 /** Linux gives each thread a priority of its own, and lists them here. */
 function threads(): number[] {

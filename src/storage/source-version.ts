@@ -9,7 +9,7 @@ import type { Content } from './storage.ts';
 // - the storage's validator, which makes the usual check cheap.
 const DIGEST_END = 12;
 const TIME_END = DIGEST_END + 9;
-const HASH_SLICE_BYTES = 2 ** 21;
+const HASH_SLICE_BYTES = 2 ** 18; // about as long to hash as a hit takes to serve
 
 /** Hashes in slices, so that a large source does not hold up the event loop. */
 export async function versionOf({ bytes, validator }: Content): Promise<string> {

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { connect } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
 
 const TIMEOUT_MS = 60_000;
 
@@ -71,16 +72,20 @@ export function throughput(url, path, expected, ms = 1500, connections = 32) {
 
 /** Latencies in ms at a steady rate. A request is sent on time whether or not earlier ones have been answered. */
 export function latencies(url, path, perSecond, count) {
-  return withClients(url, 64, async (idle) => {
-    const [free, start, answers] = [[...idle], performance.now(), []];
-    for (let index = 0; index < count; index++) {
-      await new Promise((resolve) =>
-        setTimeout(resolve, Math.max(0, start + (index * 1000) / perSecond - performance.now())),
-      );
-      const [client, sent] = [free.shift(), performance.now()];
-      assert.ok(client, 'Too many requests are unanswered');
-      answers.push(client.get(path).then(() => free.push(client) && performance.now() - sent));
-    }
-    return Promise.all(answers);
+  return withClients(url, 64, async (clients) => {
+    const [free, start] = [[...clients], performance.now()];
+    const ask = async (_, index) => {
+      await sleep(Math.max(0, start + (index * 1000) / perSecond - performance.now()));
+      const sent = performance.now();
+      if (free.length === 0) {
+        const another = await openClient(url);
+        for (const list of [clients, free]) list.push(another);
+      }
+      const client = free.shift();
+      await client.get(path);
+      free.push(client);
+      return performance.now() - sent;
+    };
+    return Promise.all(Array.from({ length: count }, ask));
   });
 }

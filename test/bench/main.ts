@@ -21,6 +21,10 @@ if (unknown) throw new Error(`There is no benchmark "${unknown}", only ${Object.
 
 const cleanup = new Cleanup();
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => cleanup.run().finally(() => process.exit(130)));
+process.once('uncaughtException', (error) => {
+  console.error(error);
+  cleanup.run().finally(() => process.exit(1));
+});
 
 console.log(
   `${availableParallelism()} cores (${cpus()[0].model}), Node ${process.versions.node}, ${process.env.THUMBWELL_CORPUS ? "the corpus's" : 'drawn'} pictures`,

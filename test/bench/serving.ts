@@ -102,12 +102,14 @@ export async function serving(stage) {
     assert.match(head, /fwd=miss; stored/);
     return body;
   };
-  const overHttp = (url, count, get) => async () => {
-    const sources = await freshSources(count);
-    return withClients(url, CORES * 3, (clients) =>
-      perSecond(sources, clients.length, (source, lane) => get(clients[lane], source), isRight),
-    );
-  };
+  const overHttp =
+    (url, count, get, check = isRight) =>
+    async () => {
+      const sources = await freshSources(count);
+      return withClients(url, CORES * 3, (clients) =>
+        perSecond(sources, clients.length, (source, lane) => get(clients[lane], source), check),
+      );
+    };
   const magick = findTool('convert');
   const convert = async (source) =>
     (
@@ -141,14 +143,16 @@ export async function serving(stage) {
       await Promise.all(pictures.map(sizeOf)),
       WIDTHS.map((w) => `${w}x${w * 0.75}`),
     );
-  const together = (photos, atOnce) => async () => {
-    const sources = await freshSources(photos);
-    const ask = (clients) => (source, lane) =>
-      Promise.all(WIDTHS.map((w, index) => getCold(clients[lane * WIDTHS.length + index], source, w)));
-    return withClients(server.url, atOnce * WIDTHS.length, (clients) =>
-      perSecond(sources, atOnce, ask(clients), areWidths),
-    );
-  };
+  const together =
+    (photos, atOnce, check = areWidths) =>
+    async () => {
+      const sources = await freshSources(photos);
+      const ask = (clients) => (source, lane) =>
+        Promise.all(WIDTHS.map((w, index) => getCold(clients[lane * WIDTHS.length + index], source, w)));
+      return withClients(server.url, atOnce * WIDTHS.length, (clients) =>
+        perSecond(sources, atOnce, ask(clients), check),
+      );
+    };
   const separately = (photos, atOnce) => async () => {
     const pipelines = async (source) => {
       const bytes = await readFile(join(stage.folder, source));
@@ -171,8 +175,8 @@ export async function serving(stage) {
   );
   compare('the same, one photo at a time', widths.oursAlone, 'four sharp pipelines', widths.sharpAlone, '/s');
 
-  const p99 = async () => quantile(await latencies(server.url, jobUrl, HITS_PER_SECOND, HITS_PER_SECOND * 3), 0.99);
-  const whileRendering = async () => {
+  const p99 = async (url) => quantile(await latencies(url, jobUrl, HITS_PER_SECOND, HITS_PER_SECOND * 3), 0.99);
+  const whileRendering = (url) => async () => {
     const sources = (await freshSources(CORES * 250)).values();
     let isMeasuring = true;
     const renders = withClients(server.url, CORES * 4, (clients) =>
@@ -182,12 +186,15 @@ export async function serving(stage) {
         }),
       ),
     );
-    const result = await p99();
+    const result = await p99(url);
     isMeasuring = false;
     await renders;
     return result;
   };
-  const tail = await interleave({ busy: whileRendering, idle: p99 }, 9);
+  const tail = await interleave(
+    { busy: whileRendering(server.url), idle: () => p99(server.url), bare: whileRendering(peers.bare.url) },
+    9,
+  );
   compare(
     `p99 of ${HITS_PER_SECOND} hits a second while renders fill the pool`,
     tail.busy,
@@ -196,9 +203,12 @@ export async function serving(stage) {
     'ms',
     { atMost: 5 },
   );
+  compare('the same', tail.busy, 'bare node:http on the same busy cores', tail.bare, 'ms');
 
+  // The same answers have been checked above. Checking them here would count as their cost.
+  const unchecked = () => {};
   const count = CORES * 60;
-  const bare = (render) => async () => perSecond(Array(count).fill(await photograph()), CORES, render, () => {});
+  const bare = (render) => async () => perSecond(Array(count).fill(await photograph()), CORES, render, unchecked);
   const sharedDecode = async (bytes) => {
     const { data, info } = await sharp(bytes).resize(WIDTHS.at(-1)).raw().toBuffer({ resolveWithObject: true });
     for (const w of WIDTHS)
@@ -212,12 +222,12 @@ export async function serving(stage) {
     [
       'one size, ipx',
       peers.ipx.pid,
-      overHttp(peers.ipx.url, count, async (client, source) => (await client.get(ipxPath(source), true)).body),
+      overHttp(peers.ipx.url, count, (client, source) => client.get(ipxPath(source)), unchecked),
     ],
     [
       'one size, Thumbwell',
       server.child.pid,
-      overHttp(server.url, count, (client, source) => getCold(client, source, 400)),
+      overHttp(server.url, count, (client, source) => getCold(client, source, 400), unchecked),
     ],
     [
       'four sizes, bare sharp, separately',
@@ -225,7 +235,7 @@ export async function serving(stage) {
       bare((bytes) => Promise.all(WIDTHS.map((w) => sharp(bytes).resize(w).jpeg().toBuffer()))),
     ],
     ['four sizes, bare sharp, one decode', process.pid, bare(sharedDecode)],
-    ['four sizes, Thumbwell', server.child.pid, together(count, CORES * 2)],
+    ['four sizes, Thumbwell', server.child.pid, together(count, CORES * 2, unchecked)],
   ];
   heading(
     'Core time for one cold photo, in ms',
