@@ -73,9 +73,8 @@ export function throughput(url, path, expected, ms = 1500, connections = 32) {
 /** Latencies in ms at a steady rate. A request is sent on time whether or not earlier ones have been answered. */
 export function latencies(url, path, perSecond, count) {
   return withClients(url, 64, async (clients) => {
-    const [free, start] = [[...clients], performance.now()];
-    const ask = async (_, index) => {
-      await sleep(Math.max(0, start + (index * 1000) / perSecond - performance.now()));
+    const [free, start, answers] = [[...clients], performance.now(), []];
+    const ask = async () => {
       const sent = performance.now();
       if (free.length === 0) {
         const another = await openClient(url);
@@ -86,6 +85,10 @@ export function latencies(url, path, perSecond, count) {
       free.push(client);
       return performance.now() - sent;
     };
-    return Promise.all(Array.from({ length: count }, ask));
+    for (let index = 0; index < count; index++) {
+      await sleep(Math.max(0, start + (index * 1000) / perSecond - performance.now()));
+      answers.push(ask());
+    }
+    return Promise.all(answers);
   });
 }
