@@ -71,7 +71,8 @@ export class TwoTierIndex {
   async #askCache(wanted: Map<string, Absence>): Promise<Halfway> {
     const start = performance.now();
     const { entries, absent, fill } = await this.#cache.read([...wanted.keys()]);
-    const answers = this.#take(entries.values(), this.#cache.name, new Map(), start);
+    const answers: Answers = new Map();
+    this.#take(entries.values(), this.#cache.name, answers, start);
 
     const missing = new Map<string, Absence>();
     for (const [signature, absence] of wanted) {
@@ -85,12 +86,13 @@ export class TwoTierIndex {
     if (missing.size === 0) return answers;
     const start = performance.now();
     const rows = await this.#table.read([...missing.keys()]);
+    this.#take(rows, 'postgres', answers, start);
 
-    // After the callers have their answers, and before the next batch.
     const isWorthNoting = (signature: string): boolean =>
       missing.get(signature) === 'likely' && !answers.has(signature);
+    // After the callers have their answers, and before the next batch.
     setImmediate(() => fill(rows, [...missing.keys()].filter(isWorthNoting)));
-    return this.#take(rows, 'postgres', answers, start);
+    return answers;
   }
 
   /** Fills the cache with what `fromPostgres` gives, over anything that it held for these signatures. */
@@ -101,7 +103,7 @@ export class TwoTierIndex {
     return rows;
   }
 
-  #take(entries: Iterable<IndexEntry>, tier: Found['tier'], answers: Answers, start: number): Answers {
+  #take(entries: Iterable<IndexEntry>, tier: Found['tier'], answers: Answers, start: number): void {
     const before = answers.size;
     for (const entry of entries) {
       answers.set(entry.signature, { entry, tier });
@@ -109,6 +111,5 @@ export class TwoTierIndex {
     }
     this.#metrics.lookups.inc({ tier }, answers.size - before);
     this.#metrics.lookupSeconds.observe({ tier }, secondsSince(start));
-    return answers;
   }
 }
