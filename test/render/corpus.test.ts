@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
-import { basename, join } from 'node:path';
+import { join } from 'node:path';
 import sharp from 'sharp';
 import { beforeAll, expect, test } from 'vitest';
 import { perFile, perTest, tempFolder } from '../support/cleanup.ts';
@@ -66,7 +66,7 @@ async function draw(path) {
 async function byImageMagick(path, { width, height }) {
   const { icc, space } = /bmp$/.test(path) ? {} : await sharp(path).metadata();
   // ImageMagick 6 leaves a HEIC in YCbCr, drops its profile, and would turn it a second time.
-  const embedded = join(folder, `${basename(path)}.icc`);
+  const embedded = join(folder, 'embedded.icc');
   await writeFile(embedded, icc ?? '');
   const upright = /heic$/i.test(path)
     ? ['-colorspace', 'sRGB', ...(icc ? ['-profile', embedded] : [])]
