@@ -1,5 +1,5 @@
-import { Bucket } from './bucket.ts';
 import { Folder } from './folder.ts';
+import { S3Storage } from './s3-storage.ts';
 import type { Storage } from './storage.ts';
 
 export function isBucket(location: string): boolean {
@@ -7,5 +7,5 @@ export function isBucket(location: string): boolean {
 }
 
 export async function openStorage(location: string, deadlineMs: number): Promise<Storage> {
-  return isBucket(location) ? Bucket.open(location, deadlineMs) : new Folder(location, deadlineMs);
+  return isBucket(location) ? S3Storage.open(location, deadlineMs) : new Folder(location, deadlineMs);
 }

@@ -14,14 +14,17 @@ import {
 
 type Options = { abortSignal: AbortSignal };
 
-/** A prefix in S3 or a compatible service. Credentials, region and endpoint are the AWS SDK's own settings. */
-export class Bucket implements Storage {
+/**
+ * A prefix in S3 or a compatible service. Credentials, region and endpoint are the AWS SDK's own settings.
+ * It must not be called `Bucket`: TypeScript 7.1 would then rename the `Bucket:` keys in its requests.
+ */
+export class S3Storage implements Storage {
   readonly #client: S3.S3;
   readonly #name: string;
   readonly #prefix: string;
   readonly #deadlineMs: number;
 
-  static async open(location: string, deadlineMs: number): Promise<Bucket> {
+  static async open(location: string, deadlineMs: number): Promise<S3Storage> {
     const sdk = await loadOptional('@aws-sdk/client-s3', 'S3', () => import('@aws-sdk/client-s3'));
     const client = new sdk.S3({
       region: await new sdk.S3({}).config.region().catch(() => 'us-east-1'),
@@ -31,7 +34,7 @@ export class Bucket implements Storage {
       requestChecksumCalculation: 'WHEN_REQUIRED',
       responseChecksumValidation: 'WHEN_REQUIRED',
     });
-    return new Bucket(client, location, deadlineMs);
+    return new S3Storage(client, location, deadlineMs);
   }
 
   constructor(client: S3.S3, location: string, deadlineMs: number) {
