@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { chmod, mkdir, readFile, realpath, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
-import { isAlive } from '../../src/embedded/processes.ts';
+import { isAlive } from '../../dist/src/embedded/processes.js';
 import { perTest, tempFolder } from '../support/cleanup.ts';
 import { printed, ROOT, start, startServer, thumbwell } from '../support/command.ts';
 

@@ -1,7 +1,7 @@
 import { connect } from 'node:net';
 import { expect, test } from 'vitest';
-import { collect } from '../../src/upkeep/collect.ts';
-import { Verifier } from '../../src/upkeep/verify.ts';
+import { collect } from '../../dist/src/upkeep/collect.js';
+import { Verifier } from '../../dist/src/upkeep/verify.js';
 import { BIN, environmentOf, ROOT, startServer } from '../support/command.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import express from 'express';
 import pg from 'pg';
 import { expect, inject, test } from 'vitest';
-import { serverAccount } from '../../src/embedded/launch.ts';
+import { serverAccount } from '../../dist/src/embedded/launch.js';
 import { perTest } from '../support/cleanup.ts';
 import { environmentOf, startServer, thumbwell } from '../support/command.ts';
 import { gate, send, serve, startOrigin } from '../support/network.ts';

@@ -2,7 +2,7 @@ import { mkdir, readdir, readFile, writeFile } from 'node:fs/promises';
 import express from 'express';
 import fc from 'fast-check';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { negotiate } from '../../src/http/accept.ts';
+import { negotiate } from '../../dist/src/http/accept.js';
 import { perFile } from '../support/cleanup.ts';
 import { send, serve } from '../support/network.ts';
 import { colourAt, jpeg, plain, texture } from '../support/pictures.ts';

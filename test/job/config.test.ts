@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { parseConfig } from '../../src/config.ts';
-import { createThumbwell } from '../../src/index.ts';
+import { parseConfig } from '../../dist/src/config.js';
+import { createThumbwell } from '../../dist/src/index.js';
 
 test.each([
   [{ sorce: 'images' }, 'Unknown setting sorce'],

@@ -1,11 +1,11 @@
 import { createHmac } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { parseConfig } from '../../src/config.ts';
-import { ThumbwellError } from '../../src/errors.ts';
-import { Jobs, requestFor } from '../../src/job/jobs.ts';
-import { signatureOf } from '../../src/job/signature.ts';
-import { parseJobUrl, Urls } from '../../src/job/urls.ts';
+import { parseConfig } from '../../dist/src/config.js';
+import { ThumbwellError } from '../../dist/src/errors.js';
+import { Jobs, requestFor } from '../../dist/src/job/jobs.js';
+import { signatureOf } from '../../dist/src/job/signature.js';
+import { parseJobUrl, Urls } from '../../dist/src/job/urls.js';
 
 function rules(options = {}) {
   const presets = { card: { w: 400, h: 300, fit: 'cover', public: true }, hero: { w: 1600 } };

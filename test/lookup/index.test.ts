@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { describe, expect, inject, test } from 'vitest';
-import { createThumbwell } from '../../src/index.ts';
-import { rendezvous } from '../../src/lookup/memcached/rendezvous.ts';
-import { migrate } from '../../src/lookup/postgres/migrate.ts';
+import { createThumbwell } from '../../dist/src/index.js';
+import { rendezvous } from '../../dist/src/lookup/memcached/rendezvous.js';
+import { migrate } from '../../dist/src/lookup/postgres/migrate.js';
 import { startProxy } from '../support/network.ts';
 import { query, startMemcached } from '../support/servers.ts';
 import { createWorld, startNode, startNodeWithoutMemcached, startSite } from '../support/site.ts';

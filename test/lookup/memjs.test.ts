@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { Connection } from '../../src/lookup/memcached/connection.ts';
+import { Connection } from '../../dist/src/lookup/memcached/connection.js';
 import { perTest } from '../support/cleanup.ts';
 import { startProxy } from '../support/network.ts';
 import { startMemcached, startMemcachedWithPassword } from '../support/servers.ts';

@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { Converter } from '../../src/rewrite/converter.ts';
-import { Document } from '../../src/rewrite/document.ts';
-import { parseRewriteOptions } from '../../src/rewrite/options.ts';
-import { Page } from '../../src/rewrite/page.ts';
+import { Converter } from '../../dist/src/rewrite/converter.js';
+import { Document } from '../../dist/src/rewrite/document.js';
+import { parseRewriteOptions } from '../../dist/src/rewrite/options.js';
+import { Page } from '../../dist/src/rewrite/page.js';
 import { perFile } from '../support/cleanup.ts';
 import { jpeg } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';

@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
-import { freePort } from '../../src/embedded/processes.ts';
+import { freePort } from '../../dist/src/embedded/processes.js';
 import { Cleanup, tempFolder } from '../support/cleanup.ts';
 import { BIN, environmentOf, ROOT, startServer, thumbwell } from '../support/command.ts';
 import { startMemcached, startPostgres } from '../support/servers.ts';

@@ -2,7 +2,7 @@ import { mkdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { beforeEach, describe, expect, test } from 'vitest';
-import { openStorage } from '../../src/storage/open-storage.ts';
+import { openStorage } from '../../dist/src/storage/open-storage.js';
 import { perTest, tempFolder } from '../support/cleanup.ts';
 import { startOrigin, startProxy } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';

@@ -1,7 +1,7 @@
 import { brotliCompressSync, gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
-import { allowedOrigin, parseOrigin } from '../../src/job/origins.ts';
-import { isPrivateAddress } from '../../src/storage/private-address.ts';
+import { allowedOrigin, parseOrigin } from '../../dist/src/job/origins.js';
+import { isPrivateAddress } from '../../dist/src/storage/private-address.js';
 import { startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';

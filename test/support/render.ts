@@ -1,6 +1,6 @@
-import { parseConfig } from '../../src/config.ts';
-import { Jobs, requestFor } from '../../src/job/jobs.ts';
-import { Renderer } from '../../src/render/renderer.ts';
+import { parseConfig } from '../../dist/src/config.js';
+import { Jobs, requestFor } from '../../dist/src/job/jobs.js';
+import { Renderer } from '../../dist/src/render/renderer.js';
 
 /** Renders bytes as the make flow would, without any server. */
 export async function render(bytes, parameters = {}, options = {}) {

@@ -4,10 +4,10 @@ import { appendFile, chmod, mkdir, writeFile } from 'node:fs/promises';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import pg from 'pg';
-import { serverAccount } from '../../src/embedded/launch.ts';
-import { accepts } from '../../src/embedded/memcached.ts';
-import { embeddedPostgres, embeddedPostgresUrl } from '../../src/embedded/postgres.ts';
-import { freePort, identify, isAlive, until } from '../../src/embedded/processes.ts';
+import { serverAccount } from '../../dist/src/embedded/launch.js';
+import { accepts } from '../../dist/src/embedded/memcached.js';
+import { embeddedPostgres, embeddedPostgresUrl } from '../../dist/src/embedded/postgres.js';
+import { freePort, identify, isAlive, until } from '../../dist/src/embedded/processes.js';
 import { perTest, tempFolder } from './cleanup.ts';
 import { findTool } from './tools.ts';
 

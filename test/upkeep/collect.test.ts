@@ -1,8 +1,8 @@
 import { cp, mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { collect } from '../../src/upkeep/collect.ts';
-import { Verifier } from '../../src/upkeep/verify.ts';
+import { collect } from '../../dist/src/upkeep/collect.js';
+import { Verifier } from '../../dist/src/upkeep/verify.js';
 import { holdNext } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
 import { startMemcachedWithPassword } from '../support/servers.ts';

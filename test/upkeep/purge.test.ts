@@ -1,7 +1,7 @@
 import pg from 'pg';
 import { describe, expect, test } from 'vitest';
-import { localFollower } from '../../src/lookup/invalidations.ts';
-import { collect } from '../../src/upkeep/collect.ts';
+import { localFollower } from '../../dist/src/lookup/invalidations.js';
+import { collect } from '../../dist/src/upkeep/collect.js';
 import { perTest } from '../support/cleanup.ts';
 import { environmentOf, thumbwell } from '../support/command.ts';
 import { gate, holdNext, startProxy } from '../support/network.ts';

@@ -1,7 +1,7 @@
 import { mkdir, readFile, rename, rm, utimes, writeFile } from 'node:fs/promises';
 import express from 'express';
 import { expect, test } from 'vitest';
-import { collect } from '../../src/upkeep/collect.ts';
+import { collect } from '../../dist/src/upkeep/collect.js';
 import { holdNext, send, serve, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { createWorld, startNode, startSite, uidOf } from '../support/site.ts';

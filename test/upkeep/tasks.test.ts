@@ -1,8 +1,8 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { openQueue } from '../../src/upkeep/tasks/queue.ts';
-import { startWorker } from '../../src/upkeep/tasks/worker.ts';
+import { openQueue } from '../../dist/src/upkeep/tasks/queue.js';
+import { startWorker } from '../../dist/src/upkeep/tasks/worker.js';
 import { environmentOf, printed, start, startServer, thumbwell } from '../support/command.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
