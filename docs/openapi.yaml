@@ -310,10 +310,17 @@ components:
         application/json:
           schema:
             type: object
-            required: [status, tiers]
+            required: [status, tiers, faults]
             properties:
               status: { enum: [ready, degraded, closing] }
               tiers: { $ref: "#/components/schemas/Tiers" }
+              faults:
+                type: array
+                description: What the node is serving through
+                items:
+                  type: object
+                  required: [part, message, cause, since]
+                  additionalProperties: { type: string }
     Problem:
       description: An error (RFC 9457). A 503 has Retry-After.
       content: { application/problem+json: { schema: { $ref: "#/components/schemas/Problem" } } }

@@ -2,6 +2,7 @@ import type { Kysely, Migration } from 'kysely';
 import { up as index } from './001-index.ts';
 import { up as tasks } from './002-tasks.ts';
 import { up as dragonfly } from './003-dragonfly.ts';
+import { up as fleet } from './004-fleet.ts';
 
 type Up = (db: Kysely<unknown>, schema: string) => Promise<void>;
 
@@ -10,6 +11,7 @@ const steps: Record<string, Up> = {
   '001-index': index,
   '002-tasks': tasks,
   '003-dragonfly': dragonfly,
+  '004-fleet': fleet,
 };
 
 export function migrationsFor(schema: string): Record<string, Migration> {

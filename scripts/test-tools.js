@@ -16,6 +16,8 @@ const TOOLS = {
   convert: { packages: ['imagemagick'], names: ['convert-im6.q16', 'magick'] },
   saslpasswd2: { packages: ['sasl2-bin', 'libsasl2-modules'], names: ['saslpasswd2'] },
   openssl: { packages: ['openssl'], names: ['openssl'] },
+  // The Postgres from npm has no pg_dump, and Debian's can dump only its own version.
+  initdb: { packages: ['postgresql'], names: ['initdb'] },
   ps: { packages: ['procps'], names: ['ps'] },
 };
 
@@ -71,10 +73,19 @@ function apt(args) {
 function look(names) {
   /** @type {(folders: string[]) => string | undefined} */
   const among = (folders) => folders.flatMap((folder) => names.map((name) => join(folder, name))).find(existsSync);
-  const installed = among([...(process.env.PATH ?? '').split(delimiter), '/usr/sbin']);
+  const installed = among([...(process.env.PATH ?? '').split(delimiter), '/usr/sbin', ...postgresFolders('/')]);
   if (installed) return { path: installed, env: process.env };
-  const path = among(['usr/lib/chromium', 'usr/bin', 'usr/sbin', 'bin'].map((folder) => join(UNPACKED, folder)));
+  const folders = ['usr/lib/chromium', 'usr/bin', 'usr/sbin', 'bin'].map((folder) => join(UNPACKED, folder));
+  const path = among([...folders, ...postgresFolders(UNPACKED)]);
   return path ? { path, env: unpackedEnvironment() } : undefined;
+}
+
+/**
+ * @param {string} root
+ * @returns {string[]}
+ */
+function postgresFolders(root) {
+  return inside(join(root, 'usr/lib/postgresql'), /^\d/).map((version) => join(version, 'bin'));
 }
 
 /** @returns {NodeJS.ProcessEnv} */

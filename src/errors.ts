@@ -61,6 +61,11 @@ export function systemCode(error: unknown): string | undefined {
   return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
 }
 
+/** The error, its cause, and so on. */
+export function causesOf(error: Error): Error[] {
+  return error.cause instanceof Error ? [error, ...causesOf(error.cause)] : [error];
+}
+
 /** For operators: the message, followed by those of its causes. */
 export function explain(error: unknown): string {
   if (!(error instanceof Error)) return String(error);

@@ -39,6 +39,10 @@ export interface ThumbwellOptions {
   revalidate?: Amount;
   /** Seconds that a file outlives its entry, for pages that caches still hold. Default a day. */
   grace?: Amount;
+  /** Keeps results within this size, such as `10GB`, by collecting the least recently used. Default none. */
+  maxSize?: Amount;
+  /** Collects results that have not been used for this long, such as `90d`. Default never. */
+  unusedFor?: Amount;
   presets?: Record<string, PresetOptions>;
   processors?: Record<string, Processor>;
   /** docs/configuration.md lists them, with their defaults. */
@@ -59,8 +63,6 @@ export interface ThumbwellOptions {
   host?: string;
   workers?: Amount;
   logLevel?: 'debug' | 'info' | 'warn' | 'error' | 'silent';
-  maxSize?: Amount;
-  unusedFor?: Amount;
   gcSchedule?: string;
 }
 

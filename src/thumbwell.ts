@@ -1,6 +1,7 @@
 import type { RequestHandler, Router } from 'express';
 import { pino } from 'pino';
 import { parseConfig } from './config.ts';
+import { noteAsLastSite } from './embedded/neighbours.ts';
 import { noteServerSettings } from './embedded/server-settings.ts';
 import { ThumbwellError } from './errors.ts';
 import { createRouter } from './http/router.ts';
@@ -14,8 +15,10 @@ import { openEngine } from './open-engine.ts';
 import type { ThumbwellOptions } from './options.ts';
 import { rewrite } from './rewrite/middleware.ts';
 import type { RewriteOptions } from './rewrite/options.ts';
+import { Monitor } from './support/monitor.ts';
 import { bestUrls } from './thumbnails/best-urls.ts';
 import type { Engine } from './thumbnails/engine.ts';
+import { keepToBudget } from './upkeep/budget.ts';
 import { purge } from './upkeep/purge.ts';
 import { startUpkeep } from './upkeep/upkeep.ts';
 
@@ -51,16 +54,18 @@ export async function createThumbwell(options: ThumbwellOptions): Promise<Thumbw
       'Set secret (any long random text), or else unsigned: true to let anyone ask for any thumbnail',
     );
   }
-  const engine = await openEngine(config, config.logger ?? pino({ name: 'thumbwell', level: 'warn' }, process.stderr));
-  await noteServerSettings(config);
-  await startUpkeep(engine);
+  const monitor = new Monitor(config.logger ?? pino({ name: 'thumbwell', level: 'warn' }, process.stderr));
+  const engine = await openEngine(config, monitor, 'site');
+  await Promise.all([noteServerSettings(config), noteAsLastSite(config), startUpkeep(engine)]);
+  keepToBudget(engine);
   return present(engine);
 }
 
 /** @internal */
 export function present(engine: Engine): Thumbwell {
   const { jobs, urls, lookup } = engine;
-  const orJobUrls = (): Map<string, never> => new Map<string, never>();
+  const orJobUrls = (error: unknown): Map<string, never> =>
+    engine.faults.report('pages', error) ?? new Map<string, never>();
 
   async function readMany(given: Iterable<string>): Promise<Map<string, Entry>> {
     const signatures = Array.from(given, checkSignature);

@@ -5,14 +5,14 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Config } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import type { Logger } from '../support/log.ts';
-import type { Metrics, MetricsSnapshot } from '../support/metrics.ts';
+import type { Gatherer, Readings } from '../support/monitor.ts';
 import { ignore, withDeadline } from '../support/time.ts';
 
 const RESTART_MS = 1000;
 const SNAPSHOT_MS = 2000;
 
 /** A worker that is scraped asks the primary to `gather`, and the primary asks every worker for its `snapshot`. */
-type Message = { id: string; question: 'gather' | 'snapshot' } | { id: string; answer: MetricsSnapshot[] };
+type Message = { id: string; question: 'gather' | 'snapshot' } | { id: string; answer: Readings[] };
 
 interface Peer {
   send(message: Message, callback: () => void): unknown;
@@ -38,11 +38,12 @@ export function shareOfLimits({ limits, workers }: Config, slot: number): Config
   };
 }
 
-export function joinCluster(metrics: Metrics): void {
+/** For a worker: lets it speak for all of them. */
+export const throughPrimary: Gatherer = (own) => {
   const primary = cluster.worker as Peer;
-  answerWith(primary, async () => [await metrics.snapshot()]);
-  metrics.gather = () => ask(primary, 'gather', SNAPSHOT_MS * 2);
-}
+  answerWith(primary, async () => [await own()]);
+  return () => ask(primary, 'gather', SNAPSHOT_MS * 2);
+};
 
 /** Keeps `count` worker processes running. */
 export class Workers {
@@ -71,7 +72,12 @@ export class Workers {
     const worker = cluster.fork({ THUMBWELL_WORKER_SLOT: slot }).on('error', ignore);
     this.#running.add(worker);
     answerWith(worker, async () => {
-      const others = [...this.#running].map((each) => ask(each, 'snapshot', SNAPSHOT_MS).catch(() => []));
+      const others = [...this.#running].map((each) =>
+        ask(each, 'snapshot', SNAPSHOT_MS).catch(() => {
+          this.#log.warn({ worker: each.process.pid }, 'A worker did not send its metrics, which are left out');
+          return [];
+        }),
+      );
       return (await Promise.all(others)).flat();
     });
     return new Promise((resolve, reject) => {
@@ -88,20 +94,20 @@ export class Workers {
     await sleep(RESTART_MS);
     if (this.#isStopping) return;
     this.#log.error({ slot, reason }, 'A worker died; starting another');
-    await this.#fork(slot).catch(ignore);
+    await this.#fork(slot).catch(ignore); // if it dies too, that is logged and it is replaced in turn
   }
 }
 
-function answerWith(peer: Peer, collect: () => Promise<MetricsSnapshot[]>): void {
+function answerWith(peer: Peer, collect: () => Promise<Readings[]>): void {
   peer.on('message', async (message) => {
     if ('question' in message) peer.send({ id: message.id, answer: await collect() }, ignore);
   });
 }
 
-function ask(peer: Peer, question: 'gather' | 'snapshot', ms: number): Promise<MetricsSnapshot[]> {
+function ask(peer: Peer, question: 'gather' | 'snapshot', ms: number): Promise<Readings[]> {
   const id = randomUUID();
   let listen: (message: Message) => void = ignore;
-  const answered = new Promise<MetricsSnapshot[]>((resolve) => {
+  const answered = new Promise<Readings[]>((resolve) => {
     listen = (message) => message.id === id && 'answer' in message && resolve(message.answer);
   });
   peer.on('message', listen);

@@ -1,10 +1,11 @@
-import { existsSync } from 'node:fs';
 import { constants } from 'node:os';
 import { resolve } from 'node:path';
 import pino from 'pino';
 import type { Config } from '../config.ts';
+import { databaseOf, otherDatabaseOfSite } from '../embedded/neighbours.ts';
 import { openEngine } from '../open-engine.ts';
 import type { Logger } from '../support/log.ts';
+import { Monitor } from '../support/monitor.ts';
 import { ignore } from '../support/time.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 import { type Flags, loadConfigBesideServer } from './settings.ts';
@@ -56,19 +57,29 @@ export function stopSignal(): Promise<NodeJS.Signals> {
 }
 
 /** Runs a command, and then lets go of the embedded servers, even after Ctrl-C or a closed pipe. */
-export async function withEngine(flags: Flags, command: (engine: Engine) => Promise<unknown>): Promise<void> {
+export async function withEngine(
+  flags: Flags,
+  command: (engine: Engine) => Promise<unknown>,
+  { expectsSchema = true } = {},
+): Promise<void> {
   const config = await loadConfigBesideServer(flags);
-  if (!config.databaseUrl && !existsSync(config.dataDir)) {
-    warn(`thumbwell: there is no ${resolve(config.dataDir)}, so this is a new, empty database.`);
-    warn("To reach a server's, run this in its folder, or set DATABASE_URL or --data-dir.");
+  const sitesDatabase = await otherDatabaseOfSite(config);
+  if (sitesDatabase) {
+    warn(
+      `thumbwell: the site in ${resolve(config.dataDir)} uses ${sitesDatabase}, but this command uses ${databaseOf(config)}. Check DATABASE_URL.`,
+    );
   }
   const interrupted = stopSignal().then((signal) => {
     process.exitCode = exitCodeFor(signal);
   });
   const pipeClosed = new Promise((resolveWith) => process.stdout.on('error', resolveWith));
 
-  const engine = await openEngine(config, loggerFor(config, false), true);
+  const engine = await openEngine(config, new Monitor(loggerFor(config, false)), 'command');
   try {
+    if (expectsSchema && engine.schema.isNew) {
+      warn(`thumbwell: ${databaseOf(config)} had no schema "${config.namespace}", so this is a new, empty database.`);
+      warn("To reach a site's, run this in its folder, or set DATABASE_URL, --namespace or --data-dir.");
+    }
     await Promise.race([pipeClosed, interrupted, command(engine)]);
   } finally {
     await engine.close();

@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { readCacheTable } from '../dragonfly/cache-table.ts';
+import { LONGEST_USAGE_PERIOD_SECONDS } from '../lookup/usage.ts';
 import { formatBytes, formatCount, formatSeconds } from '../support/units.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 import { collect } from '../upkeep/collect.ts';
@@ -9,7 +10,7 @@ import { countEntries, purge } from '../upkeep/purge.ts';
 import { Verifier } from '../upkeep/verify.ts';
 import { hintFor, reporting, type SelectorFlags, selectorOf } from './arguments.ts';
 import { type ReportFlags, withEngine } from './session.ts';
-import { columns, Progress, plural, print, printJson } from './terminal.ts';
+import { columns, Progress, plural, print, printJson, warn } from './terminal.ts';
 
 const DRY_RUN = ['--dry-run', 'only say what would go'] as const;
 const SKIP_REASONS = {
@@ -41,13 +42,8 @@ export function addCommands(program: Command): void {
       withEngine(flags, (engine) => verify(engine, Boolean(flags.repair && !flags.dryRun), flags)),
     );
 
-  reporting(program, 'migrate', 'bring the schema up to date; every other command does this too').action(
-    (flags: ReportFlags) =>
-      withEngine(flags, async ({ schema: { applied }, config }) => {
-        const text =
-          applied.length > 0 ? `Applied ${applied.join(', ')}.` : `The schema ${config.namespace} is up to date.`;
-        await (flags.json ? printJson({ applied }) : print(text));
-      }),
+  reporting(program, 'migrate', 'bring the tables and the task queue up to date').action((flags: ReportFlags) =>
+    withEngine(flags, (engine) => migrate(engine, flags), { expectsSchema: false }),
   );
 
   reporting(program, 'import-dragonfly <from>', "record Dragonfly's thumbnails, from a Postgres URL or a CSV file")
@@ -55,6 +51,15 @@ export function addCommands(program: Command): void {
     .action((from: string, flags: ReportFlags & { table?: string }) =>
       withEngine(flags, (engine) => importTable(engine, from, flags)),
     );
+}
+
+async function migrate(engine: Engine, { json }: ReportFlags): Promise<void> {
+  const { applied } = engine.schema;
+  await (await import('../upkeep/tasks/queue.ts')).openQueue(engine);
+  if (json) return printJson({ applied });
+  await print(
+    applied.length > 0 ? `Applied ${applied.join(', ')}.` : `The schema ${engine.config.namespace} is up to date.`,
+  );
 }
 
 async function purgeCommand(flags: DestroyFlags & SelectorFlags): Promise<void> {
@@ -72,6 +77,11 @@ async function purgeCommand(flags: DestroyFlags & SelectorFlags): Promise<void> 
 
 async function gc(engine: Engine, { dryRun = false, json }: DestroyFlags): Promise<void> {
   const { maxSize, unusedFor } = engine.config;
+  if (unusedFor !== undefined && unusedFor < LONGEST_USAGE_PERIOD_SECONDS * 2) {
+    warn(
+      'thumbwell: nodes record use once an hour unless they have a shorter unusedFor too, so results in use may go.',
+    );
+  }
   const report = await collect(engine, { maxSize, unusedFor, dryRun });
   if (report.undeletable > 0) process.exitCode = 1;
   if (json) return printJson({ ...report, dryRun });

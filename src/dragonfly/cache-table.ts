@@ -2,10 +2,10 @@ import { pipeline } from 'node:stream';
 import { parse } from 'csv-parse';
 import pg from 'pg';
 import { explain, quote, ThumbwellError } from '../errors.ts';
-import { clientConfig } from '../lookup/postgres/pool.ts';
+import { PostgresServer, sever, tlsHint } from '../lookup/postgres/server.ts';
 import { PAGE_SIZE } from '../support/iterate.ts';
 import { readText } from '../support/text-file.ts';
-import { ignore } from '../support/time.ts';
+import { ignore, withDeadline } from '../support/time.ts';
 
 const TABLES = ['dragonfly_caches', 'thumbs'];
 const KEY_COLUMNS = ['signature', 'job'];
@@ -34,23 +34,26 @@ export function readCacheTable(from: string, table?: string): AsyncIterable<Cach
 }
 
 async function* fromPostgres(url: string, table?: string): AsyncGenerator<CacheRow> {
-  const client = new pg.Client({ ...clientConfig(url, CONNECT_MS), query_timeout: STATEMENT_MS }).on('error', ignore);
+  const server = new PostgresServer(url);
+  let client: pg.Client | undefined;
   try {
-    await client.connect();
-    await client.query('begin read only');
+    ({ client } = await server.connect(CONNECT_MS));
+    const fetchPage = (from: pg.Client): Promise<pg.QueryResult<Omit<CacheRow, 'place'>>> =>
+      withDeadline(from.query(`fetch ${PAGE_SIZE} from cache_rows`), STATEMENT_MS, () => new Error('no answer'));
+    await client.query(`begin read only; set local statement_timeout = ${STATEMENT_MS}`);
     await client.query(`declare cache_rows no scroll cursor for ${await selectFrom(client, table ? [table] : TABLES)}`);
     for (let count = 0; ; ) {
-      const { rows } = await client.query<Omit<CacheRow, 'place'>>(`fetch ${PAGE_SIZE} from cache_rows`);
+      const { rows } = await fetchPage(client);
       if (rows.length === 0) return;
       for (const row of rows) yield { ...row, place: `row ${++count}` };
     }
   } catch (error) {
     throw new ThumbwellError(
       'bad_parameter',
-      `Cannot read the table at ${client.host}:${client.port}: ${explain(error)}`,
+      `Cannot read the table at ${server.place}: ${tlsHint(error) ?? explain(error)}`,
     );
   } finally {
-    await client.end();
+    if (client) sever(client);
   }
 }
 

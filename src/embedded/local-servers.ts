@@ -1,9 +1,9 @@
-import { mkdir } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import type { Config, MemcachedAddress } from '../config.ts';
 import { explain, ThumbwellError } from '../errors.ts';
-import type { Logger } from '../support/log.ts';
+import type { Monitor } from '../support/monitor.ts';
 import { repeat } from '../support/time.ts';
+import { createDataFolder } from './data-folder.ts';
 import { keptSecret } from './kept-secret.ts';
 import { privateMemcached } from './memcached.ts';
 import { embeddedPostgres, embeddedPostgresUrl } from './postgres.ts';
@@ -18,19 +18,22 @@ export interface Servers {
 }
 
 /** The servers that the settings name, and local stand-ins for those that they leave out. */
-export async function startMissingServers(config: Config, log: Logger, handlesSignals: boolean): Promise<Servers> {
+export async function startMissingServers(
+  config: Config,
+  { log, faults }: Monitor,
+  handlesSignals: boolean,
+): Promise<Servers> {
   const dataDir = resolve(config.dataDir);
   const joined: SharedServer[] = [];
   const share = async (program: Program): Promise<number> => {
+    await createDataFolder(dataDir);
     const server = new SharedServer(program, dataDir);
     const port = await server.join();
     joined.push(server);
     return port;
   };
-  const stopWatching = repeat(
-    WATCH_MS,
-    () => Promise.all(joined.map((server) => server.reviveIfDead())),
-    (error) => log.error({ reason: explain(error) }, 'An embedded server died, and could not be started again'),
+  const stopWatching = repeat(WATCH_MS, () =>
+    faults.survive('embedded', Promise.all(joined.map((server) => server.reviveIfDead()))),
   );
   const close = async (): Promise<void> => {
     await stopWatching();
@@ -40,12 +43,15 @@ export async function startMissingServers(config: Config, log: Logger, handlesSi
   try {
     let { databaseUrl, memcachedServers } = config;
     const memcached = memcachedServers.length === 0 ? privateMemcached(dataDir, handlesSignals) : undefined;
-    if (!databaseUrl || memcached) await mkdir(dataDir, { recursive: true });
     if (!databaseUrl) {
+      await createDataFolder(dataDir);
       const password = await keptSecret(join(dataDir, 'postgres-password'));
       databaseUrl = embeddedPostgresUrl(password, await share(embeddedPostgres(dataDir, password, handlesSignals)));
     }
-    if (memcached) memcachedServers = [{ host: '127.0.0.1', port: await share(memcached) }];
+    const port = await (memcached && share(memcached))?.catch((error: unknown) => {
+      log.warn({ reason: explain(error) }, 'A private memcached cannot be started, so the cache is in this process');
+    });
+    if (port) memcachedServers = [{ host: '127.0.0.1', port }];
     return { databaseUrl, memcachedServers, close };
   } catch (error) {
     await close();

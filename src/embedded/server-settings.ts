@@ -1,10 +1,8 @@
-import { randomUUID } from 'node:crypto';
-import { readFile, rename, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import type { Config } from '../config.ts';
 import type { ThumbwellOptions } from '../options.ts';
 import { isBucket } from '../storage/open-storage.ts';
-import { ignore } from '../support/time.ts';
+import { readNote, writeNote } from './data-folder.ts';
 
 const FILE = 'server-settings.json';
 
@@ -29,11 +27,9 @@ export async function noteServerSettings(config: Config): Promise<void> {
         `${username ? `${username}:${password}@` : ''}${host.includes(':') ? `[${host}]` : host}:${port}`,
     ),
   };
-  const draft = join(config.dataDir, `${FILE}.${randomUUID()}`);
-  await writeFile(draft, JSON.stringify(note, null, 2), { mode: 0o600 });
-  await rename(draft, join(config.dataDir, FILE));
+  await writeNote(join(config.dataDir, FILE), note);
 }
 
 export async function readServerSettings({ databaseUrl, dataDir }: Config): Promise<ThumbwellOptions | undefined> {
-  return databaseUrl ? undefined : readFile(join(dataDir, FILE), 'utf8').then(JSON.parse).catch(ignore);
+  return databaseUrl ? undefined : readNote(join(dataDir, FILE));
 }

@@ -1,8 +1,9 @@
 import { randomUUID } from 'node:crypto';
-import { link, mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { link, mkdir, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ThumbwellError } from '../errors.ts';
 import { ignore } from '../support/time.ts';
+import { readNote } from './data-folder.ts';
 import { freePort, identify, isAlive, isFree, type ProcessId, until } from './processes.ts';
 
 const LOCK_WAIT_MS = 90_000;
@@ -83,7 +84,7 @@ export class SharedServer {
     await mkdir(this.#folder, { recursive: true, mode: 0o700 });
     await this.#lock();
     try {
-      const state = (await readJson<State>(this.#file('json'))) ?? { users: {} };
+      const state = (await readNote<State>(this.#file('json'))) ?? { users: {} };
       state.users = Object.fromEntries(Object.entries(state.users).filter(([, user]) => isAlive(user)));
       const result = await work(state);
       await this.#save(state);
@@ -99,10 +100,10 @@ export class SharedServer {
     await writeFile(draft, JSON.stringify(identify(process.pid)));
     const take = async (name: string): Promise<boolean> => (await link(draft, name).then(() => true, ignore)) ?? false;
     const tryOnce = async (): Promise<boolean> => {
-      const holder = await readJson<ProcessId>(lock);
+      const holder = await readNote<ProcessId>(lock);
       // Only one process gets to break it, and looks again first: by now it may be another's.
       if (holder && !isAlive(holder) && (await take(`${lock}.${holder.pid}`))) {
-        if ((await readJson<ProcessId>(lock))?.pid === holder.pid) await rm(lock, { force: true });
+        if ((await readNote<ProcessId>(lock))?.pid === holder.pid) await rm(lock, { force: true });
         await rm(`${lock}.${holder.pid}`);
       }
       return take(lock);
@@ -119,8 +120,4 @@ export class SharedServer {
   #file(extension: string): string {
     return join(this.#folder, `${this.#program.name.toLowerCase()}.${extension}`);
   }
-}
-
-function readJson<T>(path: string): Promise<T | undefined> {
-  return readFile(path, 'utf8').then(JSON.parse).catch(ignore);
 }

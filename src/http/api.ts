@@ -35,7 +35,7 @@ export function apiRouter(engine: Engine, adminToken: string): Router {
 }
 
 export function apiRoutes(engine: Engine): Routes {
-  const { lookup, urls, metrics } = engine;
+  const { lookup, urls, monitor } = engine;
   const { limits } = engine.config;
   const uploads = new Uploads(engine);
   const json = (req: Request, ...fields: string[]): Promise<Record<string, unknown>> =>
@@ -96,12 +96,12 @@ export function apiRoutes(engine: Engine): Routes {
     },
     '/v1/stats': {
       async GET(_req, res) {
-        res.json({ ...(await readStats(engine)), tiers: tierStates(engine), counters: await metrics.totals() });
+        res.json({ ...(await readStats(engine)), tiers: tierStates(engine), counters: await monitor.totals() });
       },
     },
     '/metrics': {
       async GET(_req, res) {
-        res.type('text/plain; version=0.0.4').send(await metrics.forPrometheus());
+        res.type('text/plain; version=0.0.4').send(await monitor.forPrometheus());
       },
     },
     '/admin': {

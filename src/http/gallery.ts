@@ -7,7 +7,6 @@ import { rewrite } from '../rewrite/middleware.ts';
 import { parseRewriteOptions } from '../rewrite/options.ts';
 import { isHidden } from '../storage/storage.ts';
 import { html, type Markup } from '../support/html.ts';
-import { ignore } from '../support/time.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 import { layout, tag } from './layout.ts';
 import { sendFile } from './send-file.ts';
@@ -71,7 +70,7 @@ ${sources.length > PER_PAGE ? html`<p><a href="?after=${encodeURIComponent(shown
 
 async function tierTag(engine: Engine, converter: Converter, source: string): Promise<Markup> {
   const { candidates } = converter.variants({ source, fallback: PREFIX }, { width: WIDTH }, 'webp');
-  const answers = await engine.thumbnails.locate(candidates, 'likely').catch(ignore);
+  const answers = await engine.faults.survive('pages', engine.thumbnails.locate(candidates, 'likely'));
   const tier = candidates.map(({ signature }) => answers?.get(signature)?.tier).find(Boolean);
   return tier ? tag(tier, `from ${TIER_NAMES[tier]}`) : tag('absent', 'miss: rendered now');
 }

@@ -1,4 +1,5 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import type { JobRequest } from '../job/jobs.ts';
 import type { SignedJob } from '../job/signature.ts';
 import { digestIn, type OwnUid, parseUid } from '../job/uid.ts';
 import { splitQuery } from '../job/urls.ts';
@@ -58,15 +59,15 @@ export class ImageRoutes {
 
   async #serveJobUrl(req: IncomingMessage, res: ServerResponse, tail: string): Promise<void> {
     const start = performance.now();
-    let fallback: string | undefined;
+    let asked: JobRequest | undefined;
     try {
       allowOnly(READ_METHODS, req, res);
       const { request, isAuto, jobFor } = this.#engine.knownUrls.verify(tail);
-      fallback = request.fallback;
+      asked = request;
       if (isAuto) res.appendHeader('Vary', 'Accept');
       await this.serveJob(req, res, jobFor(isAuto ? negotiate(req.headers.accept ?? '', request.source) : undefined));
     } catch (error) {
-      sendProblem(this.#engine, req, res, error, fallback);
+      sendProblem(this.#engine, req, res, error, asked);
     }
     this.#engine.metrics.requestSeconds.observe({ route: 'img' }, secondsSince(start));
   }

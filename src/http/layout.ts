@@ -29,6 +29,7 @@ th { font-weight: 400; color: var(--soft); }
 td, th { padding: 6px 0 6px 12px; text-align: right; border-top: 1px solid var(--line); font-variant-numeric: tabular-nums; }
 tr > :first-child { padding-left: 0; text-align: left; overflow-wrap: anywhere; }
 tr > :not(:first-child) { white-space: nowrap; }
+tr > .text { text-align: left; white-space: normal; overflow-wrap: anywhere; }
 form { display: flex; gap: 8px; }
 input, button { padding: 8px 12px; font: inherit; color: inherit; background: var(--paper); border: 1px solid var(--line); border-radius: 8px; }
 input { flex: 1; min-width: 0; }

@@ -2,7 +2,6 @@ import type { RequestHandler } from 'express';
 import type { MediaJob, MediaUrls } from '../dragonfly/media-urls.ts';
 import { isUrl } from '../job/source.ts';
 import { sourceNotFound } from '../storage/sources.ts';
-import { ignore } from '../support/time.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 import { findForeignFile, type StoredFile } from '../thumbnails/foreign-files.ts';
 import { type ImageRoutes, READ_METHODS } from './images.ts';
@@ -24,7 +23,7 @@ export function mediaRoute(engine: Engine, mediaUrls: MediaUrls, images: ImageRo
       if (!original) throw sourceNotFound(source);
       await sendFile(req, res, original);
     } else {
-      const imported = await findImported(engine, media).catch(ignore);
+      const imported = await engine.faults.survive('imports', findImported(engine, media), { source });
       if (!imported) return images.serveJob(req, res, media);
       await sendFile(req, res.set('Cache-Status', 'thumbwell; hit; detail=postgres'), imported);
     }

@@ -1,6 +1,7 @@
 import { type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
-import { type ErrorCode, explain, ThumbwellError } from '../errors.ts';
+import { causesOf, type ErrorCode, explain, ThumbwellError } from '../errors.ts';
 import { splitQuery } from '../job/urls.ts';
+import { withoutQuery } from '../storage/sources.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 
 const RETRY_AFTER_SECONDS = 2;
@@ -33,11 +34,11 @@ export const STATUS: Record<ErrorCode, number> = {
 
 /** Answers with an RFC 9457 problem document, or with a redirect to `fallback` if there is one. */
 export function sendProblem(
-  { log, metrics, warnOnce }: Engine,
+  { log, metrics, warnOnce, monitor }: Engine,
   req: IncomingMessage,
   res: ServerResponse,
   cause: unknown,
-  fallback?: string,
+  { source, fallback }: { source?: string; fallback?: string } = {},
 ): void {
   if (res.destroyed) return;
   const error =
@@ -49,10 +50,18 @@ export function sendProblem(
 
   // Queries are left out: they hold tokens. So does the query of a source URL, which is encoded into the path.
   const path = splitQuery(req.url ?? '')[0].replace(/%3f.*/i, '');
-  const stack = error.code === 'internal' && cause instanceof Error ? cause.stack : undefined;
+  const stack = error.code === 'internal' ? causesOf(error).at(-1)?.stack : undefined;
   // An outage or an overload would fill the log, and shows in the metrics.
   const level = status === 500 ? 'error' : status === 503 ? 'debug' : status > 500 ? 'warn' : 'info';
   log[level]({ method: req.method, path, status, code: error.code, stack }, explain(error));
+  // Refusals of strangers' requests would crowd out what an operator can mend.
+  if (source !== undefined || status >= 500) {
+    monitor.errors.add({
+      where: `${status} ${error.code}`,
+      source: source && withoutQuery(source),
+      cause: explain(error),
+    });
+  }
 
   if (res.headersSent) {
     res.destroy();

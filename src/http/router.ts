@@ -40,12 +40,13 @@ export function createRouter(engine: Engine): Router {
   // Any tier can be served around, and its fault is the whole fleet's: taking nodes out would only break more.
   router.get(`${basePath}/readyz`, (_req, res) => {
     const tiers = tierStates(engine);
-    const isWhole = Object.values(tiers).every((state) => state === 'up');
+    const faults = engine.faults.active;
+    const isWhole = faults.length === 0 && Object.values(tiers).every((state) => state === 'up');
     const status = engine.isClosing ? 'closing' : isWhole ? 'ready' : 'degraded';
     res
       .status(engine.isClosing ? 503 : 200)
       .set('Cache-Control', 'no-store')
-      .json({ status, tiers });
+      .json({ status, tiers, faults });
   });
 
   if (adminToken) router.use(basePath || '/', apiRouter(engine, adminToken));

@@ -22,6 +22,7 @@ export async function sendFile(req: Request, res: Response, { storage, key, info
   describe(res, basename(key));
   if (req.fresh) return void res.status(304).end();
   res.set({ 'Accept-Ranges': 'bytes', 'Content-Length': `${range ? range.end - range.start + 1 : info.size}` });
+  if (info.encoding) res.set('Content-Encoding', info.encoding);
   if (range) res.status(206).set('Content-Range', `bytes ${range.start}-${range.end}/${info.size}`);
   await (body ? pipeline(body, res) : res.end());
 }

@@ -19,8 +19,12 @@ export function parseOrigin(text: string): Origin {
   return { origin: url.origin, path: url.pathname.replace(/\/?$/, '/'), mayBePrivate: isAddress || prefix !== text };
 }
 
+export function findOrigin(origins: Origin[], url: URL): Origin | undefined {
+  return origins.find(({ origin, path }) => origin === url.origin && isUnder(path, url.pathname));
+}
+
 export function allowedOrigin(origins: Origin[], url: URL): Origin {
-  const match = origins.find(({ origin, path }) => origin === url.origin && isUnder(path, url.pathname));
+  const match = findOrigin(origins, url);
   if (match) return match;
   throw new ThumbwellError(
     'origin_not_allowed',

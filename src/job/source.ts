@@ -7,6 +7,11 @@ export function isUrl(source: string): boolean {
   return /^https?:\/\//i.test(source);
 }
 
+/** The origin that a source is fetched from; empty for one in the source location. */
+export function originOf(source: string): string {
+  return isUrl(source) ? new URL(source).origin : '';
+}
+
 /** The one spelling of a source: a URL as a browser would send it, or a plain relative path. */
 export function canonicalSource(source: unknown): string {
   if (typeof source !== 'string') throw new ThumbwellError('bad_source', 'The source must be a path or a URL');

@@ -13,6 +13,8 @@ export interface Entry {
 export interface IndexEntry extends Entry {
   /** Which state of the source was rendered; see storage/source-version.ts. */
   sourceVersion: string | null;
+  /** When its use was last recorded; see usage.ts. */
+  usedAt: Date;
 }
 
 export type Tier = 'memcached' | 'memory' | 'postgres';

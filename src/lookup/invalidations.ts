@@ -1,38 +1,51 @@
 import { sql } from 'kysely';
+import type { Faults } from '../support/faults.ts';
 import { inPages } from '../support/iterate.ts';
-import { ignore } from '../support/time.ts';
 import { ENTRY_SECONDS } from './cache.ts';
 import { type Database, type Sql, secondsAgo } from './postgres/database.ts';
 
-/**
- * A place in the log: a Postgres snapshot, as text. A serial number would not do, because transactions commit
- * out of order. A snapshot says exactly which of them had committed.
- */
-export type Position = string;
+/** A place in the log. */
+export interface Position {
+  /**
+   * Names the server process and the table's file. It changes with a failover, a restore or a restart, any of which
+   * can lose rows without a word in the log. So copies from another history are never believed.
+   */
+  history: string;
+  /** Says which transactions had committed. A serial number would not do, because they commit out of order. */
+  snapshot: string;
+}
 
 /** Something that holds copies of entries. */
 export interface Follower {
-  /** How far it has been told: undefined for not at all, `now` if it starts out empty. Rejects while unreachable. */
-  position(): Promise<Position | 'now' | undefined>;
+  readonly name: string;
+  /** Other processes fill it too, so it may hold copies that are older than this process. */
+  readonly isShared: boolean;
+  /** How far it has been told. Rejects while it is unreachable. */
+  position(): Promise<Position | undefined>;
+  /** Stops using all its copies, which are from another history. */
+  startOver(): void;
   forget(signatures: string[]): Promise<void>;
   advance(position: Position): void;
 }
 
-interface News {
-  position: Position;
+interface News extends Position {
   transactions: string[];
 }
 
 const BEFORE_EVERYTHING = '1:1:';
+const NOW = 'now';
 const KEEP_SECONDS = ENTRY_SECONDS + 86_400; // by then every copy has expired by itself
 const TRANSACTIONS_PER_QUERY = 20;
 
-/** A follower inside this process. */
-export function localFollower(forget: (signatures: string[]) => void): Follower {
-  let told: Position = 'now';
+/** Follows the log for copies that are kept in this process. */
+export function localFollower(copies: { forget(signatures: string[]): void; clear(): void }): Follower {
+  let told: Position | undefined;
   return {
+    name: 'this process',
+    isShared: false,
     position: async () => told,
-    forget: async (signatures) => forget(signatures),
+    startOver: () => copies.clear(),
+    forget: async (signatures) => copies.forget(signatures),
     advance(position) {
       told = position;
     },
@@ -42,17 +55,25 @@ export function localFollower(forget: (signatures: string[]) => void): Follower 
 /** The log of signatures whose entries were removed. Every node replays it to everything that it caches in. */
 export class Invalidations {
   readonly #db: Database;
+  readonly #faults: Faults;
   readonly #log: Sql;
+  readonly #history: Sql;
   /** Each follower, with its replay if one is under way. A slow one does not hold up the others. */
   readonly #followers = new Map<Follower, Promise<void> | undefined>();
 
-  constructor(db: Database) {
+  constructor(db: Database, faults: Faults) {
     this.#db = db;
+    this.#faults = faults;
     this.#log = db.table('invalidations');
+    this.#history = sql`extract(epoch from pg_postmaster_start_time()) || ' ' || pg_relation_filenode(${`"${db.schema}".entries`})`;
   }
 
   follow(...followers: Follower[]): void {
     for (const follower of followers) this.#followers.set(follower, undefined);
+  }
+
+  async history(): Promise<string> {
+    return (await this.#newsSince(NOW)).history;
   }
 
   /** For copies that are wrong although no entry was removed. */
@@ -76,17 +97,17 @@ export class Invalidations {
 
   #replayTo(followers: Follower[]): Promise<unknown> {
     // Followers at one position, which is all of them as a rule, share one query.
-    const shared = new Map<Position, Promise<News>>();
-    const newsSince = (position: Position): Promise<News> => {
-      const news = shared.get(position) ?? this.#newsSince(position);
-      shared.set(position, news);
+    const shared = new Map<string, Promise<News>>();
+    const newsSince = (snapshot: string): Promise<News> => {
+      const news = shared.get(snapshot) ?? this.#newsSince(snapshot);
+      shared.set(snapshot, news);
       return news;
     };
     return Promise.all(
       followers.map((follower) => {
         const replay: Promise<void> = Promise.resolve(this.#followers.get(follower))
-          .then(() => this.#tell(follower, newsSince))
-          .catch(ignore) // its position has not moved, so the next replay tries again
+          // After a failure its position has not moved, so the next replay tries again.
+          .then(() => this.#faults.survive('invalidations', this.#tell(follower, newsSince), { place: follower.name }))
           .then(() => {
             if (this.#followers.get(follower) === replay) this.#followers.set(follower, undefined);
           });
@@ -96,8 +117,13 @@ export class Invalidations {
     );
   }
 
-  async #tell(follower: Follower, newsSince: (position: Position) => Promise<News>): Promise<void> {
-    const news = await newsSince((await follower.position()) ?? BEFORE_EVERYTHING);
+  async #tell(follower: Follower, newsSince: (snapshot: string) => Promise<News>): Promise<void> {
+    const told = await follower.position();
+    let news = await newsSince(told?.snapshot ?? NOW);
+    if (news.history !== told?.history) {
+      follower.startOver();
+      news = follower.isShared ? await newsSince(BEFORE_EVERYTHING) : { ...news, transactions: [] };
+    }
     for await (const transactions of inPages(news.transactions, TRANSACTIONS_PER_QUERY)) {
       const rows = await this.#db.query(
         sql<{
@@ -106,17 +132,18 @@ export class Invalidations {
       );
       await follower.forget(rows.flatMap((row) => row.signatures));
     }
-    follower.advance(news.position);
+    follower.advance({ history: news.history, snapshot: news.snapshot });
   }
 
-  async #newsSince(position: Position): Promise<News> {
-    const since = position === 'now' ? sql`pg_current_snapshot()` : sql`${position}::pg_snapshot`;
+  async #newsSince(snapshot: string): Promise<News> {
+    const since = snapshot === NOW ? sql`pg_current_snapshot()` : sql`${snapshot}::pg_snapshot`;
     const [news] = await this.#db.query(sql<News>`
-      select pg_current_snapshot()::text as position, array(
+      select ${this.#history} as history, pg_current_snapshot()::text as snapshot, array(
         select transaction::text from ${this.#log}
         where transaction >= pg_snapshot_xmin(${since}) and transaction < pg_snapshot_xmax(pg_current_snapshot())
           and not pg_visible_in_snapshot(transaction, ${since})
       ) as transactions`);
-    return news ?? { position, transactions: [] };
+    if (!news) throw new Error('Postgres gave no row');
+    return news;
   }
 }

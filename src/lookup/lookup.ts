@@ -1,17 +1,15 @@
 import type { Config, MemcachedAddress } from '../config.ts';
-import type { Logger } from '../support/log.ts';
+import type { Faults } from '../support/faults.ts';
 import type { Metrics } from '../support/metrics.ts';
 import { ignore, repeat, withDeadline } from '../support/time.ts';
 import type { IndexEntry } from './entry.ts';
 import { Invalidations } from './invalidations.ts';
-import { Codec } from './memcached/codec.ts';
 import { MemcachedCache } from './memcached/memcached-cache.ts';
 import { MemoryCache } from './memory-cache.ts';
 import { Database } from './postgres/database.ts';
 import { EntryTable } from './postgres/entry-table.ts';
 import { Leases } from './postgres/leases.ts';
-import type { Schema } from './postgres/migrate.ts';
-import { Pool } from './postgres/pool.ts';
+import type { Pool } from './postgres/pool.ts';
 import { type FileName, RetiredTable, type Terms } from './postgres/retired-table.ts';
 import { TwoTierIndex } from './two-tier-index.ts';
 import { Usage } from './usage.ts';
@@ -23,11 +21,10 @@ const LAST_FLUSH_ROWS = 20_000;
 
 interface Parts {
   config: Config;
-  databaseUrl: string;
+  pool: Pool;
   /** With none, the first tier is in this process. */
   memcachedServers: MemcachedAddress[];
-  schema: Schema;
-  log: Logger;
+  faults: Faults;
   metrics: Metrics;
 }
 
@@ -41,29 +38,30 @@ export class Lookup {
   readonly leases: Leases;
   readonly invalidations: Invalidations;
   readonly usage: Usage;
+  readonly #faults: Faults;
   readonly #stops: (() => Promise<void>)[] = [];
 
-  constructor({ config: { namespace, limits }, databaseUrl, memcachedServers, schema, log, metrics }: Parts) {
-    const codec = new Codec(namespace, schema.identity);
+  constructor({ config: { namespace, limits, unusedFor }, pool, memcachedServers, faults, metrics }: Parts) {
+    this.#faults = faults;
     this.cache =
       memcachedServers.length > 0
-        ? new MemcachedCache(memcachedServers, codec, { deadlineMs: limits.memcachedMs, log, metrics })
+        ? new MemcachedCache(memcachedServers, namespace, { deadlineMs: limits.memcachedMs, faults, metrics })
         : new MemoryCache();
-    this.db = new Database(new Pool({ url: databaseUrl, deadlineMs: limits.databaseMs, log, metrics }), namespace);
+    this.db = new Database(pool, namespace);
     this.entries = new EntryTable(this.db);
     this.retired = new RetiredTable(this.db);
-    this.leases = new Leases(this.db);
-    this.usage = new Usage(this.entries);
+    this.leases = new Leases(this.db, faults);
+    this.usage = new Usage(this.entries, unusedFor);
     this.index = new TwoTierIndex(this.cache, this.entries, this.usage, metrics);
-    this.invalidations = new Invalidations(this.db);
+    this.invalidations = new Invalidations(this.db, faults);
     this.invalidations.follow(...this.cache.followers);
   }
 
   /** Until this is called nothing is written to Memcached, which suits a command that only looks. */
   async start(): Promise<void> {
     this.#stops.push(
-      repeat(POLL_MS, async () => this.invalidations.poll(), ignore),
-      repeat(FLUSH_USAGE_MS, () => this.usage.flush(), ignore),
+      repeat(POLL_MS, async () => this.invalidations.poll()),
+      repeat(FLUSH_USAGE_MS, () => this.#faults.survive('usage', this.usage.flush())),
     );
     // A long replay goes on in the background, and Postgres answers meanwhile.
     await withDeadline(this.invalidations.replay(), FIRST_REPLAY_MS, () => new Error('still replaying')).catch(ignore);
@@ -89,11 +87,9 @@ export class Lookup {
   }
 
   async close(): Promise<void> {
-    const lastWords = async (): Promise<void> => {
-      await Promise.all([...this.#stops.map((stop) => stop()), this.leases.releaseAll()]);
-      await this.usage.flush(LAST_FLUSH_ROWS);
-    };
-    await lastWords().catch(ignore);
+    await Promise.all([...this.#stops.map((stop) => stop()), this.leases.releaseAll()]);
+    await this.#faults.survive('usage', this.usage.flush(LAST_FLUSH_ROWS));
+    this.#faults.close();
     this.cache.close();
     await this.db.pool.close();
   }

@@ -8,7 +8,9 @@ const MAX_ENTRIES = 100_000;
 /** The first tier where there is no Memcached. */
 export class MemoryCache implements Cache {
   readonly name = 'memory';
-  readonly followers: [Follower] = [localFollower((signatures) => this.#forget(signatures))];
+  readonly followers: [Follower] = [
+    localFollower({ forget: (signatures) => this.#forget(signatures), clear: () => this.#clear() }),
+  ];
   readonly #entries = new LRUCache<string, IndexEntry>({ max: MAX_ENTRIES, ttl: ENTRY_SECONDS * 1000 });
   #invalidations = 0;
 
@@ -20,7 +22,7 @@ export class MemoryCache implements Cache {
     }
     const invalidationsAtRead = this.#invalidations;
     // Until it has a place in the log, it would not hear of a purge.
-    const isFollowing = (await this.followers[0].position()) !== 'now';
+    const isFollowing = (await this.followers[0].position()) !== undefined;
     return {
       entries,
       absent: new Set(), // another process's render could not correct a note that is kept in this one
@@ -36,6 +38,11 @@ export class MemoryCache implements Cache {
   }
 
   close(): void {
+    this.#entries.clear();
+  }
+
+  #clear(): void {
+    this.#invalidations += 1;
     this.#entries.clear();
   }
 

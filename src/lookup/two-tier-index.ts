@@ -107,7 +107,7 @@ export class TwoTierIndex {
     const before = answers.size;
     for (const entry of entries) {
       answers.set(entry.signature, { entry, tier });
-      this.#usage.note(entry.signature);
+      this.#usage.note(entry);
     }
     this.#metrics.lookups.inc({ tier }, answers.size - before);
     this.#metrics.lookupSeconds.observe({ tier }, secondsSince(start));

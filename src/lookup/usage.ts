@@ -1,27 +1,42 @@
+import { LRUCache } from 'lru-cache';
 import { inPages } from '../support/iterate.ts';
+import type { IndexEntry } from './entry.ts';
 import type { EntryTable } from './postgres/entry-table.ts';
 
 const MAX_NOTED = 200_000;
 const ROWS_PER_FLUSH = 2000;
+export const LONGEST_USAGE_PERIOD_SECONDS = 3600;
+const PERIODS_PER_UNUSED_FOR = 10;
 
-/** Remembers which entries were used, so that a hit costs no write. */
+/** Records that entries are in use, once a period each and in the background, so that a hit costs no statement. */
 export class Usage {
   readonly #table: EntryTable;
-  readonly #noted = new Set<string>();
+  readonly #periodMs: number;
+  readonly #unwritten = new Set<string>();
+  /** A cached entry keeps its old `usedAt`, so this remembers when we last noted each. */
+  readonly #notedAt = new LRUCache<string, number>({ maxSize: MAX_NOTED, sizeCalculation: () => 1 });
 
-  constructor(table: EntryTable) {
+  /** `unusedFor` is the setting, in seconds. */
+  constructor(table: EntryTable, unusedFor = Number.POSITIVE_INFINITY) {
     this.#table = table;
+    this.#periodMs = Math.min(LONGEST_USAGE_PERIOD_SECONDS, unusedFor / PERIODS_PER_UNUSED_FOR) * 1000;
   }
 
-  note(signature: string): void {
-    if (this.#noted.size < MAX_NOTED) this.#noted.add(signature);
+  note({ signature, usedAt }: IndexEntry): void {
+    const now = Date.now();
+    const isRecent = (time = 0): boolean => now - time < this.#periodMs;
+    if (isRecent(usedAt.getTime()) || isRecent(this.#notedAt.get(signature))) return;
+    if (this.#unwritten.size >= MAX_NOTED) return;
+    this.#unwritten.add(signature);
+    this.#notedAt.set(signature, now);
   }
 
   /** Writes the oldest notes. The rest wait their turn, which bounds the load on Postgres whatever the traffic. */
   async flush(limit = ROWS_PER_FLUSH): Promise<void> {
-    for await (const signatures of inPages([...this.#noted].slice(0, limit))) {
-      await this.#table.markUsed(signatures);
-      for (const signature of signatures) this.#noted.delete(signature);
+    for await (const signatures of inPages([...this.#unwritten].slice(0, limit))) {
+      // Half a period: our own last write came a little after its note, and must not hold back the next.
+      await this.#table.markUsed(signatures, this.#periodMs / 2000);
+      for (const signature of signatures) this.#unwritten.delete(signature);
     }
   }
 }

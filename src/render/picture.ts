@@ -3,6 +3,7 @@ import type { Config } from '../config.ts';
 import { hasCode, ThumbwellError } from '../errors.ts';
 import type { Format, Job } from '../job/job.ts';
 import { ignore } from '../support/time.ts';
+import { Deadline, tooSlow } from './deadline.ts';
 import type { Decoder } from './decoder.ts';
 import { backgroundOf, canAnimate, encode, outputFormat } from './encode.ts';
 import { operationsFor, type Size } from './geometry.ts';
@@ -49,13 +50,14 @@ export class Picture {
     const frames = isAnimated ? header.pages : 1;
 
     const shared = await this.#sharedDecode(job, wanted, signal);
-    if (shared) return this.#onCore(area(shared), () => this.#draw(job, shared, header), signal).catch(this.#blame);
+    const blame = (error: unknown): Promise<never> => this.#blame(error, job.frame, frames);
+    if (shared) return this.#onCore(area(shared), () => this.#draw(job, shared, header).catch(blame), signal);
 
     const work = async (): Promise<Result> => {
       const source = await this.#decoder.open(job.frame, frames);
       return this.#draw(job, source, source);
     };
-    return this.#onCore(area(header) * frames, work, signal).catch(this.#blame);
+    return this.#onCore(area(header) * frames, () => work().catch(blame), signal);
   }
 
   async #draw(job: Job, start: Raster, sourceSize: Size): Promise<Result> {
@@ -65,7 +67,7 @@ export class Picture {
       ...this.#workshop,
       background,
       isDrawing: this.header.format === 'svg',
-      timed: this.#startClock(),
+      deadline: new Deadline(this.#workshop.limits.renderMs),
     };
 
     const raster = await transform(start, sourceSize, job.steps, context);
@@ -74,7 +76,7 @@ export class Picture {
     if (background.length === '#rrggbb'.length) image.flatten({ background });
 
     const animation = raster.frames > 1 ? this.header.animation : undefined;
-    const bytes = await context.timed(encode(image, format, job.quality, animation)).toBuffer();
+    const bytes = await context.deadline.limit(encode(image, format, job.quality, animation)).toBuffer();
     return { bytes, format, width: raster.width, height: raster.height };
   }
 
@@ -91,7 +93,7 @@ export class Picture {
       const decode = async (): Promise<Pixels> => {
         const source = await this.#decoder.open(undefined, 1);
         const open = (): Sharp => source.open().resize(size.width, size.height, { fit: 'fill' });
-        return realise({ ...size, frames: 1, open }, { timed: this.#startClock() });
+        return realise({ ...size, frames: 1, open }, { deadline: new Deadline(this.#workshop.limits.renderMs) });
       };
       // If this fails, or its requester leaves, each job tries by itself and meets its own error.
       this.#shared = { size, pixels: this.#onCore(area(this.header), decode, signal).catch(ignore) };
@@ -115,24 +117,22 @@ export class Picture {
     }
   }
 
-  #startClock(): (image: Sharp) => Sharp {
-    const end = Date.now() + this.#workshop.limits.renderMs;
-    return (image) => {
-      if (Date.now() >= end) throw tooSlow();
-      return image.timeout({ seconds: Math.min(3600, Math.ceil((end - Date.now()) / 1000)) });
-    };
-  }
-
-  readonly #blame = (error: unknown): never => {
+  /** sharp's errors do not say whose fault they are. The source is at fault if it does not decode by itself. */
+  async #blame(error: unknown, page: number | undefined, frames: number): Promise<never> {
     if (hasCode(error, 'bad_setting')) throw new ThumbwellError('unsupported_format', error.message);
     if (error instanceof ThumbwellError) throw error;
-    const isLate = error instanceof Error && (error.name === 'AbortError' || /^timeout:/m.test(error.message));
-    throw isLate ? tooSlow() : damaged(this.header.format, error);
-  };
-}
+    const message = error instanceof Error ? error.message : '';
+    if (Object(error).name === 'AbortError' || /^timeout:/m.test(message)) throw tooSlow();
+    if (/too large for the \w+ format/.test(message)) throw new ThumbwellError('over_limit', message);
 
-export function tooSlow(): ThumbwellError {
-  return new ThumbwellError('over_limit', 'The render took too long (limits.renderMs)');
+    const decodes = async (): Promise<unknown> => {
+      const source = (await this.#decoder.open(page, frames)).open().resize(8, 8, { fit: 'fill' });
+      return new Deadline(this.#workshop.limits.renderMs).limit(source).raw().toBuffer();
+    };
+    const isDamaged = !/out of memory|allocation failed/i.test(message) && !(await decodes().catch(ignore));
+    if (isDamaged) throw damaged(this.header.format, error);
+    throw new ThumbwellError('internal', 'The render failed; the log has the reason', error);
+  }
 }
 
 function area({ width, height }: Size): number {

@@ -2,6 +2,7 @@ import sharp, { type Sharp } from 'sharp';
 import type { Config } from '../config.ts';
 import { quote, ThumbwellError } from '../errors.ts';
 import type { Step } from '../job/job.ts';
+import type { Deadline } from './deadline.ts';
 import { type Operation, operationsFor, type Size, sizeAfter } from './geometry.ts';
 import { checkPixels } from './header.ts';
 import { intoPasses, worksOnStrip } from './passes.ts';
@@ -11,8 +12,7 @@ export interface Context extends Pick<Config, 'limits' | 'processors'> {
   /** The CSS colour of new areas: padding, and the corners of a rotation. */
   background: string;
   isDrawing: boolean;
-  /** Gives a pipeline the time that this render has left. */
-  timed(image: Sharp): Sharp;
+  deadline: Deadline;
 }
 
 /**
@@ -55,7 +55,9 @@ async function applyPass(raster: Raster, pass: Operation[], context: Context): P
   const [first] = pass;
   if (first?.op === 'smart-crop') return smartCrop(await realise(raster, context), first, context);
   if (first?.op === 'process') {
-    return (await realise(raster, context)).mapFrames((frame) => runProcessor(frame, first, context));
+    return (await realise(raster, context)).mapFrames((frame) =>
+      context.deadline.race(runProcessor(frame, first, context), `The processor ${quote(first.name)}`),
+    );
   }
   // These start from raw pixels: sharp would flip a photograph before it is upright, and pad a grey one in grey.
   const needsPixels = first?.op === 'flip' || first?.op === 'rotate' || first?.op === 'pad';
@@ -105,7 +107,7 @@ async function smartCrop(
 ): Promise<Raster> {
   const { width, height, strategy } = operation;
   const trial = pixels.frame(0).open().resize(width, height, { fit: 'cover', position: sharp.strategy[strategy] });
-  const { info } = await context.timed(trial).raw().toBuffer({ resolveWithObject: true });
+  const { info } = await context.deadline.limit(trial).raw().toBuffer({ resolveWithObject: true });
   const left = Math.min(Math.abs(info.cropOffsetLeft ?? 0), pixels.width - width);
   const top = Math.min(Math.abs(info.cropOffsetTop ?? 0), pixels.height - height);
   return chain(pixels, [{ op: 'extract', left, top, width, height }], context);
@@ -120,8 +122,8 @@ async function runProcessor(
     const processor = context.processors.get(name);
     if (!processor) throw new Error('it is not registered on this node');
     // Through PNG, because raw output would drop the alpha of a pipeline that has been turned grey.
-    const png = await context
-      .timed(await processor.apply(frame.open(), ...args))
+    const png = await context.deadline
+      .limit(await processor.apply(frame.open(), ...args))
       .png({ compressionLevel: 0 })
       .toBuffer();
     return await Pixels.from(sharp(png, { limitInputPixels: context.limits.sourcePixels }));
@@ -130,6 +132,6 @@ async function runProcessor(
   }
 }
 
-export async function realise(raster: Raster, { timed }: Pick<Context, 'timed'>): Promise<Pixels> {
-  return raster instanceof Pixels ? raster : Pixels.from(timed(raster.open()), raster.frames);
+export async function realise(raster: Raster, { deadline }: Pick<Context, 'deadline'>): Promise<Pixels> {
+  return raster instanceof Pixels ? raster : Pixels.from(deadline.limit(raster.open()), raster.frames);
 }

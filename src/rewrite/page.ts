@@ -1,4 +1,3 @@
-import { explain } from '../errors.ts';
 import { withDeadline } from '../support/time.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 import { conversion } from './convert.ts';
@@ -61,19 +60,15 @@ export class Page {
 
   /** Job URLs always work, so a page never waits long for better ones, and never waits twice in vain. */
   async #lookUp(edits: Edit[]): Promise<Answers> {
-    const { thumbnails, config, log } = this.#rules.engine;
+    const { thumbnails, config, faults } = this.#rules.engine;
     const jobs = edits.flatMap((edit) => edit.jobs);
     if (jobs.length === 0 || this.#hasLookupFailed) return NO_ANSWERS;
-    try {
-      return await withDeadline(
-        thumbnails.locate(jobs, 'likely'),
-        config.limits.pageMs,
-        () => new Error('it passed limits.pageMs'),
-      );
-    } catch (error) {
-      this.#hasLookupFailed = true;
-      log.debug({ reason: explain(error) }, 'A lookup failed, so a page went out with job URLs');
-      return NO_ANSWERS;
-    }
+    const late = (): Error => new Error('The lookup took longer than limits.pageMs');
+    const answers = await faults.survive(
+      'pages',
+      withDeadline(thumbnails.locate(jobs, 'likely'), config.limits.pageMs, late),
+    );
+    this.#hasLookupFailed = !answers;
+    return answers ?? NO_ANSWERS;
   }
 }

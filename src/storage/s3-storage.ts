@@ -2,6 +2,7 @@ import type { Readable } from 'node:stream';
 import type * as S3 from '@aws-sdk/client-s3';
 import { quote, systemCode, ThumbwellError } from '../errors.ts';
 import { loadOptional } from '../support/optional.ts';
+import { decoded } from './content-encoding.ts';
 import {
   type ByteRange,
   type Content,
@@ -20,26 +21,31 @@ type Options = { abortSignal: AbortSignal };
  */
 export class S3Storage implements Storage {
   readonly #client: S3.S3;
+  /** A download holds its socket for as long as a visitor takes, so it must not use up those for other calls. */
+  readonly #downloads: S3.S3;
   readonly #name: string;
   readonly #prefix: string;
   readonly #deadlineMs: number;
 
   static async open(location: string, deadlineMs: number): Promise<S3Storage> {
     const sdk = await loadOptional('@aws-sdk/client-s3', 'S3', () => import('@aws-sdk/client-s3'));
-    const client = new sdk.S3({
+    const settings: S3.S3ClientConfig = {
       region: await new sdk.S3({}).config.region().catch(() => 'us-east-1'),
       followRegionRedirects: true,
       // Compatible services seldom have a host name for each bucket, or the SDK's newer checksums.
       forcePathStyle: Boolean(process.env.AWS_ENDPOINT_URL_S3 || process.env.AWS_ENDPOINT_URL),
       requestChecksumCalculation: 'WHEN_REQUIRED',
       responseChecksumValidation: 'WHEN_REQUIRED',
-    });
-    return new S3Storage(client, location, deadlineMs);
+    };
+    const agent = { maxSockets: Number.POSITIVE_INFINITY };
+    const downloads = new sdk.S3({ ...settings, requestHandler: { httpAgent: agent, httpsAgent: agent } });
+    return new S3Storage(new sdk.S3(settings), downloads, location, deadlineMs);
   }
 
-  constructor(client: S3.S3, location: string, deadlineMs: number) {
+  constructor(client: S3.S3, downloads: S3.S3, location: string, deadlineMs: number) {
     const [name = '', ...folders] = location.slice('s3://'.length).split('/').filter(Boolean);
     this.#client = client;
+    this.#downloads = downloads;
     this.#name = name;
     this.#prefix = folders.map((folder) => `${folder}/`).join('');
     this.#deadlineMs = deadlineMs;
@@ -51,7 +57,11 @@ export class S3Storage implements Storage {
       if (!object) return undefined;
       const body = object.Body as Readable;
       if ((object.ContentLength ?? 0) > maxBytes) body.destroy(tooLarge(maxBytes));
-      return { bytes: await readAll(body, maxBytes), validator: object.ETag ?? '' };
+      // S3 keeps whatever header it was given, so an encoding that we do not know is likelier a mistake than real.
+      return {
+        bytes: await readAll(decoded(body, encodingOf(object)) ?? body, maxBytes),
+        validator: object.ETag ?? '',
+      };
     });
   }
 
@@ -63,6 +73,7 @@ export class S3Storage implements Storage {
           size: head.ContentLength ?? 0,
           changedAt: head.LastModified ?? new Date(),
           validator: head.ETag ?? '',
+          encoding: encodingOf(head),
         }
       );
     });
@@ -71,7 +82,9 @@ export class S3Storage implements Storage {
   stream(key: string, range?: ByteRange): Promise<Readable | undefined> {
     return this.#attempt('read', key, async (options) => {
       const request = { ...this.#address(key), Range: range && `bytes=${range.start}-${range.end}` };
-      return (await this.#client.getObject(request, options).catch(undefinedIfMissing))?.Body as Readable | undefined;
+      return (await this.#downloads.getObject(request, options).catch(undefinedIfMissing))?.Body as
+        | Readable
+        | undefined;
     });
   }
 
@@ -107,6 +120,7 @@ export class S3Storage implements Storage {
 
   close(): void {
     this.#client.destroy();
+    this.#downloads.destroy();
   }
 
   #address(key: string): { Bucket: string; Key: string } {
@@ -132,6 +146,11 @@ export class S3Storage implements Storage {
       clearTimeout(timer);
     }
   }
+}
+
+/** `aws-chunked` says how the object was uploaded, and some services forget to drop it. */
+function encodingOf({ ContentEncoding = '' }: { ContentEncoding?: string }): string | undefined {
+  return ContentEncoding.replace(/,? *aws-chunked,? */, '') || undefined;
 }
 
 function statusOf(error: unknown): number | undefined {

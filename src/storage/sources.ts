@@ -44,6 +44,12 @@ export class Sources {
     throw new ThumbwellError('origin_not_allowed', 'No origins are allowed (see the origins setting)');
   }
 
+  /** Whether this node's settings say where the source is. */
+  canReach(source: string): boolean {
+    if (isUrl(source)) return this.#web?.allows(source) ?? false;
+    return isAbsolute(source) ? this.#paths.some((path) => isInside(path, source)) : this.isConfigured;
+  }
+
   async read(source: string): Promise<Source> {
     const content = await this.#fetch(source);
     if (typeof content !== 'object') throw sourceNotFound(source);

@@ -7,6 +7,8 @@ export interface FileInfo {
   changedAt: Date;
   /** Differs whenever the content may have changed. */
   validator: string;
+  /** The `Content-Encoding` that `size` and `stream` are in. `read` undoes it. */
+  encoding?: string;
 }
 
 export interface Content {

@@ -1,6 +1,5 @@
-import { explain } from '../errors.ts';
 import { digestOf, parseUid } from '../job/uid.ts';
-import type { Logger } from '../support/log.ts';
+import type { Faults } from '../support/faults.ts';
 import type { Metrics } from '../support/metrics.ts';
 import { IMMUTABLE, type Storage } from './storage.ts';
 
@@ -11,15 +10,15 @@ export class Store {
   readonly storage: Storage;
   /** The folder that holds this namespace's files, with its slash. */
   readonly prefix: string;
-  readonly #log: Logger;
+  readonly #faults: Faults;
   readonly #metrics: Metrics;
   /** Kept apart, because a full disk still reads. */
   readonly #failing = new Set<Call>();
 
-  constructor(storage: Storage, namespace: string, log: Logger, metrics: Metrics) {
+  constructor(storage: Storage, namespace: string, faults: Faults, metrics: Metrics) {
     this.storage = storage;
     this.prefix = `${namespace}/`;
-    this.#log = log;
+    this.#faults = faults;
     this.#metrics = metrics;
   }
 
@@ -47,11 +46,11 @@ export class Store {
   async #watch<T>(call: Call, work: Promise<T>): Promise<T> {
     try {
       const result = await work;
-      if (this.#failing.delete(call)) this.#log.info({ call }, 'The store works again');
+      if (this.#failing.delete(call)) this.#faults.clear('store', call);
       return result;
     } catch (error) {
-      this.#metrics.faults.inc({ tier: 'store' });
-      if (!this.#failing.has(call)) this.#log.error({ call, reason: explain(error) }, 'The store is failing');
+      this.#metrics.tierFaults.inc({ tier: 'store' });
+      this.#faults.report('store', error, { place: call });
       this.#failing.add(call);
       throw error;
     }

@@ -1,23 +1,17 @@
 import { lookup } from 'node:dns';
 import type { LookupFunction } from 'node:net';
-import { pipeline, type Readable, type Transform } from 'node:stream';
-import { createBrotliDecompress, createUnzip } from 'node:zlib';
+import type { Readable } from 'node:stream';
 import { Agent, type Dispatcher, request } from 'undici';
 import { quote, systemCode, ThumbwellError } from '../errors.ts';
-import { allowedOrigin, type Origin } from '../job/origins.ts';
+import { allowedOrigin, findOrigin, type Origin } from '../job/origins.ts';
 import { ignore } from '../support/time.ts';
+import { decoded } from './content-encoding.ts';
 import { isPrivateAddress } from './private-address.ts';
 import { type Content, readAll, tooLarge } from './storage.ts';
 
 const MAX_REDIRECTS = 5;
 const MAX_VALIDATOR_LENGTH = 200;
 const REDIRECTS = [301, 302, 303, 307, 308];
-const DECODERS = new Map<string, () => Transform>([
-  ['gzip', createUnzip],
-  ['x-gzip', createUnzip],
-  ['deflate', createUnzip],
-  ['br', createBrotliDecompress],
-]);
 
 type Response = Dispatcher.ResponseData;
 type Headers = Record<string, string>;
@@ -34,6 +28,10 @@ export class Web {
     this.#deadlineMs = deadlineMs;
   }
 
+  allows(url: string): boolean {
+    return findOrigin(this.#origins, new URL(url)) !== undefined;
+  }
+
   /** With the `validator` of an earlier read, the request is conditional. Undefined: the origin has no such file. */
   read(url: string, maxBytes: number, validator = ''): Promise<Content | 'unchanged' | undefined> {
     return this.#get(url, { 'accept-encoding': 'gzip, br', ...conditionFor(validator) }, async (response) => {
@@ -41,7 +39,7 @@ export class Web {
         if (response.statusCode === 304 && validator) return 'unchanged';
         if (!hasFile(response, [200])) return undefined;
         if (Number(response.headers['content-length']) > maxBytes) throw tooLarge(maxBytes);
-        return { bytes: await readAll(decoded(response), maxBytes), validator: validatorOf(response) };
+        return { bytes: await readAll(plainBody(response), maxBytes), validator: validatorOf(response) };
       } finally {
         discard(response);
       }
@@ -107,12 +105,11 @@ function hasFile(response: Response, expected: number[]): boolean {
   throw new ThumbwellError('origin_failed', `The origin answered ${response.statusCode}`);
 }
 
-function decoded({ headers, body }: Response): Readable {
-  const encoding = String(headers['content-encoding'] ?? 'identity').toLowerCase();
-  if (encoding === 'identity') return body;
-  const decoder = DECODERS.get(encoding);
-  if (!decoder) throw new ThumbwellError('origin_failed', `The origin used the unknown encoding ${quote(encoding)}`);
-  return pipeline(body, decoder(), ignore);
+function plainBody({ headers, body }: Response): Readable {
+  const encoding = headers['content-encoding']?.toString();
+  const plain = decoded(body, encoding);
+  if (!plain) throw new ThumbwellError('origin_failed', `The origin used the unknown encoding ${quote(encoding)}`);
+  return plain;
 }
 
 function discard({ body }: Response): void {

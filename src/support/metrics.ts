@@ -10,17 +10,15 @@ export class Metrics {
   readonly lookups = this.#counter('lookups', 'Signatures looked up, by the tier that answered.', 'tier');
   readonly renders = this.#counter('renders', 'Renders, by outcome: stored or unrecorded.', 'outcome');
   readonly errors = this.#counter('errors', 'Requests that failed, by error code.', 'code');
-  readonly faults = this.#counter('tier_faults', 'Failed or refused calls to a tier.', 'tier');
+  readonly faults = this.#counter('faults', 'Failures that were served through, by the part that failed.', 'part');
+  readonly tierFaults = this.#counter('tier_faults', 'Failed or refused calls to a tier.', 'tier');
   readonly requestSeconds = this.#histogram('request', 'Time to answer an image request.', 'route');
   readonly lookupSeconds = this.#histogram('lookup', 'Time for one batch at one tier.', 'tier');
   readonly renderSeconds = this.#histogram('render', 'Time to render one result, with its wait for a core.', 'format');
 
-  /** Replaced when several processes serve one port, so that any of them can speak for all. */
-  gather: () => Promise<MetricsSnapshot[]> = async () => [await this.snapshot()];
-
   constructor() {
     for (const outcome of ['stored', 'unrecorded']) this.renders.inc({ outcome }, 0);
-    for (const tier of ['memcached', 'postgres', 'store']) this.faults.inc({ tier }, 0);
+    for (const tier of ['memcached', 'postgres', 'store']) this.tierFaults.inc({ tier }, 0);
   }
 
   /** A gauge that is read when it is scraped. `read` gives its value for each value of `label`. */
@@ -44,23 +42,6 @@ export class Metrics {
     return this.#registry.getMetricsAsJSON();
   }
 
-  async forPrometheus(): Promise<string> {
-    return AggregatorRegistry.aggregate(await this.gather()).metrics();
-  }
-
-  /** Counters and gauges, each as its values by label: `{ lookups: { memcached: 60, … }, … }`. */
-  async totals(): Promise<Record<string, Record<string, number>>> {
-    const metrics = await AggregatorRegistry.aggregate(await this.gather()).getMetricsAsJSON();
-    return Object.fromEntries(
-      metrics
-        .filter(({ name }) => !name.endsWith('_seconds'))
-        .map(({ name, values }) => [
-          name.replace(/^thumbwell_|_total$/g, ''),
-          Object.fromEntries(values.map(({ labels, value }) => [Object.values(labels).join(), value])),
-        ]),
-    );
-  }
-
   #counter(name: string, help: string, label: string): Counter {
     return new Counter(this.#describe(`${name}_total`, help, label));
   }
@@ -72,6 +53,23 @@ export class Metrics {
   #describe(name: string, help: string, label: string): ConstructorParameters<typeof Counter>[0] & { collect?: never } {
     return { name: `thumbwell_${name}`, help, labelNames: [label], registers: [this.#registry] };
   }
+}
+
+export function forPrometheus(snapshots: MetricsSnapshot[]): Promise<string> {
+  return AggregatorRegistry.aggregate(snapshots).metrics();
+}
+
+/** Counters and gauges, each as its values by label: `{ lookups: { memcached: 60, … }, … }`. */
+export async function totalsOf(snapshots: MetricsSnapshot[]): Promise<Record<string, Record<string, number>>> {
+  const metrics = await AggregatorRegistry.aggregate(snapshots).getMetricsAsJSON();
+  return Object.fromEntries(
+    metrics
+      .filter(({ name }) => !name.endsWith('_seconds'))
+      .map(({ name, values }) => [
+        name.replace(/^thumbwell_|_total$/g, ''),
+        Object.fromEntries(values.map(({ labels, value }) => [Object.values(labels).join(), value])),
+      ]),
+  );
 }
 
 /** Seconds since `start`, a reading of `performance.now()`. */

@@ -19,19 +19,13 @@ export function afterDeadline(ms: number, expire: () => void): () => void {
   };
 }
 
-/** Runs `work` every `ms`, never twice at once. The returned function stops it and waits for the last run. */
-export function repeat(
-  ms: number,
-  work: () => Promise<unknown>,
-  onError: (error: unknown) => void,
-): () => Promise<void> {
+/** Runs `work`, which must not fail, every `ms` and never twice at once. Gives a function that stops it and waits. */
+export function repeat(ms: number, work: () => Promise<unknown>): () => Promise<void> {
   let running: Promise<void> | undefined;
   const timer = setInterval(() => {
-    running ??= work()
-      .catch(onError)
-      .then(() => {
-        running = undefined;
-      });
+    running ??= work().then(() => {
+      running = undefined;
+    });
   }, ms).unref();
   return async () => {
     clearInterval(timer);
@@ -39,7 +33,7 @@ export function repeat(
   };
 }
 
-/** For failures that are counted or logged where they happen, or that the next attempt makes good. */
+/** For clean-up that cannot matter, and for failures that are reported where they happen. Others go to `Faults`. */
 export function ignore(): undefined {
   return undefined;
 }

@@ -7,12 +7,15 @@ import { KnownUrls } from '../job/known-urls.ts';
 import { Urls } from '../job/urls.ts';
 import { Lookup } from '../lookup/lookup.ts';
 import type { Schema } from '../lookup/postgres/migrate.ts';
+import type { Pool } from '../lookup/postgres/pool.ts';
 import { Renderer } from '../render/renderer.ts';
 import type { Sources } from '../storage/sources.ts';
 import type { Storage } from '../storage/storage.ts';
 import { Store } from '../storage/store.ts';
-import { type Logger, warnOnceTo } from '../support/log.ts';
-import { Metrics } from '../support/metrics.ts';
+import type { Faults } from '../support/faults.ts';
+import type { Logger } from '../support/log.ts';
+import type { Metrics } from '../support/metrics.ts';
+import type { Monitor } from '../support/monitor.ts';
 import { Background } from './background.ts';
 import { Maker } from './maker.ts';
 import { Sweeper } from './sweeper.ts';
@@ -21,7 +24,8 @@ import { Thumbnails } from './thumbnails.ts';
 /** What the outside world provides. */
 export interface Surroundings {
   config: Config;
-  log: Logger;
+  monitor: Monitor;
+  pool: Pool;
   servers: Servers;
   schema: Schema;
   sources: Sources;
@@ -35,7 +39,9 @@ export class Engine {
   readonly warnOnce: Logger['warn'];
   readonly servers: Servers;
   readonly schema: Schema;
-  readonly metrics = new Metrics();
+  readonly monitor: Monitor;
+  readonly metrics: Metrics;
+  readonly faults: Faults;
   readonly jobs: Jobs;
   readonly urls: Urls;
   readonly knownUrls: KnownUrls;
@@ -52,10 +58,14 @@ export class Engine {
   readonly #closers: (() => Promise<void>)[] = [];
   #closing: Promise<void> | undefined;
 
-  constructor({ config, log, servers, schema, sources, storage }: Surroundings) {
+  constructor({ config, monitor, pool, servers, schema, sources, storage }: Surroundings) {
     this.config = config;
-    this.log = log;
-    this.warnOnce = warnOnceTo(log);
+    const { faults, metrics } = monitor;
+    this.monitor = monitor;
+    this.log = monitor.log;
+    this.warnOnce = monitor.warnOnce;
+    this.metrics = metrics;
+    this.faults = faults;
     this.servers = servers;
     this.schema = schema;
     this.sources = sources;
@@ -64,9 +74,9 @@ export class Engine {
     this.knownUrls = new KnownUrls(this.urls, this.jobs);
     const { dragonflySecret } = config;
     this.mediaUrls = dragonflySecret ? new MediaUrls({ ...config, dragonflySecret }, this.jobs) : undefined;
-    this.lookup = new Lookup({ ...servers, config, schema, log, metrics: this.metrics });
+    this.lookup = new Lookup({ ...servers, config, pool, faults, metrics });
     this.imports = new Imports(this.lookup.db);
-    this.store = new Store(storage, config.namespace, log, this.metrics);
+    this.store = new Store(storage, config.namespace, faults, metrics);
     this.renderer = new Renderer(config);
     this.sweeper = new Sweeper(this.lookup, this.store);
     this.maker = new Maker(this);
@@ -89,7 +99,7 @@ export class Engine {
   }
 
   async #close(): Promise<void> {
-    await Promise.allSettled([...this.#closers.map((closer) => closer()), this.maker.close()]);
+    await Promise.all([...this.#closers.map((closer) => this.faults.survive('upkeep', closer())), this.maker.close()]);
     await this.lookup.close();
     await this.sources.close();
     this.store.storage.close();

@@ -30,11 +30,11 @@ export class HotFiles {
     });
   }
 
-  get(signature: string, uid: string): Buffer | undefined {
+  get(signature: string, uid: string): Thumbnail | undefined {
     const copy = this.#copies.get(signature);
     if (copy?.thumbnail.entry.uid !== uid) return undefined;
     if (performance.now() > copy.renewAt) void this.#renew(signature, copy);
-    return copy.thumbnail.bytes;
+    return copy.thumbnail;
   }
 
   noteRead(thumbnail: Thumbnail): void {
@@ -50,6 +50,10 @@ export class HotFiles {
       this.#copies.delete(signature);
       this.#reads.delete(signature);
     }
+  }
+
+  clear(): void {
+    this.#copies.clear();
   }
 
   /** In the background and ahead of time, so that a crowd never falls through to the store together. */

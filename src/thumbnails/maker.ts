@@ -1,19 +1,21 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { LRUCache } from 'lru-cache';
 import type { Config } from '../config.ts';
-import { hasCode, isLasting } from '../errors.ts';
+import { isLasting } from '../errors.ts';
 import type { Job } from '../job/job.ts';
 import { type SignedJob, withSignature } from '../job/signature.ts';
 import { uidFor } from '../job/uid.ts';
 import type { IndexEntry } from '../lookup/entry.ts';
 import type { Lookup } from '../lookup/lookup.ts';
 import type { Lease } from '../lookup/postgres/leases.ts';
-import { tooSlow } from '../render/picture.ts';
+import { isTooSlow, tooSlow } from '../render/deadline.ts';
 import type { Renderer } from '../render/renderer.ts';
 import { type Sources, withoutQuery } from '../storage/sources.ts';
 import type { Store } from '../storage/store.ts';
+import type { Details, Faults } from '../support/faults.ts';
 import type { Logger } from '../support/log.ts';
 import { type Metrics, secondsSince } from '../support/metrics.ts';
-import { ignore, withDeadline } from '../support/time.ts';
+import { withDeadline } from '../support/time.ts';
 import { Failures } from './failures.ts';
 import { type Flight, Flights } from './flights.ts';
 import type { Sweeper } from './sweeper.ts';
@@ -22,7 +24,7 @@ import { type Opened, type Visit, Visits } from './visits.ts';
 
 const FIRST_POLL_MS = 15;
 const LONGEST_POLL_MS = 250;
-const OUTAGES = ['database_unavailable', 'storage_failed', 'storage_forbidden', 'storage_timeout'] as const;
+const KEEP_UNRECORDED_MS = 4000; // within the five seconds in which a purge must hold
 
 interface Parts {
   config: Config;
@@ -31,6 +33,7 @@ interface Parts {
   renderer: Renderer;
   store: Store;
   sweeper: Sweeper;
+  faults: Faults;
   log: Logger;
   metrics: Metrics;
 }
@@ -41,10 +44,18 @@ export class Maker {
   readonly #parts: Parts;
   readonly #flights: Flights<Thumbnail>;
   readonly #visits: Visits;
+  /** What was rendered while no claim could be made, so that an outage does not cost a render for each request. */
+  readonly #unrecorded: LRUCache<string, Thumbnail>;
+  #stored = 0;
 
   constructor(parts: Parts) {
     const { config, lookup, renderer } = parts;
     this.#parts = parts;
+    this.#unrecorded = new LRUCache({
+      maxSize: Math.max(1, Math.floor(config.limits.memoryBytes / 4)),
+      sizeCalculation: ({ bytes }) => bytes.length,
+      ttl: KEEP_UNRECORDED_MS,
+    });
     this.#flights = new Flights(config.limits, () => renderer.typicalMs);
     this.#visits = new Visits(lookup, config.limits, (source) => this.failures.ofSource(source, this.#open(source)));
   }
@@ -52,6 +63,11 @@ export class Maker {
   /** Jobs that are waiting or running. */
   get pending(): number {
     return this.#flights.size;
+  }
+
+  /** Results that this process has stored. */
+  get stored(): number {
+    return this.#stored;
   }
 
   close(): Promise<void> {
@@ -84,19 +100,22 @@ export class Maker {
       broken = standing;
     } catch (error) {
       // Without Postgres or the store we cannot remember a thumbnail, but we can still show one.
-      if (!hasCode(error, ...OUTAGES)) throw error;
+      this.#parts.faults.report('recording', error, detailsOf(wanted.job));
+      const recent = this.#unrecorded.get(wanted.signature);
+      if (recent) return recent;
       canRecord = false;
     }
 
     flight.isOutdated = () => visit.lease.isLost;
     const rendered = await this.#render(wanted, visit, flight.signal).catch(async (error: unknown) => {
       // An entry whose file may yet be made again stays, so that `verify` still finds it.
-      if (broken && isLasting(error)) await this.#inTime(this.#retire(broken));
+      if (broken && isLasting(error)) await this.#inTime(wanted.job, this.#retire(broken, wanted.job));
       throw error;
     });
     const recorded = canRecord
-      ? await this.#inTime(this.#record(rendered, wanted.job, visit.lease, broken))
+      ? await this.#inTime(wanted.job, this.#record(rendered, wanted.job, visit.lease, broken))
       : undefined;
+    if (!canRecord) this.#unrecorded.set(wanted.signature, rendered);
     this.#report(wanted.job, recorded ?? rendered);
     return recorded ?? rendered;
   }
@@ -106,7 +125,7 @@ export class Maker {
     const { lookup, store, sweeper } = this.#parts;
     const { entry, bytes } = rendered;
     await store.write(entry.uid, bytes);
-    if (broken) await this.#retire(broken);
+    if (broken) await this.#retire(broken, job);
     const inserted = await lookup.index.refresh([entry.signature], () => lookup.entries.record(entry, job, lease));
     if (inserted.length > 0) return { ...rendered, from: 'stored' };
 
@@ -120,8 +139,9 @@ export class Maker {
     for (let pauseMs = FIRST_POLL_MS; ; pauseMs = Math.min(pauseMs * 1.5, LONGEST_POLL_MS)) {
       await sleep(pauseMs);
       signal.throwIfAborted();
-      const isClaimed = await this.#parts.lookup.leases.isClaimed(signature).catch(ignore);
-      if (!isClaimed) return this.#standing(signature).catch(ignore);
+      const { faults, lookup } = this.#parts;
+      const isClaimed = await faults.survive('leases', lookup.leases.isClaimed(signature));
+      if (!isClaimed) return faults.survive('leases', this.#standing(signature));
     }
   }
 
@@ -136,15 +156,16 @@ export class Maker {
   }
 
   /** Its job is kept, so that its stored URL lives on even if the new file gets another name. */
-  async #retire(broken: IndexEntry): Promise<void> {
-    this.#parts.log.warn({ uid: broken.uid }, 'A stored file was missing or damaged');
+  async #retire(broken: IndexEntry, job: Job): Promise<void> {
+    this.#parts.faults.report('stored_file', new Error(`${broken.uid} was lost`), detailsOf(job));
     await this.#parts.lookup.retire([broken], { keepJob: true, keepFileSeconds: 0 });
   }
 
-  /** Bookkeeping that fails, or takes too long, must not cost a request its answer. The tiers log their own faults. */
-  #inTime<T>(work: Promise<T>): Promise<T | undefined> {
+  /** Bookkeeping that fails, or takes too long, must not cost a request its answer. */
+  #inTime<T>(job: Job, work: Promise<T>): Promise<T | undefined> {
     const { storageMs, databaseMs } = this.#parts.config.limits;
-    return withDeadline(work, storageMs + databaseMs, () => new Error('Too slow')).catch(ignore);
+    const late = (): Error => new Error('It took longer than limits.storageMs and limits.databaseMs together');
+    return this.#parts.faults.survive('recording', withDeadline(work, storageMs + databaseMs, late), detailsOf(job));
   }
 
   async #open(source: string): Promise<Opened> {
@@ -162,9 +183,12 @@ export class Maker {
       [...visit.jobs.keys()].map((each) => each.job),
       signal,
     );
-    // sharp cannot stop an AVIF encode or a processor, so those who wait have a deadline of their own.
+    // sharp cannot stop an AVIF encode, so those who wait have a deadline of their own.
     const timely = withDeadline(rendering, config.limits.waitMs + config.limits.renderMs, tooSlow);
-    const { bytes, format, width, height } = await this.failures.ofJob(signature, timely);
+    const { bytes, format, width, height } = await this.failures.ofJob(signature, timely).catch((error: unknown) => {
+      if (isTooSlow(error)) this.#parts.faults.report('render', error, detailsOf(job));
+      throw error;
+    });
     metrics.renderSeconds.observe({ format }, secondsSince(start));
 
     const uid = uidFor(config.namespace, signature, bytes, format);
@@ -176,13 +200,19 @@ export class Maker {
       width,
       height,
       sourceVersion: version,
+      usedAt: new Date(),
     };
     return { entry, bytes, from: 'unrecorded' };
   }
 
   #report(job: Job, { entry: { signature, size }, from }: Thumbnail): void {
     const outcome = from === 'stored' ? 'stored' : 'unrecorded';
+    if (from === 'stored') this.#stored += 1;
     this.#parts.metrics.renders.inc({ outcome });
     this.#parts.log.info({ source: withoutQuery(job.source), signature, bytes: size, outcome }, 'Rendered');
   }
+}
+
+function detailsOf({ source }: Job): Details {
+  return { source: withoutQuery(source) };
 }

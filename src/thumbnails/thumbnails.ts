@@ -29,10 +29,10 @@ export class Thumbnails {
   constructor(parts: Parts) {
     this.#parts = parts;
     this.#hot = new HotFiles(parts.config.limits.memoryBytes, async (signature) => {
-      const found = await parts.lookup.index.read(signature).catch(ignore);
+      const found = await parts.lookup.index.read(signature).catch(ignore); // Postgres's pool reports it
       return found && this.#fromStore(found);
     });
-    parts.lookup.invalidations.follow(localFollower((signatures) => this.#hot.forget(signatures)));
+    parts.lookup.invalidations.follow(localFollower(this.#hot));
   }
 
   /** One batch, which touches neither a source nor the store. */
@@ -57,8 +57,8 @@ export class Thumbnails {
   /** At once, for a file in heavy demand. */
   hotFile(uid: string, { signature }: OwnUid): Buffer | undefined {
     const hot = this.#hot.get(signature, uid);
-    if (hot) this.#parts.lookup.usage.note(signature);
-    return hot;
+    if (hot) this.#parts.lookup.usage.note(hot.entry);
+    return hot?.bytes;
   }
 
   /** The bytes behind one of our stored URLs, or else the result that has taken its place. */
@@ -88,7 +88,7 @@ export class Thumbnails {
 
   async #read(found: Found): Promise<Thumbnail | undefined> {
     const { entry, tier } = found;
-    const bytes = this.#hot.get(entry.signature, entry.uid);
+    const bytes = this.#hot.get(entry.signature, entry.uid)?.bytes;
     if (bytes) return { entry, bytes, from: tier };
     const thumbnail = await this.#fromStore(found);
     if (thumbnail) this.#hot.noteRead(thumbnail);
@@ -100,6 +100,7 @@ export class Thumbnails {
     return bytes && { entry, bytes, from: tier };
   }
 
+  /** The store reports its own failures. */
   async #storedBytes(uid: string): Promise<Buffer | undefined> {
     const bytes = await this.#parts.store.read(uid).catch(ignore);
     return typeof bytes === 'string' ? undefined : bytes;

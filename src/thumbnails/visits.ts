@@ -1,11 +1,12 @@
 import type { Limits } from '../config.ts';
 import type { SignedJob } from '../job/signature.ts';
-import { isUrl } from '../job/source.ts';
+import { originOf } from '../job/source.ts';
 import type { IndexEntry } from '../lookup/entry.ts';
 import type { Lookup } from '../lookup/lookup.ts';
 import type { Lease } from '../lookup/postgres/leases.ts';
 import type { Picture } from '../render/picture.ts';
-import { Semaphore } from '../support/semaphore.ts';
+import { Lanes } from '../support/lanes.ts';
+import type { Semaphore } from '../support/semaphore.ts';
 import { ignore } from '../support/time.ts';
 
 const JOINABLE_MS = 1000; // after the read; later jobs get newer bytes
@@ -103,22 +104,22 @@ export class Visits {
   readonly #lookup: Lookup;
   readonly #read: (source: string) => Promise<Opened>;
   readonly #latest = new Map<string, Visit>();
-  // URLs queue apart, so that an origin that hangs cannot hold up the source location.
-  readonly #queues: { stored: Semaphore; fetched: Semaphore };
+  // Each origin queues apart, so that one that hangs holds up no other, nor the source location.
+  readonly #queues: Lanes;
 
   constructor(lookup: Lookup, limits: Limits, read: (source: string) => Promise<Opened>) {
     // More than there are cores, so that reading and storing overlap with rendering.
     const slots = limits.renders * 2 + 2;
     this.#lookup = lookup;
     this.#read = read;
-    this.#queues = { stored: new Semaphore(slots), fetched: new Semaphore(slots) };
+    this.#queues = new Lanes(slots);
   }
 
   /** Runs `work` when the turn of the job's source has come. `signal` ends the wait. */
   async during<T>(wanted: SignedJob, signal: AbortSignal, work: (visit: Visit) => Promise<T>): Promise<T> {
     const { source } = wanted.job;
     const latest = this.#latest.get(source);
-    const queue = isUrl(source) ? this.#queues.fetched : this.#queues.stored;
+    const queue = this.#queues.of(originOf(source));
     const visit = latest?.isJoinable ? latest : new Visit(source, this.#lookup, queue, () => this.#read(source));
     this.#latest.set(source, visit);
     visit.jobs.set(wanted, undefined);

@@ -4,7 +4,7 @@ import type { Lease } from '../lookup/postgres/leases.ts';
 import type { Engine } from '../thumbnails/engine.ts';
 import { findStrays } from './store-files.ts';
 
-const RECIPE_SECONDS = 180 * 86_400;
+export const RECIPE_SECONDS = 180 * 86_400;
 const COLLECTOR = '#gc'; // claimed like a signature, which it cannot be
 const TURN_WAIT_MS = 10_000;
 
@@ -37,15 +37,7 @@ export interface CollectReport {
 export async function collect(engine: Engine, options: CollectOptions): Promise<CollectReport> {
   const { dryRun = false, signal } = options;
   const { lookup, sweeper, store } = engine;
-  const report = {
-    collected: 0,
-    collectedBytes: 0,
-    expiredFiles: 0,
-    orphans: 0,
-    temporaryFiles: 0,
-    oldRecipes: 0,
-    undeletable: 0,
-  };
+  const report = emptyReport();
 
   if (!options.resumeAfter) {
     for await (const page of lookup.retired.duePages()) {
@@ -71,18 +63,41 @@ export async function collect(engine: Engine, options: CollectOptions): Promise<
   return report;
 }
 
-/** Two runs at once would each measure the excess, and each take all of it. */
-async function alone({ lookup: { leases } }: Engine, work: (lease: Lease) => Promise<void>): Promise<void> {
-  for (const end = Date.now() + TURN_WAIT_MS; Date.now() < end; await sleep(100)) {
-    await leases.dropLapsed();
-    const lease = leases.open(null);
-    try {
-      if ((await lease.claim([COLLECTOR])).size > 0) return await work(lease);
-    } finally {
-      await lease.release();
-    }
-  }
+/** Only the part of `collect` that needs no walk through the store. Does nothing while another node is at it. */
+export async function collectOverBudget(engine: Engine, options: CollectOptions): Promise<CollectReport | undefined> {
+  const report = emptyReport();
+  return (await ifAlone(engine, (lease) => collectUnused(engine, options, report, lease))) ? report : undefined;
+}
+
+function emptyReport(): CollectReport {
+  return {
+    collected: 0,
+    collectedBytes: 0,
+    expiredFiles: 0,
+    orphans: 0,
+    temporaryFiles: 0,
+    oldRecipes: 0,
+    undeletable: 0,
+  };
+}
+
+async function alone(engine: Engine, work: (lease: Lease) => Promise<void>): Promise<void> {
+  for (const end = Date.now() + TURN_WAIT_MS; Date.now() < end; await sleep(100))
+    if (await ifAlone(engine, work)) return;
   throw new ThumbwellError('overloaded', 'Another gc is running; try again when it has finished');
+}
+
+/** Two runs at once would each measure the excess, and each take all of it. False if another has the turn. */
+async function ifAlone({ lookup: { leases } }: Engine, work: (lease: Lease) => Promise<void>): Promise<boolean> {
+  await leases.dropLapsed();
+  const lease = leases.open(null);
+  try {
+    if ((await lease.claim([COLLECTOR])).size === 0) return false;
+    await work(lease);
+    return true;
+  } finally {
+    await lease.release();
+  }
 }
 
 async function collectUnused(

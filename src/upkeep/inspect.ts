@@ -32,7 +32,8 @@ export async function inspect(engine: Engine, target: string, limit = PAGE_SIZE)
 
 export async function inspectSignatures(engine: Engine, signatures: string[]): Promise<Inspection[]> {
   const { cache } = engine.lookup;
-  const holdings = cache.name === 'memcached' ? await cache.peek(signatures) : undefined;
+  const holdings =
+    cache.name === 'memcached' ? await cache.peek(signatures, await engine.lookup.invalidations.history()) : undefined;
   const inspections: Inspection[] = [];
   for (const signature of signatures) inspections.push(await inspectOne(engine, signature, holdings?.get(signature)));
   return inspections;

@@ -16,9 +16,10 @@ export interface Stats extends Totals {
 }
 
 /** From what this node has seen lately; it asks no server. With several Memcached servers, each is listed too. */
-export function tierStates({ lookup: { cache, db }, store }: Engine): Record<string, TierState> {
+export function tierStates({ lookup: { cache, db }, store, faults }: Engine): Record<string, TierState> {
   const stateOf = (isUp: boolean): TierState => (isUp ? 'up' : 'down');
-  const others = { postgres: stateOf(db.pool.isUp), store: stateOf(store.isUp) };
+  const isImpaired = db.pool.isUp && faults.active.some(({ part }) => part === 'postgres');
+  const others = { postgres: isImpaired ? 'degraded' : stateOf(db.pool.isUp), store: stateOf(store.isUp) };
   if (cache.name === 'memory') return { memory: 'up', ...others };
 
   const each = cache.shards.map((shard): [string, TierState] => [

@@ -1,5 +1,5 @@
 import { explain, ThumbwellError } from '../errors.ts';
-import type { Holding, Shard } from '../lookup/memcached/shard.ts';
+import type { Shard } from '../lookup/memcached/shard.ts';
 import type { Row } from '../lookup/postgres/entry-table.ts';
 import { forEachAtOnce, inPages } from '../support/iterate.ts';
 import { ignore } from '../support/time.ts';
@@ -89,7 +89,7 @@ export class Verifier {
   }
 
   async #disagreeing(shard: Shard, signatures: string[]): Promise<Map<string, Disagreement>> {
-    const holdings: [string, Holding][] = await shard.peek(signatures);
+    const holdings = await shard.peek(signatures, await this.#engine.lookup.invalidations.history());
     const rows = new Map((await this.#engine.lookup.entries.read(signatures)).map((row) => [row.signature, row]));
     const wrong = new Map<string, Disagreement>();
     for (const [signature, holding] of holdings) {

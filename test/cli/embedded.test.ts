@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { chmod, mkdir, readFile, realpath, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { migrationsFor } from '../../dist/migrations/index.js';
 import { isAlive } from '../../dist/src/embedded/processes.js';
 import { perTest, tempFolder } from '../support/cleanup.ts';
 import { printed, ROOT, start, startServer, thumbwell } from '../support/command.ts';
@@ -92,7 +93,7 @@ test('commands that start together share one Postgres, in a private folder too, 
   const home = await realpath(join(cwd, '.thumbwell/postgres'));
   perTest.add(() => rm(home, { recursive: true }));
 
-  expect(results.map(({ json }) => json.applied.length).sort()).toEqual([0, 0, 3]);
+  expect(results.map(({ json }) => json.applied.length).sort()).toEqual([0, 0, Object.keys(migrationsFor('')).length]);
   expect((await serversOf(cwd)).map(isAlive)).toEqual([false, false]);
   expect(dirname(home)).toBe(process.getuid() === 0 ? '/var/lib/thumbwell' : await realpath(join(cwd, '.thumbwell')));
 });

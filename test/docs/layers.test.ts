@@ -20,6 +20,12 @@ test('imports point down the list in docs/architecture.md', () => {
   expect(own.filter(({ file, name }) => layerOf(join(dirname(file), name)) < layerOf(file))).toEqual([]);
 });
 
+test('tests run the build, which is what ships, and never the source', () => {
+  const tests = readdirSync(`${ROOT}test`, { recursive: true }).filter((path) => /\.[jt]s$/.test(path));
+  const importsSource = (path) => /from '[./]+\/src\//.test(readFileSync(`${ROOT}test/${path}`, 'utf8'));
+  expect([tests.length > 0, tests.filter(importsSource)]).toEqual([true, []]);
+});
+
 test.each([
   ['sharp', ['render']],
   ['memjs', ['lookup']],

@@ -18,6 +18,7 @@ await file.close();
 
 const original = owners[method][method];
 owners[method][method] = async function (...args) {
+  if (method === 'rename' && !args[1].includes('tw1_')) return original.apply(this, args); // a note, not a result
   if (when === 'halfway') await original.call(this, args[0].subarray(0, 100));
   if (when === 'after') await original.apply(this, args);
   process.kill(process.pid, 'SIGKILL');

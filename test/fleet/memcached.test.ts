@@ -23,12 +23,13 @@ test.each([
     const { tiers, status } = (await site.get('/readyz')).json;
     expect([status, tiers.memcached, tiers[`memcached ${bad.address}`]]).toEqual(['degraded', 'degraded', 'down']);
 
+    await expect.poll(site.health).toMatchObject({ faults: [{ part: 'memcached' }] });
     // Refused before any timer could fire, so nobody waits for it.
     const { server } = site.engine.lookup.cache.shards[0];
     const outcome = await Promise.race([server.send([]).catch(() => 'refused'), new Promise(setImmediate)]);
     expect(outcome).toBe('refused');
     expect((await site.image('cat.jpg', { w: 21 })).cache).toBe('fwd=miss; stored');
-    expect((await site.engine.metrics.totals()).tier_faults.memcached).toBeGreaterThan(0);
+    expect((await site.engine.monitor.totals()).tier_faults.memcached).toBeGreaterThan(0);
 
     await mend(bad);
     await expect.poll(askAll).toEqual(['hit; detail=memcached']);

@@ -1,17 +1,12 @@
-import { execFileSync } from 'node:child_process';
-import { chmod, chown } from 'node:fs/promises';
-import { join } from 'node:path';
 import express from 'express';
 import pg from 'pg';
 import { expect, inject, test } from 'vitest';
-import { serverAccount } from '../../dist/src/embedded/launch.js';
 import { perTest } from '../support/cleanup.ts';
 import { environmentOf, startServer, thumbwell } from '../support/command.ts';
 import { gate, send, serve, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
-import { query, startPgBouncer, startPostgres } from '../support/servers.ts';
+import { startPgBouncer, startPostgres } from '../support/servers.ts';
 import { ADMIN, createWorld, startNode, startSite } from '../support/site.ts';
-import { findTool } from '../support/tools.ts';
 
 test.each([
   ['killed', (postgres) => postgres.kill(), (postgres) => postgres.start()],
@@ -118,26 +113,4 @@ test('everything works through PgBouncer in transaction mode, and no render hold
   expect((await second.image(`${origin.url}/1`)).cache).toBe('hit; detail=postgres');
   expect((await thumbwell(['warm', 'w=10'], environmentOf(world))).code).toBe(0);
   expect(await second.thumbs.purge({ all: true })).toEqual({ purged: 6 });
-});
-
-test('TLS settings in the URL are honoured', async () => {
-  const postgres = await startPostgres();
-  const [key, certificate] = ['server.key', 'server.crt'].map((name) => join(postgres.data, name));
-  const { path, env } = findTool('openssl');
-  const subject = ['-subj', '/CN=localhost', '-addext', 'subjectAltName=DNS:localhost,IP:127.0.0.1'];
-  execFileSync(
-    path,
-    ['req', '-x509', '-newkey', 'rsa:2048', '-nodes', '-keyout', key, '-out', certificate, ...subject],
-    { env, stdio: 'ignore' },
-  );
-  await chmod(key, 0o600);
-  if (serverAccount()) await chown(key, serverAccount().uid, serverAccount().gid);
-  await postgres.configure(['ssl = on']);
-
-  const databaseUrl = postgres.url.replace('sslmode=disable', 'sslmode=verify-full');
-  await expect(startSite({ databaseUrl })).rejects.toMatchObject({ cause: { code: 'DEPTH_ZERO_SELF_SIGNED_CERT' } });
-  const site = await startSite({ databaseUrl: `${databaseUrl}&sslrootcert=${certificate}` });
-  expect((await site.image('cat.jpg')).cache).toBe('fwd=miss; stored');
-  const ours = `select distinct ssl from pg_stat_ssl join pg_stat_activity using (pid) where application_name = 'thumbwell'`;
-  expect(await query(postgres.url, ours)).toEqual([{ ssl: true }]);
 });

@@ -1,31 +1,32 @@
 import { randomBytes } from 'node:crypto';
 import { describe, expect, inject, test } from 'vitest';
+import { migrationsFor } from '../../dist/migrations/index.js';
 import { createThumbwell } from '../../dist/src/index.js';
 import { rendezvous } from '../../dist/src/lookup/memcached/rendezvous.js';
 import { migrate } from '../../dist/src/lookup/postgres/migrate.js';
+import { PostgresServer } from '../../dist/src/lookup/postgres/server.js';
 import { startProxy } from '../support/network.ts';
 import { query, startMemcached } from '../support/servers.ts';
 import { createWorld, startNode, startNodeWithoutMemcached, startSite } from '../support/site.ts';
+import { startLoggingPostgres } from '../support/statements.ts';
 
 const names = (count) => Array.from({ length: count }, (_, index) => `asset-${index}`);
 const writeAll = (thumbs, signatures) =>
   Promise.all(signatures.map((name) => thumbs.index.write(name, { uid: `${name}.pdf` })));
 
-/** A node whose traffic to two Memcached servers and to Postgres is counted on the wire. */
+/** A node whose traffic to two Memcached servers and to Postgres is counted. */
 async function countedSite() {
   const servers = [await startMemcached(), await startMemcached()];
   const wires = await Promise.all(servers.map(({ port }) => startProxy(port)));
-  const url = new URL(inject('databaseUrl'));
-  const postgres = await startProxy(Number(url.port));
-  url.port = `${postgres.port}`;
+  const postgres = await startLoggingPostgres();
   const site = await startSite({
-    databaseUrl: url.href,
+    databaseUrl: postgres.url,
     memcachedServers: wires.map(({ port }) => `127.0.0.1:${port}`),
   });
 
   async function count(work) {
-    for (const wire of [...wires, postgres]) wire.sent.length = 0;
-    await work();
+    for (const wire of wires) wire.sent.length = 0;
+    const statements = await postgres.statementsDuring(work);
     // A batch is a run of commands that ends in a NOOP; we count those that ask for something.
     const getBatches = ({ sent }) => {
       const bytes = Buffer.concat(sent);
@@ -36,7 +37,7 @@ async function countedSite() {
     };
     return {
       trips: wires.map(getBatches),
-      queries: Buffer.concat(postgres.sent).toString().split('"sourceVersion"').length - 1,
+      queries: statements.length,
     };
   }
   return { ...site, servers, count };
@@ -167,20 +168,21 @@ test('a fourth server takes a quarter of the keys, and moves no other', () => {
 
 describe('migrations', () => {
   const schema = () => `test_${randomBytes(6).toString('hex')}`;
+  const run = (url, name) => migrate(new PostgresServer(url), name, 30_000);
 
   test('run once when nodes start together, and only in our schema', async () => {
     const [url, name] = [inject('databaseUrl'), schema()];
-    const results = await Promise.all(names(8).map(() => migrate(url, name)));
-    expect(results.flatMap(({ applied }) => applied)).toEqual(['001-index', '002-tasks', '003-dragonfly']);
-    expect(new Set(results.map(({ identity }) => identity)).size).toBe(1);
+    const results = await Promise.all(names(8).map(() => run(url, name)));
+    expect(results.flatMap(({ applied }) => applied)).toEqual(Object.keys(migrationsFor(name)));
+    expect(results.filter(({ isNew }) => isNew)).toHaveLength(1);
     expect(await query(url, `select from pg_tables where schemaname = 'public'`)).toEqual([]);
   });
 
   test('refuse a database that is newer than the code', async () => {
     const [url, name] = [inject('databaseUrl'), schema()];
-    await migrate(url, name);
+    await run(url, name);
     await query(url, `insert into ${name}.kysely_migration values ('999-future', '2099')`);
-    await expect(migrate(url, name)).rejects.toThrow(/newer than this Thumbwell.*999-future/);
+    await expect(run(url, name)).rejects.toThrow(/newer than this Thumbwell.*999-future/);
   });
 
   test('say where Postgres was sought, without the password', async () => {

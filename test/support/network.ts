@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { createServer as createHttpServer, request } from 'node:http';
 import { connect, createServer } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { perTest } from './cleanup.ts';
 
 /** A place where the code under test stops until the test lets it on. */
@@ -60,10 +61,14 @@ export async function startOrigin(handler) {
 }
 
 /** Stands in front of a real server, to count what reaches it and to tamper with what comes back. */
-export async function startProxy(targetPort) {
+export async function startProxy(targetPort, cleanup = perTest) {
   const clients = new Set();
   const proxy = {
     port: 0,
+    targetPort,
+    /** Before each new connection is put through. */
+    delayMs: 0,
+    /** Set it to undefined to keep nothing. */
     sent: [],
     isCut: false,
     onAnswer: (chunk, client) => client.write(chunk),
@@ -71,17 +76,29 @@ export async function startProxy(targetPort) {
       proxy.isCut = true;
       for (const client of clients) client.destroy();
     },
+    /** As a name that now leads elsewhere would. */
+    switchTo(port) {
+      proxy.cut();
+      Object.assign(proxy, { targetPort: port, isCut: false });
+    },
   };
   proxy.port = await listen(
-    createServer((client) => {
+    createServer(async (client) => {
       if (proxy.isCut) return void client.destroy();
-      clients.add(client.setNoDelay());
-      const server = connect(targetPort, '127.0.0.1').setNoDelay();
-      client.on('data', (chunk) => proxy.sent.push(chunk) && server.write(chunk));
+      clients.add(client.setNoDelay().on('error', () => {}));
+      client.on('close', () => clients.delete(client));
+      if (proxy.delayMs > 0) await sleep(proxy.delayMs);
+      if (client.destroyed) return;
+      const server = connect(proxy.targetPort, '127.0.0.1').setNoDelay();
+      client.on('data', (chunk) => {
+        proxy.sent?.push(chunk);
+        server.write(chunk);
+      });
       server.on('data', (chunk) => proxy.onAnswer(chunk, client));
-      client.on('error', () => {}).on('close', () => server.destroy());
+      client.on('close', () => server.destroy());
       server.on('error', () => {}).on('close', () => client.end());
     }),
+    cleanup,
   );
   return proxy;
 }

@@ -1,18 +1,26 @@
-import { execFileSync, spawn } from 'node:child_process';
+import assert from 'node:assert/strict';
+import { execFile, execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { appendFile, chmod, mkdir, writeFile } from 'node:fs/promises';
+import { realpathSync } from 'node:fs';
+import { appendFile, chmod, chown, mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { connect } from 'node:net';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
+import { promisify } from 'node:util';
 import pg from 'pg';
 import { serverAccount } from '../../dist/src/embedded/launch.js';
 import { accepts } from '../../dist/src/embedded/memcached.js';
 import { embeddedPostgres, embeddedPostgresUrl } from '../../dist/src/embedded/postgres.js';
 import { freePort, identify, isAlive, until } from '../../dist/src/embedded/processes.js';
 import { perTest, tempFolder } from './cleanup.ts';
+import { startProxy } from './network.ts';
 import { findTool } from './tools.ts';
 
 async function waitUntil(condition, what) {
   if (!(await until(condition, 60_000))) throw new Error(`Gave up waiting for ${what}`);
+}
+
+async function giveToServer(path) {
+  if (serverAccount()) await chown(path, serverAccount().uid, serverAccount().gid);
 }
 
 /** A program of ours on a loopback port, which a test may kill, freeze and start again. */
@@ -75,6 +83,79 @@ export async function startMemcachedWithPassword(user, password) {
 }
 
 export async function startPostgres(cleanup = perTest, settings = []) {
+  const postgres = await createPostgres(cleanup);
+  await postgres.start();
+  if (settings.length > 0) await postgres.configure(settings);
+  return postgres;
+}
+
+/** A streaming standby. It is made from a base backup, and the primary goes on serving meanwhile. */
+export async function startStandby(primary, cleanup = perTest) {
+  const [standby, wire] = [await createPostgres(cleanup), await startProxy(primary.port, cleanup)];
+  wire.sent = undefined;
+  const session = new pg.Client(primary.url).on('error', () => {});
+  await session.connect();
+  try {
+    await session.query(
+      `select pg_create_physical_replication_slot('copy', true, true), pg_backup_start('copy', true)`,
+    );
+    // Files come and go during the copy, which the log makes good.
+    const vanished = (error) => assert.equal(error.code, 1);
+    await mkdir(dirname(standby.data));
+    await promisify(execFile)('cp', ['-a', primary.data, standby.data]).catch(vanished);
+    const [{ labelfile }] = (await session.query('select * from pg_backup_stop(false)')).rows;
+    await promisify(execFile)('cp', ['-a', join(primary.data, 'pg_wal'), standby.data]).catch(vanished);
+    await writeFile(join(standby.data, 'backup_label'), labelfile);
+  } finally {
+    await session.end();
+  }
+  await rm(join(standby.data, 'postmaster.pid'));
+  await writeFile(join(standby.data, 'standby.signal'), '');
+  await appendFile(join(standby.data, 'postgresql.conf'), `primary_conninfo = '${atPort(primary.url, wire.port)}'\n`);
+  for (const path of [dirname(standby.data), join(standby.data, 'backup_label')]) await giveToServer(path);
+  await standby.start();
+
+  return Object.assign(standby, {
+    /** Catches up, and from then on hears nothing more. */
+    async fallBehind() {
+      const [{ lsn }] = await query(primary.url, 'select pg_current_wal_flush_lsn() as lsn');
+      const hasIt = async () =>
+        (await query(standby.url, 'select pg_last_wal_replay_lsn() >= $1 as yes', [lsn]))[0].yes;
+      await waitUntil(hasIt, 'the standby');
+      wire.cut();
+    },
+    promote: () => query(standby.url, 'select pg_promote()'),
+  });
+}
+
+export function atPort(url, port) {
+  return Object.assign(new URL(url), { port }).href;
+}
+
+/** A new cluster of Debian's Postgres, which comes with `pg_dump` and `psql`. */
+export async function startDebianPostgres(cleanup = perTest) {
+  const [folder, port, { path, env }] = [await tempFolder(cleanup), await freePort(), findTool('initdb')];
+  const beside = (name) => join(dirname(realpathSync(path)), name);
+  const url = `postgres://thumbwell@127.0.0.1:${port}/postgres?sslmode=disable`;
+  await giveToServer(folder);
+  const args = ['-D', folder, '-U', 'thumbwell', '-E', 'UTF8', '--locale=C', '--auth=trust', '--no-sync'];
+  await promisify(execFile)(path, args, { ...serverAccount(), env, cwd: '/' });
+  const settings = ['-D', folder, '-p', `${port}`, '-h', '127.0.0.1', '-k', ''];
+  const child = spawn(beside('postgres'), settings, { ...serverAccount(), env, cwd: '/', stdio: 'ignore' });
+  const ended = once(child, 'exit');
+  const stop = () => child.kill('SIGINT') && ended;
+  cleanup.add(stop);
+  await waitUntil(() => query(url, 'select').catch(() => false), 'Postgres');
+  return {
+    url,
+    port,
+    stop,
+    dump: (...flags) => execFileSync(beside('pg_dump'), [...flags, url], { env, encoding: 'utf8' }),
+    restore: (input) => execFileSync(beside('psql'), ['-qX', '-v', 'ON_ERROR_STOP=1', url], { env, input }),
+  };
+}
+
+async function createPostgres(cleanup) {
   const dataDir = await tempFolder(cleanup);
   await mkdir(join(dataDir, 'run'));
   const program = embeddedPostgres(dataDir, 'test-password', false);
@@ -104,9 +185,13 @@ export async function startPostgres(cleanup = perTest, settings = []) {
     port,
     url: embeddedPostgresUrl('test-password', port),
     data: join(dataDir, 'postgres', 'data'),
+    log: () => readFile(join(dataDir, 'run', 'postgres.log'), 'utf8'),
     async start() {
       server = await program.start(port);
-      await waitUntil(() => program.isReady(port), 'Postgres');
+      // A standby never says "ready", but it does answer.
+      const answers = () => query(postgres.url, 'select').catch(() => false);
+      await waitUntil(async () => !isAlive(server) || answers(), 'Postgres');
+      assert.ok(isAlive(server), await postgres.log());
     },
     stop: () => program.stop(server),
     async kill() {
@@ -115,6 +200,14 @@ export async function startPostgres(cleanup = perTest, settings = []) {
     },
     freeze: () => signalAll('SIGSTOP'),
     thaw: () => signalAll('SIGCONT'),
+    /** For open sessions too. */
+    async setReadOnly(isOn) {
+      const writable = `${postgres.url}&options=-cdefault_transaction_read_only%3Doff`;
+      await query(writable, `alter system set default_transaction_read_only = ${isOn}`);
+      await query(writable, 'select pg_reload_conf()');
+      const isSet = async () => (await query(postgres.url, 'show transaction_read_only'))[0].transaction_read_only;
+      await waitUntil(async () => (await isSet()) === (isOn ? 'on' : 'off'), 'the setting');
+    },
     async configure(lines) {
       await postgres.stop();
       await appendFile(join(postgres.data, 'postgresql.conf'), `${lines.join('\n')}\n`);
@@ -122,19 +215,18 @@ export async function startPostgres(cleanup = perTest, settings = []) {
     },
   };
   cleanup.add(async () => {
+    if (!server) return;
     postgres.thaw();
     await postgres.stop();
   });
-  await postgres.start();
-  if (settings.length > 0) await postgres.configure(settings);
   return postgres;
 }
 
-export async function startPgBouncer(databaseUrl) {
+export async function startPgBouncer(databaseUrl, moreSettings = '') {
   const [folder, port, url] = [await tempFolder(), await freePort(), new URL(databaseUrl)];
   await writeFile(join(folder, 'users'), `"${url.username}" "${url.password}"\n`);
   const settings = `[databases]\n* = host=127.0.0.1 port=${url.port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = ${port}
-unix_socket_dir =\npool_mode = transaction\ndefault_pool_size = 2\nauth_type = plain\nauth_file = ${join(folder, 'users')}\n`;
+unix_socket_dir =\npool_mode = transaction\ndefault_pool_size = 2\nauth_type = plain\nauth_file = ${join(folder, 'users')}\n${moreSettings}\n`;
   await writeFile(join(folder, 'pgbouncer.ini'), settings);
   await startDaemon(perTest, 'pgbouncer', port, [join(folder, 'pgbouncer.ini')]);
   url.port = `${port}`;
@@ -142,7 +234,7 @@ unix_socket_dir =\npool_mode = transaction\ndefault_pool_size = 2\nauth_type = p
 }
 
 export async function query(databaseUrl, text, values?) {
-  const client = new pg.Client(databaseUrl);
+  const client = new pg.Client(databaseUrl).on('error', () => {});
   await client.connect();
   return client
     .query(text, values)
@@ -158,12 +250,25 @@ export async function startS3(cleanup = perTest) {
   cleanup.add(() => app.close());
   const endpoint = `http://127.0.0.1:${app.server.address().port}`;
   await fetch(`${endpoint}/pictures`, { method: 'PUT' });
-  useS3At(endpoint);
-  return { endpoint, bucket: 's3://pictures', objectUrl: (key) => `${endpoint}/pictures/${key}` };
+  useS3At(endpoint, cleanup);
+  const objectUrl = (key) => `${endpoint}/pictures/${key}`;
+  const put = async (key, body) => assert.ok((await fetch(objectUrl(key), { method: 'PUT', body: await body })).ok);
+  return { endpoint, bucket: 's3://pictures', env: awsSettings(endpoint), objectUrl, put };
 }
 
-export function useS3At(endpoint) {
-  Object.assign(process.env, {
+/** Points this process at it, until the test ends. */
+export function useS3At(endpoint, cleanup = perTest) {
+  for (const [name, value] of Object.entries(awsSettings(endpoint))) {
+    const before = process.env[name];
+    cleanup.add(() =>
+      before === undefined ? delete process.env[name] : Object.assign(process.env, { [name]: before }),
+    );
+    process.env[name] = value;
+  }
+}
+
+function awsSettings(endpoint) {
+  return {
     AWS_ENDPOINT_URL: endpoint,
     AWS_ENDPOINT_URL_S3: endpoint,
     AWS_ACCESS_KEY_ID: 'test',
@@ -171,5 +276,16 @@ export function useS3At(endpoint) {
     AWS_REGION: 'us-east-1',
     AWS_MAX_ATTEMPTS: '1',
     AWS_EC2_METADATA_DISABLED: 'true',
-  });
+  };
+}
+
+/** A self-signed certificate for `names`, such as `DNS:localhost,IP:127.0.0.1`, that a server can read. */
+export async function createCertificate(folder, names) {
+  const [key, certificate] = ['server.key', 'server.crt'].map((name) => join(folder, name));
+  const { path, env } = findTool('openssl');
+  const request = ['req', '-x509', '-newkey', 'rsa:2048', '-nodes', '-keyout', key, '-out', certificate];
+  execFileSync(path, [...request, '-subj', '/CN=test', '-addext', `subjectAltName=${names}`], { env, stdio: 'ignore' });
+  await chmod(key, 0o600);
+  await giveToServer(key);
+  return { key, certificate };
 }

@@ -1,92 +1,22 @@
-import { randomBytes } from 'node:crypto';
-import { mkdir, readdir, rename, writeFile } from 'node:fs/promises';
-import { dirname, join, relative } from 'node:path';
-import express from 'express';
-import { inject } from 'vitest';
 import { parseConfig } from '../../dist/src/config.js';
 import { openEngine } from '../../dist/src/open-engine.js';
+import { Monitor } from '../../dist/src/support/monitor.js';
 import { present } from '../../dist/src/thumbwell.js';
 import { startUpkeep } from '../../dist/src/upkeep/upkeep.js';
-import { perTest, tempFolder } from './cleanup.ts';
-import { send, serve } from './network.ts';
-import { jpeg } from './pictures.ts';
-import { query, startMemcached } from './servers.ts';
+import { perTest } from './cleanup.ts';
+import { createWorld, startLibrary } from './world.ts';
 
-export const SECRET = 'a-secret-for-tests';
-export const ADMIN = { authorization: 'Bearer admin-token-for-tests' };
+export { ADMIN, createWorld, SECRET, uidOf } from './world.ts';
 
-/** What the nodes of one site share: a source folder that holds a red cat.jpg, a store, a schema and a Memcached. */
-export async function createWorld(overrides = {}, cleanup = perTest) {
-  const folder = await tempFolder(cleanup);
-  const memcached = await startMemcached(cleanup);
-  const options = {
-    source: join(folder, 'images'),
-    store: join(folder, 'store'),
-    dataDir: join(folder, 'data'),
-    databaseUrl: inject('databaseUrl'),
-    memcachedServers: memcached.address,
-    namespace: `test_${randomBytes(6).toString('hex')}`,
-    secret: SECRET,
-    adminToken: 'admin-token-for-tests',
-    basePath: '/',
-    ...overrides,
-    // Generous, so that a busy machine is not taken for a server that has failed.
-    limits: { memcachedMs: 5000, databaseMs: 20_000, pageMs: 20_000, ...overrides.limits },
-  };
-  const world = {
-    folder,
-    memcached,
-    options,
-    async addSource(name, bytes) {
-      const path = join(folder, 'images', name);
-      await mkdir(dirname(path), { recursive: true });
-      await writeFile(join(folder, 'draft'), await bytes);
-      await rename(join(folder, 'draft'), path);
-    },
-    sourcePath: (name) => join(folder, 'images', name),
-    storePath: (uid) => join(folder, 'store', uid),
-    key: (signature) => `${options.namespace}:${signature}`,
-    /** `~` stands for the schema. */
-    sql: (text, values?) => query(options.databaseUrl, text.replaceAll('~', `"${options.namespace}"`), values),
-    rows: () => world.sql('select * from ~.entries order by created_at'),
-    async files() {
-      const items = await readdir(join(folder, 'store'), { recursive: true, withFileTypes: true }).catch(() => []);
-      return items
-        .filter((item) => item.isFile())
-        .map((item) => relative(join(folder, 'store'), join(item.parentPath, item.name)));
-    },
-  };
-  await world.addSource('cat.jpg', jpeg('red'));
-  return world;
-}
-
-/** The library in an Express app, as `createThumbwell` wires it, with its insides in reach. */
+/** The library as `createThumbwell` wires it, with its insides in reach. */
 export async function startNode(world, overrides = {}, cleanup = perTest) {
-  const logs = [];
-  const write = (level) => (fields, message) => logs.push({ level, ...fields, message });
-  const logger = { debug: write('debug'), info: write('info'), warn: write('warn'), error: write('error') };
-  const options = { ...world.options, ...overrides, limits: { ...world.options.limits, ...overrides.limits } };
-
-  const engine = await openEngine(parseConfig(options), logger);
-  cleanup.add(() => engine.close());
-  const revalidator = await startUpkeep(engine);
-  const thumbs = present(engine);
-  const app = express().use(thumbs.router);
-  const url = await serve(app, cleanup);
-  const get = (path, request?) => send(url, path, request);
-  return {
-    ...world,
-    engine,
-    revalidator,
-    thumbs,
-    app,
-    url,
-    logs,
-    get,
-    image: (source, parameters?, request?) => get(thumbs.jobUrl(source, parameters), request),
-    api: (method, path, json?) => get(path, { method, json, headers: ADMIN }),
-    renders: () => logs.filter(({ message }) => message === 'Rendered').length,
-  };
+  const insides = {};
+  const node = await startLibrary(world, overrides, cleanup, async (options) => {
+    insides.engine = await openEngine(parseConfig(options), new Monitor(options.logger), 'site');
+    insides.revalidator = await startUpkeep(insides.engine);
+    return present(insides.engine);
+  });
+  return { ...node, ...insides };
 }
 
 export async function startSite(overrides = {}, cleanup = perTest) {
@@ -101,5 +31,3 @@ export async function startNodeWithoutMemcached(world, overrides = {}) {
     process.env.PATH = PATH;
   });
 }
-
-export const uidOf = (answer) => answer.headers['content-location'].replace(/^.*?\/files\//, '');

@@ -223,9 +223,10 @@ describe('bounds', () => {
     expect((await running).status).toBe(200);
   });
 
-  test('a render that never ends does not hold its requests for ever', async () => {
-    const site = await siteWithSlowPreset({ waitMs: 1000, renderMs: 100 });
+  test('a render that never ends fails at its deadline, and gives its core to the next', async () => {
+    const site = await siteWithSlowPreset({ renderMs: 1500 });
     expect((await site.image('cat.jpg', { preset: 'slow' })).json.detail).toMatch('limits.renderMs');
+    expect([site.engine.renderer.running, (await site.image('cat.jpg', { w: 40 })).status]).toEqual([0, 200]);
   });
 
   test('renders stay within the budget of pixels', async () => {
@@ -239,16 +240,28 @@ describe('bounds', () => {
     await running;
   });
 
-  test('when the first of several clients leaves, the others are served', async () => {
-    const site = await siteWithSlowPreset();
-    const leaving = new AbortController();
-    const first = site.image('cat.jpg', { preset: 'slow' }, { signal: leaving.signal }).catch(({ name }) => name);
+  test('when the first of several clients leaves a queued job, the others keep its place', async () => {
+    const site = await siteWithSlowPreset({ waiting: 1 });
+    const running = site.image('cat.jpg', { preset: 'slow' });
     await site.core.reached;
-    const others = times(3, () => site.image('cat.jpg', { preset: 'slow' }));
+    const { maker, sources } = site.engine;
+    const [make, read, signals, reads] = [maker.make.bind(maker), sources.read.bind(sources), [], []];
+    maker.make = (job, signal) => signals.push(signal) && make(job, signal);
+    sources.read = (source) => reads.push(source) && read(source);
+
+    await site.addSource('dog.jpg', jpeg('blue'));
+    const leaving = new AbortController();
+    const first = site.image('dog.jpg', {}, { signal: leaving.signal }).catch(({ name }) => name);
+    await expect.poll(() => reads).toHaveLength(1);
+    const others = times(3, () => site.image('dog.jpg'));
+    await expect.poll(() => signals).toHaveLength(4);
     leaving.abort();
-    expect(await first).toBe('AbortError');
+    await expect.poll(() => signals[0].aborted).toBe(true);
+
     site.core.open();
-    expect([(await others).map(({ status }) => status), site.renders()]).toEqual([[200, 200, 200], 1]);
+    await running;
+    expect([await first, (await others).map(({ status }) => status)]).toEqual(['AbortError', [200, 200, 200]]);
+    expect([reads, site.renders()]).toEqual([['dog.jpg'], 2]); // started afresh, it would have read its source again
   });
 
   test('queued renders that nobody waits for are dropped', async () => {

@@ -15,6 +15,12 @@ async function makeSeveral(site, count) {
   return made;
 }
 
+/** As if every entry had last been used two hours earlier. */
+async function ageUse(site) {
+  await site.sql(`update ~.entries set used_at = used_at - interval '2 hours'`);
+  await site.memcached.flush();
+}
+
 async function plant(site, key, content = 'not ours') {
   await mkdir(dirname(site.storePath(key)), { recursive: true });
   await writeFile(site.storePath(key), content);
@@ -24,6 +30,7 @@ describe('gc', () => {
   test('takes the least recently used, and an old stored URL is then rebuilt', async () => {
     const site = await startSite();
     const made = await makeSeveral(site, 4);
+    await ageUse(site);
     await site.get(made[0].headers['content-location']);
     const maxSize = made[0].bytes.length * 2;
 
@@ -53,6 +60,7 @@ describe('gc', () => {
   test('a hit is no write: use is flushed later, in one statement', async () => {
     const site = await startSite();
     await makeSeveral(site, 3);
+    await ageUse(site);
     const { usage } = site.engine.lookup;
     const flush = usage.flush.bind(usage);
     usage.flush = async () => {};
@@ -62,7 +70,8 @@ describe('gc', () => {
     await makeSeveral(site, 3);
     expect(await writers()).toEqual(before);
     await flush();
-    expect(new Set(await writers()).size).toBe(1);
+    const after = await writers();
+    expect([new Set(after).size, after.includes(before[0])]).toEqual([1, false]);
   });
 
   test('behind a CDN, an entry leaves the lookup a grace period before its file', async () => {

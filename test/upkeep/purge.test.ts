@@ -241,7 +241,7 @@ test('an invalidation that commits after a later one is still replayed, once', a
   const site = await startSite();
   const { invalidations } = site.engine.lookup;
   const heard = [];
-  invalidations.follow(localFollower((signatures) => heard.push(...signatures)));
+  invalidations.follow(localFollower({ forget: (signatures) => heard.push(...signatures), clear() {} }));
   await invalidations.replay();
 
   const slow = new pg.Client(site.options.databaseUrl);

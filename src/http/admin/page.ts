@@ -1,4 +1,5 @@
 import { hasCode } from '../../errors.ts';
+import type { ListedError } from '../../support/error-list.ts';
 import { html, type Markup } from '../../support/html.ts';
 import { formatBytes, formatCount } from '../../support/units.ts';
 import type { Engine } from '../../thumbnails/engine.ts';
@@ -21,13 +22,16 @@ export async function renderAdminPage(engine: Engine, query: string): Promise<Ma
   const tiers = Object.entries(tierStates(engine)).map(([name, state]) =>
     tag(state === 'up' ? 'memcached' : 'bad', `${name} ${state}`),
   );
-  const { lookups = {} } = await engine.metrics.totals();
+  const { lookups = {} } = await engine.monitor.totals();
   const rest = await fromPostgres(engine, query, lookupsSection(engine, lookups)).catch((error: unknown) => {
     // An outage is when people come to this page.
     if (!hasCode(error, 'database_unavailable')) throw error;
     return html`<div class="grid">${lookupsSection(engine, lookups)}<section><h2>Store</h2>${error.message}.</section></div>`;
   });
-  return layout('Thumbwell admin', html`<header><h1>Thumbwell</h1>${tiers}</header>${rest}`);
+  return layout(
+    'Thumbwell admin',
+    html`<header><h1>Thumbwell</h1>${tiers}</header>${rest}${errorsSection(await engine.monitor.latestErrors())}`,
+  );
 }
 
 async function fromPostgres(engine: Engine, query: string, lookups: Markup): Promise<Markup> {
@@ -82,6 +86,15 @@ function tasksSection(tasks: Task[]): Markup {
       html`<tr><td>${id}. ${description}<td>${formatCount(done)} of ${formatCount(total)}<td>${formatCount(failed)}<td>${tag(TASK_TONES[state], state)}`,
   );
   return tableSection('Tasks', html`<th>Task<th>Done<th>Failed<th>State`, rows, 'No tasks in the last two weeks.');
+}
+
+function errorsSection(errors: ListedError[]): Markup {
+  const rows = errors.map(
+    ({ where, source = '', cause, count, lastAt }) =>
+      html`<tr><td>${cause}<td class="text">${source}<td>${tag('bad', where)}<td>${formatCount(count)}<td>${new Date(lastAt).toISOString().slice(5, 19).replace('T', ' ')}`,
+  );
+  const heads = html`<th>Cause<th class="text">Source<th>Where<th>Times<th>Last (UTC)`;
+  return tableSection('Latest errors', heads, rows, 'None since this node started.');
 }
 
 function tableSection(title: string, heads: Markup, rows: Markup[], ifEmpty: string): Markup {

@@ -1,46 +1,50 @@
 import { crc32 } from 'node:zlib';
 import { LRUCache } from 'lru-cache';
 import type { IndexEntry } from '../entry.ts';
+import type { Position } from '../invalidations.ts';
 
 /** Marks a key whose entry was invalidated. */
 export const TOMBSTONE = 'invalidated';
 /** Marks a key that Postgres had no entry for. */
 export const ABSENT = 'absent';
 
-const FORMAT = 1;
+const FORMAT = 2;
 const CHECKSUM_LENGTH = 8;
 const MAX_REMEMBERED = 10_000;
+const SHAPED_LIKE_AN_ENTRY = /^[0-9a-f]{8}.+(\n.*){5,}$/;
+
+/** `outdated` is an entry of another history or another release. Like `junk`, it is a miss. */
+export type Decoded = IndexEntry | typeof TOMBSTONE | typeof ABSENT | 'outdated' | 'junk';
 
 /**
- * Keys and values in Memcached. A value is a checksum, and then the entry's fields, one to a line: none can hold a
- * line break. The checksum also covers the key and the database's identity, so junk, another key's value and what
- * is left of a dropped database all read as misses.
+ * Values in Memcached, for one history of the database. A value is a checksum, and then the entry's fields, one to a
+ * line: none can hold a line break. The checksum also covers the signature and the history, so junk, another key's
+ * value and what is left from before a failover all read as misses.
  */
 export class Codec {
-  readonly prefix: string;
-  /** Holds how far this server has been told of invalidations. */
-  readonly positionKey: string;
+  readonly history: string;
   readonly #seed: number;
   /** Checking and parsing a value costs as much as fetching it, and the same ones come back on every view of a page. */
   readonly #decoded = new LRUCache<string, { value: string; entry: IndexEntry }>({ max: MAX_REMEMBERED });
 
-  constructor(namespace: string, databaseIdentity: string) {
-    this.prefix = `${namespace}:`;
-    this.positionKey = `${namespace}#position`;
-    this.#seed = crc32(`${FORMAT} ${databaseIdentity}`);
+  constructor(history: string) {
+    this.history = history;
+    this.#seed = crc32(`${FORMAT} ${history}`);
   }
 
-  encode({ signature, uid, contentType, size, width, height, sourceVersion }: IndexEntry): string {
-    return this.seal(signature, [uid, contentType, size, width, height, sourceVersion].join('\n'));
+  encode({ signature, uid, contentType, size, width, height, sourceVersion, usedAt }: IndexEntry): string {
+    const fields = [uid, contentType, size, width, height, sourceVersion, usedAt.getTime()];
+    return seal(fields.join('\n'), crc32(signature, this.#seed));
   }
 
-  decode(signature: string, value: string): IndexEntry | typeof TOMBSTONE | typeof ABSENT | 'junk' {
+  decode(signature: string, value: string): Decoded {
     if (value === TOMBSTONE || value === ABSENT) return value;
     const last = this.#decoded.get(signature);
     if (last?.value === value) return last.entry;
 
-    const [uid, contentType, size, width, height, sourceVersion] = this.unseal(signature, value)?.split('\n') ?? [];
-    if (!uid) return 'junk';
+    const fields = unseal(value, crc32(signature, this.#seed))?.split('\n');
+    const [uid, contentType, size, width, height, sourceVersion, usedAt] = fields ?? [];
+    if (!uid) return SHAPED_LIKE_AN_ENTRY.test(value) ? 'outdated' : 'junk';
     const entry = {
       signature,
       uid,
@@ -49,21 +53,27 @@ export class Codec {
       width: width ? Number(width) : null,
       height: height ? Number(height) : null,
       sourceVersion: sourceVersion || null,
+      usedAt: new Date(Number(usedAt)),
     };
     this.#decoded.set(signature, { value, entry });
     return entry;
   }
+}
 
-  seal(name: string, text: string): string {
-    return this.#checksum(name, text).toString(16).padStart(CHECKSUM_LENGTH, '0') + text;
-  }
+export function encodePosition({ history, snapshot }: Position): string {
+  return seal(`${history}/${snapshot}`, FORMAT);
+}
 
-  unseal(name: string, value: string): string | undefined {
-    const text = value.slice(CHECKSUM_LENGTH);
-    return Number.parseInt(value.slice(0, CHECKSUM_LENGTH), 16) === this.#checksum(name, text) ? text : undefined;
-  }
+export function decodePosition(value: string): Position | undefined {
+  const [history, snapshot] = unseal(value, FORMAT)?.split('/') ?? [];
+  return history && snapshot ? { history, snapshot } : undefined;
+}
 
-  #checksum(name: string, text: string): number {
-    return crc32(name + text, this.#seed);
-  }
+function seal(text: string, seed: number): string {
+  return crc32(text, seed).toString(16).padStart(CHECKSUM_LENGTH, '0') + text;
+}
+
+function unseal(value: string, seed: number): string | undefined {
+  const text = value.slice(CHECKSUM_LENGTH);
+  return Number.parseInt(value.slice(0, CHECKSUM_LENGTH), 16) === crc32(text, seed) ? text : undefined;
 }

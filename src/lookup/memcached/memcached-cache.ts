@@ -1,7 +1,6 @@
 import type { MemcachedAddress } from '../../config.ts';
 import { isSignature } from '../../job/signature.ts';
 import type { Cache, CacheRead } from '../cache.ts';
-import type { Codec } from './codec.ts';
 import { listKeys } from './list-keys.ts';
 import { rendezvous } from './rendezvous.ts';
 import { MemcachedServer, type ServerContext } from './server.ts';
@@ -11,12 +10,12 @@ import { type Holding, Shard } from './shard.ts';
 export class MemcachedCache implements Cache {
   readonly name = 'memcached';
   readonly shards: Shard[];
-  readonly #codec: Codec;
+  readonly #prefix: string;
   readonly #shardFor: (signature: string) => Shard;
 
-  constructor(addresses: MemcachedAddress[], codec: Codec, context: ServerContext) {
-    this.shards = addresses.map((address) => new Shard(new MemcachedServer(address, context), codec));
-    this.#codec = codec;
+  constructor(addresses: MemcachedAddress[], namespace: string, context: ServerContext) {
+    this.shards = addresses.map((address) => new Shard(new MemcachedServer(address, context), namespace));
+    this.#prefix = `${namespace}:`;
     this.#shardFor = rendezvous(this.shards, (shard) => shard.server.name);
   }
 
@@ -49,14 +48,14 @@ export class MemcachedCache implements Cache {
   }
 
   /** Changes nothing. */
-  async peek(signatures: string[]): Promise<Map<string, Holding>> {
-    return new Map((await Promise.all(this.#split(signatures).map(([shard, own]) => shard.peek(own)))).flat());
+  async peek(signatures: string[], history: string): Promise<Map<string, Holding>> {
+    return new Map((await Promise.all(this.#split(signatures).map(([shard, own]) => shard.peek(own, history)))).flat());
   }
 
   async *signaturesOn(shard: Shard): AsyncGenerator<string> {
     for await (const key of listKeys(shard.server.address)) {
-      const signature = key.slice(this.#codec.prefix.length);
-      if (key.startsWith(this.#codec.prefix) && isSignature(signature)) yield signature;
+      const signature = key.slice(this.#prefix.length);
+      if (key.startsWith(this.#prefix) && isSignature(signature)) yield signature;
     }
   }
 

@@ -1,8 +1,6 @@
 import type { MemcachedAddress } from '../../config.ts';
-import { explain } from '../../errors.ts';
-import type { Logger } from '../../support/log.ts';
+import type { Faults } from '../../support/faults.ts';
 import type { Metrics } from '../../support/metrics.ts';
-import { ignore } from '../../support/time.ts';
 import { Connection } from './connection.ts';
 import type { Command, Response } from './protocol.ts';
 
@@ -10,7 +8,7 @@ const PROBE_MS = 500;
 
 export interface ServerContext {
   deadlineMs: number;
-  log: Logger;
+  faults: Faults;
   metrics: Metrics;
 }
 
@@ -19,8 +17,9 @@ export class MemcachedServer {
   readonly name: string;
   readonly address: MemcachedAddress;
   readonly #context: ServerContext;
-  #connection: Connection | undefined;
-  #fault: Error | undefined;
+  #socket: Connection | undefined;
+  #connection = 0;
+  #downBecause: unknown;
   #probe: NodeJS.Timeout | undefined;
   #isClosed = false;
 
@@ -30,16 +29,22 @@ export class MemcachedServer {
     this.#context = context;
   }
 
-  get isUp(): boolean {
-    return this.#fault === undefined;
+  /** The number of the latest connection. */
+  get connection(): number {
+    return this.#connection;
+  }
+
+  /** Whether a call made now would go over that same connection. */
+  isStillOn(connection: number): boolean {
+    return connection === this.#connection && this.#socket?.isBroken === false && !this.#downBecause;
   }
 
   async send(batch: Command[]): Promise<Response[]> {
     try {
-      if (this.#fault) throw this.#fault;
+      if (this.#downBecause) throw this.#downBecause;
       return await this.#connect().send(batch);
     } catch (error) {
-      this.#context.metrics.faults.inc({ tier: 'memcached' });
+      this.#context.metrics.tierFaults.inc({ tier: 'memcached' });
       this.#markDown(error);
       throw error;
     }
@@ -52,34 +57,40 @@ export class MemcachedServer {
   }
 
   close(): void {
+    const closed = new Error('Thumbwell is closed');
     this.#isClosed = true;
-    this.#fault = new Error('Thumbwell is closed');
+    this.#downBecause = closed;
     clearInterval(this.#probe);
-    this.#connection?.error(this.#fault);
+    this.#socket?.error(closed);
   }
 
   #connect(): Connection {
-    if (!this.#connection || this.#connection.isBroken) {
-      this.#connection = new Connection(this.address, this.#context.deadlineMs);
+    if (!this.#socket || this.#socket.isBroken) {
+      this.#socket = new Connection(this.address, this.#context.deadlineMs);
+      this.#connection += 1;
     }
-    return this.#connection;
+    return this.#socket;
   }
 
   #markDown(error: unknown): void {
-    if (this.#fault) return;
-    this.#fault = new Error(explain(error));
-    this.#context.log.warn({ server: this.name, reason: explain(error) }, 'Memcached is away; Postgres stands in');
+    if (this.#isClosed) return;
+    this.#context.faults.report('memcached', error, { place: this.name });
+    this.#downBecause = error;
     const probe = (): Promise<void> =>
       this.#connect()
         .send([])
-        .then(() => this.#markUp(), ignore);
-    this.#probe = setInterval(probe, PROBE_MS).unref();
+        .then(
+          () => this.#markUp(),
+          (reason: unknown) => this.#markDown(reason),
+        );
+    this.#probe ??= setInterval(probe, PROBE_MS).unref();
   }
 
   #markUp(): void {
-    if (this.#isClosed || !this.#fault) return;
+    if (this.#isClosed) return;
     clearInterval(this.#probe);
-    this.#fault = undefined;
-    this.#context.log.info({ server: this.name }, 'Memcached is back');
+    this.#probe = undefined;
+    this.#downBecause = undefined;
+    this.#context.faults.clear('memcached', this.name);
   }
 }

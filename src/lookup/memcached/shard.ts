@@ -2,7 +2,7 @@ import { ignore } from '../../support/time.ts';
 import { type CacheRead, ENTRY_SECONDS } from '../cache.ts';
 import type { IndexEntry } from '../entry.ts';
 import type { Follower, Position } from '../invalidations.ts';
-import { ABSENT, type Codec, TOMBSTONE } from './codec.ts';
+import { ABSENT, Codec, type Decoded, decodePosition, encodePosition, TOMBSTONE } from './codec.ts';
 import type { Command, Response } from './protocol.ts';
 import type { MemcachedServer } from './server.ts';
 
@@ -10,25 +10,39 @@ const MARK_SECONDS = 60; // well beyond the time that a reader can spend in Post
 const SAVE_POSITION_MS = 60_000;
 
 /** What a server holds for a signature, for people who want to look. */
-export type Holding = IndexEntry | 'absent' | 'invalidated' | 'junk' | 'unreachable';
+export type Holding = Decoded | 'unreachable';
 
-/** The entries on one Memcached server. */
+/** What we know of the server at the end of one connection. The next connection may reach another server. */
+interface Trust {
+  connection: number;
+  position: Position;
+  codec: Codec;
+}
+
+/** The entries on one Memcached server. The server reports its own failures, so here they are only misses. */
 export class Shard implements Follower {
+  readonly isShared = true;
+  readonly name: string;
   readonly server: MemcachedServer;
-  readonly #codec: Codec;
-  #position: Position | undefined;
+  readonly #prefix: string;
+  /** Holds how far the server has been told of invalidations. */
+  readonly #positionKey: string;
+  #trust: Trust | undefined;
+  /** The connection on which the replay that is under way began. */
+  #replayingOn = 0;
   #savePositionAt = 0;
-  /** The server may have missed an invalidation, so its entries cannot be believed until it has caught up. */
-  #isBehind = true;
   #invalidations = 0;
 
-  constructor(server: MemcachedServer, codec: Codec) {
+  constructor(server: MemcachedServer, namespace: string) {
+    this.name = server.name;
     this.server = server;
-    this.#codec = codec;
+    this.#prefix = `${namespace}:`;
+    this.#positionKey = `${namespace}#told`;
   }
 
+  /** False while the server may have missed an invalidation. */
   get isUsable(): boolean {
-    return this.server.isUp && !this.#isBehind;
+    return this.#trust !== undefined && this.server.isStillOn(this.#trust.connection);
   }
 
   /**
@@ -38,25 +52,26 @@ export class Shard implements Follower {
    * dropped if this node has passed on any invalidation meanwhile; one that it passes on later erases the fill.
    */
   async read(signatures: string[]): Promise<CacheRead> {
-    const invalidationsAtRead = this.#invalidations;
-    const items = this.#isBehind ? undefined : await this.#get(signatures).catch(ignore);
-
+    const [trust, invalidationsAtRead] = [this.#trust, this.#invalidations];
     const entries = new Map<string, IndexEntry>();
     const absent = new Set<string>();
-    for (const [signature, { value }] of items ?? []) {
-      const holding = this.#codec.decode(signature, value);
+    const items = this.isUsable ? await this.#get(signatures).catch(ignore) : undefined;
+    if (!trust || !items) return { entries, absent, fill: async () => {} };
+
+    for (const [signature, { value }] of items) {
+      const holding = trust.codec.decode(signature, value);
       if (typeof holding === 'object') entries.set(signature, holding);
       else if (holding === 'absent') absent.add(signature);
     }
 
     const fill: CacheRead['fill'] = async (rows, lacking) => {
-      if (!items || this.#invalidations !== invalidationsAtRead) return;
+      if (!this.server.isStillOn(trust.connection) || this.#invalidations !== invalidationsAtRead) return;
       const put = (signature: string, value: string, seconds: number): Command => {
         const cas = items.get(signature)?.cas;
-        return { op: cas ? 'set' : 'add', key: this.#key(signature), value, seconds, cas };
+        return { op: cas ? 'set' : 'add', key: this.#prefix + signature, value, seconds, cas };
       };
       const batch = [
-        ...rows.map((row) => put(row.signature, this.#codec.encode(row), ENTRY_SECONDS)),
+        ...rows.map((row) => put(row.signature, trust.codec.encode(row), ENTRY_SECONDS)),
         ...lacking.map((signature) => put(signature, ABSENT, MARK_SECONDS)),
       ];
       if (batch.length > 0) await this.server.send(batch).catch(ignore);
@@ -64,54 +79,57 @@ export class Shard implements Follower {
     return { entries, absent, fill };
   }
 
-  async peek(signatures: string[]): Promise<[string, Holding][]> {
-    const items = await this.#get(signatures).catch(ignore);
+  async peek(signatures: string[], history: string): Promise<[string, Holding][]> {
+    const [codec, items] = [new Codec(history), await this.#get(signatures).catch(ignore)];
     return signatures.map((signature) => [
       signature,
-      items ? this.#codec.decode(signature, items.get(signature)?.value ?? ABSENT) : 'unreachable',
+      items ? codec.decode(signature, items.get(signature)?.value ?? ABSENT) : 'unreachable',
     ]);
   }
 
-  /** The position is also kept on the server itself, so a node that has just started knows what the server missed. */
+  /** The position is kept on the server itself, so that each new connection learns what that very server missed. */
   async position(): Promise<Position | undefined> {
-    if (!this.#isBehind) return this.#position;
-    const [saved] = await this.server.send([{ op: 'get', key: this.#codec.positionKey }]);
-    return this.#position ?? (saved && this.#codec.unseal('', saved.value));
+    if (this.isUsable) return this.#trust?.position;
+    this.#trust = undefined;
+    this.#savePositionAt = 0;
+    const asked = this.server.send([{ op: 'get', key: this.#positionKey }]);
+    this.#replayingOn = this.server.connection;
+    const [saved] = await asked;
+    return saved && decodePosition(saved.value);
+  }
+
+  startOver(): void {
+    this.#trust = undefined;
+    this.#savePositionAt = 0;
   }
 
   async forget(signatures: string[]): Promise<void> {
     this.#invalidations += 1;
     this.#savePositionAt = 0;
-    const tombstones = signatures.map(
-      (signature): Command => ({ op: 'set', key: this.#key(signature), value: TOMBSTONE, seconds: MARK_SECONDS }),
+    // If a set fails for want of memory, Memcached drops the old item, which serves as well.
+    await this.server.send(
+      signatures.map((signature) => ({
+        op: 'set',
+        key: this.#prefix + signature,
+        value: TOMBSTONE,
+        seconds: MARK_SECONDS,
+      })),
     );
-    try {
-      // If a set fails for want of memory, Memcached drops the old item, which serves as well.
-      await this.server.send(tombstones);
-    } catch (error) {
-      this.#isBehind = true;
-      throw error;
-    }
   }
 
   advance(position: Position): void {
-    this.#position = position;
-    this.#isBehind = false;
-    if (Date.now() < this.#savePositionAt || !this.server.isUp) return;
+    const connection = this.#replayingOn;
+    if (!this.server.isStillOn(connection)) return;
+    this.#trust = { connection, position, codec: this.#trust?.codec ?? new Codec(position.history) };
+    if (Date.now() < this.#savePositionAt) return;
     this.#savePositionAt = Date.now() + SAVE_POSITION_MS;
-    this.server
-      .send([{ op: 'set', key: this.#codec.positionKey, value: this.#codec.seal('', position) }])
-      .catch(ignore);
+    this.server.send([{ op: 'set', key: this.#positionKey, value: encodePosition(position) }]).catch(ignore);
   }
 
   async #get(signatures: string[]): Promise<Map<string, Response>> {
     const items = new Map<string, Response>();
-    const responses = await this.server.send(signatures.map((signature) => ({ op: 'get', key: this.#key(signature) })));
+    const responses = await this.server.send(signatures.map((name) => ({ op: 'get', key: this.#prefix + name })));
     for (const response of responses) if (response.isOk) items.set(signatures[response.index] ?? '', response);
     return items;
-  }
-
-  #key(signature: string): string {
-    return this.#codec.prefix + signature;
   }
 }

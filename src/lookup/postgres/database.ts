@@ -11,19 +11,19 @@ export type Sql = RawBuilder<unknown>;
  */
 export class Database {
   readonly pool: Pool;
-  readonly #schema: string;
+  readonly schema: string;
   readonly #live: Kysely<unknown>;
   readonly #bulk: Kysely<unknown>;
 
   constructor(pool: Pool, schema: string) {
     this.pool = pool;
-    this.#schema = schema;
+    this.schema = schema;
     this.#live = kyselyOver(pool);
     this.#bulk = kyselyOver(pool, BULK_DEADLINE_MS);
   }
 
   table(name: string): Sql {
-    return sql.id(this.#schema, name);
+    return sql.id(this.schema, name);
   }
 
   /** For a statement that a request waits for. */

@@ -5,7 +5,7 @@ import { parseUid } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
 import type { IndexEntry } from '../entry.ts';
 import { isBySource, matching } from './conditions.ts';
-import type { Database, Sql } from './database.ts';
+import { type Database, type Sql, secondsAgo } from './database.ts';
 import type { Lease } from './leases.ts';
 
 /** All that Postgres knows of an entry. `job` and `source` are null when another program made the file. */
@@ -14,7 +14,6 @@ export interface Row extends IndexEntry {
   job: Job | null;
   imported: boolean;
   createdAt: Date;
-  usedAt: Date;
 }
 
 export type PublicRow = Omit<Row, 'sourceVersion'>;
@@ -29,9 +28,9 @@ export interface Totals {
 }
 
 const ENTRY = sql.raw(
-  'signature, uid, content_type as "contentType", size, width, height, source_version as "sourceVersion"',
+  'signature, uid, content_type as "contentType", size, width, height, source_version as "sourceVersion", used_at as "usedAt"',
 );
-const ROW = sql`${ENTRY}, source, job, imported, created_at as "createdAt", used_at as "usedAt"`;
+const ROW = sql`${ENTRY}, source, job, imported, created_at as "createdAt"`;
 
 /** The second tier, and the truth. Rows leave it only through RetiredTable. */
 export class EntryTable {
@@ -119,11 +118,13 @@ export class EntryTable {
     );
   }
 
-  async markUsed(signatures: string[]): Promise<void> {
+  /** Passes over those that any node has marked in the last `withinSeconds`. */
+  async markUsed(signatures: string[], withinSeconds: number): Promise<void> {
     // A row that is locked is being marked or removed already, and waiting for it could deadlock.
     await this.#db.query(sql`
       update ${this.#entries} set used_at = now() where signature = any(array(
-        select signature from ${this.#entries} where signature = any(${signatures}) for update skip locked))`);
+        select signature from ${this.#entries}
+        where signature = any(${signatures}) and used_at < ${secondsAgo(withinSeconds)} for update skip locked))`);
   }
 
   async totals(): Promise<Totals> {

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { type RawBuilder, sql } from 'kysely';
 import { systemCode } from '../../errors.ts';
 import type { Selector } from '../../job/selector.ts';
+import type { Faults } from '../../support/faults.ts';
 import { ignore, repeat } from '../../support/time.ts';
 import { matching } from './conditions.ts';
 import { type Database, type Sql, secondsAhead } from './database.ts';
@@ -17,15 +18,17 @@ const FOREIGN_KEY_VIOLATION = '23503';
  */
 export class Leases {
   readonly #db: Database;
+  readonly #faults: Faults;
   readonly #open = new Map<string, Lease>();
 
-  constructor(db: Database) {
+  constructor(db: Database, faults: Faults) {
     this.#db = db;
+    this.#faults = faults;
   }
 
   /** Costs nothing until the first claim. `source` lets a purge find it. */
   open(source: string | null): Lease {
-    const lease: Lease = new Lease(this.#db, source, () => this.#open.delete(lease.token));
+    const lease: Lease = new Lease(this.#db, this.#faults, source, () => this.#open.delete(lease.token));
     this.#open.set(lease.token, lease);
     return lease;
   }
@@ -65,6 +68,7 @@ export class Leases {
 export class Lease {
   readonly token = randomUUID();
   readonly #db: Database;
+  readonly #faults: Faults;
   readonly #leases: Sql;
   readonly #source: string | null;
   readonly #onReleased: () => void;
@@ -73,8 +77,9 @@ export class Lease {
   #stopRenewing: (() => Promise<void>) | undefined;
   #isLost = false;
 
-  constructor(db: Database, source: string | null, onReleased: () => void) {
+  constructor(db: Database, faults: Faults, source: string | null, onReleased: () => void) {
     this.#db = db;
+    this.#faults = faults;
     this.#leases = db.table('leases');
     this.#source = source;
     this.#onReleased = onReleased;
@@ -118,8 +123,11 @@ export class Lease {
     this.markLost();
     void this.#stopRenewing?.();
     if (this.#claimed.size > 0) {
-      await this.#taken?.catch(ignore);
-      await this.#db.query(sql`delete from ${this.#leases} where token = ${this.token}`).catch(ignore);
+      await this.#taken?.catch(ignore); // `claim` has passed that failure on
+      await this.#faults.survive(
+        'leases',
+        this.#db.query(sql`delete from ${this.#leases} where token = ${this.token}`),
+      );
     }
     this.#onReleased();
   }
@@ -130,7 +138,7 @@ export class Lease {
       with lease as (insert into ${this.#leases} values (${this.token}, ${this.#source}, ${secondsAhead(LEASE_SECONDS)}))
       ${claim}`);
     this.#taken = granted;
-    this.#stopRenewing = repeat(RENEW_MS, () => this.#renew(), ignore);
+    this.#stopRenewing = repeat(RENEW_MS, () => this.#faults.survive('leases', this.#renew()));
     return granted;
   }
 

@@ -1,19 +1,17 @@
 import { Kysely, Migrator, PostgresAdapter, PostgresDialect, sql } from 'kysely';
-import pg from 'pg';
 import { migrationsFor } from '../../../migrations/index.ts';
 import { hasCode, ThumbwellError } from '../../errors.ts';
-import { ignore } from '../../support/time.ts';
+import { afterDeadline } from '../../support/time.ts';
 import { poolOf } from './database.ts';
-import { clientConfig } from './pool.ts';
+import { type PostgresServer, sever, tlsHint } from './server.ts';
 
-const CONNECT_MS = 10_000;
-const STATEMENT_MS = 10 * 60_000;
+const MIGRATION_MS = 10 * 60_000;
 
 export interface Schema {
   /** The migrations that this call ran. */
   applied: string[];
-  /** Differs once the tables have been dropped or restored from a dump. */
-  identity: string;
+  /** There were no tables before this call. */
+  isNew: boolean;
 }
 
 /** Kysely locks by session, which PgBouncer cannot honour. We hold a lock for one transaction instead. */
@@ -29,21 +27,25 @@ class LockedDialect extends PostgresDialect {
 }
 
 /** Brings the schema up to date. Nodes that start together take turns, and a failure changes nothing. */
-export async function migrate(url: string, schema: string): Promise<Schema> {
-  const client = new pg.Client({ ...clientConfig(url, CONNECT_MS), query_timeout: STATEMENT_MS }).on('error', ignore);
-  const db = new Kysely({ dialect: new LockedDialect({ pool: poolOf((text, values) => client.query(text, values)) }) });
+export async function migrate(server: PostgresServer, schema: string, connectMs: number): Promise<Schema> {
   try {
-    await client.connect();
-    await client.query('begin isolation level read committed');
-    const result = await migrateLocked(db, schema);
-    await client.query('commit');
-    return result;
+    const { client } = await server.connect(connectMs);
+    const pool = poolOf((text, values) => client.query(text, values));
+    const cancel = afterDeadline(MIGRATION_MS, () => sever(client));
+    try {
+      await client.query('begin isolation level read committed');
+      await client.query('set local statement_timeout = 0');
+      const result = await migrateLocked(new Kysely({ dialect: new LockedDialect({ pool }) }), schema);
+      await client.query('commit');
+      return result;
+    } finally {
+      await client.end();
+      cancel();
+    }
   } catch (error) {
     if (hasCode(error, 'bad_setting')) throw error;
-    const place = `${client.host}:${client.port}/${client.database}`;
-    throw new ThumbwellError('database_unavailable', `Cannot use the Postgres at ${place}; check DATABASE_URL`, error);
-  } finally {
-    await client.end();
+    const message = `Cannot use the Postgres at ${server.place}; ${tlsHint(error) ?? 'check DATABASE_URL'}`;
+    throw new ThumbwellError('database_unavailable', message, error);
   }
 }
 
@@ -68,9 +70,7 @@ async function migrateLocked(db: Kysely<unknown>, schema: string): Promise<Schem
     if (error) throw error;
   }
 
-  const { rows } = await sql<{ identity: string }>`
-    select min(timestamp) || ' ' || min(tableoid) as identity from ${sql.id(schema, 'kysely_migration')}`.execute(db);
-  return { applied, identity: rows[0]?.identity ?? '' };
+  return { applied, isNew: done.length === 0 };
 }
 
 async function executed(db: Kysely<unknown>, schema: string): Promise<string[]> {

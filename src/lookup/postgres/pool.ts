@@ -1,106 +1,133 @@
-import pg from 'pg';
-import { explain, ThumbwellError } from '../../errors.ts';
-import type { Logger } from '../../support/log.ts';
+import type pg from 'pg';
+import { hasCode, ThumbwellError } from '../../errors.ts';
+import type { Faults } from '../../support/faults.ts';
 import type { Metrics } from '../../support/metrics.ts';
 import { afterDeadline, ignore } from '../../support/time.ts';
+import { Connections } from './connections.ts';
+import { diagnose, isAtConnectionLimit, isClash, isOurMistake, isReadOnly, READ_ONLY } from './diagnosis.ts';
+import { type PostgresServer, type Session, sever } from './server.ts';
 
-const CONNECTIONS = 10;
 const MAX_CALLS = 10_000;
 const SUSPICIOUS_MS = 500;
 const PROBE_INTERVAL_MS = 500;
 const LOST_MS = 60_000;
+const MIN_CONNECT_MS = 5000;
 
-interface Context {
-  url: string;
+interface Parts {
+  server: PostgresServer;
   deadlineMs: number;
-  log: Logger;
+  faults: Faults;
   metrics: Metrics;
 }
 
+/** How long a new connection may take. */
+export function connectDeadline(queryDeadlineMs: number): number {
+  return Math.max(MIN_CONNECT_MS, queryDeadlineMs);
+}
+
 /**
- * Connections to Postgres, guarded. A query that is slow or fails starts a probe on a fresh connection. If that
- * fails too, Postgres is away: everything in flight is failed, and calls are refused until a probe gets through.
+ * Queries to Postgres, behind a circuit breaker. A query that is slow or fails starts a probe. If neither a new
+ * connection nor an open one answers, Postgres is down: every call fails at once, until a probe gets through.
  */
 export class Pool {
-  readonly #context: Context;
-  readonly #pool: pg.Pool;
-  readonly #clients = new Set<pg.PoolClient>();
+  readonly #parts: Parts;
+  readonly #connections: Connections;
+  /** Each fails one call that is in flight. */
   readonly #calls = new Set<(reason: unknown) => void>();
-  #fault: unknown;
+  /** Statements that failed. When one of them works again, the fault is over. */
+  readonly #failing = new Set<string>();
+  readonly #closing = new AbortController();
+  #downBecause: unknown;
+  #isReadOnly = false;
+  #answers = 0;
+  #beforeFirstUse: (() => Promise<unknown>) | undefined;
   #probing: Promise<void> | undefined;
-  #probeClient: pg.Client | undefined;
   #nextProbe: NodeJS.Timeout | undefined;
-  #isClosed = false;
 
-  constructor(context: Context) {
-    this.#context = context;
-    this.#pool = new pg.Pool({
-      ...clientConfig(context.url, context.deadlineMs),
-      max: CONNECTIONS,
-      idleTimeoutMillis: 60_000,
-    });
-    // A connection that breaks emits an error, which would end the process. Its query fails too, and says why.
-    this.#pool.on('error', ignore);
-    this.#pool.on('connect', (client) => {
-      this.#clients.add(client);
-      client.on('error', ignore).on('end', () => this.#clients.delete(client));
+  constructor(parts: Parts) {
+    this.#parts = parts;
+    this.#connections = new Connections({
+      connect: (signal) => parts.server.connect(connectDeadline(parts.deadlineMs), signal),
+      onRefused: (error) =>
+        isAtConnectionLimit(error) ? parts.faults.report('connection_limit', error) : this.#unavailable(error),
     });
   }
 
   get isUp(): boolean {
-    return this.#fault === undefined;
+    return this.#downBecause === undefined;
   }
 
-  query(text: string, values: readonly unknown[] = [], deadlineMs = this.#context.deadlineMs): Promise<pg.QueryResult> {
-    if (this.#fault) return Promise.reject(this.#unavailable(this.#fault));
+  /** For a start while Postgres is down. No query is sent until `prepare` has succeeded. */
+  startDown(reason: unknown, prepare: () => Promise<unknown>): void {
+    this.#beforeFirstUse = prepare;
+    this.#markDown(reason);
+  }
+
+  query(text: string, values: readonly unknown[] = [], deadlineMs = this.#parts.deadlineMs): Promise<pg.QueryResult> {
+    if (!this.isUp) return Promise.reject(this.#unavailable(this.#downBecause));
     if (this.#calls.size >= MAX_CALLS) return Promise.reject(this.#unavailable('too many queries are waiting'));
 
-    return new Promise((resolve, reject) => {
-      const timers = [
-        afterDeadline(SUSPICIOUS_MS, () => this.#probe()),
-        afterDeadline(deadlineMs, () => fail(`no answer within ${deadlineMs} ms`)),
-      ];
-      const finish = (): boolean => {
-        for (const cancel of timers) cancel();
-        return this.#calls.delete(fail);
-      };
-      const fail = (reason: unknown): void => {
-        if (finish()) reject(isOurMistake(reason) ? reason : this.#unavailable(reason));
-      };
-      this.#calls.add(fail);
-      this.#run(text, values, deadlineMs).then(
-        (result) => finish() && resolve(result),
-        (error: unknown) => {
-          fail(error);
-          if (!isOurMistake(error)) this.#probe();
-        },
-      );
-    });
+    const cancel = afterDeadline(SUSPICIOUS_MS, () => this.#probe());
+    return this.#call(text, values, deadlineMs).then(
+      (result) => {
+        cancel();
+        if (this.#failing.has(text)) this.#endFault();
+        return result;
+      },
+      (reason: unknown) => {
+        cancel();
+        if (isOurMistake(reason)) throw reason;
+        this.#failing.add(text);
+        if (!this.#nextProbe) this.#probe();
+        throw this.#unavailable(reason);
+      },
+    );
   }
 
   async close(): Promise<void> {
-    this.#isClosed = true;
+    this.#closing.abort();
     clearTimeout(this.#nextProbe);
-    if (this.#probeClient) sever(this.#probeClient);
-    const ended = this.#pool.end();
-    await new Promise(setImmediate); // lets idle connections say goodbye
-    this.#dropEverything('Thumbwell is closed');
-    await ended;
+    this.#failAll('Thumbwell is closed');
+    this.#connections.close();
+    await new Promise(setImmediate); // lets the connections say goodbye
+  }
+
+  #call(text: string, values: readonly unknown[], deadlineMs: number): Promise<pg.QueryResult> {
+    return new Promise((resolve, reject) => {
+      const end = (): void => {
+        cancel();
+        leaveQueue();
+        this.#calls.delete(fail);
+      };
+      const fail = (reason: unknown): void => {
+        end();
+        reject(reason);
+      };
+      const cancel = afterDeadline(deadlineMs, () => fail(`no answer within ${deadlineMs} ms`));
+      this.#calls.add(fail);
+      const leaveQueue = this.#connections.borrow({
+        resolve: (session) => this.#run(session, text, values, deadlineMs).then(resolve, reject).finally(end),
+        reject: fail,
+      });
+    });
   }
 
   /**
    * A query that has passed its deadline keeps its connection for a while. Closing it would not stop a backend
    * that waits for a lock, and opening another each time would use up the server's connections.
    */
-  async #run(text: string, values: readonly unknown[], deadlineMs: number): Promise<pg.QueryResult> {
-    const client = await this.#pool.connect();
-    const cancel = afterDeadline(deadlineMs + LOST_MS, () => sever(client));
+  async #run(session: Session, text: string, values: readonly unknown[], deadlineMs: number): Promise<pg.QueryResult> {
+    const cancel = afterDeadline(deadlineMs + LOST_MS, () => sever(session.client));
     try {
-      const result = await client.query(text, values as unknown[]);
-      client.release();
+      const result = await session.client.query(text, values as unknown[]);
+      this.#answers += 1;
+      this.#connections.giveBack(session);
       return result;
     } catch (error) {
-      client.release(true);
+      session.isReadOnly ||= isReadOnly(error);
+      // A read-only session still reads. Any other may be broken, or left inside the transaction that it began.
+      if (isReadOnly(error) && !/^\s*begin/i.test(text)) this.#connections.giveBack(session);
+      else this.#connections.discard(session);
       throw error;
     } finally {
       cancel();
@@ -108,71 +135,80 @@ export class Pool {
   }
 
   #probe(): void {
-    if (this.#isClosed) return;
-    this.#probing ??= this.#isAnswering()
-      .then(
-        () => this.#markUp(),
-        (error: unknown) => this.#markAway(error),
-      )
+    if (this.#closing.signal.aborted) return;
+    clearTimeout(this.#nextProbe);
+    this.#nextProbe = undefined;
+    this.#probing ??= this.#checkServer()
+      .catch((error: unknown) => this.#markDown(error))
       .finally(() => {
         this.#probing = undefined;
       });
   }
 
-  async #isAnswering(): Promise<void> {
-    const deadlineMs = this.#context.deadlineMs / 2;
-    const client = new pg.Client(clientConfig(this.#context.url, 0)).on('error', ignore);
-    this.#probeClient = client;
-    const cancel = afterDeadline(deadlineMs, () => sever(client, new Error(`no answer within ${deadlineMs} ms`)));
+  /** Rejects if Postgres is down. */
+  async #checkServer(): Promise<void> {
+    const { server, deadlineMs } = this.#parts;
+    const patienceMs = this.isUp ? Math.max(deadlineMs / 2, server.connectMs * 2) : connectDeadline(deadlineMs);
+    const answersBefore = this.#answers;
+    const ping = this.isUp ? this.#call('select 1', [], patienceMs).catch(ignore) : undefined;
+    let session: Session;
     try {
-      await client.connect();
-      await client.query('select 1');
-      await client.end();
+      session = await server.connect(patienceMs, this.#closing.signal);
     } catch (error) {
-      sever(client);
-      // "Too many connections" comes from a server that is alive, and the ones that we hold still work.
-      if (!(error instanceof pg.DatabaseError && error.code === '53300')) throw error;
-    } finally {
-      cancel();
+      await ping;
+      if (this.#answers > answersBefore || (this.isUp && isAtConnectionLimit(error))) return;
+      throw error;
     }
+    this.#connections.keepOnlyLike(session);
+    this.#connections.discard(session);
+    await this.#beforeFirstUse?.();
+    this.#beforeFirstUse = undefined;
+    this.#markUp(session);
   }
 
-  #markUp(): void {
-    if (this.#isClosed) return;
-    if (this.#fault) this.#context.log.info({}, 'Postgres is back');
-    this.#fault = undefined;
+  #markUp({ isReadOnly }: Session): void {
+    if (this.#closing.signal.aborted) return;
+    if (!this.isUp || (this.#isReadOnly && !isReadOnly)) this.#endFault();
+    this.#downBecause = undefined;
+    this.#isReadOnly = isReadOnly;
+    if (!isReadOnly) return;
+    this.#parts.faults.report('postgres', new ThumbwellError('database_unavailable', READ_ONLY));
+    this.#probeLater();
   }
 
-  #markAway(reason: unknown): void {
-    if (this.#isClosed) return;
-    if (!this.#fault) this.#context.log.error({ reason: explain(reason) }, 'Postgres is away');
-    this.#dropEverything(reason);
+  #markDown(reason: unknown): void {
+    if (this.#closing.signal.aborted) return;
+    this.#parts.faults.report('postgres', errorFor(reason));
+    this.#failAll(reason);
+    this.#connections.discardAll();
+    this.#probeLater();
+  }
+
+  #probeLater(): void {
     clearTimeout(this.#nextProbe);
     this.#nextProbe = setTimeout(() => this.#probe(), PROBE_INTERVAL_MS).unref();
   }
 
-  #dropEverything(reason: unknown): void {
-    this.#fault = reason;
+  #failAll(reason: unknown): void {
+    this.#downBecause = reason;
     for (const fail of this.#calls) fail(reason);
-    for (const client of this.#clients) sever(client);
+  }
+
+  #endFault(): void {
+    this.#failing.clear();
+    this.#parts.faults.clear('postgres');
   }
 
   #unavailable(reason: unknown): ThumbwellError {
-    this.#context.metrics.faults.inc({ tier: 'postgres' });
-    return new ThumbwellError('database_unavailable', 'Postgres is not answering', reason);
+    const error = errorFor(reason);
+    this.#parts.metrics.tierFaults.inc({ tier: 'postgres' });
+    if (!isClash(reason)) this.#parts.faults.report('postgres', error);
+    return error;
   }
 }
 
-export function clientConfig(url: string, connectionTimeoutMillis: number): pg.ClientConfig {
-  return { connectionString: url, connectionTimeoutMillis, application_name: 'thumbwell', keepAlive: true };
-}
-
-/** A polite close would wait for ever on a frozen server. */
-function sever(client: pg.Client | pg.PoolClient, reason?: Error): void {
-  (client as pg.Client).connection.stream.destroy(reason);
-}
-
-/** Bad data or a broken constraint (SQLSTATE classes 22 and 23) says nothing about the server's health. */
-function isOurMistake(error: unknown): boolean {
-  return error instanceof pg.DatabaseError && /^2[23]/.test(error.code ?? '');
+function errorFor(reason: unknown): ThumbwellError {
+  const root = hasCode(reason, 'database_unavailable') ? reason.cause : reason;
+  const message = hasCode(root, 'bad_setting') ? 'Postgres cannot be used as it is set up' : diagnose(root);
+  return new ThumbwellError('database_unavailable', message, reason);
 }

@@ -1,8 +1,8 @@
 import { hash } from 'node:crypto';
-import pg from 'pg';
 import PgBoss from 'pg-boss';
-import { explain, hasCode, ThumbwellError } from '../../errors.ts';
+import { explain, hasCode, systemCode, ThumbwellError } from '../../errors.ts';
 import type { Job } from '../../job/job.ts';
+import { isClash } from '../../lookup/postgres/diagnosis.ts';
 import { inPages } from '../../support/iterate.ts';
 import type { Engine } from '../../thumbnails/engine.ts';
 import type { CollectOptions } from '../collect.ts';
@@ -27,26 +27,40 @@ export interface Messages {
 /** The queue stays open until the engine closes. */
 export async function openQueue(engine: Engine): Promise<Queue> {
   const { db } = engine.lookup;
+  const schema = schemaFor(engine.config.namespace);
+  const hasSchema = (await db.pool.query('select from pg_namespace where nspname = $1', [schema])).rowCount === 1;
+  // Postgres refuses even CREATE SCHEMA IF NOT EXISTS to a role that may not create schemas.
+  const permitted = (text: string): string =>
+    hasSchema ? text.replace(`CREATE SCHEMA IF NOT EXISTS ${schema}`, '') : text;
   const boss = new PgBoss({
-    db: { executeSql: (text, values) => db.pool.query(text, values, STATEMENT_MS).catch(rethrowAsPostgresSaid) },
-    schema: schemaFor(engine.config.namespace),
+    db: { executeSql: (text, values) => db.pool.query(permitted(text), values, STATEMENT_MS).catch(rethrowClash) },
+    schema,
     maintenanceIntervalSeconds: MAINTENANCE_SECONDS,
   });
   boss.on('error', (error) => {
-    // The pool reports an outage once, which is enough. pg-boss passes on copies of errors, without their class.
-    if (Object(error).code === 'database_unavailable') return;
-    engine.log.warn({ reason: error.message }, 'The task queue failed');
+    // pg-boss passes on copies of errors, so that `report` could not tell that the pool has reported this one.
+    if (Object(error).code !== 'database_unavailable') engine.faults.report('tasks', new Error(error.message));
   });
-  await boss.start();
+  try {
+    await boss.start();
+    await createQueues(boss);
+  } catch (error) {
+    await boss.stop({ graceful: false });
+    if (hasSchema || systemCode(Object(error).cause) !== '42501') throw error;
+    const advice = `have an administrator run: create schema ${schema} authorization <this role>`;
+    throw new ThumbwellError('storage_forbidden', `This role may not create the task queue's schema; ${advice}`);
+  }
   engine.onClose(() => boss.stop({ graceful: false }));
+  return new Queue(boss, new TaskTable(db));
+}
 
+async function createQueues(boss: PgBoss): Promise<void> {
   for (const queue of [{ name: 'warm-failed' }, { name: 'warm', deadLetter: 'warm-failed' }, { name: 'gc' }]) {
     const create = (): Promise<void> =>
       boss.createQueue(queue.name, { ...queue, expireInSeconds: EXPIRE_SECONDS, ...RETRIES });
     // Two nodes that make a queue's partition at once can deadlock, and Postgres then fails one of them.
     await create().catch(create);
   }
-  return new Queue(boss, new TaskTable(db));
 }
 
 /** Background work, kept in Postgres by pg-boss. */
@@ -94,7 +108,7 @@ export class Queue {
     return this.#boss.unschedule('gc');
   }
 
-  /** Handles one message, if there is one. If `handle` fails, the message is tried again later. */
+  /** Handles one message, if there is one. If `handle` fails, so does this, and the message is tried again later. */
   async take<Name extends keyof Messages>(
     name: Name,
     handle: (data: Messages[Name]) => Promise<void>,
@@ -103,15 +117,18 @@ export class Queue {
     if (!message) return false;
     await handle(message.data).then(
       () => this.#boss.complete(name, message.id),
-      (error: unknown) => this.#boss.fail(name, message.id, { message: explain(error) }),
+      async (error: unknown) => {
+        await this.#boss.fail(name, message.id, { message: explain(error) });
+        throw error;
+      },
     );
     return true;
   }
 }
 
 /** pg-boss reads the message to learn that another node has just made its tables, which is no fault. */
-function rethrowAsPostgresSaid(error: Error): never {
-  throw error.cause instanceof pg.DatabaseError ? error.cause : error;
+function rethrowClash(error: Error): never {
+  throw isClash(error.cause) ? error.cause : error;
 }
 
 /** pg-boss does not quote its schema's name. */

@@ -62,8 +62,10 @@ class Worker {
     setMaxListeners(0, slice.signal);
     this.#slice = slice;
     const timer = setTimeout(() => slice.abort(), SLICE_MS);
-    // If Postgres is away, the pool has said so, and a message that we hold expires.
-    const hadWork = await this.#queue.take(name, (message) => handle(message, slice.signal)).catch(ignore);
+    // A message that can be neither completed nor failed expires, and is then tried again.
+    const hadWork = await this.#queue
+      .take(name, (message) => handle(message, slice.signal))
+      .catch((error: unknown) => this.#engine.faults.report('tasks', error));
     clearTimeout(timer);
     return hadWork ?? false;
   }

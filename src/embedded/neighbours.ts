@@ -1,0 +1,119 @@
+import { randomUUID } from 'node:crypto';
+import { mkdir, readdir, realpath, rm } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
+import type { Config } from '../config.ts';
+import { explain, ThumbwellError } from '../errors.ts';
+import { placeOf } from '../lookup/postgres/server.ts';
+import { isBucket } from '../storage/open-storage.ts';
+import type { Logger } from '../support/log.ts';
+import { ignore } from '../support/time.ts';
+import { createDataFolder, readNote, writeNote } from './data-folder.ts';
+import { identify, isAlive, type ProcessId } from './processes.ts';
+
+const LAST_SITES = 'sites.json'; // the last to start under each namespace
+const MAX_SITES = 20;
+const RUNNING = /^instance-[\w-]+\.json$/;
+
+/** A site or a server that uses a data folder. */
+interface Instance {
+  process: ProcessId;
+  dataDir: string;
+  database: string;
+  namespace: string;
+  /** As it was given, and with its links resolved. */
+  source: string[];
+}
+
+const inThisProcess = new Set<Instance>();
+
+/**
+ * Signatures do not say which folder a source is in, so two sources under one namespace would serve each other's
+ * `same.jpg`. That is refused in one process, and between servers. Between a site's processes it is only a warning,
+ * since a deploy may move the same folder to a new path. Gives a function that signs off.
+ */
+export async function signIn(config: Config, isServer: boolean, log: Logger): Promise<() => Promise<void>> {
+  const own = await describe(config);
+  const [running, last] = [await runningIn(own.dataDir), await lastIn(own.dataDir)];
+  const isRival = (other: Instance): boolean => clashes(own, other);
+
+  const refused = [...inThisProcess, ...(isServer ? running : [])].find(isRival);
+  if (refused) throw new ThumbwellError('bad_setting', describeClash(own, refused, 'is in use'));
+  const suspect = [...running, ...last].find(isRival);
+  if (suspect)
+    log.warn({}, `${describeClash(own, suspect, 'has been used')} If the folder has only moved, all is well.`);
+
+  inThisProcess.add(own);
+  const note = join(own.dataDir, 'run', `instance-${randomUUID()}.json`);
+  try {
+    await createDataFolder(own.dataDir);
+    await mkdir(join(own.dataDir, 'run'), { recursive: true, mode: 0o700 });
+    await writeNote(note, own);
+  } catch (error) {
+    log.info({ reason: explain(error) }, 'The data folder cannot be written, so commands will find no note there');
+  }
+  return async () => {
+    inThisProcess.delete(own);
+    await rm(note, { force: true }).catch(ignore);
+  };
+}
+
+/** Once a site has started, so that one which fails to start misleads nobody. `signIn` has logged why it may fail. */
+export async function noteAsLastSite(config: Config): Promise<void> {
+  const others = (await lastIn(config.dataDir)).filter(({ namespace }) => namespace !== config.namespace);
+  await writeNote(join(config.dataDir, LAST_SITES), [await describe(config), ...others].slice(0, MAX_SITES)).catch(
+    ignore,
+  );
+}
+
+/** The database of the site in this data folder, if these settings name another. */
+export async function otherDatabaseOfSite(config: Config): Promise<string | undefined> {
+  const all = [...(await runningIn(config.dataDir)), ...(await lastIn(config.dataDir))];
+  const namesakes = all.filter(({ namespace }) => namespace === config.namespace);
+  const sites = namesakes.length > 0 ? namesakes : all;
+  return sites.some(({ database }) => database === databaseOf(config)) ? undefined : sites[0]?.database;
+}
+
+export function databaseOf({ databaseUrl }: Config): string {
+  return databaseUrl ? `the Postgres at ${placeOf(databaseUrl)}` : 'the embedded Postgres';
+}
+
+async function describe(config: Config): Promise<Instance> {
+  const { source, namespace } = config;
+  const spellings = async (location: string): Promise<string[]> =>
+    isBucket(location) ? [location.replace(/\/+$/, '')] : [resolve(location), await realpath(location)];
+  return {
+    process: identify(process.pid),
+    dataDir: resolve(config.dataDir),
+    database: databaseOf(config),
+    namespace,
+    source: source === undefined ? [] : await spellings(source),
+  };
+}
+
+async function lastIn(dataDir: string): Promise<Instance[]> {
+  return (await readNote<Instance[]>(join(dataDir, LAST_SITES))) ?? [];
+}
+
+async function runningIn(dataDir: string): Promise<Instance[]> {
+  const running: Instance[] = [];
+  for (const name of (await readdir(join(dataDir, 'run')).catch(ignore)) ?? []) {
+    const path = join(dataDir, 'run', name);
+    const instance = RUNNING.test(name) ? await readNote<Instance>(path) : undefined;
+    if (instance && isAlive(instance.process)) running.push(instance);
+    else if (instance) await rm(path, { force: true }).catch(ignore);
+  }
+  return running;
+}
+
+function clashes(own: Instance, other: Instance): boolean {
+  const sharesIndex = (['dataDir', 'database', 'namespace'] as const).every((key) => own[key] === other[key]);
+  const bothHaveSources = own.source.length > 0 && other.source.length > 0;
+  return sharesIndex && bothHaveSources && !own.source.some((spelling) => other.source.includes(spelling));
+}
+
+function describeClash({ namespace, source }: Instance, other: Instance, verb: string): string {
+  return (
+    `The namespace "${namespace}" ${verb} for the source ${other.source[0]}, so files of the same name in ` +
+    `${source[0]} would get its thumbnails. Give each source a namespace of its own.`
+  );
+}

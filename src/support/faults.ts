@@ -1,0 +1,143 @@
+import { causesOf, explain, hasCode, systemCode } from '../errors.ts';
+import type { ErrorList } from './error-list.ts';
+import type { Logger } from './log.ts';
+import type { Metrics } from './metrics.ts';
+
+/** A fault that nothing has cleared counts as over once it has not happened for this long. */
+const QUIET_MS = 15_000;
+/** After this long without it, the same fault is logged as a new one. */
+const FORGET_MS = 5 * 60_000;
+/** A fault that comes and goes is logged at most this often. */
+const RELOG_MS = 10_000;
+
+/** What can fail without failing a request, each with the message for its log line. */
+const PARTS = {
+  postgres: 'Postgres is failing',
+  connection_limit: 'Postgres allows no more connections, so queries share those that are open',
+  memcached: 'Memcached is down, so Postgres answers for its keys',
+  store: 'The store is failing',
+  stored_file: 'A stored file was missing or damaged',
+  render: 'A render passed its deadline',
+  recording: 'A thumbnail could not be recorded',
+  leases: 'A claim on a render could not be checked, renewed or released',
+  invalidations: 'Purges could not be replayed to a cache',
+  usage: 'The use of entries could not be recorded',
+  pages: 'A lookup failed, so job URLs were given out',
+  imports: 'A thumbnail imported from Dragonfly could not be used',
+  revalidation: 'A source could not be checked; its results are kept',
+  remaking: 'A result of a changed source could not be made again',
+  upkeep: 'Tidying failed',
+  tasks: 'The task queue failed',
+  embedded: 'An embedded server died, and could not be started again',
+};
+
+export type Part = keyof typeof PARTS;
+
+const LOGGED_AS_ERRORS: Part[] = ['postgres', 'store', 'embedded'];
+/** A connection limit only makes queries take turns. */
+const NOT_DEGRADING: Part[] = ['connection_limit'];
+
+export interface Details {
+  /** Which one, where a part has several: a server, an origin, a kind of call. Never text from a request. */
+  place?: string;
+  source?: string;
+}
+
+/** As `/readyz` shows it to anyone, so it holds no path and no address. */
+export interface ActiveFault {
+  part: Part;
+  message: string;
+  cause: string;
+  since: Date;
+}
+
+interface Fault extends ActiveFault {
+  place: string | undefined;
+  lastAt: number;
+  loggedAt: number;
+  state: 'logged' | 'repeated' | 'cleared';
+}
+
+/** The one way to serve through a failure. Each is counted, logged once with its cause, and shown in `/readyz`. */
+export class Faults {
+  readonly #log: Logger;
+  readonly #metrics: Metrics;
+  readonly #errors: ErrorList;
+  readonly #faults = new Map<string, Fault>();
+  readonly #reported = new WeakSet<Error>();
+  #isClosed = false;
+
+  constructor(log: Logger, metrics: Metrics, errors: ErrorList) {
+    this.#log = log;
+    this.#metrics = metrics;
+    this.#errors = errors;
+  }
+
+  get active(): ActiveFault[] {
+    return [...this.#faults.values()]
+      .filter((fault) => isOpen(fault, QUIET_MS) && !NOT_DEGRADING.includes(fault.part))
+      .map(({ part, message, cause, since }) => ({ part, message, cause, since }));
+  }
+
+  /** Gives what `work` gives, or undefined if it fails. Success clears an earlier fault of the same part and place. */
+  async survive<T>(part: Part, work: Promise<T>, details?: Details): Promise<T | undefined> {
+    try {
+      const result = await work;
+      this.clear(part, details?.place);
+      return result;
+    } catch (error) {
+      return this.report(part, error, details);
+    }
+  }
+
+  /** An error is reported once, by the part that meets it first. So an outage is one fault, not one for each caller. */
+  report(part: Part, error: unknown, details: Details = {}): undefined {
+    if (this.#isClosed) return;
+    if (error instanceof Error) {
+      if (causesOf(error).some((cause) => this.#reported.has(cause))) return;
+      this.#reported.add(error);
+    }
+    const [now, reason, cause] = [Date.now(), explain(error), publicCause(error)];
+    this.#metrics.faults.inc({ part });
+    this.#errors.add({ where: part, source: details.source, cause: reason });
+
+    const key = `${part} ${details.place} ${cause}`;
+    const known = this.#faults.get(key);
+    if (known && isOpen(known, FORGET_MS)) {
+      known.lastAt = now;
+      return;
+    }
+    const isFlapping = known !== undefined && now - known.loggedAt < RELOG_MS;
+    const message = PARTS[part];
+    this.#faults.set(key, {
+      ...{ part, message, cause, since: new Date(now), place: details.place, lastAt: now },
+      ...(isFlapping ? { state: 'repeated', loggedAt: known.loggedAt } : { state: 'logged', loggedAt: now }),
+    });
+    if (!isFlapping)
+      this.#log[LOGGED_AS_ERRORS.includes(part) ? 'error' : 'warn']({ part, ...details, reason }, message);
+  }
+
+  /** Work that is cut short by a shutdown fails too, which is no fault. */
+  close(): void {
+    this.#isClosed = true;
+  }
+
+  clear(part: Part, place?: string): void {
+    for (const fault of this.#faults.values()) {
+      if (fault.part !== part || fault.place !== place) continue;
+      if (fault.state === 'logged') this.#log.info({ part, place, cause: fault.cause }, 'A fault has ended');
+      fault.state = 'cleared';
+    }
+  }
+}
+
+function isOpen({ state, lastAt }: Fault, withinMs: number): boolean {
+  return state !== 'cleared' && Date.now() - lastAt < withinMs;
+}
+
+/** Messages can name private files, so only codes are shown. Ours about Postgres are fixed text. */
+function publicCause(error: unknown): string {
+  if (hasCode(error, 'database_unavailable')) return error.message;
+  const codes = error instanceof Error ? causesOf(error).flatMap((cause) => systemCode(cause) ?? []) : [];
+  return [...new Set(codes)].join(': ') || 'see the log';
+}
