@@ -1,0 +1,90 @@
+// npx tsx test/released/write-fixture.ts COMMIT
+// Has that commit's own code store a little of everything, and keeps it in a folder named after the commit.
+import { hash } from 'node:crypto';
+import { mkdir, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import express from 'express';
+import dragonflyUrls from '../dragonfly/urls.json' with { type: 'json' };
+import { Cleanup, tempFolder } from '../support/cleanup.ts';
+import { ROOT } from '../support/command.ts';
+import { send, serve } from '../support/network.ts';
+import { animation, jpeg, plain, quadrants } from '../support/pictures.ts';
+import { startDebianPostgres, startMemcached } from '../support/servers.ts';
+import { buildRelease, SETTINGS } from './release.ts';
+
+const [commit] = process.argv.slice(2);
+const folder = join(ROOT, 'test/released', commit);
+const cleanup = new Cleanup();
+await writeFixture().finally(() => cleanup.run());
+
+async function put(path, bytes) {
+  await mkdir(join(folder, path, '..'), { recursive: true });
+  await writeFile(join(folder, path), await bytes);
+}
+
+async function writeFixture() {
+  const media = dragonflyUrls.find(({ steps }) => steps[0][0] === 'f' && steps[1]?.[1] === 'thumb');
+  await put('sources/cat.jpg', quadrants(80, 40).jpeg().toBuffer());
+  await put('sources/a b/(1) & 2.png', quadrants(80, 40).png().toBuffer());
+  await put('sources/blink.gif', animation([plain('red', 20, 20), plain('blue', 20, 20)], 'gif'));
+  await put('sources/changed.jpg', jpeg('red', 20, 20));
+  await put(`sources/${media.steps[0][1]}`, jpeg('lime', 20, 20));
+  await put('store/invoices/42.txt', "Another program's file.\n");
+
+  const postgres = await startDebianPostgres(cleanup);
+  const { createThumbwell } = await import(join(await buildRelease(commit, cleanup), 'index.js'));
+  const thumbs = await createThumbwell({
+    ...SETTINGS,
+    source: join(folder, 'sources'),
+    store: join(folder, 'store'),
+    dataDir: await tempFolder(cleanup),
+    databaseUrl: postgres.url,
+    memcachedServers: (await startMemcached(cleanup)).address,
+    revalidate: 0,
+  });
+  cleanup.add(() => thumbs.close());
+  const page = (_req, res) => res.send('<img src="/images/cat.jpg" width="64">');
+  const site = await serve(
+    express()
+      .use(thumbs.router)
+      .get('/', thumbs.rewrite({ prefix: '/images/' }), page),
+    cleanup,
+  );
+
+  const superseded = (await send(site, thumbs.jobUrl('changed.jpg'))).headers['content-location'];
+  await put('sources/changed.jpg', jpeg('blue', 20, 20));
+  while ((await send(site, thumbs.jobUrl('changed.jpg'))).headers['content-location'] === superseded) await sleep(50);
+  const purged = (await send(site, thumbs.jobUrl('cat.jpg', { w: 7 }))).headers['content-location'];
+  await thumbs.purge({ signature: thumbs.signature('cat.jpg', { w: 7 }) });
+  await thumbs.index.write('invoice:42', { uid: 'invoices/42.txt' });
+
+  const urls = [
+    thumbs.jobUrl('cat.jpg'),
+    thumbs.jobUrl('cat.jpg', { w: 20, f: 'auto' }),
+    thumbs.jobUrl('cat.jpg', { w: 20, h: 20, fit: 'contain', gravity: 'north', background: 'red', q: 50, f: 'avif' }),
+    thumbs.jobUrl('cat.jpg', { crop: '0,0,40,20', flip: true, rotate: 90, blur: 1, grayscale: true, dpr: 2, v: 'a' }),
+    thumbs.jobUrl('cat.jpg', { preset: 'inverted' }),
+    thumbs.jobUrl('a b/(1) & 2.png', { h: 10 }),
+    thumbs.jobUrl('blink.gif', { f: 'webp' }),
+    thumbs.jobUrl('blink.gif', { frame: 1 }),
+    thumbs.jobUrl('changed.jpg'),
+    '/img/cat.jpg?preset=card',
+    (await send(site, '/')).text.match(/src="(.*?)"/)[1].replaceAll('&amp;', '&'),
+    media.url,
+    superseded,
+    purged,
+    '/files/invoices/42.txt',
+  ];
+  const answers = [];
+  for (const url of urls) {
+    const { status, bytes, headers } = await send(site, url, { headers: { accept: 'image/webp' } });
+    const sha256 = status === 200 ? hash('sha256', bytes) : undefined;
+    answers.push({ url, status, sha256 });
+    if (headers['content-location']) urls.push(headers['content-location']);
+  }
+  await put('urls.json', `${JSON.stringify(answers, null, 2)}\n`);
+  const dump = postgres.dump('--inserts', '--no-owner', '--no-privileges');
+  // Without psql's own commands, so that any client can run it.
+  await put('dump.sql', dump.replace(/^(\\.*|--.*|)\n/gm, ''));
+}
