@@ -1,14 +1,15 @@
 // npm run soak -- [--seconds 600] [--seed 1] [--break]
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { freePort } from '../../dist/src/embedded/processes.js';
 import { Cleanup, tempFolder } from '../support/cleanup.ts';
 import { BIN, environmentOf, ROOT, startServer, thumbwell } from '../support/command.ts';
-import { startMemcached, startPostgres } from '../support/servers.ts';
+import { query, startMemcached } from '../support/servers.ts';
 import { part, runChaos, seeded } from './chaos.ts';
-import { Traffic } from './traffic.ts';
+import { startDatabase } from './database.ts';
+import { isStable, Traffic } from './traffic.ts';
 
 const READERS = 8;
 const SETTLE_MS = 7000; // for leases to lapse and purges to hold
@@ -74,7 +75,7 @@ async function soak() {
 async function createFleet() {
   const folder = await tempFolder(cleanup);
   const [postgres, ...caches] = [
-    await startPostgres(cleanup),
+    await startDatabase(cleanup),
     await startMemcached(cleanup),
     await startMemcached(cleanup),
   ];
@@ -90,7 +91,8 @@ async function createFleet() {
   };
   const fleet = {
     options,
-    postgres: part('Postgres', postgres),
+    postgres: part('Postgres', postgres, ['kill', 'freeze', 'failOver', 'forbidWrites']),
+    history: postgres.history,
     caches: caches.map((cache) => part('Memcached', cache)),
     nodes: [],
     crashes: [],
@@ -106,12 +108,8 @@ async function createNode(fleet, faults) {
   const program = [process.execPath, ...(values.break ? ['--import', `${ROOT}test/soak/sabotage.js`] : []), BIN];
   let run;
   const server = {
-    // A node does not start without Postgres, so this does what a supervisor would.
-    async start(attempts = 40) {
-      const started = await startServer(env, [], { cleanup, program }).catch((error) =>
-        attempts > 0 ? undefined : Promise.reject(error),
-      );
-      if (!started) return sleep(500).then(() => server.start(attempts - 1));
+    async start() {
+      const started = await startServer(env, [], { cleanup, program });
       run = started;
       server.pid = started.child.pid;
       started.ended.then((code) => {
@@ -125,16 +123,30 @@ async function createNode(fleet, faults) {
     freeze: () => run.child.kill('SIGSTOP'),
     thaw: () => run.child.kill('SIGCONT'),
   };
-  return { ...part('a node', server, faults), url: `http://127.0.0.1:${port}`, oldestAllowed: [] };
+  return { ...part('a node', server, faults), url: `http://127.0.0.1:${port}`, oldestAllowed: [], oldestListed: [] };
 }
 
-/** A kill between a file and its row leaves an orphan, by design, and `gc` clears it. Nothing else may disagree. */
+/**
+ * A kill between a file and its row leaves an orphan, which `gc` clears. A failover can bring back the row of a file
+ * that was purged, which `verify --repair` mends. Nothing else may disagree.
+ */
 async function verify(fleet, counts) {
-  const run = async (command) => (await thumbwell([command, '--json'], environmentOf(fleet), { cleanup })).json;
+  const run = async (...args) => (await thumbwell([...args, '--json'], environmentOf(fleet), { cleanup })).json;
   counts['orphans cleared by gc'] = (await run('gc')).orphans;
-  const report = await run('verify');
+  const rows = await query(fleet.options.databaseUrl, 'select uid, source, created_at from thumbwell.entries');
+  const broughtBack = rows.filter(
+    ({ uid, source, created_at }) =>
+      source &&
+      !isStable(source) &&
+      created_at < fleet.history.healthySince &&
+      !existsSync(join(fleet.options.store, uid)),
+  );
+  counts['rows that a failover brought back'] = broughtBack.length;
+
+  const report = await run('verify', '--repair');
   counts['entries verified'] = report.entries;
-  return report.remaining === 0 ? [] : [`verify found ${JSON.stringify(report)}`];
+  const found = Object.values(report.disagreements).reduce((sum, tally) => sum + tally.found, 0);
+  return found === broughtBack.length && report.remaining === 0 ? [] : [`verify found ${JSON.stringify(report)}`];
 }
 
 /** There are two samples a second. */

@@ -17,6 +17,8 @@ const PURGE_HOLDS_MS = 5000;
 const RECOVERY_MS = 5000;
 const REQUEST_MS = 45_000;
 
+export const isStable = (name) => Number.parseInt(name, 10) < STABLE;
+
 /** Clients of the fleet, and what they have been told, against which each answer is checked. */
 export class Traffic {
   violations = [];
@@ -58,6 +60,7 @@ export class Traffic {
       this.#cold,
       this.#lookUp,
       this.#lookUp,
+      this.#health,
     ];
     for (; Date.now() < endAt; await sleep(15))
       await this.#random.pick(actions).call(this, this.#random.pick(this.#sources));
@@ -89,7 +92,10 @@ export class Traffic {
     for (const node of this.#fleet.nodes) {
       if (!wasHealthySince(Date.now() - PURGE_HOLDS_MS, node, this.#fleet.postgres)) continue;
       for (const { number, purges } of this.#sources) {
-        node.oldestAllowed[number] = purges.findLast(({ at }) => at < Date.now() - PURGE_HOLDS_MS)?.version ?? 0;
+        const inForce = purges.filter(({ at }) => at < Date.now() - PURGE_HOLDS_MS);
+        node.oldestAllowed[number] = inForce.at(-1)?.version ?? 0;
+        // A failover may lose a purge's rows, though not its deletion of the files.
+        node.oldestListed[number] = inForce.findLast(({ isDurable }) => isDurable)?.version ?? 0;
       }
     }
   }
@@ -97,6 +103,7 @@ export class Traffic {
   async #image(source, parameters = { w: this.#random.pick(WIDTHS) }, node = this.#anyNode()) {
     const request = requestFor(source.name, parameters);
     const oldestAllowed = node.oldestAllowed[source.number] ?? 0;
+    const start = Date.now();
     const answer = await this.#ask(node, this.#urls.jobUrl(request), [200]);
     if (!answer) return;
     this.#tally(answer.cache);
@@ -110,9 +117,10 @@ export class Traffic {
       signature: signatureOf(this.#jobs.resolve(request)),
       w: parameters.w,
       version,
+      isKept: source.number < STABLE && !answer.cache.endsWith('memcached') && this.#isDurable(start),
     };
     source.seen = [...source.seen.slice(-40), made];
-    if (source.number < STABLE) this.#acknowledged.push(made);
+    if (made.isKept) this.#acknowledged.push(made);
   }
 
   #cold(source) {
@@ -123,13 +131,13 @@ export class Traffic {
     const [node, made] = [this.#anyNode(), this.#random.pick(source.seen)];
     if (!made) return;
     const oldestAllowed = node.oldestAllowed[source.number] ?? 0;
-    const answer = await this.#ask(node, made.url, source.number < STABLE ? [200] : [200, 302, 404, 503]);
+    const answer = await this.#ask(node, made.url, made.isKept ? [200] : [200, 302, 404, 503]);
     if (answer?.status === 200) await this.#checkPixels(answer, source, made.w, oldestAllowed);
     if (answer) this.#tally(`stored URL ${answer.status}`);
   }
 
   async #lookUp(source, node = this.#anyNode()) {
-    const purged = source.seen.filter(({ version }) => version < (node.oldestAllowed[source.number] ?? 0));
+    const purged = source.seen.filter(({ version }) => version < (node.oldestListed[source.number] ?? 0));
     const kept =
       this.#acknowledged.length > 0 ? Array.from({ length: 10 }, () => this.#random.pick(this.#acknowledged)) : [];
     await this.#checkEntries(node, kept, purged);
@@ -150,17 +158,28 @@ export class Traffic {
   }
 
   async #purge(source) {
-    const { version } = source;
+    const [{ version }, start] = [source, Date.now()];
     if (!(await this.#api(this.#anyNode(), 'POST', '/v1/purge', { source: source.name }))) return;
-    source.purges.push({ at: Date.now(), version });
+    source.purges.push({ at: Date.now(), version, isDurable: this.#isDurable(start) });
     this.#tally('purges');
   }
 
   async #recordForeign() {
     const signature = `foreign-${this.#coldJobs++}`;
     await writeFile(join(this.#fleet.options.store, signature), '');
-    if (await this.#api(this.#anyNode(), 'PUT', `/v1/entries/${signature}`, { uid: signature }))
-      this.#acknowledged.push({ signature, uid: signature });
+    const start = Date.now();
+    const answer = await this.#api(this.#anyNode(), 'PUT', `/v1/entries/${signature}`, { uid: signature });
+    if (answer && this.#isDurable(start)) this.#acknowledged.push({ signature, uid: signature });
+  }
+
+  /** Whether a write that began at `start`, and has just been acknowledged, is sure to outlive a failover. */
+  #isDurable(start) {
+    return wasHealthySince(start, this.#fleet.history);
+  }
+
+  async #health() {
+    const faults = (await this.#ask(this.#anyNode(), '/readyz', [200]))?.json.faults ?? [];
+    for (const { part, cause } of faults) this.#tally(`/readyz showed ${part}: ${cause}`);
   }
 
   async #checkPixels({ bytes }, source, width, oldestAllowed) {
