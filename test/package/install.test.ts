@@ -4,8 +4,9 @@ import { beforeAll, describe, expect, inject, test } from 'vitest';
 import { perFile, tempFolder } from '../support/cleanup.ts';
 import { printed, ROOT, start, thumbwell } from '../support/command.ts';
 import { examplesIn } from '../support/docs.ts';
-import { send } from '../support/network.ts';
-import { colourAt, jpeg, plain } from '../support/pictures.ts';
+import { send, startOrigin } from '../support/network.ts';
+import { colourAt, jpeg, plain, sizeOf, texture } from '../support/pictures.ts';
+import { startMemcached, startS3 } from '../support/servers.ts';
 import { magick } from '../support/tools.ts';
 
 const INSTALL_MS = 300_000;
@@ -29,8 +30,8 @@ async function project(...install) {
   return cwd;
 }
 
-async function serve(cwd, program = ['npx', 'thumbwell'], env = {}) {
-  const server = start(['serve', 'photos'], { ...SHELL, PORT: '0', ...env }, { cwd, program, detached: true });
+async function serve(cwd, program = ['npx', 'thumbwell'], env = {}, source = 'photos') {
+  const server = start(['serve', source], { ...SHELL, PORT: '0', ...env }, { cwd, program, detached: true });
   // npx does not pass a signal on, so the whole group gets it, as from a terminal.
   server.stop = () => {
     if (server.child.exitCode === null) process.kill(-server.child.pid, 'SIGINT');
@@ -121,6 +122,40 @@ describe.each([
   });
 });
 
+describe('the optional parts, from the tarball', () => {
+  const external = async (namespace) => ({
+    DATABASE_URL: inject('databaseUrl'),
+    MEMCACHED_SERVERS: (await startMemcached()).address,
+    THUMBWELL_NAMESPACE: namespace,
+  });
+
+  test('a photograph goes from an S3 source into an S3 store', async () => {
+    const s3 = await startS3();
+    await s3.put('originals/photo.jpg', texture(1600, 1200).jpeg().toBuffer());
+    const env = { ...(await external('from_s3')), ...s3.env, THUMBWELL_STORE: `${s3.bucket}/thumbs` };
+    const get = await serve(fromTarball, undefined, env, `${s3.bucket}/originals`);
+
+    const [first, second] = [await get('/img/photo.jpg?w=400'), await get('/img/photo.jpg?w=400')];
+    expect([first.cache, second.cache]).toEqual(['fwd=miss; stored', 'hit; detail=memcached']);
+    const stored = await fetch(s3.objectUrl(first.headers['content-location'].replace('/files', 'thumbs')));
+    expect(await sizeOf(Buffer.from(await stored.arrayBuffer()))).toBe('400x300');
+  });
+
+  test('a URL is a source, and a server takes work from the queue', async () => {
+    const picture = await jpeg('blue');
+    const origin = await startOrigin((_req, res) => res.end(picture));
+    const env = { ...(await external('from_urls')), THUMBWELL_ORIGINS: origin.url };
+    const get = await serve(fromTarball, undefined, env);
+    expect(await colourAt((await get(`/img/${encodeURIComponent(`${origin.url}/a`)}?w=40`)).bytes)).toBe('blue');
+
+    const command = (...args) =>
+      thumbwell(args, { ...SHELL, ...env }, { cwd: fromTarball, program: ['npx', 'thumbwell'] });
+    await command('warm', 'w=30', '--detach');
+    await expect.poll(async () => (await command('tasks', '--json')).json).toMatchObject([{ state: 'done', done: 2 }]);
+    expect((await get('/img/cat.heic?w=30')).cache).toBe('hit; detail=memcached');
+  });
+});
+
 test('it runs on Node 24', { timeout: INSTALL_MS }, async () => {
   const cwd = fromTarball;
   const node = await run(cwd, 'npx', '--yes', '--package', 'node@24', '-c', 'node -p process.execPath');
@@ -131,7 +166,14 @@ test('it runs on Node 24', { timeout: INSTALL_MS }, async () => {
 test('without optional packages it runs against external servers, and says what to install', {
   timeout: INSTALL_MS,
 }, async () => {
-  const cwd = fromTarball;
+  const cwd = await tempFolder();
+  await run(
+    ROOT,
+    'cp',
+    '-a',
+    ...['package.json', 'node_modules', 'photos'].map((name) => join(fromTarball, name)),
+    cwd,
+  );
   // As --omit=optional would, except that sharp's own binaries are optional too.
   const { optionalDependencies } = JSON.parse(await readFile(`${ROOT}package.json`, 'utf8'));
   await run(join(cwd, 'node_modules'), 'rm', '-rf', ...Object.keys(optionalDependencies));
