@@ -11,6 +11,7 @@ const UNPACKED = join(CACHE, 'root');
 /** Each tool's Debian packages, and the names that its program goes by. */
 const TOOLS = {
   memcached: { packages: ['memcached'], names: ['memcached'] },
+  nutcracker: { packages: ['nutcracker'], names: ['nutcracker'] },
   pgbouncer: { packages: ['pgbouncer'], names: ['pgbouncer'] },
   chromium: { packages: ['chromium'], names: ['chromium', 'google-chrome'] },
   convert: { packages: ['imagemagick'], names: ['convert-im6.q16', 'magick'] },

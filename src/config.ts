@@ -1,11 +1,12 @@
 import { availableParallelism } from 'node:os';
 import { z } from 'zod';
 import { explain, ThumbwellError } from './errors.ts';
-import type { Preset } from './job/jobs.ts';
 import { parseOrigin } from './job/origins.ts';
 import { readParameters } from './job/parameters.ts';
+import type { Preset } from './job/resolver.ts';
 import type { LimitName, Processor, ThumbwellOptions } from './options.ts';
 import type { Logger } from './support/log.ts';
+import { parseMemcachedAddress } from './support/memcached-address.ts';
 import { parseBytes, parseSeconds } from './support/units.ts';
 
 const text = z.string({ error: 'must be text' }).trim().min(1, 'cannot be empty');
@@ -67,7 +68,13 @@ const schema = z.strictObject({
   store: location.optional(),
   dataDir: text.default('.thumbwell'),
   databaseUrl: text.regex(/^postgres(ql)?:\/\//, 'must look like postgres://user:password@host/database').optional(),
-  memcachedServers: texts.transform(checked((servers) => servers.map(parseMemcachedServer))).default([]),
+  memcachedServers: z
+    .preprocess(
+      (value) => (value === 'false' ? false : value),
+      z.union([z.literal(false), texts], { error: 'must be comma-separated text, an array or false' }),
+    )
+    .transform(checked((servers) => (servers === false ? servers : servers.map(parseMemcachedAddress))))
+    .default([]),
   namespace: text.regex(/^(?!pg_)[\w-]{1,40}$/, 'must be 1 to 40 letters, digits, _ or -').default('thumbwell'),
   secret: texts.default([]),
   unsigned: toggle.default(false),
@@ -113,7 +120,6 @@ const schema = z.strictObject({
 
 export type Config = z.output<typeof schema>;
 export type Limits = Config['limits'];
-export type MemcachedAddress = { host: string; port: number; username?: string; password?: string };
 
 /** `nameOf` gives the name by which the user knows a setting. Values are never echoed: they may be secret. */
 export function parseConfig(options: unknown, nameOf: (key: string) => string = String): Config {
@@ -137,13 +143,6 @@ function describe(issue: z.core.$ZodIssue, nameOf: (key: string) => string): str
   if (issue.code !== 'unrecognized_keys')
     return path.length > 0 ? `${path.join('.')}: ${issue.message}` : `${nameOf('options')}: must be an object`;
   return `Unknown setting ${issue.keys.map((key) => [...path, key].join('.')).join(', ')}`;
-}
-
-function parseMemcachedServer(server: string): MemcachedAddress {
-  const [, username, password, host, port = '11211'] =
-    /^(?:([^:]+):(.+)@)?([\w.-]+|\[[\da-f:.]+\])(?::(\d+))?$/i.exec(server) ?? [];
-  if (!host || Number(port) < 1 || Number(port) > 65_535) throw new Error('must be [user:password@]host[:port]');
-  return { host: host.replace(/^\[|\]$/g, ''), port: Number(port), username, password };
 }
 
 /** A number that may come as text, since flags and the environment have nothing else. */

@@ -1,5 +1,5 @@
 export type { ThumbnailOptions } from './job/parameters.ts';
-export type { Entry } from './lookup/entry.ts';
+export type { PublicEntry as Entry } from './lookup/entry.ts';
 export type { ThumbwellOptions } from './options.ts';
 export type { RewriteOptions } from './rewrite/options.ts';
 export { createThumbwell, type Thumbwell } from './thumbwell.ts';

@@ -19,8 +19,11 @@ export interface ThumbwellOptions {
   dataDir?: string;
   /** Default: an embedded Postgres, kept in the data folder. */
   databaseUrl?: string;
-  /** Each is `[user:password@]host[:port]`. Default: a private memcached, or else a tier in this process. */
-  memcachedServers?: List;
+  /**
+   * Each is `[user:password@]host[:port]`, alone or after `tls://`, `text://` or `text+tls://`, or else `unix:/path`.
+   * `false` keeps the cache in this process. Default: a private memcached if one is on PATH, and else as `false`.
+   */
+  memcachedServers?: List | false;
   /** The Postgres schema, the Memcached key prefix and the folder in the store. Default `thumbwell`. */
   namespace?: string;
   /** Signs job URLs. Of several, the first signs and all verify. */

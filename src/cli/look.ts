@@ -1,19 +1,18 @@
 import type { Command } from 'commander';
 import { quote, ThumbwellError } from '../errors.ts';
-import { Jobs } from '../job/jobs.ts';
 import { readParameters } from '../job/parameters.ts';
+import { JobResolver } from '../job/resolver.ts';
 import { signatureOf } from '../job/signature.ts';
 import { canonicalSource } from '../job/source.ts';
 import { Urls } from '../job/urls.ts';
-import type { Entry } from '../lookup/entry.ts';
-import { publicRow, type Row } from '../lookup/postgres/entry-table.ts';
+import { type EntryRow, type PublicEntry, publicRow } from '../lookup/entry.ts';
+import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import { formatBytes, formatCount } from '../support/units.ts';
-import type { Engine } from '../thumbnails/engine.ts';
 import { DISAGREEMENTS } from '../upkeep/compare.ts';
-import { type Inspection, inspect } from '../upkeep/inspect.ts';
-import { readStats, type Stats } from '../upkeep/status.ts';
+import type { Inspection } from '../upkeep/inspect.ts';
+import type { Stats } from '../upkeep/status.ts';
 import { hintFor, pairsOf, reporting, type SelectorFlags, selectorOf, wholeNumber } from './arguments.ts';
-import { type ReportFlags, withEngine } from './session.ts';
+import { type ReportFlags, withParts } from './session.ts';
 import { loadConfigBesideServer } from './settings.ts';
 import { columns, plural, print, printJson, warn } from './terminal.ts';
 
@@ -29,8 +28,8 @@ export function addCommands(program: Command): void {
 
   reporting(program, 'inspect <target>', 'show what each tier holds for a signature, a URL or a source').action(
     (target: string, flags: ReportFlags) =>
-      withEngine(flags, async (engine) => {
-        const inspections = await inspect(engine, target);
+      withParts(flags, async ({ inspector }) => {
+        const inspections = await inspector.inspect(target);
         await (flags.json ? printJson(inspections) : print(...inspections.flatMap(describeInspection).slice(0, -1)));
         if (inspections.length === 0)
           throw new ThumbwellError('not_found', `Nothing has been made for ${quote(target)}${hintFor(target)}`);
@@ -41,11 +40,11 @@ export function addCommands(program: Command): void {
     .option('--source <source>', 'only those of this source')
     .option('--prefix <prefix>', 'only those whose source starts with this')
     .option('--limit <count>', 'at most this many')
-    .action((flags: ListFlags) => withEngine(flags, (engine) => list(engine, flags)));
+    .action((flags: ListFlags) => withParts(flags, ({ entries }) => list(entries, flags)));
 
   reporting(program, 'stats', 'show the size of each tier, and the largest sources').action((flags: ReportFlags) =>
-    withEngine(flags, async (engine) => {
-      const stats = await readStats(engine);
+    withParts(flags, async ({ status }) => {
+      const stats = await status.stats();
       await (flags.json ? printJson(stats) : print(...describeStats(stats)));
     }),
   );
@@ -53,22 +52,23 @@ export function addCommands(program: Command): void {
 
 async function url(source: string, words: string[], flags: ReportFlags): Promise<void> {
   const config = await loadConfigBesideServer(flags);
-  const jobs = new Jobs(config);
+  const resolver = new JobResolver(config);
   const request = { source: canonicalSource(source), parameters: readParameters(pairsOf(words)) };
-  const job = jobs.resolve(request, 'classic');
+  const job = resolver.resolve(request, 'classic');
   if (config.secret.length === 0 && !config.unsigned)
     warn('thumbwell: no THUMBWELL_SECRET is set, so this URL is not signed');
-  const jobUrl = new Urls(config, jobs).jobUrl(request);
+  const jobUrl = new Urls(config, resolver).jobUrl(request);
   await (flags.json
-    ? printJson({ url: jobUrl, signature: jobs.isAuto(request) ? null : signatureOf(job) })
+    ? printJson({ url: jobUrl, signature: resolver.isAuto(request) ? null : signatureOf(job) })
     : print(jobUrl));
 }
 
-async function list({ lookup }: Engine, flags: ListFlags): Promise<void> {
+async function list(entries: EntryTable, flags: ListFlags): Promise<void> {
   const selector = selectorOf({ ...flags, all: (flags.source ?? flags.prefix) === undefined || undefined });
   const limit = flags.limit === undefined ? Number.POSITIVE_INFINITY : wholeNumber('--limit', flags.limit);
-  const asJson = (row: Row, index: number): string => `${index === 0 ? ' ' : ','}${JSON.stringify(publicRow(row))}`;
-  const asText = (row: Row): string =>
+  const asJson = (row: EntryRow, index: number): string =>
+    `${index === 0 ? ' ' : ','}${JSON.stringify(publicRow(row))}`;
+  const asText = (row: EntryRow): string =>
     [
       row.signature,
       dimensions(row).padStart(9),
@@ -79,7 +79,7 @@ async function list({ lookup }: Engine, flags: ListFlags): Promise<void> {
 
   let count = 0;
   if (flags.json) await print('[');
-  for await (const page of lookup.entries.pages(selector)) {
+  for await (const page of entries.pages(selector)) {
     await print(...page.slice(0, limit - count).map((row) => (flags.json ? asJson : asText)(row, count++)));
     if (count >= limit) break;
   }
@@ -88,7 +88,7 @@ async function list({ lookup }: Engine, flags: ListFlags): Promise<void> {
 }
 
 function describeInspection({ signature, memcached, postgres, store, agree, disagreements }: Inspection): string[] {
-  const held = (entry: Entry | string): string[] =>
+  const held = (entry: PublicEntry | string): string[] =>
     typeof entry === 'string'
       ? [entry]
       : ['held', dimensions(entry), entry.size === null ? '-' : formatBytes(entry.size), entry.uid];
@@ -109,15 +109,8 @@ function describeInspection({ signature, memcached, postgres, store, agree, disa
 
 function describeStats({ entries, bytes, retired, maxSize, largestSources, memcached }: Stats): string[] {
   const servers = memcached.map(({ server, figures }) => {
-    if (!figures) return [`Memcached ${server}`, 'unreachable'];
-    const {
-      curr_items = 0,
-      bytes: used = 0,
-      limit_maxbytes = 0,
-      get_hits = 0,
-      get_misses = 0,
-      evictions = 0,
-    } = figures;
+    if (figures?.curr_items === undefined) return [`Memcached ${server}`, figures ? 'gives no figures' : 'unreachable'];
+    const { curr_items, bytes: used = 0, limit_maxbytes = 0, get_hits = 0, get_misses = 0, evictions = 0 } = figures;
     const traffic = `${plural(get_hits, 'hit')}, ${plural(get_misses, 'miss', 'misses')}, ${plural(evictions, 'eviction')}`;
     return [
       `Memcached ${server}`,
@@ -143,6 +136,6 @@ function describeStats({ entries, bytes, retired, maxSize, largestSources, memca
   ];
 }
 
-function dimensions({ width, height }: Entry): string {
+function dimensions({ width, height }: PublicEntry): string {
   return width === null ? '-' : `${width}x${height}`;
 }

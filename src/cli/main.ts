@@ -10,7 +10,8 @@ const GROUPS = [
   { names: ['serve', 'worker'], load: () => import('./serve.ts') },
   { names: ['url', 'inspect', 'list', 'stats'], load: () => import('./look.ts') },
   { names: ['purge', 'gc', 'verify', 'migrate', 'import-dragonfly'], load: () => import('./upkeep.ts') },
-  { names: ['warm', 'tasks'], load: () => import('./tasks.ts') },
+  { names: ['warm'], load: () => import('./warm.ts') },
+  { names: ['tasks'], load: () => import('./tasks.ts') },
 ];
 
 export async function main(args: string[]): Promise<never> {

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import type { AddressInfo } from 'node:net';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import type { Config } from '../config.ts';
@@ -10,13 +10,10 @@ import { noteAsLastSite } from '../embedded/neighbours.ts';
 import { noteServerSettings } from '../embedded/server-settings.ts';
 import { hasCode, systemCode, ThumbwellError } from '../errors.ts';
 import { createService, drain, isLoopback } from '../http/service.ts';
-import { openEngine, type Role } from '../open-engine.ts';
 import { drawDemoPictures } from '../render/demo-pictures.ts';
 import { Monitor } from '../support/monitor.ts';
-import type { Engine } from '../thumbnails/engine.ts';
-import { openQueue, type Queue } from '../upkeep/tasks/queue.ts';
-import { startWorker } from '../upkeep/tasks/worker.ts';
-import { startUpkeep } from '../upkeep/upkeep.ts';
+import type { Queue } from '../upkeep/tasks/queue.ts';
+import { type Parts, type Role, wire } from '../wiring.ts';
 import { shareOfLimits, throughPrimary, Workers, workerSlot } from './cluster.ts';
 import { loggerFor, stopSignal } from './session.ts';
 import { type Flags, loadConfig, loadConfigBesideServer, withSettings } from './settings.ts';
@@ -42,13 +39,13 @@ export function addCommands(program: Command): void {
   withSettings(workerCommand, ...WORK_SETTINGS).action(async (source: string | undefined, flags: Flags) => {
     const config = await loadConfigBesideServer(flags, source);
     requireSource(config);
-    await runUntilStopped(config, 'worker', async (engine) => {
-      await startUpkeep(engine);
-      await withQueue(engine, async (queue) => {
+    await runUntilStopped(config, 'worker', async (parts) => {
+      await parts.startUpkeep();
+      await withQueue(parts, async (queue) => {
         await scheduleCollection(queue, config);
-        startWorker(engine, queue);
+        parts.startWorker(queue);
       });
-      await print(`Thumbwell is waiting for tasks (${describeTiers(engine)})`);
+      await print(`Thumbwell is waiting for tasks (${describeTiers(parts)})`);
       return async () => {};
     });
   });
@@ -69,58 +66,70 @@ async function serve(source: string | undefined, flags: ServeFlags): Promise<voi
   requireSource(config);
   if (slot !== undefined) config.limits = shareOfLimits(config, slot);
 
-  await runUntilStopped(config, slot === undefined ? 'server' : 'worker', async (engine) => {
-    const tokenFile = config.adminToken || config.databaseUrl ? undefined : join(config.dataDir, 'admin-token');
-    if (tokenFile) config.adminToken = await keptSecret(tokenFile);
+  const tokenFile = config.adminToken || config.databaseUrl ? undefined : join(config.dataDir, 'admin-token');
+  if (tokenFile) config.adminToken = await keptAdminToken(config.dataDir, tokenFile);
 
+  await runUntilStopped(config, slot === undefined ? 'server' : 'worker', async (parts) => {
     const isPrimary = slot === undefined && config.workers > 1;
-    const { port, stop } = await (isPrimary ? startCluster(engine) : startServer(engine, flags));
+    const { port, stop } = await (isPrimary ? startCluster(parts) : startServer(parts, flags));
 
     // Only now, so that a server that fails to start changes nothing for one that is running.
-    await withQueue(engine, async (queue) => {
+    await withQueue(parts, async (queue) => {
       if (slot === undefined && !(await scheduleCollection(queue, config))) await queue.unscheduleCollection();
-      if (!isPrimary) startWorker(engine, queue);
+      if (!isPrimary) parts.startWorker(queue);
     });
     if (slot !== undefined) return stop;
     await Promise.all([noteServerSettings(config), noteAsLastSite(config)]);
-    await print(...greeting(engine, port, tokenFile));
+    await print(...greeting(parts, port, tokenFile));
     return stop;
   });
 }
 
-/** `start` gives what has to be done before the engine closes. */
+async function keptAdminToken(dataDir: string, file: string): Promise<string> {
+  try {
+    await createDataFolder(dataDir);
+    return await keptSecret(file);
+  } catch (error) {
+    throw new ThumbwellError('bad_setting', `Cannot write to the data folder ${resolve(dataDir)}`, error);
+  }
+}
+
+/** `start` gives a function that runs when a signal comes, before everything closes. */
 async function runUntilStopped(
   config: Config,
   role: Role,
-  start: (engine: Engine) => Promise<() => Promise<void>>,
+  start: (parts: Parts) => Promise<() => Promise<void>>,
 ): Promise<void> {
   const stopped = stopSignal();
   const monitor = new Monitor(loggerFor(config, true), workerSlot() === undefined ? undefined : throughPrimary);
-  const engine = await openEngine(config, monitor, role);
+  const parts = await wire(config, monitor, role);
   try {
-    const stop = await start(engine);
-    engine.log.info({ signal: await stopped }, 'Stopping');
+    const stop = await start(parts);
+    monitor.log.info({ signal: await stopped }, 'Stopping');
     await stop();
   } finally {
-    await engine.close();
+    await parts.close();
   }
 }
 
 /** Images can be served without the task queue. So if it cannot be opened now, that is tried again in the background. */
-async function withQueue(engine: Engine, use: (queue: Queue) => Promise<void>): Promise<void> {
+async function withQueue(
+  { openQueue, shutdown, monitor: { faults } }: Pick<Parts, 'openQueue' | 'shutdown' | 'monitor'>,
+  use: (queue: Queue) => Promise<void>,
+): Promise<void> {
   let queue: Queue | undefined;
   const attempt = async (): Promise<true> => {
-    queue ??= await openQueue(engine);
+    queue ??= await openQueue();
     await use(queue);
     return true;
   };
   const keepTrying = async (): Promise<void> => {
     do await sleep(REOPEN_QUEUE_MS, undefined, { ref: false });
-    while (!engine.isClosing && !(await engine.faults.survive('tasks', attempt())));
+    while (!shutdown.signal.aborted && !(await faults.survive('tasks', attempt())));
   };
   await attempt().catch((error: unknown) => {
     if (hasCode(error, 'bad_setting')) throw error;
-    engine.faults.report('tasks', error);
+    faults.report('tasks', error);
     void keepTrying();
   });
 }
@@ -130,10 +139,23 @@ interface Listening {
   stop(): Promise<void>;
 }
 
-async function startServer(engine: Engine, { gallery = false }: ServeFlags): Promise<Listening> {
-  const { port, host } = engine.config;
-  await startUpkeep(engine);
-  const server = createService(engine, gallery).listen({ port, host, backlog: 4096 });
+async function startServer(
+  {
+    config,
+    routes,
+    newGallery,
+    problems,
+    startUpkeep,
+  }: Pick<Parts, 'config' | 'routes' | 'newGallery' | 'problems' | 'startUpkeep'>,
+  { gallery = false }: ServeFlags,
+): Promise<Listening> {
+  const { port, host } = config;
+  await startUpkeep();
+  const server = createService(gallery ? [routes, newGallery()] : [routes], config, problems).listen({
+    port,
+    host,
+    backlog: 4096,
+  });
   await once(server, 'listening').catch((error: unknown) => {
     const reason =
       systemCode(error) === 'EADDRINUSE' ? 'it is in use; choose another with --port or PORT' : systemCode(error);
@@ -142,10 +164,14 @@ async function startServer(engine: Engine, { gallery = false }: ServeFlags): Pro
   return { port: (server.address() as AddressInfo).port, stop: () => drain(server, DRAIN_MS) };
 }
 
-async function startCluster(engine: Engine): Promise<Listening> {
-  const workers = new Workers(engine.log);
-  engine.onClose(() => workers.stop());
-  return { port: await workers.start(engine.config.workers), stop: () => workers.stop() };
+async function startCluster({
+  config,
+  monitor,
+  shutdown,
+}: Pick<Parts, 'config' | 'monitor' | 'shutdown'>): Promise<Listening> {
+  const workers = new Workers(monitor.log);
+  shutdown.add(() => workers.stop());
+  return { port: await workers.start(config.workers), stop: () => workers.stop() };
 }
 
 /** False if the settings ask for no collection. */
@@ -163,22 +189,22 @@ function requireSource({ source, origins }: Config): void {
   );
 }
 
-function greeting(engine: Engine, port: number, tokenFile: string | undefined): string[] {
-  const { host, secret, unsigned, basePath } = engine.config;
+function greeting(parts: Pick<Parts, 'config' | 'servers'>, port: number, tokenFile: string | undefined): string[] {
+  const { host, secret, unsigned, basePath } = parts.config;
   const address = `http://${host.includes(':') ? `[${host}]` : host}:${port}`;
   const audience = unsigned ? 'from anyone' : 'from this machine only';
   return [
-    `Thumbwell is listening on ${address} (${describeTiers(engine)})`,
+    `Thumbwell is listening on ${address} (${describeTiers(parts)})`,
     ...(secret.length === 0 ? [`No THUMBWELL_SECRET is set, so unsigned URLs are accepted, ${audience}.`] : []),
     ...(tokenFile ? [`The admin token for ${basePath}/admin and ${basePath}/v1 is in ${tokenFile}`] : []),
   ];
 }
 
-function describeTiers({ config, servers }: Engine): string {
-  const names = servers.memcachedServers.map(({ host, port }) => `${host}:${port}`).join(', ');
+function describeTiers({ config, servers }: Pick<Parts, 'config' | 'servers'>): string {
+  const names = servers.memcachedServers.map(({ name }) => name).join(', ');
   const cache =
     names === ''
       ? 'in-process cache tier'
-      : `${config.memcachedServers.length > 0 ? 'Memcached' : 'private memcached'} at ${names}`;
+      : `${config.memcachedServers && config.memcachedServers.length > 0 ? 'Memcached' : 'private memcached'} at ${names}`;
   return `${cache}; ${config.databaseUrl ? 'external' : 'embedded'} Postgres`;
 }

@@ -3,11 +3,10 @@ import { resolve } from 'node:path';
 import pino from 'pino';
 import type { Config } from '../config.ts';
 import { databaseOf, otherDatabaseOfSite } from '../embedded/neighbours.ts';
-import { openEngine } from '../open-engine.ts';
 import type { Logger } from '../support/log.ts';
 import { Monitor } from '../support/monitor.ts';
 import { ignore } from '../support/time.ts';
-import type { Engine } from '../thumbnails/engine.ts';
+import { type Parts, wire } from '../wiring.ts';
 import { type Flags, loadConfigBesideServer } from './settings.ts';
 import { warn } from './terminal.ts';
 
@@ -57,9 +56,9 @@ export function stopSignal(): Promise<NodeJS.Signals> {
 }
 
 /** Runs a command, and then lets go of the embedded servers, even after Ctrl-C or a closed pipe. */
-export async function withEngine(
+export async function withParts(
   flags: Flags,
-  command: (engine: Engine) => Promise<unknown>,
+  command: (parts: Parts) => Promise<unknown>,
   { expectsSchema = true } = {},
 ): Promise<void> {
   const config = await loadConfigBesideServer(flags);
@@ -74,15 +73,15 @@ export async function withEngine(
   });
   const pipeClosed = new Promise((resolveWith) => process.stdout.on('error', resolveWith));
 
-  const engine = await openEngine(config, new Monitor(loggerFor(config, false)), 'command');
+  const parts = await wire(config, new Monitor(loggerFor(config, false)), 'command');
   try {
-    if (expectsSchema && engine.schema.isNew) {
+    if (expectsSchema && parts.schema.isNew) {
       warn(`thumbwell: ${databaseOf(config)} had no schema "${config.namespace}", so this is a new, empty database.`);
       warn("To reach a site's, run this in its folder, or set DATABASE_URL, --namespace or --data-dir.");
     }
-    await Promise.race([pipeClosed, interrupted, command(engine)]);
+    await Promise.race([pipeClosed, interrupted, command(parts)]);
   } finally {
-    await engine.close();
+    await parts.close();
   }
 }
 

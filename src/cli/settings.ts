@@ -32,7 +32,7 @@ const SETTINGS = {
   databaseUrl: { variable: 'DATABASE_URL', flag: ['--database-url <url>', 'Postgres (default: embedded)'] },
   memcachedServers: {
     variable: 'MEMCACHED_SERVERS',
-    flag: ['--memcached-servers <list>', 'host:port,… (default: a private one)'],
+    flag: ['--memcached-servers <list>', 'host:port,… or false (default: a private one)'],
   },
   store: { variable: 'THUMBWELL_STORE', flag: ['--store <location>', 'a folder or s3://bucket/prefix for results'] },
   publicUrl: { variable: 'THUMBWELL_PUBLIC_URL', flag: ['--public-url <url>', "a CDN's address for stored URLs"] },

@@ -2,14 +2,12 @@ import type { Command } from 'commander';
 import { readCacheTable } from '../dragonfly/cache-table.ts';
 import { LONGEST_USAGE_PERIOD_SECONDS } from '../lookup/usage.ts';
 import { formatBytes, formatCount, formatSeconds } from '../support/units.ts';
-import type { Engine } from '../thumbnails/engine.ts';
-import { collect } from '../upkeep/collect.ts';
 import { DISAGREEMENTS, type Disagreement } from '../upkeep/compare.ts';
 import { importDragonfly } from '../upkeep/import-dragonfly.ts';
-import { countEntries, purge } from '../upkeep/purge.ts';
-import { Verifier } from '../upkeep/verify.ts';
+import type { Verifier } from '../upkeep/verify.ts';
+import type { Parts } from '../wiring.ts';
 import { hintFor, reporting, type SelectorFlags, selectorOf } from './arguments.ts';
-import { type ReportFlags, withEngine } from './session.ts';
+import { type ReportFlags, withParts } from './session.ts';
 import { columns, Progress, plural, print, printJson, warn } from './terminal.ts';
 
 const DRY_RUN = ['--dry-run', 'only say what would go'] as const;
@@ -33,40 +31,40 @@ export function addCommands(program: Command): void {
 
   reporting(program, 'gc', 'collect the least recently used results, and clear away leftovers', 'maxSize', 'unusedFor')
     .option(...DRY_RUN)
-    .action((flags: DestroyFlags) => withEngine(flags, (engine) => gc(engine, flags)));
+    .action((flags: DestroyFlags) => withParts(flags, (parts) => gc(parts, flags)));
 
   reporting(program, 'verify', 'compare Memcached, Postgres and the store')
     .option('--repair', 'mend what disagrees')
     .option('--dry-run', 'with --repair, mend nothing after all')
     .action((flags: DestroyFlags & { repair?: boolean }) =>
-      withEngine(flags, (engine) => verify(engine, Boolean(flags.repair && !flags.dryRun), flags)),
+      withParts(flags, (parts) => verify(parts.newVerifier, Boolean(flags.repair && !flags.dryRun), flags)),
     );
 
   reporting(program, 'migrate', 'bring the tables and the task queue up to date').action((flags: ReportFlags) =>
-    withEngine(flags, (engine) => migrate(engine, flags), { expectsSchema: false }),
+    withParts(flags, (parts) => migrate(parts, flags), { expectsSchema: false }),
   );
 
   reporting(program, 'import-dragonfly <from>', "record Dragonfly's thumbnails, from a Postgres URL or a CSV file")
     .option('--table <name>', 'default: dragonfly_caches, or else thumbs')
     .action((from: string, flags: ReportFlags & { table?: string }) =>
-      withEngine(flags, (engine) => importTable(engine, from, flags)),
+      withParts(flags, (parts) => importTable(parts, from, flags)),
     );
 }
 
-async function migrate(engine: Engine, { json }: ReportFlags): Promise<void> {
-  const { applied } = engine.schema;
-  await (await import('../upkeep/tasks/queue.ts')).openQueue(engine);
+async function migrate(
+  { schema: { applied }, config, openQueue }: Pick<Parts, 'schema' | 'config' | 'openQueue'>,
+  { json }: ReportFlags,
+): Promise<void> {
+  await openQueue();
   if (json) return printJson({ applied });
-  await print(
-    applied.length > 0 ? `Applied ${applied.join(', ')}.` : `The schema ${engine.config.namespace} is up to date.`,
-  );
+  await print(applied.length > 0 ? `Applied ${applied.join(', ')}.` : `The schema ${config.namespace} is up to date.`);
 }
 
 async function purgeCommand(flags: DestroyFlags & SelectorFlags): Promise<void> {
   const selector = selectorOf(flags);
   const dryRun = Boolean(flags.dryRun);
-  await withEngine(flags, async (engine) => {
-    const purged = await (dryRun ? countEntries : purge)(engine, selector);
+  await withParts(flags, async ({ purger }) => {
+    const purged = await (dryRun ? purger.count(selector) : purger.purge(selector));
     await (flags.json
       ? printJson({ purged, dryRun })
       : print(
@@ -75,14 +73,17 @@ async function purgeCommand(flags: DestroyFlags & SelectorFlags): Promise<void> 
   });
 }
 
-async function gc(engine: Engine, { dryRun = false, json }: DestroyFlags): Promise<void> {
-  const { maxSize, unusedFor } = engine.config;
+async function gc(
+  { config, collector }: Pick<Parts, 'config' | 'collector'>,
+  { dryRun = false, json }: DestroyFlags,
+): Promise<void> {
+  const { maxSize, unusedFor } = config;
   if (unusedFor !== undefined && unusedFor < LONGEST_USAGE_PERIOD_SECONDS * 2) {
     warn(
       'thumbwell: nodes record use once an hour unless they have a shorter unusedFor too, so results in use may go.',
     );
   }
-  const report = await collect(engine, { maxSize, unusedFor, dryRun });
+  const report = await collector.collect({ maxSize, unusedFor, dryRun });
   if (report.undeletable > 0) process.exitCode = 1;
   if (json) return printJson({ ...report, dryRun });
   await print(
@@ -90,16 +91,18 @@ async function gc(engine: Engine, { dryRun = false, json }: DestroyFlags): Promi
     ...(unusedFor === undefined ? [] : [`Results go once they are unused for ${formatSeconds(unusedFor)}.`]),
     `${dryRun ? 'Would collect' : 'Collected'} ${plural(report.collected, 'result')} (${formatBytes(report.collectedBytes)}).`,
     `${dryRun ? 'Would clear' : 'Cleared'} ${plural(report.expiredFiles, 'expired file')}, ${plural(report.orphans, 'orphan')}, ` +
-      `${plural(report.temporaryFiles, 'temporary file')} and ${plural(report.oldRecipes, 'old recipe')}.`,
+      `${plural(report.temporaryFiles, 'temporary file')} and ${plural(report.oldRecipes, 'job')} of results that were collected over 180 days ago.`,
     ...(report.undeletable > 0 ? [`The store would not delete ${plural(report.undeletable, 'file')}.`] : []),
   );
 }
 
-async function verify(engine: Engine, repair: boolean, { json }: ReportFlags): Promise<void> {
+async function verify(
+  newVerifier: (repair: boolean) => Verifier,
+  repair: boolean,
+  { json }: ReportFlags,
+): Promise<void> {
   const progress = new Progress();
-  const report = await new Verifier(engine, repair).run((entries) =>
-    progress.show(`${formatCount(entries)} entries checked`),
-  );
+  const report = await newVerifier(repair).run((entries) => progress.show(`${formatCount(entries)} entries checked`));
   progress.clear();
   if (report.remaining > 0) process.exitCode = 1;
   if (json) return printJson(report);
@@ -116,12 +119,12 @@ async function verify(engine: Engine, repair: boolean, { json }: ReportFlags): P
 }
 
 async function importTable(
-  engine: Engine,
+  { entries, foreignFiles, sources }: Pick<Parts, 'entries' | 'foreignFiles' | 'sources'>,
   from: string,
   { table, json }: ReportFlags & { table?: string },
 ): Promise<void> {
   const progress = new Progress();
-  const report = await importDragonfly(engine, readCacheTable(from, table), ({ rows, imported }) =>
+  const report = await importDragonfly({ entries, foreignFiles }, readCacheTable(from, table), ({ rows, imported }) =>
     progress.show(`${formatCount(rows)} rows read, ${formatCount(imported)} imported`),
   ).finally(() => progress.clear());
   if (json) return printJson(report);
@@ -136,7 +139,7 @@ async function importTable(
       report.examples.map(({ place, reason, signature, uid }) => [`  ${place}`, SKIP_REASONS[reason], signature, uid]),
     ),
   );
-  if (report.skipped.missingFile > 0 && !engine.sources.isConfigured) {
+  if (report.skipped.missingFile > 0 && !sources.isConfigured) {
     await print("Only the store was searched. Set THUMBWELL_SOURCE to Dragonfly's datastore.");
   }
 }

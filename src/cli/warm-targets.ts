@@ -2,17 +2,16 @@ import { stat } from 'node:fs/promises';
 import { relative, resolve, sep } from 'node:path';
 import { explain, quote } from '../errors.ts';
 import type { Job } from '../job/job.ts';
-import type { Jobs } from '../job/jobs.ts';
 import { badParameter, type Parameters, readParameters } from '../job/parameters.ts';
+import type { JobResolver } from '../job/resolver.ts';
 import { canonicalSource, faultInPath, mayBeAnimated } from '../job/source.ts';
 import { isInside } from '../storage/folder.ts';
 import { isBucket } from '../storage/open-storage.ts';
-import { isHidden } from '../storage/storage.ts';
+import { isHidden, type Storage } from '../storage/storage.ts';
 import { readText } from '../support/text-file.ts';
 import { ignore } from '../support/time.ts';
-import type { Engine } from '../thumbnails/engine.ts';
 
-/** A name that is given several times multiplies: `w=400 w=800 f=webp` is two thumbnails of each source. */
+/** A parameter that is repeated gives one thumbnail for each value: `w=400 w=800 f=webp` is two of each source. */
 export function variantsOf(pairs: [string, string][]): Parameters[] {
   const values = new Map<string, Set<string>>();
   for (const [name, value] of pairs.flatMap((pair) => Object.entries(readParameters([pair])))) {
@@ -26,18 +25,18 @@ export function variantsOf(pairs: [string, string][]): Parameters[] {
 }
 
 /** For `format=auto`, the formats that today's browsers get. */
-export function jobsFor(jobs: Jobs, source: string, variants: Parameters[]): Job[] {
+export function jobsFor(resolver: JobResolver, source: string, variants: Parameters[]): Job[] {
   return variants.flatMap((parameters) => {
     const request = { source, parameters };
-    if (!jobs.isAuto(request)) return [jobs.resolve(request)];
+    if (!resolver.isAuto(request)) return [resolver.resolve(request)];
     return (mayBeAnimated(source) ? (['webp'] as const) : (['webp', 'avif'] as const)).map((format) =>
-      jobs.resolve(request, format),
+      resolver.resolve(request, format),
     );
   });
 }
 
 /** A folder is named from the source location, or by its path on disk. */
-export async function prefixOfFolder({ config: { source = '' } }: Engine, folder: string): Promise<string> {
+export async function prefixOfFolder(folder: string, source = ''): Promise<string> {
   const [root, path] = [resolve(source), resolve(folder)];
   const isOnDisk = !isBucket(source) && (path === root || isInside(root, path));
   const name = isOnDisk ? relative(root, path).split(sep).join('/') : folder.replace(/^\.(\/|$)|\/+$/g, '');
@@ -47,12 +46,12 @@ export async function prefixOfFolder({ config: { source = '' } }: Engine, folder
   return name === '' || isFile ? name : `${name}/`;
 }
 
-export async function* sourcesUnder({ sources }: Engine, prefix: string): AsyncGenerator<string> {
-  for await (const key of sources.location.list(prefix)) if (!isHidden(key) && !faultInPath(key)) yield key;
+export async function* sourcesUnder(location: Storage, prefix: string): AsyncGenerator<string> {
+  for await (const key of location.list(prefix)) if (!isHidden(key) && !faultInPath(key)) yield key;
 }
 
 /** One source a line. The whole list is checked before any of it is queued. */
-export async function sourcesInList({ jobs }: Engine, path: string): Promise<Set<string>> {
+export async function sourcesInList(resolver: JobResolver, path: string): Promise<Set<string>> {
   let text = '';
   for await (const piece of readText(path)) text += piece;
 
@@ -64,7 +63,7 @@ export async function sourcesInList({ jobs }: Engine, path: string): Promise<Set
       .replace(/^"(.*)"$/, (_, inner: string) => inner.replaceAll('""', '"'))
       .replace(/^\.\//, '');
     try {
-      if (name !== '') sources.add(jobs.check({ source: canonicalSource(name), steps: [] }).source);
+      if (name !== '') sources.add(resolver.check({ source: canonicalSource(name), steps: [] }).source);
     } catch (error) {
       throw badParameter(`${path}, line ${index + 1}: ${explain(error)}`);
     }

@@ -1,15 +1,15 @@
 import { resolve } from 'node:path';
 import { quote } from '../errors.ts';
 import { type Format, type Job, type Json, normalAngle } from '../job/job.ts';
-import type { Jobs } from '../job/jobs.ts';
 import { badParameter, readParameters } from '../job/parameters.ts';
+import type { JobResolver } from '../job/resolver.ts';
 import { canonicalSource, isPlainText, isUrl } from '../job/source.ts';
 import { stepOfGeometry } from './geometry.ts';
 
 type Processor = (job: Job, args: Json[]) => void;
 
-// Dragonfly signs its steps joined with no separator, so other ways to split the same text are signed as well.
-// Being strict about every element's place and type is what keeps those from meaning anything.
+// Dragonfly signs its steps joined with no separator, so one signature is valid for every way to split that text.
+// We check the place and type of every element, so that only the intended split is accepted.
 const PROCESSORS: Record<string, Processor> = {
   thumb(job, [geometry, options, ...rest]) {
     job.steps.push(stepOfGeometry(text(geometry, 'The geometry of thumb')));
@@ -43,15 +43,15 @@ const FLAGS: Record<string, (job: Job, next: () => string) => unknown> = {
 };
 
 /** Dragonfly's steps as an ordinary job. */
-export function translate([fetch, ...rest]: Json[][], jobs: Jobs): Job {
+export function translate([fetch, ...rest]: Json[][], resolver: JobResolver): Job {
   const job: Job = { source: sourceOf(fetch), steps: [] };
   for (const [kind, given, ...args] of rest) {
     if (kind !== 'p') throw badParameter(`After the fetch, only "p" steps are supported, not ${quote(kind)}`);
     const name = text(given, 'The name of a processor');
     if (Object.hasOwn(PROCESSORS, name)) PROCESSORS[name]?.(job, args);
-    else job.steps.push(jobs.processStep(name, args));
+    else job.steps.push(resolver.processStep(name, args));
   }
-  return jobs.check(job);
+  return resolver.check(job);
 }
 
 function sourceOf([kind, given, ...rest]: Json[] = []): string {

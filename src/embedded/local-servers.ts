@@ -1,6 +1,7 @@
 import { join, resolve } from 'node:path';
-import type { Config, MemcachedAddress } from '../config.ts';
+import type { Config } from '../config.ts';
 import { explain, ThumbwellError } from '../errors.ts';
+import { type MemcachedAddress, parseMemcachedAddress } from '../support/memcached-address.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { repeat } from '../support/time.ts';
 import { createDataFolder } from './data-folder.ts';
@@ -41,8 +42,9 @@ export async function startMissingServers(
   };
 
   try {
-    let { databaseUrl, memcachedServers } = config;
-    const memcached = memcachedServers.length === 0 ? privateMemcached(dataDir, handlesSignals) : undefined;
+    let { databaseUrl } = config;
+    const listed = config.memcachedServers;
+    const memcached = listed && listed.length === 0 ? privateMemcached(dataDir, handlesSignals) : undefined;
     if (!databaseUrl) {
       await createDataFolder(dataDir);
       const password = await keptSecret(join(dataDir, 'postgres-password'));
@@ -51,8 +53,7 @@ export async function startMissingServers(
     const port = await (memcached && share(memcached))?.catch((error: unknown) => {
       log.warn({ reason: explain(error) }, 'A private memcached cannot be started, so the cache is in this process');
     });
-    if (port) memcachedServers = [{ host: '127.0.0.1', port }];
-    return { databaseUrl, memcachedServers, close };
+    return { databaseUrl, memcachedServers: port ? [parseMemcachedAddress(`127.0.0.1:${port}`)] : listed || [], close };
   } catch (error) {
     await close();
     if (error instanceof ThumbwellError) throw error;

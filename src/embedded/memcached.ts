@@ -24,7 +24,7 @@ export function privateMemcached(dataDir: string, isDetached: boolean): Program 
   };
 }
 
-export async function accepts(port: number): Promise<boolean> {
+async function accepts(port: number): Promise<boolean> {
   const socket = connect(port, '127.0.0.1');
   return once(socket, 'connect')
     .then(

@@ -2,6 +2,7 @@ import { join, resolve } from 'node:path';
 import type { Config } from '../config.ts';
 import type { ThumbwellOptions } from '../options.ts';
 import { isBucket } from '../storage/open-storage.ts';
+import { formatMemcachedAddress } from '../support/memcached-address.ts';
 import { readNote, writeNote } from './data-folder.ts';
 
 const FILE = 'server-settings.json';
@@ -22,10 +23,7 @@ export async function noteServerSettings(config: Config): Promise<void> {
     namespace: config.namespace,
     basePath: config.basePath,
     origins: config.origins.map(({ origin, path, mayBePrivate }) => (mayBePrivate ? 'private:' : '') + origin + path),
-    memcachedServers: config.memcachedServers.map(
-      ({ host, port, username, password }) =>
-        `${username ? `${username}:${password}@` : ''}${host.includes(':') ? `[${host}]` : host}:${port}`,
-    ),
+    memcachedServers: config.memcachedServers === false ? false : config.memcachedServers.map(formatMemcachedAddress),
   };
   await writeNote(join(config.dataDir, FILE), note);
 }

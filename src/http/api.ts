@@ -1,118 +1,106 @@
-import { type Request, type Response, Router } from 'express';
+import type { Limits } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import { checkForeign } from '../job/foreign.ts';
-import { requestsFor } from '../job/jobs.ts';
 import { badParameter } from '../job/parameters.ts';
+import { requestsFor } from '../job/resolver.ts';
 import { checkSelector } from '../job/selector.ts';
 import { checkSignature } from '../job/signature.ts';
-import { splitQuery } from '../job/urls.ts';
-import { type Found, publicEntry } from '../lookup/entry.ts';
-import { bestUrls } from '../thumbnails/best-urls.ts';
-import type { Engine } from '../thumbnails/engine.ts';
-import { Uploads } from '../thumbnails/uploads.ts';
-import { purge } from '../upkeep/purge.ts';
-import { readStats, tierStates } from '../upkeep/status.ts';
-import { renderAdminPage } from './admin/page.ts';
-import { requireAdminToken } from './admin-token.ts';
-import { bodyOf, fileIn, readJson } from './body.ts';
-import { allowOnly } from './problem.ts';
+import type { Urls } from '../job/urls.ts';
+import { type Entry, publicEntry } from '../lookup/entry.ts';
+import type { IndexWriter } from '../lookup/index-writer.ts';
+import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
+import type { BestUrls } from '../make/best-urls.ts';
+import type { Uploads } from '../sources/uploads.ts';
+import type { Monitor } from '../support/monitor.ts';
+import type { Purger } from '../upkeep/purge.ts';
+import type { Status } from '../upkeep/status.ts';
+import type { Endpoints } from './admin-route.ts';
+import { bytesOf, fileIn, readJson } from './body.ts';
+import { type Incoming, json, text } from './exchange.ts';
 
-type Handler = (req: Request, res: Response) => Promise<unknown>;
-type Routes = Record<string, Partial<Record<'GET' | 'PUT' | 'POST' | 'DELETE', Handler>>>;
-
-/** The routes behind the admin token. */
-export function apiRouter(engine: Engine, adminToken: string): Router {
-  const router = Router();
-  for (const [path, handlers] of Object.entries(apiRoutes(engine))) {
-    const byMethod: Partial<Record<string, Handler>> = { ...handlers, ...(handlers.GET && { HEAD: handlers.GET }) };
-    router.all(path, async (req, res) => {
-      requireAdminToken(adminToken, req, res);
-      allowOnly(Object.keys(byMethod), req, res);
-      await byMethod[req.method]?.(req, res.set({ 'Cache-Control': 'no-store', 'X-Content-Type-Options': 'nosniff' }));
-    });
-  }
-  return router;
+interface Needs {
+  index: TwoTierIndex;
+  writer: Pick<IndexWriter, 'recordForeign'>;
+  urls: Pick<Urls, 'storedUrl'>;
+  bestUrls: BestUrls;
+  uploads: Uploads;
+  purger: Pick<Purger, 'purge'>;
+  status: Status;
+  monitor: Pick<Monitor, 'totals' | 'forPrometheus'>;
+  limits: Pick<Limits, 'jsonBytes' | 'batch'>;
 }
 
-export function apiRoutes(engine: Engine): Routes {
-  const { lookup, urls, monitor } = engine;
-  const { limits } = engine.config;
-  const uploads = new Uploads(engine);
-  const json = (req: Request, ...fields: string[]): Promise<Record<string, unknown>> =>
-    readJson(req, fields, limits.jsonBytes);
-  const describe = ({ entry, tier }: Found): object => ({
-    ...publicEntry(entry),
-    url: urls.storedUrl(entry.uid),
-    tier,
-  });
-  const batch = (name: string, items: unknown): unknown[] => {
+/** `/v1` and `/metrics`. */
+export function apiEndpoints({
+  index,
+  writer,
+  urls,
+  bestUrls,
+  uploads,
+  purger,
+  status,
+  monitor,
+  limits,
+}: Needs): Endpoints {
+  const fieldsOf = (request: Incoming, ...fields: string[]): Promise<Record<string, unknown>> =>
+    readJson(request, fields, limits.jsonBytes);
+  const listIn = async (request: Incoming, name: string): Promise<unknown[]> => {
+    const items = (await fieldsOf(request, name))[name];
     if (Array.isArray(items) && items.length <= limits.batch) return items;
     throw badParameter(`${name} must be an array of at most ${limits.batch} items (limits.batch)`);
   };
+  const describe = (entry: Entry): object => ({
+    ...publicEntry(entry),
+    url: urls.storedUrl(entry.uid),
+    tier: entry.tier ?? 'postgres',
+  });
 
   return {
     '/v1/entries/:signature': {
-      async GET(req, res) {
-        const found = await lookup.index.read(checkSignature(req.params.signature));
-        if (!found) throw new ThumbwellError('not_found', 'There is no entry with that signature');
-        res.json(describe(found));
+      async GET(_request, signature) {
+        const entry = await index.read(checkSignature(signature));
+        if (!entry) throw new ThumbwellError('not_found', 'There is no entry with that signature');
+        return json(describe(entry));
       },
-      async PUT(req, res) {
-        const { uid } = await json(req, 'uid');
-        const { entry, isNew } = await lookup.recordForeign(checkForeign(req.params.signature, uid));
-        res.status(isNew ? 201 : 200).json(describe({ entry, tier: 'postgres' }));
+      async PUT(request, signature) {
+        const { uid } = await fieldsOf(request, 'uid');
+        const { entry, isNew } = await writer.recordForeign(checkForeign(signature, uid));
+        return json(describe(entry), isNew ? 201 : 200);
       },
-      async DELETE(req, res) {
-        res.json({ purged: await purge(engine, { signature: checkSignature(req.params.signature) }) });
-      },
+      DELETE: async (_request, signature) =>
+        json({ purged: await purger.purge({ signature: checkSignature(signature) }) }),
     },
     '/v1/lookup': {
-      async POST(req, res) {
-        const signatures = batch('signatures', (await json(req, 'signatures')).signatures).map(checkSignature);
-        const answers = await lookup.index.readMany(signatures);
-        const pairs = signatures.map((signature) => [signature, answers.get(signature)] as const);
-        res.json({
-          entries: Object.fromEntries(pairs.map(([signature, found]) => [signature, found ? describe(found) : null])),
+      async POST(request) {
+        const signatures = (await listIn(request, 'signatures')).map(checkSignature);
+        const found = await index.readMany(signatures);
+        const pairs = signatures.map((signature) => [signature, found.get(signature)] as const);
+        return json({
+          entries: Object.fromEntries(pairs.map(([signature, entry]) => [signature, entry ? describe(entry) : null])),
         });
       },
     },
     '/v1/urls': {
-      async POST(req, res) {
-        res.json({ urls: await bestUrls(engine, requestsFor(batch('jobs', (await json(req, 'jobs')).jobs))) });
-      },
+      POST: async (request) => json({ urls: await bestUrls(requestsFor(await listIn(request, 'jobs'))) }),
     },
     '/v1/sources': {
-      async POST(req, res) {
-        uploads.checkSize(Number(req.get('Content-Length') ?? 0));
-        res.status(201).json(await uploads.accept(bodyOf(req), (body) => fileIn(req, body)));
+      async POST(request) {
+        uploads.checkSize(Number(request.header('content-length') ?? 0));
+        return json(await uploads.accept(bytesOf(request), (body) => fileIn(request, body)), 201);
       },
     },
     '/v1/purge': {
-      async POST(req, res) {
-        res.json({
-          purged: await purge(engine, checkSelector(await json(req, 'source', 'prefix', 'signature', 'all'))),
-        });
+      async POST(request) {
+        const selector = checkSelector(await fieldsOf(request, 'source', 'prefix', 'signature', 'all'));
+        return json({ purged: await purger.purge(selector) });
       },
     },
     '/v1/stats': {
-      async GET(_req, res) {
-        res.json({ ...(await readStats(engine)), tiers: tierStates(engine), counters: await monitor.totals() });
-      },
+      GET: async () =>
+        json({ ...(await status.stats()), tiers: status.readiness().tiers, counters: await monitor.totals() }),
     },
     '/metrics': {
-      async GET(_req, res) {
-        res.type('text/plain; version=0.0.4').send(await monitor.forPrometheus());
-      },
-    },
-    '/admin': {
-      async GET(req, res) {
-        const page = await renderAdminPage(engine, new URLSearchParams(splitQuery(req.url)[1]).get('q') ?? '');
-        res.set(
-          'Content-Security-Policy',
-          "default-src 'none'; img-src 'self'; style-src 'unsafe-inline'; form-action 'self'; frame-ancestors 'none'",
-        );
-        res.type('html').send(page.text);
-      },
+      GET: async () => text('text/plain; charset=utf-8; version=0.0.4', await monitor.forPrometheus()),
     },
   };
 }

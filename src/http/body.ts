@@ -1,19 +1,27 @@
-import type { Request } from 'express';
 import { quote, ThumbwellError } from '../errors.ts';
 import { badParameter } from '../job/parameters.ts';
 import { readAll } from '../storage/storage.ts';
 import { ignore } from '../support/time.ts';
 import { formatBytes } from '../support/units.ts';
+import type { Incoming } from './exchange.ts';
 
-/** The body, without ending the connection if we stop early: the client has yet to be told why. */
-export function bodyOf(req: Request): AsyncIterable<Buffer> {
-  return req.iterator({ destroyOnReturn: false });
+export function bytesOf(request: Incoming): AsyncIterable<Buffer> {
+  const body = request.body();
+  if (!('parsed' in body)) return body;
+  throw new ThumbwellError(
+    'bad_body',
+    "The site's own body parser has read the body; mount Thumbwell's router before it",
+  );
 }
 
 /** A JSON object with no other fields than these. Its declared type is not looked at, since `curl -d` gets that wrong. */
-export async function readJson(req: Request, fields: string[], maxBytes: number): Promise<Record<string, unknown>> {
-  // The site's own body parser may have come first.
-  const body: unknown = req.readableEnded ? req.body : parse(await readText(req, maxBytes));
+export async function readJson(
+  request: Incoming,
+  fields: string[],
+  maxBytes: number,
+): Promise<Record<string, unknown>> {
+  const given = request.body();
+  const body = 'parsed' in given ? given.parsed : parse(await readText(given, maxBytes));
   if (typeof body !== 'object' || body === null || Array.isArray(body)) {
     throw new ThumbwellError('bad_body', `The body must be a JSON object with ${fields.join(' or ')}`);
   }
@@ -23,20 +31,19 @@ export async function readJson(req: Request, fields: string[], maxBytes: number)
 }
 
 /** Takes the one file out of a browser's or `curl -F`'s form. Any other body is the file itself. */
-export async function fileIn(req: Request, body: Buffer): Promise<Buffer> {
-  if (!req.is('multipart/form-data')) return body;
-  const form = await new Response(body, { headers: { 'Content-Type': req.get('Content-Type') ?? '' } })
-    .formData()
-    .catch(ignore);
+export async function fileIn(request: Incoming, body: Buffer): Promise<Buffer> {
+  const type = request.header('content-type') ?? '';
+  if (!/^multipart\/form-data\b/i.test(type)) return body;
+  const form = await new Response(body, { headers: { 'Content-Type': type } }).formData().catch(ignore);
   const [file, ...others] = [...(form?.values() ?? [])].filter((value) => typeof value !== 'string');
   if (!file || others.length > 0) throw new ThumbwellError('bad_body', 'The form must hold exactly one file');
   return Buffer.from(await file.arrayBuffer());
 }
 
-async function readText(req: Request, maxBytes: number): Promise<string> {
+async function readText(body: AsyncIterable<Buffer>, maxBytes: number): Promise<string> {
   const tooLarge = (): Error =>
     new ThumbwellError('body_too_large', `The body can be at most ${formatBytes(maxBytes)} (limits.jsonBytes)`);
-  return new TextDecoder().decode(await readAll(bodyOf(req), maxBytes, tooLarge));
+  return new TextDecoder().decode(await readAll(body, maxBytes, tooLarge));
 }
 
 function parse(text: string): unknown {

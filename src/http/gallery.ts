@@ -1,15 +1,17 @@
-import { Router } from 'express';
+import { ThumbwellError } from '../errors.ts';
 import { faultInPath } from '../job/source.ts';
-import { decodePath, encodePath } from '../job/urls.ts';
+import { decodePath, encodePath, splitQuery } from '../job/urls.ts';
 import type { Tier } from '../lookup/entry.ts';
-import { Converter } from '../rewrite/converter.ts';
-import { rewrite } from '../rewrite/middleware.ts';
-import { parseRewriteOptions } from '../rewrite/options.ts';
+import type { Locator } from '../make/locator.ts';
+import { Document } from '../rewrite/document.ts';
+import type { Rewriter, RewriterFor } from '../rewrite/rewriter.ts';
+import type { Sources } from '../sources/sources.ts';
 import { isHidden } from '../storage/storage.ts';
+import type { Faults } from '../support/faults.ts';
 import { html, type Markup } from '../support/html.ts';
-import type { Engine } from '../thumbnails/engine.ts';
+import { type Answer, type Incoming, page, READ_METHODS, type Route } from './exchange.ts';
+import { fileAnswer } from './file-answers.ts';
 import { layout, tag } from './layout.ts';
-import { sendFile } from './send-file.ts';
 
 const PREFIX = '/photos/';
 const PICTURE = /\.(jpe?g|png|gif|webp|avif|hei[cf]|tiff?|bmp)$/i;
@@ -17,33 +19,46 @@ const PER_PAGE = 60;
 const WIDTH = 400;
 const TIER_NAMES: Record<Tier, string> = { memcached: 'Memcached', memory: 'memory', postgres: 'Postgres' };
 
-/** A small site with plain `<img>` tags: at `/` through `rewrite()`, and at `/plain` without it. */
-export function galleryRouter(engine: Engine): Router {
-  const router = Router();
-  const converter = new Converter(engine, parseRewriteOptions({ prefix: PREFIX }));
-  const after = (query: unknown): string | undefined => (typeof query === 'string' ? query : undefined);
+interface Needs {
+  sources: Pick<Sources, 'location' | 'find'>;
+  rewriterFor: RewriterFor;
+  locator: Pick<Locator, 'locate'>;
+  faults: Faults;
+}
 
-  router.get('/', rewrite(engine, { prefix: PREFIX }), async (req, res) => {
-    res.send((await galleryPage(engine, after(req.query.after), converter)).text);
-  });
-  router.get('/plain', async (req, res) => {
-    res.send((await galleryPage(engine, after(req.query.after))).text);
-  });
-  router.use(PREFIX, async (req, res, next) => {
-    const [storage, key] = [engine.sources.location, decodePath(req.path.slice(1))];
-    const info = isShown(key) ? await storage.stat(key) : undefined;
-    return info ? sendFile(req, res, { storage, key, info }) : next();
-  });
-  return router;
+/** A small site with plain `<img>` tags: at `/` rewritten as `rewrite()` would, and at `/plain` as it is. */
+export function galleryRoute(needs: Needs): Route {
+  const rewriter = needs.rewriterFor({ prefix: PREFIX });
+
+  async function rewritten(after: string | undefined): Promise<Answer> {
+    const plain = await galleryPage(needs, after, rewriter);
+    const document = new Document(new URL('http://gallery/'), ['gallery'], 'text/html; charset=utf-8');
+    return page({ text: (await rewriter.startPage(document).rewrite(Buffer.from(plain.text), true)).toString() });
+  }
+
+  async function original(request: Incoming, key: string): Promise<Answer> {
+    const file = isShown(key) ? await needs.sources.find(key) : undefined;
+    if (!file) throw new ThumbwellError('not_found', 'The gallery has no such picture');
+    return fileAnswer(request, file);
+  }
+
+  return (request) => {
+    if (!READ_METHODS.includes(request.method)) return undefined;
+    const [path, query] = splitQuery(request.url);
+    const after = new URLSearchParams(query).get('after') ?? undefined;
+    if (path === '/') return rewritten(after);
+    if (path === '/plain') return galleryPage(needs, after).then(page);
+    return path.startsWith(PREFIX) ? original(request, decodePath(path.slice(PREFIX.length))) : undefined;
+  };
 }
 
 function isShown(key: string): boolean {
   return PICTURE.test(key) && !isHidden(key) && !faultInPath(key);
 }
 
-async function galleryPage(engine: Engine, after: string | undefined, converter?: Converter): Promise<Markup> {
+async function galleryPage(needs: Needs, after: string | undefined, rewriter?: Rewriter): Promise<Markup> {
   const sources: string[] = [];
-  for await (const key of engine.sources.location.list('', after)) {
+  for await (const key of needs.sources.location.list('', after)) {
     if (isShown(key) && sources.push(key) > PER_PAGE) break;
   }
   const shown = sources.slice(0, PER_PAGE);
@@ -52,11 +67,11 @@ async function galleryPage(engine: Engine, after: string | undefined, converter?
   const figures = shown.map(
     async (source) => html`<figure>
   <img src="${PREFIX}${encodePath(source)}" width="${WIDTH}" alt="${source}">
-  <figcaption><span>${source}</span>${converter ? await tierTag(engine, converter, source) : tag('soft', 'original')}</figcaption>
+  <figcaption><span>${source}</span>${rewriter ? await tierTag(needs, rewriter, source) : tag('soft', 'original')}</figcaption>
 </figure>
 `,
   );
-  const introduction = converter
+  const introduction = rewriter
     ? html`Each label names the tier that knew the thumbnail when this page was made. Reload to see them change, or compare <a href="/plain">the page without Thumbwell</a>.`
     : html`These are the originals. Compare <a href="/">the same page through Thumbwell</a>.`;
   return layout(
@@ -68,9 +83,9 @@ ${sources.length > PER_PAGE ? html`<p><a href="?after=${encodeURIComponent(shown
   );
 }
 
-async function tierTag(engine: Engine, converter: Converter, source: string): Promise<Markup> {
-  const { candidates } = converter.variants({ source, fallback: PREFIX }, { width: WIDTH }, 'webp');
-  const answers = await engine.faults.survive('pages', engine.thumbnails.locate(candidates, 'likely'));
+async function tierTag({ locator, faults }: Needs, rewriter: Rewriter, source: string): Promise<Markup> {
+  const { candidates } = rewriter.variants.choose({ source, fallback: PREFIX }, { width: WIDTH }, 'webp');
+  const answers = await faults.survive('pages', locator.locate(candidates, 'likely'));
   const tier = candidates.map(({ signature }) => answers?.get(signature)?.tier).find(Boolean);
   return tier ? tag(tier, `from ${TIER_NAMES[tier]}`) : tag('absent', 'miss: rendered now');
 }

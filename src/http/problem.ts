@@ -1,8 +1,10 @@
-import { type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
+import { STATUS_CODES } from 'node:http';
 import { causesOf, type ErrorCode, explain, ThumbwellError } from '../errors.ts';
+import { withoutQuery } from '../job/source.ts';
+import type { JobLink } from '../job/url-schemes.ts';
 import { splitQuery } from '../job/urls.ts';
-import { withoutQuery } from '../storage/sources.ts';
-import type { Engine } from '../thumbnails/engine.ts';
+import type { Monitor } from '../support/monitor.ts';
+import { type Answer, type Incoming, redirect, text, withHeaders } from './exchange.ts';
 
 const RETRY_AFTER_SECONDS = 2;
 export const STATUS: Record<ErrorCode, number> = {
@@ -32,70 +34,60 @@ export const STATUS: Record<ErrorCode, number> = {
   storage_timeout: 504,
 };
 
-/** Answers with an RFC 9457 problem document, or with a redirect to `fallback` if there is one. */
-export function sendProblem(
-  { log, metrics, warnOnce, monitor }: Engine,
-  req: IncomingMessage,
-  res: ServerResponse,
-  cause: unknown,
-  { source, fallback }: { source?: string; fallback?: string } = {},
-): void {
-  if (res.destroyed) return;
-  const error =
-    cause instanceof ThumbwellError
-      ? cause
-      : new ThumbwellError('internal', 'Thumbwell failed; its log has the reason', cause);
-  const status = STATUS[error.code];
-  metrics.errors.inc({ code: error.code });
+/** Turns errors into answers, and lets the operator see them. */
+export class Problems {
+  readonly #monitor: Monitor;
 
-  // Queries are left out: they hold tokens. So does the query of a source URL, which is encoded into the path.
-  const path = splitQuery(req.url ?? '')[0].replace(/%3f.*/i, '');
-  const stack = error.code === 'internal' ? causesOf(error).at(-1)?.stack : undefined;
-  // An outage or an overload would fill the log, and shows in the metrics.
-  const level = status === 500 ? 'error' : status === 503 ? 'debug' : status > 500 ? 'warn' : 'info';
-  log[level]({ method: req.method, path, status, code: error.code, stack }, explain(error));
-  // Refusals of strangers' requests would crowd out what an operator can mend.
-  if (source !== undefined || status >= 500) {
-    monitor.errors.add({
-      where: `${status} ${error.code}`,
-      source: source && withoutQuery(source),
-      cause: explain(error),
-    });
+  constructor(monitor: Monitor) {
+    this.#monitor = monitor;
   }
 
-  if (res.headersSent) {
-    res.destroy();
-  } else if (fallback) {
-    warnOnce(
-      { path, reason: error.message },
-      `A page's image fell back to its original (${error.code}); later ones are not warned of`,
+  /** An RFC 9457 problem document, or a redirect to the link's fallback if it has one. */
+  answer(request: Incoming, cause: unknown, link?: Pick<JobLink, 'source' | 'fallback'>): Answer {
+    const error =
+      cause instanceof ThumbwellError
+        ? cause
+        : new ThumbwellError('internal', 'Thumbwell failed; its log has the reason', cause);
+    if (!request.signal.aborted) this.#report(request, error, link);
+    if (link?.fallback) return redirect(link.fallback);
+
+    const { code, message: detail } = error;
+    const status = STATUS[code];
+    const body = JSON.stringify({ type: 'about:blank', title: STATUS_CODES[status], status, code, detail });
+    return withHeaders(
+      text('application/problem+json', body, status),
+      status === 503 ? { 'Retry-After': RETRY_AFTER_SECONDS } : {},
     );
-    redirect(res, fallback);
-  } else {
-    const body = JSON.stringify({
-      type: 'about:blank',
-      title: STATUS_CODES[status],
-      status,
-      code: error.code,
-      detail: error.message,
-    });
-    res.writeHead(status, {
-      'Content-Type': 'application/problem+json',
-      'Content-Length': Buffer.byteLength(body),
-      'Cache-Control': 'no-store',
-      'X-Content-Type-Options': 'nosniff',
-      ...(status === 503 && { 'Retry-After': RETRY_AFTER_SECONDS }),
-    });
-    res.end(body);
   }
-}
 
-export function redirect(res: ServerResponse, location: string): void {
-  res.writeHead(302, { Location: location, 'Cache-Control': 'no-store', 'Content-Length': 0 }).end();
-}
+  /** Undefined if the request's method is one of these. */
+  unlessMethod(methods: string[], request: Incoming): Answer | undefined {
+    if (methods.includes(request.method)) return undefined;
+    const error = new ThumbwellError('method_not_allowed', `This route takes ${methods.join(', ')}`);
+    return withHeaders(this.answer(request, error), { Allow: methods.join(', ') });
+  }
 
-export function allowOnly(methods: string[], req: IncomingMessage, res: ServerResponse): void {
-  if (methods.includes(req.method ?? '')) return;
-  res.setHeader('Allow', methods.join(', '));
-  throw new ThumbwellError('method_not_allowed', `This route takes ${methods.join(', ')}`);
+  #report({ method, url }: Incoming, error: ThumbwellError, link?: Pick<JobLink, 'source' | 'fallback'>): void {
+    const { log, metrics, errors, warnOnce } = this.#monitor;
+    const { code } = error;
+    const status = STATUS[code];
+    metrics.errors.inc({ code });
+
+    // Queries are left out: they hold tokens. So does the query of a source URL, which is encoded into the path.
+    const path = splitQuery(url)[0].replace(/%3f.*/i, '');
+    const stack = code === 'internal' ? causesOf(error).at(-1)?.stack : undefined;
+    // An outage or an overload would fill the log, and shows in the metrics.
+    const level = status === 500 ? 'error' : status === 503 ? 'debug' : status > 500 ? 'warn' : 'info';
+    log[level]({ method, path, status, code, stack }, explain(error));
+
+    // Refusals of strangers' requests would crowd out what an operator can mend.
+    if (link || status >= 500)
+      errors.add({ where: `${status} ${code}`, source: link && withoutQuery(link.source), cause: explain(error) });
+    if (link?.fallback) {
+      warnOnce(
+        { path, reason: error.message },
+        `A page's image fell back to its original (${code}); later ones are not warned of`,
+      );
+    }
+  }
 }

@@ -1,13 +1,11 @@
-import { createServer, type IncomingMessage, type Server } from 'node:http';
+import { createServer, type Server } from 'node:http';
 import { isIP } from 'node:net';
-import express from 'express';
+import type { Config } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import { ignore, withDeadline } from '../support/time.ts';
-import type { Engine } from '../thumbnails/engine.ts';
-import { galleryRouter } from './gallery.ts';
-import { ImageRoutes } from './images.ts';
-import { sendProblem } from './problem.ts';
-import { createRouter, problemHandler } from './router.ts';
+import { firstOf, type Incoming, type Route } from './exchange.ts';
+import { nodeHandler } from './node-adapter.ts';
+import type { Problems } from './problem.ts';
 
 const KEEP_ALIVE_MS = 65_000; // longer than load balancers' usual 60 s, so that they close first
 const PROXY_HEADERS = ['forwarded', 'x-forwarded-for', 'x-forwarded-host', 'x-forwarded-proto', 'x-real-ip', 'via'];
@@ -18,30 +16,28 @@ export function isLoopback(host: string): boolean {
 }
 
 /** Thumbwell as a server of its own. */
-export function createService(engine: Engine, hasGallery: boolean): Server {
-  const { secret, unsigned, limits } = engine.config;
-  const app = express().disable('x-powered-by').use(createRouter(engine));
-  if (hasGallery) app.use(galleryRouter(engine));
-  app.use(() => {
-    throw new ThumbwellError(
-      'not_found',
-      `There is no such route; thumbnails are at ${engine.urls.jobPrefix}<source>?w=400`,
-    );
-  });
-  app.use(problemHandler(engine));
+export function createService(
+  routes: Route[],
+  config: Pick<Config, 'secret' | 'unsigned' | 'basePath' | 'limits'>,
+  problems: Problems,
+): Server {
+  const { secret, unsigned, basePath, limits } = config;
+  const refuseStrangers: Route = (request) => {
+    if (secret.length > 0 || unsigned || isLocal(request)) return undefined;
+    const message =
+      'With no secret, only direct requests to localhost are served; set THUMBWELL_SECRET or pass --unsigned';
+    return problems.answer(request, new ThumbwellError('not_local', message));
+  };
+  const notFound: Route = (request) => {
+    const message = `There is no such route; thumbnails are at ${basePath}/img/<source>?w=400`;
+    return problems.answer(request, new ThumbwellError('not_found', message));
+  };
 
-  const images = new ImageRoutes(engine);
-  const isLocalOnly = secret.length === 0 && !unsigned;
-  const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS }, (req, res) => {
-    if (isLocalOnly && !isLocal(req)) {
-      const message =
-        'With no secret, only direct requests to localhost are served; set THUMBWELL_SECRET or pass --unsigned';
-      sendProblem(engine, req, res, new ThumbwellError('not_local', message));
-    } else {
-      images.handle(req, res, () => app(req, res));
-    }
-  });
-  // A socket that has been silent for longer than we can take to answer has a client that has stalled.
+  const server = createServer(
+    { keepAliveTimeout: KEEP_ALIVE_MS },
+    nodeHandler(firstOf(refuseStrangers, ...routes, notFound)),
+  );
+  // No answer takes longer than this, so a socket that is silent for so long has a stalled client.
   return server.setTimeout(limits.waitMs + limits.renderMs + 2 * limits.storageMs);
 }
 
@@ -57,8 +53,7 @@ export async function drain(server: Server, ms: number): Promise<void> {
 }
 
 /** A proxy would open the port to everyone, and so would a foreign name that resolves to loopback. */
-function isLocal({ headers }: IncomingMessage): boolean {
-  return (
-    isLoopback((headers.host ?? 'localhost').replace(/:\d+$/, '')) && !PROXY_HEADERS.some((name) => name in headers)
-  );
+function isLocal(request: Incoming): boolean {
+  const host = (request.header('host') ?? 'localhost').replace(/:\d+$/, '');
+  return isLoopback(host) && PROXY_HEADERS.every((name) => request.header(name) === undefined);
 }

@@ -11,13 +11,13 @@ export function signatureOf(job: Job): string {
   return SIGNATURE_PREFIX + hash('sha256', JSON.stringify(job, sortKeys)).slice(0, 32);
 }
 
-/** A job whose signature has been worked out. */
-export interface SignedJob {
+/** A job with its signature, so that it is hashed only once. */
+export interface HashedJob {
   job: Job;
   signature: string;
 }
 
-export function withSignature(job: Job): SignedJob {
+export function hashed(job: Job): HashedJob {
   return { job, signature: signatureOf(job) };
 }
 

@@ -12,6 +12,11 @@ export function originOf(source: string): string {
   return isUrl(source) ? new URL(source).origin : '';
 }
 
+/** For messages and logs: the query of a source URL may hold a key. */
+export function withoutQuery(source: string): string {
+  return isUrl(source) ? source.replace(/\?.*/, '') : source;
+}
+
 /** The one spelling of a source: a URL as a browser would send it, or a plain relative path. */
 export function canonicalSource(source: unknown): string {
   if (typeof source !== 'string') throw new ThumbwellError('bad_source', 'The source must be a path or a URL');

@@ -6,6 +6,12 @@ const DIGEST_LENGTH = 16;
 const EXTENSIONS = FORMATS.map(extensionOf).join('|');
 const OWN_UID = new RegExp(`^[\\w-]+/[0-9a-f]{2}/(${SIGNATURE_PREFIX}[0-9a-f]{32})-([0-9a-f]{16})\\.(${EXTENSIONS})$`);
 
+/** A file in the store, and the signature that it is recorded under. */
+export interface FileName {
+  signature: string;
+  uid: string;
+}
+
 export interface OwnUid {
   signature: string;
   digest: string;

@@ -1,7 +1,7 @@
 import { createHmac, hash, timingSafeEqual } from 'node:crypto';
 import { quote, ThumbwellError } from '../errors.ts';
-import type { JobRequest, Jobs } from './jobs.ts';
 import { badParameter, readParameters } from './parameters.ts';
+import type { JobRequest, JobResolver } from './resolver.ts';
 import { canonicalSource, isUrl } from './source.ts';
 
 const TOKEN_LENGTH = 22; // 132 bits of base64url
@@ -9,10 +9,10 @@ const TRACKING_PARAMETER = /^(utm_.*|fbclid|gclid)$/i;
 const SAME_SITE_PATH = /^\/(?![/\\])[!-~]{0,2048}$/;
 
 interface Settings {
-  /** With no trailing slash, so the root is the empty string. */
+  /** It has no trailing slash, so the root is the empty string. */
   basePath: string;
   publicUrl?: string;
-  /** The first signs, all verify. With none, URLs need no token. */
+  /** The first signs new URLs, and a token from any is accepted. With none, URLs need no token. */
   secret: string[];
 }
 
@@ -21,13 +21,13 @@ export class Urls {
   readonly jobPrefix: string;
   readonly filePrefix: string;
   readonly #settings: Settings;
-  readonly #jobs: Jobs;
+  readonly #resolver: JobResolver;
 
-  constructor(settings: Settings, jobs: Jobs) {
+  constructor(settings: Settings, resolver: JobResolver) {
     this.jobPrefix = `${settings.basePath}/img/`;
     this.filePrefix = `${settings.basePath}/files/`;
     this.#settings = settings;
-    this.#jobs = jobs;
+    this.#resolver = resolver;
   }
 
   jobUrl(request: JobRequest): string {
@@ -46,7 +46,7 @@ export class Urls {
   verify(tail: string): JobRequest {
     const { request, token } = parseJobUrl(tail);
     const secrets = this.#settings.secret;
-    if (secrets.length === 0 || this.#jobs.isPublic(request)) return request;
+    if (secrets.length === 0 || this.#resolver.isPublic(request)) return request;
     if (token === undefined) throw new ThumbwellError('bad_token', 'This URL needs a token in its s parameter');
     const text = canonicalText(request);
     if (secrets.some((secret) => isSameSecret(token, tokenFor(secret, text)))) return request;

@@ -1,26 +1,60 @@
-import type { IndexEntry } from './entry.ts';
+import type { Entry } from './entry.ts';
 import type { Follower } from './invalidations.ts';
 
-/** How long the first tier may keep an entry. Memcached reads anything over 30 days as a date. */
+/** How long the cache may keep an entry. Memcached reads anything over 30 days as a date. */
 export const ENTRY_SECONDS = 7 * 86_400;
+
+export type TierState = 'up' | 'down' | 'degraded';
+
+/**
+ * What the cache holds for a signature, for `inspect` and `verify`. `outdated` is an entry from before a failover or
+ * an upgrade. `in-process` means that there is no Memcached, and that this process does not hold it.
+ */
+export type CacheValue = Entry | 'absent' | 'invalidated' | 'outdated' | 'junk' | 'unreachable' | 'in-process';
 
 /** The first tier. */
 export interface Cache {
-  readonly name: 'memcached' | 'memory';
+  /** For labels. */
+  readonly tier: 'memcached' | 'memory';
+  /** None if the cache is in this process. */
+  readonly servers: CacheServer[];
   /** Each part that must be told of invalidations. */
   readonly followers: Follower[];
   /** Never fails: what cannot be read is a miss. */
   read(signatures: string[]): Promise<CacheRead>;
+  /** Changes nothing. `history` is the database's; see invalidations.ts. */
+  peek(signatures: string[], history: string): Promise<Map<string, CacheValue>>;
   close(): void;
 }
 
 export interface CacheRead {
-  entries: Map<string, IndexEntry>;
+  entries: Map<string, Entry>;
   /** Signatures that Postgres lacked a short while ago. */
   absent: Set<string>;
   /**
-   * Puts back what Postgres said after this read, unless it has been invalidated since. That is why a fill
-   * belongs to a read: a slow reader holding a purged row must not bring it back. Never fails.
+   * Puts what Postgres said into the cache. It belongs to a read so that it can skip any key that has been
+   * invalidated since that read: a slow reader that holds a purged row must not bring it back. Never fails.
    */
-  fill(entries: IndexEntry[], absent: string[]): Promise<void>;
+  refill(entries: Entry[], absent: string[]): Promise<void>;
+}
+
+/** One server of the cache, for those who look after it. */
+export interface CacheServer {
+  readonly name: string;
+  /** False while it is down, or may have missed an invalidation. */
+  readonly isUsable: boolean;
+  isReachable(): Promise<boolean>;
+  peek(signatures: string[], history: string): Promise<Map<string, CacheValue>>;
+  /** All that it holds a value for. Rejects if it will not say. */
+  signatures(): AsyncIterable<string>;
+  /** Memcached's own figures: none from a proxy, and undefined if it is down. */
+  stats(): Promise<Record<string, string> | undefined>;
+}
+
+/** The state of the cache as a whole, and of each server if there are several. */
+export function statesOf({ tier, servers }: Cache): Record<string, TierState> {
+  const usable = servers.filter(({ isUsable }) => isUsable).length;
+  const each = servers.map(({ name, isUsable }): [string, TierState] => [`${tier} ${name}`, isUsable ? 'up' : 'down']);
+  const whole = usable === servers.length ? 'up' : usable > 0 ? 'degraded' : 'down';
+  return { [tier]: whole, ...(servers.length > 1 && Object.fromEntries(each)) };
 }

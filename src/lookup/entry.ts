@@ -1,5 +1,9 @@
-/** What the index holds for a signature. For a file that another program made, only the uid is known. */
-export interface Entry {
+import type { Job } from '../job/job.ts';
+
+export type Tier = 'memcached' | 'memory' | 'postgres';
+
+/** An entry as users see it. For a file that another program made, only the uid is known. */
+export interface PublicEntry {
   signature: string;
   uid: string;
   contentType: string | null;
@@ -10,21 +14,32 @@ export interface Entry {
   height: number | null;
 }
 
-export interface IndexEntry extends Entry {
-  /** Which state of the source was rendered; see storage/source-version.ts. */
+/** What the index holds for a signature, in both tiers. */
+export interface Entry extends PublicEntry {
+  /** Which state of the source was rendered; see sources/version.ts. */
   sourceVersion: string | null;
   /** When its use was last recorded; see usage.ts. */
   usedAt: Date;
+  /** The tier that a lookup found it in. */
+  tier?: Tier;
 }
 
-export type Tier = 'memcached' | 'memory' | 'postgres';
-
-export interface Found {
-  entry: IndexEntry;
-  tier: Tier;
+/** An entry with the columns that only Postgres keeps. `job` and `source` are null for another program's file. */
+export interface EntryRow extends Entry {
+  source: string | null;
+  job: Job | null;
+  imported: boolean;
+  createdAt: Date;
 }
 
-/** Leaves out what is ours alone. */
-export function publicEntry({ signature, uid, contentType, size, width, height }: Entry): Entry {
+export function publicEntry({ signature, uid, contentType, size, width, height }: PublicEntry): PublicEntry {
   return { signature, uid, contentType, size, width, height };
+}
+
+/** As `list` and `inspect` print it. */
+export function publicRow(
+  row: EntryRow,
+): PublicEntry & Pick<EntryRow, 'source' | 'job' | 'imported' | 'createdAt' | 'usedAt'> {
+  const { source, job, imported, createdAt, usedAt } = row;
+  return { ...publicEntry(row), source, job, imported, createdAt, usedAt };
 }

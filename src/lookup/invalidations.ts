@@ -2,7 +2,8 @@ import { sql } from 'kysely';
 import type { Faults } from '../support/faults.ts';
 import { inPages } from '../support/iterate.ts';
 import { ENTRY_SECONDS } from './cache.ts';
-import { type Database, type Sql, secondsAgo } from './postgres/database.ts';
+import { anyOf, secondsAgo } from './postgres/expressions.ts';
+import type { Postgres } from './postgres/postgres.ts';
 
 /** A place in the log. */
 export interface Position {
@@ -52,20 +53,16 @@ export function localFollower(copies: { forget(signatures: string[]): void; clea
   };
 }
 
-/** The log of signatures whose entries were removed. Every node replays it to everything that it caches in. */
+/** The log of signatures whose entries were removed. Every node replays it to each of its caches. */
 export class Invalidations {
-  readonly #db: Database;
+  readonly #db: Postgres;
   readonly #faults: Faults;
-  readonly #log: Sql;
-  readonly #history: Sql;
   /** Each follower, with its replay if one is under way. A slow one does not hold up the others. */
   readonly #followers = new Map<Follower, Promise<void> | undefined>();
 
-  constructor(db: Database, faults: Faults) {
+  constructor(db: Postgres, faults: Faults) {
     this.#db = db;
     this.#faults = faults;
-    this.#log = db.table('invalidations');
-    this.#history = sql`extract(epoch from pg_postmaster_start_time()) || ' ' || pg_relation_filenode(${`"${db.schema}".entries`})`;
   }
 
   follow(...followers: Follower[]): void {
@@ -78,7 +75,7 @@ export class Invalidations {
 
   /** For copies that are wrong although no entry was removed. */
   async append(signatures: string[]): Promise<void> {
-    await this.#db.query(sql`insert into ${this.#log} (signatures) values (${signatures})`);
+    await this.#db.live.insertInto('invalidations').values({ signatures }).execute();
   }
 
   /** Resolves once every follower that can be reached has heard of all that was committed before this call. */
@@ -92,7 +89,7 @@ export class Invalidations {
   }
 
   async trim(): Promise<void> {
-    await this.#db.bulk(sql`delete from ${this.#log} where created_at < ${secondsAgo(KEEP_SECONDS)}`);
+    await this.#db.bulk.deleteFrom('invalidations').where('created_at', '<', secondsAgo(KEEP_SECONDS)).execute();
   }
 
   #replayTo(followers: Follower[]): Promise<unknown> {
@@ -125,11 +122,11 @@ export class Invalidations {
       news = follower.isShared ? await newsSince(BEFORE_EVERYTHING) : { ...news, transactions: [] };
     }
     for await (const transactions of inPages(news.transactions, TRANSACTIONS_PER_QUERY)) {
-      const rows = await this.#db.query(
-        sql<{
-          signatures: string[];
-        }>`select signatures from ${this.#log} where transaction = any(${transactions}::xid8[])`,
-      );
+      const rows = await this.#db.live
+        .selectFrom('invalidations')
+        .select('signatures')
+        .where('transaction', '=', anyOf(transactions))
+        .execute();
       await follower.forget(rows.flatMap((row) => row.signatures));
     }
     follower.advance({ history: news.history, snapshot: news.snapshot });
@@ -137,13 +134,14 @@ export class Invalidations {
 
   async #newsSince(snapshot: string): Promise<News> {
     const since = snapshot === NOW ? sql`pg_current_snapshot()` : sql`${snapshot}::pg_snapshot`;
-    const [news] = await this.#db.query(sql<News>`
-      select ${this.#history} as history, pg_current_snapshot()::text as snapshot, array(
-        select transaction::text from ${this.#log}
+    const table = `"${this.#db.schema}".entries`;
+    const { rows } = await sql<News>`
+      select extract(epoch from pg_postmaster_start_time()) || ' ' || pg_relation_filenode(${table}) as history,
+      pg_current_snapshot()::text as snapshot, array(
+        select transaction::text from ${this.#db.table('invalidations')}
         where transaction >= pg_snapshot_xmin(${since}) and transaction < pg_snapshot_xmax(pg_current_snapshot())
           and not pg_visible_in_snapshot(transaction, ${since})
-      ) as transactions`);
-    if (!news) throw new Error('Postgres gave no row');
-    return news;
+      ) as transactions`.execute(this.#db.live);
+    return rows[0] as News; // a select with no table gives one row
   }
 }

@@ -1,21 +1,22 @@
 import { LRUCache } from 'lru-cache';
-import { type Cache, type CacheRead, ENTRY_SECONDS } from './cache.ts';
-import type { IndexEntry } from './entry.ts';
+import { type Cache, type CacheRead, type CacheValue, ENTRY_SECONDS } from './cache.ts';
+import type { Entry } from './entry.ts';
 import { type Follower, localFollower } from './invalidations.ts';
 
 const MAX_ENTRIES = 100_000;
 
 /** The first tier where there is no Memcached. */
 export class MemoryCache implements Cache {
-  readonly name = 'memory';
+  readonly tier = 'memory';
+  readonly servers = [];
   readonly followers: [Follower] = [
     localFollower({ forget: (signatures) => this.#forget(signatures), clear: () => this.#clear() }),
   ];
-  readonly #entries = new LRUCache<string, IndexEntry>({ max: MAX_ENTRIES, ttl: ENTRY_SECONDS * 1000 });
+  readonly #entries = new LRUCache<string, Entry>({ max: MAX_ENTRIES, ttl: ENTRY_SECONDS * 1000 });
   #invalidations = 0;
 
   async read(signatures: string[]): Promise<CacheRead> {
-    const entries = new Map<string, IndexEntry>();
+    const entries = new Map<string, Entry>();
     for (const signature of signatures) {
       const entry = this.#entries.get(signature);
       if (entry) entries.set(signature, entry);
@@ -25,16 +26,17 @@ export class MemoryCache implements Cache {
     const isFollowing = (await this.followers[0].position()) !== undefined;
     return {
       entries,
-      absent: new Set(), // another process's render could not correct a note that is kept in this one
-      fill: async (rows) => {
+      // No notes of absence: a render in another process could not correct them.
+      absent: new Set(),
+      refill: async (rows) => {
         if (!isFollowing || this.#invalidations !== invalidationsAtRead) return;
-        for (const row of rows) this.#entries.set(row.signature, row);
+        for (const row of rows) this.#entries.set(row.signature, { ...row, tier: 'memory' });
       },
     };
   }
 
-  has(signature: string): boolean {
-    return this.#entries.has(signature);
+  async peek(signatures: string[]): Promise<Map<string, CacheValue>> {
+    return new Map(signatures.map((signature) => [signature, this.#entries.peek(signature) ?? 'in-process']));
   }
 
   close(): void {

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { inPages } from '../support/iterate.ts';
-import type { IndexEntry } from './entry.ts';
+import type { Entry } from './entry.ts';
 import type { EntryTable } from './postgres/entry-table.ts';
 
 const MAX_NOTED = 200_000;
@@ -22,7 +22,7 @@ export class Usage {
     this.#periodMs = Math.min(LONGEST_USAGE_PERIOD_SECONDS, unusedFor / PERIODS_PER_UNUSED_FOR) * 1000;
   }
 
-  note({ signature, usedAt }: IndexEntry): void {
+  note({ signature, usedAt }: Entry): void {
     const now = Date.now();
     const isRecent = (time = 0): boolean => now - time < this.#periodMs;
     if (isRecent(usedAt.getTime()) || isRecent(this.#notedAt.get(signature))) return;

@@ -14,12 +14,12 @@ import { realise, transform } from './transform.ts';
 // A shared decode is held until its last job ends, so it must be small: at most 32 MB.
 const MAX_SHARED_PIXELS = 8e6;
 
-export interface Result extends Size {
+export interface Rendered extends Size {
   bytes: Buffer;
   format: Format;
 }
 
-export interface Workshop extends Pick<Config, 'limits' | 'processors'> {
+export interface RenderPool extends Pick<Config, 'limits' | 'processors'> {
   /** Runs `work` when a core is free, and that many pixels of the budget. `signal` ends the wait, not the work. */
   onCore<T>(pixels: number, work: () => Promise<T>, signal?: AbortSignal): Promise<T>;
 }
@@ -28,14 +28,14 @@ export interface Workshop extends Pick<Config, 'limits' | 'processors'> {
 export class Picture {
   readonly header: Header;
   readonly #decoder: Decoder;
-  readonly #workshop: Workshop;
+  readonly #pool: RenderPool;
   #shared: { size: Size; pixels: Promise<Pixels | undefined> } | undefined;
   #running = 0;
 
-  constructor(decoder: Decoder, workshop: Workshop) {
+  constructor(decoder: Decoder, pool: RenderPool) {
     this.header = decoder.header;
     this.#decoder = decoder;
-    this.#workshop = workshop;
+    this.#pool = pool;
   }
 
   /** Whether sharp has finished with the source's bytes. A render that nobody waits for any more may still be at it. */
@@ -44,7 +44,7 @@ export class Picture {
   }
 
   /** `wanted` is every job that wants this picture now. */
-  async render(job: Job, wanted: Job[] = [], signal?: AbortSignal): Promise<Result> {
+  async render(job: Job, wanted: Job[] = [], signal?: AbortSignal): Promise<Rendered> {
     const { header } = this;
     const isAnimated = header.animation && job.frame === undefined && canAnimate(outputFormat(job, header));
     const frames = isAnimated ? header.pages : 1;
@@ -53,21 +53,21 @@ export class Picture {
     const blame = (error: unknown): Promise<never> => this.#blame(error, job.frame, frames);
     if (shared) return this.#onCore(area(shared), () => this.#draw(job, shared, header).catch(blame), signal);
 
-    const work = async (): Promise<Result> => {
+    const work = async (): Promise<Rendered> => {
       const source = await this.#decoder.open(job.frame, frames);
       return this.#draw(job, source, source);
     };
     return this.#onCore(area(header) * frames, () => work().catch(blame), signal);
   }
 
-  async #draw(job: Job, start: Raster, sourceSize: Size): Promise<Result> {
+  async #draw(job: Job, start: Raster, sourceSize: Size): Promise<Rendered> {
     const format = outputFormat(job, this.header);
     const background = `#${backgroundOf(job, format)}`;
     const context = {
-      ...this.#workshop,
+      ...this.#pool,
       background,
       isDrawing: this.header.format === 'svg',
-      deadline: new Deadline(this.#workshop.limits.renderMs),
+      deadline: new Deadline(this.#pool.limits.renderMs),
     };
 
     const raster = await transform(start, sourceSize, job.steps, context);
@@ -93,7 +93,7 @@ export class Picture {
       const decode = async (): Promise<Pixels> => {
         const source = await this.#decoder.open(undefined, 1);
         const open = (): Sharp => source.open().resize(size.width, size.height, { fit: 'fill' });
-        return realise({ ...size, frames: 1, open }, { deadline: new Deadline(this.#workshop.limits.renderMs) });
+        return realise({ ...size, frames: 1, open }, { deadline: new Deadline(this.#pool.limits.renderMs) });
       };
       // If this fails, or its requester leaves, each job tries by itself and meets its own error.
       this.#shared = { size, pixels: this.#onCore(area(this.header), decode, signal).catch(ignore) };
@@ -111,7 +111,7 @@ export class Picture {
   async #onCore<T>(pixels: number, work: () => Promise<T>, signal?: AbortSignal): Promise<T> {
     this.#running += 1;
     try {
-      return await this.#workshop.onCore(pixels, work, signal);
+      return await this.#pool.onCore(pixels, work, signal);
     } finally {
       this.#running -= 1;
     }
@@ -127,7 +127,7 @@ export class Picture {
 
     const decodes = async (): Promise<unknown> => {
       const source = (await this.#decoder.open(page, frames)).open().resize(8, 8, { fit: 'fill' });
-      return new Deadline(this.#workshop.limits.renderMs).limit(source).raw().toBuffer();
+      return new Deadline(this.#pool.limits.renderMs).limit(source).raw().toBuffer();
     };
     const isDamaged = !/out of memory|allocation failed/i.test(message) && !(await decodes().catch(ignore));
     if (isDamaged) throw damaged(this.header.format, error);

@@ -2,19 +2,19 @@ import type { Config } from '../config.ts';
 import { Semaphore } from '../support/semaphore.ts';
 import { Decoder } from './decoder.ts';
 import { readHeader } from './header.ts';
-import { Picture, type Workshop } from './picture.ts';
+import { Picture, type RenderPool } from './picture.ts';
 
 const TIMES_KEPT = 32;
 
 /** The way into sharp. It bounds how many renders run at once, and how many pixels they decode. */
 export class Renderer {
   readonly #cores: Semaphore;
-  readonly #workshop: Workshop;
+  readonly #pool: RenderPool;
   readonly #recentMs: number[] = [];
 
   constructor({ limits, processors }: Pick<Config, 'limits' | 'processors'>) {
     this.#cores = new Semaphore(limits.renders, limits.renderPixels);
-    this.#workshop = {
+    this.#pool = {
       limits,
       processors,
       onCore: (pixels, work, signal) => this.#cores.run(() => this.#time(work), signal, pixels),
@@ -34,8 +34,8 @@ export class Renderer {
 
   /** Reads the header and checks the limits. No pixel is decoded yet. */
   async open(bytes: Buffer): Promise<Picture> {
-    const { limits } = this.#workshop;
-    return new Picture(new Decoder(bytes, await readHeader(bytes, limits), limits), this.#workshop);
+    const { limits } = this.#pool;
+    return new Picture(new Decoder(bytes, await readHeader(bytes, limits), limits), this.#pool);
   }
 
   async #time<T>(work: () => Promise<T>): Promise<T> {

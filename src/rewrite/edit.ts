@@ -1,15 +1,15 @@
 import { escapeUTF8 } from 'entities/escape';
-import type { SignedJob } from '../job/signature.ts';
-import type { Found } from '../lookup/entry.ts';
+import type { HashedJob } from '../job/signature.ts';
+import type { Entry } from '../lookup/entry.ts';
 import type { Span } from './scanner.ts';
 
-export type Answers = ReadonlyMap<string, Found>;
+export type Entries = ReadonlyMap<string, Entry>;
 
 /** A change to the page that waits for the lookup of its `jobs`. */
 export interface Edit extends Span {
-  jobs: SignedJob[];
+  jobs: HashedJob[];
   /** What takes the span's place; undefined leaves it as it is. */
-  text(answers: Answers): string | undefined;
+  text(entries: Entries): string | undefined;
 }
 
 /** Ready to stand between quotes of either kind. A path takes on `origin`; a CDN's URL has its own. */

@@ -1,12 +1,11 @@
 import { IncomingMessage, type OutgoingHttpHeader, type OutgoingHttpHeaders, type ServerResponse } from 'node:http';
 import type { Request, RequestHandler } from 'express';
 import { ThumbwellError } from '../errors.ts';
-import type { Engine } from '../thumbnails/engine.ts';
-import { Converter } from './converter.ts';
+import type { Logger } from '../support/log.ts';
 import { Document } from './document.ts';
-import { parseRewriteOptions, type RewriteOptions } from './options.ts';
-import { Page, type Rules } from './page.ts';
+import type { RewriteOptions } from './options.ts';
 import { type Done, PageStream } from './page-stream.ts';
+import type { Rewriter, RewriterFor } from './rewriter.ts';
 import { hideConditionsWhile } from './validators.ts';
 
 const HTML = /^\s*text\/html\s*(;|$)/i;
@@ -15,21 +14,24 @@ const WITHOUT_A_PAGE = [204, 205, 206, 304];
 type Method = (...args: unknown[]) => unknown;
 type Methods = Record<'writeHead' | 'write' | 'end' | 'flushHeaders', Method> & { flush?: Method };
 
-export function rewrite(engine: Engine, options: RewriteOptions = {}): RequestHandler {
+export function rewriteMiddleware(
+  rewriterFor: RewriterFor,
+  warnOnce: Logger['warn'],
+  options: RewriteOptions = {},
+): RequestHandler {
   if (options instanceof IncomingMessage)
     throw new ThumbwellError('bad_setting', 'rewrite must be called: app.use(thumbs.rewrite())');
-  const settings = parseRewriteOptions(options);
-  const rules = { engine, settings, converter: new Converter(engine, settings) };
+  const rewriter = rewriterFor(options);
   return (req, res, next) => {
-    intercept(req, res, rules);
+    intercept(req, res, rewriter, warnOnce);
     next();
   };
 }
 
 /** Takes over the response's methods. Whatever turns out not to be a page goes straight through to the old ones. */
-function intercept(req: Request, res: ServerResponse, rules: Rules): void {
+function intercept(req: Request, res: ServerResponse, rewriter: Rewriter, warnOnce: Logger['warn']): void {
   const ifNoneMatch = req.headers['if-none-match'];
-  const isPage = (): boolean => looksLikePage(res, rules.engine.config.limits.htmlBytes);
+  const isPage = (): boolean => looksLikePage(res, rewriter.maxBytes);
   hideConditionsWhile(isPage, req, res);
 
   const methods = res as unknown as Methods;
@@ -43,7 +45,7 @@ function intercept(req: Request, res: ServerResponse, rules: Rules): void {
     isDecided = true;
     applyHead(res, args);
     if (res.hasHeader('Content-Encoding') && HTML.test(String(res.getHeader('Content-Type')))) {
-      rules.engine.warnOnce({}, 'A page was compressed before rewrite() could read it: mount compression() first');
+      warnOnce({}, 'A page was compressed before rewrite() could read it: mount compression() first');
     }
     if (!isPage()) return writeHead.call(res, res.statusCode);
 
@@ -53,7 +55,7 @@ function intercept(req: Request, res: ServerResponse, rules: Rules): void {
       end: end.bind(res),
       flush: flush?.bind(res),
     };
-    stream = new PageStream(res, downstream, new Page(rules, documentOf(req, res)), ifNoneMatch);
+    stream = new PageStream(res, downstream, rewriter.startPage(documentOf(req, res)), ifNoneMatch);
     return res;
   };
 

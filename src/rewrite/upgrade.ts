@@ -1,7 +1,8 @@
 import parseSrcset from '@prettier/parse-srcset';
 import { ThumbwellError } from '../errors.ts';
-import type { SignedJob } from '../job/signature.ts';
-import type { Engine } from '../thumbnails/engine.ts';
+import type { HashedJob } from '../job/signature.ts';
+import type { UrlScheme } from '../job/url-schemes.ts';
+import type { Urls } from '../job/urls.ts';
 import type { Document } from './document.ts';
 import { type Edit, inAttribute } from './edit.ts';
 import type { Attribute, Tag } from './scanner.ts';
@@ -10,17 +11,17 @@ const IMAGE_ATTRIBUTES = ['src', 'srcset', 'data-src', 'data-srcset'];
 const SHARING_IMAGE = /^(og:image(:url|:secure_url)?|twitter:image)$/i;
 
 /** Edits that turn the tag's job URLs into stored URLs, where the result exists. Nothing gets signed here. */
-export function upgrades(engine: Engine, document: Document, tag: Tag): Edit[] {
+export function upgrades({ schemes, urls }: { schemes: UrlScheme; urls: Urls }, document: Document, tag: Tag): Edit[] {
   const edits: Edit[] = [];
   for (const name of urlAttributes(tag)) {
     const attribute = tag.attributes.get(name);
     for (const { written, start } of attribute ? urlsIn(name, attribute) : []) {
       const url = document.resolve(written);
-      const job = url && authorisedJob(engine, url.path);
+      const job = url && authorisedJob(schemes, url.path);
       if (!job) continue;
-      const text: Edit['text'] = (answers) => {
-        const found = answers.get(job.signature);
-        return found && inAttribute(engine.urls.storedUrl(found.entry.uid), url.origin, url.hash);
+      const text: Edit['text'] = (entries) => {
+        const found = entries.get(job.signature);
+        return found && inAttribute(urls.storedUrl(found.uid), url.origin, url.hash);
       };
       edits.push({ start, end: start + written.length, jobs: [job], text });
     }
@@ -47,14 +48,10 @@ function urlsIn(name: string, { value, start, quote }: Attribute): { written: st
 }
 
 /** `format=auto` is passed over, so that a page never depends on who asked for it. */
-function authorisedJob({ urls, knownUrls, mediaUrls }: Engine, path: string): SignedJob | undefined {
+function authorisedJob(schemes: UrlScheme, path: string): HashedJob | undefined {
   try {
-    if (path.startsWith(urls.jobPrefix)) {
-      const known = knownUrls.verify(path.slice(urls.jobPrefix.length));
-      return known.isAuto ? undefined : known.jobFor();
-    }
-    const media = mediaUrls?.verify(path);
-    return media?.isOriginal ? undefined : media;
+    const link = schemes.read(path);
+    return link && !link.isAuto && !link.wantsOriginal ? link.jobFor() : undefined;
   } catch (error) {
     if (error instanceof ThumbwellError) return undefined;
     throw error;

@@ -47,6 +47,13 @@ export interface Storage {
   close(): void;
 }
 
+/** A file that has been found. */
+export interface StoredFile {
+  storage: Storage;
+  key: string;
+  info: FileInfo;
+}
+
 export const IMMUTABLE = 'public, max-age=31536000, immutable';
 
 export function tooLarge(maxBytes: number): ThumbwellError {

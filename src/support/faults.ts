@@ -23,6 +23,7 @@ const PARTS = {
   invalidations: 'Purges could not be replayed to a cache',
   usage: 'The use of entries could not be recorded',
   pages: 'A lookup failed, so job URLs were given out',
+  download: 'A download broke off because its file could not be read',
   imports: 'A thumbnail imported from Dragonfly could not be used',
   revalidation: 'A source could not be checked; its results are kept',
   remaking: 'A result of a changed source could not be made again',
@@ -110,8 +111,14 @@ export class Faults {
     const isFlapping = known !== undefined && now - known.loggedAt < RELOG_MS;
     const message = PARTS[part];
     this.#faults.set(key, {
-      ...{ part, message, cause, since: new Date(now), place: details.place, lastAt: now },
-      ...(isFlapping ? { state: 'repeated', loggedAt: known.loggedAt } : { state: 'logged', loggedAt: now }),
+      part,
+      message,
+      cause,
+      since: new Date(now),
+      place: details.place,
+      lastAt: now,
+      state: isFlapping ? 'repeated' : 'logged',
+      loggedAt: isFlapping ? known.loggedAt : now,
     });
     if (!isFlapping)
       this.#log[LOGGED_AS_ERRORS.includes(part) ? 'error' : 'warn']({ part, ...details, reason }, message);

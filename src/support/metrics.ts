@@ -7,7 +7,7 @@ const BUCKETS = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10, 30];
 /** Every label value comes from a fixed list or from the settings, never from a request. */
 export class Metrics {
   readonly #registry = new Registry();
-  readonly lookups = this.#counter('lookups', 'Signatures looked up, by the tier that answered.', 'tier');
+  readonly lookups = this.#tally('lookups', 'Signatures looked up, by the tier that answered.', 'tier');
   readonly renders = this.#counter('renders', 'Renders, by outcome: stored or unrecorded.', 'outcome');
   readonly errors = this.#counter('errors', 'Requests that failed, by error code.', 'code');
   readonly faults = this.#counter('faults', 'Failures that were served through, by the part that failed.', 'part');
@@ -44,6 +44,19 @@ export class Metrics {
 
   #counter(name: string, help: string, label: string): Counter {
     return new Counter(this.#describe(`${name}_total`, help, label));
+  }
+
+  /** A counter for hot paths. prom-client hashes the labels on each call, so this adds up first. */
+  #tally(name: string, help: string, label: string): { add(value: string, amount?: number): void } {
+    const pending = new Map<string, number>();
+    const counter: Counter = new Counter({
+      ...this.#describe(`${name}_total`, help, label),
+      collect() {
+        for (const [value, amount] of pending) counter.inc({ [label]: value }, amount);
+        pending.clear();
+      },
+    });
+    return { add: (value, amount = 1) => void pending.set(value, (pending.get(value) ?? 0) + amount) };
   }
 
   #histogram(name: string, help: string, label: string): Histogram {

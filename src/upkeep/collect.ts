@@ -1,16 +1,36 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Config } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
-import type { Lease } from '../lookup/postgres/leases.ts';
-import type { Engine } from '../thumbnails/engine.ts';
-import { findStrays } from './store-files.ts';
+import type { IndexWriter } from '../lookup/index-writer.ts';
+import type { EntryTable } from '../lookup/postgres/entry-table.ts';
+import type { Lease } from '../lookup/postgres/lease.ts';
+import type { Leases } from '../lookup/postgres/leases.ts';
+import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
+import type { Usage } from '../lookup/usage.ts';
+import type { ResultFiles } from '../results/result-files.ts';
+import type { Sweeper } from '../results/sweeper.ts';
+import { findStrays } from './strays.ts';
 
-export const RECIPE_SECONDS = 180 * 86_400;
-const COLLECTOR = '#gc'; // claimed like a signature, which it cannot be
+/** How long a collected result's job is kept, so that its stored URL can be rebuilt. */
+export const KEEP_JOB_SECONDS = 180 * 86_400;
+/** Claimed like a signature, so that only one collection runs at a time. No signature can hold a `#`. */
+const COLLECTOR = '#gc';
 const TURN_WAIT_MS = 10_000;
 
-export interface CollectOptions {
-  maxSize?: number;
-  unusedFor?: number;
+interface Needs {
+  entries: Pick<EntryTable, 'totals' | 'pagesByUse'>;
+  retired: RetiredTable;
+  leases: Leases;
+  usage: Pick<Usage, 'flush'>;
+  writer: Pick<IndexWriter, 'retire'>;
+  files: ResultFiles;
+  sweeper: Sweeper;
+  config: Pick<Config, 'publicUrl' | 'grace' | 'limits'>;
+}
+
+export type Budget = Pick<Config, 'maxSize' | 'unusedFor'>;
+
+export interface CollectOptions extends Budget {
   dryRun?: boolean;
   /** Stops early, between two pages. */
   signal?: AbortSignal;
@@ -26,6 +46,7 @@ export interface CollectReport {
   expiredFiles: number;
   orphans: number;
   temporaryFiles: number;
+  /** Jobs that were forgotten, 180 days after their result was collected. */
   oldRecipes: number;
   /** Of all those files, the ones that the store would not delete. */
   undeletable: number;
@@ -33,40 +54,97 @@ export interface CollectReport {
   resumeAfter?: string;
 }
 
-/** Brings the store within its budget, and clears away what is left over. */
-export async function collect(engine: Engine, options: CollectOptions): Promise<CollectReport> {
-  const { dryRun = false, signal } = options;
-  const { lookup, sweeper, store } = engine;
-  const report = emptyReport();
+/** Garbage collection: brings the store within its budget, and clears away what is left over. */
+export class Collector {
+  readonly #needs: Needs;
 
-  if (!options.resumeAfter) {
-    for await (const page of lookup.retired.duePages()) {
-      report.expiredFiles += page.length;
-      if (!dryRun) report.undeletable += await sweeper.sweep(page);
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
+
+  async collect(options: CollectOptions): Promise<CollectReport> {
+    const { dryRun = false, signal } = options;
+    const { retired, sweeper, files } = this.#needs;
+    const report = emptyReport();
+
+    if (!options.resumeAfter) {
+      for await (const page of retired.duePages()) {
+        report.expiredFiles += page.length;
+        if (!dryRun) report.undeletable += await sweeper.sweep(page);
+        if (signal?.aborted) return { ...report, resumeAfter: '' };
+      }
+      await this.#alone((lease) => this.#collectUnused(options, report, lease));
       if (signal?.aborted) return { ...report, resumeAfter: '' };
     }
-    await alone(engine, (lease) => collectUnused(engine, options, report, lease));
-    if (signal?.aborted) return { ...report, resumeAfter: '' };
-  }
 
-  for await (const { orphans, temporary, lastKey } of findStrays(engine, options.resumeAfter || undefined)) {
-    report.orphans += orphans.length;
-    if (!dryRun) report.undeletable += await sweeper.discard(orphans);
-    for (const key of await abandonedAmong(engine, temporary)) {
-      report.temporaryFiles += 1;
-      if (!dryRun) await store.remove(key).catch(() => (report.undeletable += 1));
+    for await (const { orphans, temporary, lastKey } of findStrays(files, retired, options.resumeAfter || undefined)) {
+      report.orphans += orphans.length;
+      if (!dryRun) report.undeletable += await sweeper.discard(orphans);
+      for (const key of await this.#abandonedAmong(temporary)) {
+        report.temporaryFiles += 1;
+        if (!dryRun) await files.remove(key).catch(() => (report.undeletable += 1));
+      }
+      if (signal?.aborted) return { ...report, resumeAfter: lastKey };
     }
-    if (signal?.aborted) return { ...report, resumeAfter: lastKey };
+
+    report.oldRecipes = await retired.dropOldJobs(KEEP_JOB_SECONDS, dryRun);
+    return report;
   }
 
-  report.oldRecipes = await lookup.retired.dropRecipes(RECIPE_SECONDS, dryRun);
-  return report;
-}
+  /** Only the part that needs no walk through the store. Undefined, with nothing done, while another node is at it. */
+  async collectOverBudget(options: CollectOptions): Promise<CollectReport | undefined> {
+    const report = emptyReport();
+    return (await this.#ifAlone((lease) => this.#collectUnused(options, report, lease))) ? report : undefined;
+  }
 
-/** Only the part of `collect` that needs no walk through the store. Does nothing while another node is at it. */
-export async function collectOverBudget(engine: Engine, options: CollectOptions): Promise<CollectReport | undefined> {
-  const report = emptyReport();
-  return (await ifAlone(engine, (lease) => collectUnused(engine, options, report, lease))) ? report : undefined;
+  async #alone(work: (lease: Lease) => Promise<void>): Promise<void> {
+    for (const end = Date.now() + TURN_WAIT_MS; Date.now() < end; await sleep(100))
+      if (await this.#ifAlone(work)) return;
+    throw new ThumbwellError('overloaded', 'Another gc is running; try again when it has finished');
+  }
+
+  /** Two runs at once would each measure the excess, and each take all of it. False if another has the turn. */
+  async #ifAlone(work: (lease: Lease) => Promise<void>): Promise<boolean> {
+    const { leases } = this.#needs;
+    await leases.dropExpired();
+    const lease = leases.open(null);
+    try {
+      if ((await lease.claim([COLLECTOR])).size === 0) return false;
+      await work(lease);
+      return true;
+    } finally {
+      await lease.release();
+    }
+  }
+
+  async #collectUnused(options: CollectOptions, report: CollectReport, lease: Lease): Promise<void> {
+    const { entries, usage, writer, sweeper, config } = this.#needs;
+    const { maxSize, unusedFor = Number.POSITIVE_INFINITY, dryRun, signal } = options;
+    // A CDN cannot rebuild a file. So behind one, the file stays for a while, for the pages that still point at it.
+    const keepFileSeconds = config.publicUrl ? config.grace : 0;
+    await usage.flush();
+    const excess = maxSize === undefined ? 0 : (await entries.totals()).bytes - maxSize;
+
+    for await (const page of entries.pagesByUse()) {
+      const chosen = [];
+      for (const result of page) {
+        if (report.collectedBytes >= excess && result.idleSeconds <= unusedFor) break;
+        chosen.push(result);
+        report.collected += 1;
+        report.collectedBytes += result.size;
+      }
+      if (!dryRun)
+        report.undeletable += await sweeper.sweep(await writer.retire(chosen, { keepJob: true, keepFileSeconds }));
+      if (chosen.length < page.length || signal?.aborted || lease.isLost) return;
+    }
+  }
+
+  /** A temporary file is abandoned once the write that made it must have passed its deadline. */
+  async #abandonedAmong(keys: string[]): Promise<string[]> {
+    const { files, config } = this.#needs;
+    const infos = await Promise.all(keys.map((key) => files.storage.stat(key)));
+    return keys.filter((_, index) => Date.now() - Number(infos[index]?.changedAt) > config.limits.storageMs);
+  }
 }
 
 function emptyReport(): CollectReport {
@@ -79,56 +157,4 @@ function emptyReport(): CollectReport {
     oldRecipes: 0,
     undeletable: 0,
   };
-}
-
-async function alone(engine: Engine, work: (lease: Lease) => Promise<void>): Promise<void> {
-  for (const end = Date.now() + TURN_WAIT_MS; Date.now() < end; await sleep(100))
-    if (await ifAlone(engine, work)) return;
-  throw new ThumbwellError('overloaded', 'Another gc is running; try again when it has finished');
-}
-
-/** Two runs at once would each measure the excess, and each take all of it. False if another has the turn. */
-async function ifAlone({ lookup: { leases } }: Engine, work: (lease: Lease) => Promise<void>): Promise<boolean> {
-  await leases.dropLapsed();
-  const lease = leases.open(null);
-  try {
-    if ((await lease.claim([COLLECTOR])).size === 0) return false;
-    await work(lease);
-    return true;
-  } finally {
-    await lease.release();
-  }
-}
-
-async function collectUnused(
-  engine: Engine,
-  options: CollectOptions,
-  report: CollectReport,
-  lease: Lease,
-): Promise<void> {
-  const { lookup, config, sweeper } = engine;
-  const { maxSize, unusedFor = Number.POSITIVE_INFINITY, dryRun, signal } = options;
-  // A CDN cannot rebuild a file, so there it outlives its entry, for the pages that still point at it.
-  const keepFileSeconds = config.publicUrl ? config.grace : 0;
-  await lookup.usage.flush();
-  const excess = maxSize === undefined ? 0 : (await lookup.entries.totals()).bytes - maxSize;
-
-  for await (const page of lookup.entries.pagesByUse()) {
-    const chosen = [];
-    for (const result of page) {
-      if (report.collectedBytes >= excess && result.idleSeconds <= unusedFor) break;
-      chosen.push(result);
-      report.collected += 1;
-      report.collectedBytes += result.size;
-    }
-    if (!dryRun)
-      report.undeletable += await sweeper.sweep(await lookup.retire(chosen, { keepJob: true, keepFileSeconds }));
-    if (chosen.length < page.length || signal?.aborted || lease.isLost) return;
-  }
-}
-
-/** A temporary file is abandoned once the write that made it must have passed its deadline. */
-async function abandonedAmong({ store, config }: Engine, keys: string[]): Promise<string[]> {
-  const infos = await Promise.all(keys.map((key) => store.storage.stat(key)));
-  return keys.filter((_, index) => Date.now() - Number(infos[index]?.changedAt) > config.limits.storageMs);
 }

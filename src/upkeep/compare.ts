@@ -1,9 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
-import { type Entry, publicEntry } from '../lookup/entry.ts';
-import type { Holding } from '../lookup/memcached/shard.ts';
-import type { Row } from '../lookup/postgres/entry-table.ts';
-import type { Engine } from '../thumbnails/engine.ts';
-import { findForeignFile } from '../thumbnails/foreign-files.ts';
+import type { CacheValue } from '../lookup/cache.ts';
+import { type Entry, type EntryRow, publicEntry } from '../lookup/entry.ts';
+import type { ForeignFiles } from '../results/foreign-files.ts';
+import type { ResultFiles } from '../results/result-files.ts';
 
 export const DISAGREEMENTS = {
   memcached_differs: 'Memcached holds another entry than Postgres',
@@ -18,22 +17,27 @@ export const DISAGREEMENTS = {
 export type Disagreement = keyof typeof DISAGREEMENTS;
 export type FileState = 'intact' | 'present' | 'missing' | 'damaged';
 
+export interface FilePlaces {
+  files: ResultFiles;
+  foreignFiles: Pick<ForeignFiles, 'ofRow'>;
+}
+
 /** An empty cache agrees with anything. */
-export function cacheDisagreement(holding: Holding | undefined, row: Entry | undefined): Disagreement | undefined {
-  if (holding === 'junk') return 'memcached_junk';
-  if (typeof holding !== 'object') return undefined;
+export function cacheDisagreement(cached: CacheValue | undefined, row: Entry | undefined): Disagreement | undefined {
+  if (cached === 'junk') return 'memcached_junk';
+  if (typeof cached !== 'object') return undefined;
   if (!row) return 'memcached_without_row';
-  return isDeepStrictEqual(publicEntry(holding), publicEntry(row)) ? undefined : 'memcached_differs';
+  return isDeepStrictEqual(publicEntry(cached), publicEntry(row)) ? undefined : 'memcached_differs';
 }
 
 /** Only our own files can be checked for damage; another program's is merely present. */
-export async function fileState(engine: Engine, row: Row): Promise<FileState> {
-  if (!row.job) return (await findForeignFile(engine, row)) ? 'present' : 'missing';
-  const bytes = await engine.store.read(row.uid);
+export async function fileState({ files, foreignFiles }: FilePlaces, row: EntryRow): Promise<FileState> {
+  if (!row.job) return (await foreignFiles.ofRow(row)) ? 'present' : 'missing';
+  const bytes = await files.read(row.uid);
   return typeof bytes === 'string' ? bytes : 'intact';
 }
 
-export function fileDisagreement(state: FileState, row: Row): Disagreement | undefined {
+export function fileDisagreement(state: FileState, row: EntryRow): Disagreement | undefined {
   if (state === 'missing') return row.job ? 'file_missing' : 'foreign_file_missing';
   return state === 'damaged' ? 'file_damaged' : undefined;
 }

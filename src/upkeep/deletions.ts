@@ -1,12 +1,21 @@
-import { originOf } from '../job/source.ts';
-import { MissingTable } from '../lookup/postgres/missing-table.ts';
-import { withoutQuery } from '../storage/sources.ts';
+import { originOf, withoutQuery } from '../job/source.ts';
+import type { MissingTable } from '../lookup/postgres/missing-table.ts';
+import type { Sources } from '../sources/sources.ts';
 import { forEachAtOnce } from '../support/iterate.ts';
-import type { Engine } from '../thumbnails/engine.ts';
-import { purge } from './purge.ts';
+import type { Monitor } from '../support/monitor.ts';
+import type { Purger } from './purge.ts';
 
 const PERIODS = 10;
 const CHECKS_AT_ONCE = 4;
+
+interface Needs {
+  missing: MissingTable;
+  sources: Pick<Sources, 'canReach' | 'recheck'>;
+  purger: Pick<Purger, 'purge'>;
+  monitor: Pick<Monitor, 'faults' | 'log'>;
+  /** The `revalidate` setting. */
+  periodSeconds: number;
+}
 
 /**
  * Purges the results of a deleted source. During a deploy one node may lack a file that another has, so a node that
@@ -14,43 +23,41 @@ const CHECKS_AT_ONCE = 4;
  * the note back. The results go when a note has stood for ten periods.
  */
 export class Deletions {
-  readonly #engine: Engine;
-  readonly #table: MissingTable;
+  readonly #needs: Needs;
   /** Those that were nearly due in our last round. Waiting one more lets the others look, even after an outage. */
   #nearlyDue = new Set<string>();
 
-  constructor(engine: Engine) {
-    this.#engine = engine;
-    this.#table = new MissingTable(engine.lookup.db);
+  constructor(needs: Needs) {
+    this.#needs = needs;
   }
 
   async noteMissing(source: string): Promise<void> {
-    await (this.#engine.config.revalidate === 0 ? this.#purge(source) : this.#table.add(source));
+    await (this.#needs.periodSeconds === 0 ? this.#purge(source) : this.#needs.missing.add(source));
   }
 
   /** To be called once a period. */
   async review(signal: AbortSignal): Promise<void> {
-    const { sources, faults, config } = this.#engine;
+    const { sources, monitor, periodSeconds } = this.#needs;
     const wereNearlyDue = this.#nearlyDue;
     const reviewOne = async (source: string, periods: number): Promise<void> => {
-      if (await sources.recheck(source, '')) await this.#table.remove(source);
+      if (await sources.recheck(source, '')) await this.#needs.missing.remove(source);
       else if (periods >= PERIODS && wereNearlyDue.has(source)) await this.#purge(source);
       else if (periods >= PERIODS - 1) this.#nearlyDue.add(source);
     };
 
     this.#nearlyDue = new Set();
-    for await (const page of this.#table.pages()) {
+    for await (const page of this.#needs.missing.pages()) {
       await forEachAtOnce(page, CHECKS_AT_ONCE, async ({ source, seconds }) => {
         if (signal.aborted || !sources.canReach(source)) return;
         const details = { place: originOf(source), source: withoutQuery(source) };
-        await faults.survive('revalidation', reviewOne(source, seconds / config.revalidate), details);
+        await monitor.faults.survive('revalidation', reviewOne(source, seconds / periodSeconds), details);
       });
     }
   }
 
   async #purge(source: string): Promise<void> {
-    const purged = await purge(this.#engine, { source });
-    await this.#table.remove(source);
-    this.#engine.log.info({ source: withoutQuery(source), purged }, 'A source was deleted');
+    const purged = await this.#needs.purger.purge({ source });
+    await this.#needs.missing.remove(source);
+    this.#needs.monitor.log.info({ source: withoutQuery(source), purged }, 'A source was deleted');
   }
 }

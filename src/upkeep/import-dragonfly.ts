@@ -1,11 +1,16 @@
 import type { CacheRow } from '../dragonfly/cache-table.ts';
 import { hasCode } from '../errors.ts';
 import { checkForeign } from '../job/foreign.ts';
+import type { EntryTable } from '../lookup/postgres/entry-table.ts';
+import type { ForeignFiles } from '../results/foreign-files.ts';
 import { forEachAtOnce, inPages } from '../support/iterate.ts';
-import type { Engine } from '../thumbnails/engine.ts';
-import { findForeignFile } from '../thumbnails/foreign-files.ts';
 
 const EXAMPLES = 20;
+
+interface Needs {
+  entries: Pick<EntryTable, 'recordForeign'>;
+  foreignFiles: Pick<ForeignFiles, 'ofRow'>;
+}
 
 type Reason = 'duplicate' | 'missingFile' | 'invalid';
 
@@ -20,7 +25,7 @@ export interface ImportReport {
 
 /** Records Dragonfly's existing thumbnails. Of several rows for one signature, the first that has its file wins. */
 export async function importDragonfly(
-  engine: Engine,
+  { entries, foreignFiles }: Needs,
   rows: AsyncIterable<CacheRow>,
   onProgress: (report: ImportReport) => void,
 ): Promise<ImportReport> {
@@ -32,10 +37,10 @@ export async function importDragonfly(
   };
   for await (const page of inPages(rows)) {
     const faults = new Map<CacheRow, Reason | undefined>();
-    await forEachAtOnce(page, 16, async (row) => faults.set(row, await faultOf(engine, row)));
+    await forEachAtOnce(page, 16, async (row) => faults.set(row, await faultOf(foreignFiles, row)));
 
     const good = page.filter((row) => !faults.get(row));
-    const inserted = await engine.lookup.entries.recordForeign(good, true);
+    const inserted = await entries.recordForeign(good, true);
     report.rows += page.length;
     report.imported += inserted.length;
     report.skipped.duplicate += good.length - inserted.length;
@@ -50,11 +55,11 @@ export async function importDragonfly(
   return report;
 }
 
-async function faultOf(engine: Engine, { signature, uid }: CacheRow): Promise<Reason | undefined> {
+async function faultOf(foreignFiles: Needs['foreignFiles'], { signature, uid }: CacheRow): Promise<Reason | undefined> {
   if (!/^[0-9a-f]{40}$/.test(signature)) return 'invalid';
   try {
     checkForeign(signature, uid);
-    return (await findForeignFile(engine, { uid, imported: true })) ? undefined : 'missingFile';
+    return (await foreignFiles.ofRow({ uid, imported: true })) ? undefined : 'missingFile';
   } catch (error) {
     if (hasCode(error, 'bad_parameter', 'bad_source')) return 'invalid';
     throw error;

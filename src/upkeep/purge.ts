@@ -1,43 +1,67 @@
 import { ThumbwellError } from '../errors.ts';
 import type { Selector } from '../job/selector.ts';
 import { parseUid } from '../job/uid.ts';
-import type { Engine } from '../thumbnails/engine.ts';
+import type { IndexWriter } from '../lookup/index-writer.ts';
+import type { EntryTable } from '../lookup/postgres/entry-table.ts';
+import type { Leases } from '../lookup/postgres/leases.ts';
+import type { PurgedTable } from '../lookup/postgres/purged-table.ts';
+import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
+import type { Failures } from '../make/failures.ts';
+import type { Sweeper } from '../results/sweeper.ts';
 
-// A request may start to make a result afresh between our two steps. Its old file must still go before we say "done".
+/** A new render of the same job holds the claim that we need to delete the old file. We wait this long for it. */
 const PATIENCE_MS = 10_000;
 
-/**
- * Removes rows, keys and files, and gives the number of entries. A result goes from being claimed, to being an entry,
- * to being retired. We take them in that same order, so one that moves on while we work is caught further along.
- */
-export async function purge(engine: Engine, selector: Selector): Promise<number> {
-  const { lookup, sweeper } = engine;
-  let purged = 0;
-  let undeleted = 0;
-
-  await lookup.leases.revoke(selector);
-  await engine.imports.notePurge(selector);
-  for await (const page of lookup.entries.pages(selector)) {
-    const gone = await lookup.retire(page, { keepJob: false, keepFileSeconds: 0 });
-    purged += gone.length;
-    undeleted += await sweeper.sweep(
-      gone.filter(({ uid }) => parseUid(uid)),
-      PATIENCE_MS,
-    );
-  }
-  for await (const page of lookup.retired.pages(selector)) {
-    await lookup.retired.purge(page);
-    undeleted += await sweeper.sweep(page, PATIENCE_MS);
-  }
-  engine.maker.failures.clear();
-
-  if (undeleted === 0) return purged;
-  const message = `${purged} entries were purged, but ${undeleted} files could not be deleted yet; that is tried again every minute`;
-  throw new ThumbwellError('storage_failed', message);
+interface Needs {
+  leases: Pick<Leases, 'revoke'>;
+  purged: Pick<PurgedTable, 'note'>;
+  entries: Pick<EntryTable, 'pages'>;
+  retired: Pick<RetiredTable, 'pages' | 'purge'>;
+  writer: Pick<IndexWriter, 'retire'>;
+  sweeper: Pick<Sweeper, 'sweep'>;
+  failures: Pick<Failures, 'clear'>;
 }
 
-export async function countEntries({ lookup }: Engine, selector: Selector): Promise<number> {
-  let count = 0;
-  for await (const page of lookup.entries.pages(selector)) count += page.length;
-  return count;
+export class Purger {
+  readonly #needs: Needs;
+
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
+
+  /**
+   * Removes rows, keys and files, and gives the number of entries. A result is first claimed, then an entry, and then
+   * retired. We go through them in that same order, so one that moves on while we work is caught at the next step.
+   */
+  async purge(selector: Selector): Promise<number> {
+    const { leases, purged, entries, retired, writer, sweeper, failures } = this.#needs;
+    let [count, undeleted] = [0, 0];
+
+    await leases.revoke(selector);
+    await purged.note(selector);
+    for await (const page of entries.pages(selector)) {
+      const gone = await writer.retire(page, { keepJob: false, keepFileSeconds: 0 });
+      count += gone.length;
+      undeleted += await sweeper.sweep(
+        gone.filter(({ uid }) => parseUid(uid)),
+        PATIENCE_MS,
+      );
+    }
+    for await (const page of retired.pages(selector)) {
+      await retired.purge(page);
+      undeleted += await sweeper.sweep(page, PATIENCE_MS);
+    }
+    failures.clear();
+
+    if (undeleted === 0) return count;
+    const message = `${count} entries were purged, but ${undeleted} files could not be deleted yet; that is tried again every minute`;
+    throw new ThumbwellError('storage_failed', message);
+  }
+
+  /** How many entries a purge would take. */
+  async count(selector: Selector): Promise<number> {
+    let count = 0;
+    for await (const page of this.#needs.entries.pages(selector)) count += page.length;
+    return count;
+  }
 }

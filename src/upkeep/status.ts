@@ -1,48 +1,76 @@
-import type { Totals } from '../lookup/postgres/entry-table.ts';
-import { ignore } from '../support/time.ts';
-import type { Engine } from '../thumbnails/engine.ts';
+import { type Cache, type CacheServer, statesOf, type TierState } from '../lookup/cache.ts';
+import type { EntryTable, Totals } from '../lookup/postgres/entry-table.ts';
+import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
+import type { ActiveFault, Faults } from '../support/faults.ts';
 
 const LARGEST_SOURCES = 10;
 const MEMCACHED_FIGURES = ['curr_items', 'bytes', 'limit_maxbytes', 'get_hits', 'get_misses', 'evictions', 'uptime'];
 
-export type TierState = 'up' | 'down' | 'degraded';
+interface Needs {
+  cache: Cache;
+  pool: { readonly isUp: boolean };
+  files: { readonly isUp: boolean };
+  entries: Pick<EntryTable, 'totals' | 'largestSources'>;
+  retired: Pick<RetiredTable, 'totals'>;
+  faults: Pick<Faults, 'active'>;
+  closing: AbortSignal;
+  maxSize: number | undefined;
+}
+
+export interface Readiness {
+  status: 'ready' | 'degraded' | 'closing';
+  tiers: Record<string, TierState>;
+  faults: ActiveFault[];
+}
 
 export interface Stats extends Totals {
   /** Superseded or collected results whose job is kept, and the bytes of those that still have their file. */
   retired: Totals;
   maxSize: number | null;
   largestSources: ({ source: string } & Totals)[];
+  /** The figures are null for a server that is down, and empty for a proxy. */
   memcached: { server: string; figures: Record<string, number> | null }[];
 }
 
-/** From what this node has seen lately; it asks no server. With several Memcached servers, each is listed too. */
-export function tierStates({ lookup: { cache, db }, store, faults }: Engine): Record<string, TierState> {
-  const stateOf = (isUp: boolean): TierState => (isUp ? 'up' : 'down');
-  const isImpaired = db.pool.isUp && faults.active.some(({ part }) => part === 'postgres');
-  const others = { postgres: isImpaired ? 'degraded' : stateOf(db.pool.isUp), store: stateOf(store.isUp) };
-  if (cache.name === 'memory') return { memory: 'up', ...others };
+export class Status {
+  readonly #needs: Needs;
 
-  const each = cache.shards.map((shard): [string, TierState] => [
-    `memcached ${shard.server.name}`,
-    stateOf(shard.isUsable),
-  ]);
-  const usable = cache.shards.filter((shard) => shard.isUsable).length;
-  const memcached = usable > 0 && usable < each.length ? 'degraded' : stateOf(usable > 0);
-  return { memcached, ...(each.length > 1 && Object.fromEntries(each)), ...others };
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
+
+  /** From what this node has seen lately. It asks no server. */
+  readiness(): Readiness {
+    const { cache, pool, files, closing } = this.#needs;
+    const faults = this.#needs.faults.active;
+    const isRefusing = faults.some(({ part }) => part === 'postgres');
+    const tiers: Readiness['tiers'] = {
+      ...statesOf(cache),
+      postgres: pool.isUp ? (isRefusing ? 'degraded' : 'up') : 'down',
+      store: files.isUp ? 'up' : 'down',
+    };
+    const isWhole = faults.length === 0 && Object.values(tiers).every((state) => state === 'up');
+    return { status: closing.aborted ? 'closing' : isWhole ? 'ready' : 'degraded', tiers, faults };
+  }
+
+  async stats(): Promise<Stats> {
+    const { cache, entries, retired, maxSize } = this.#needs;
+    const memcached = Promise.all(cache.servers.map(figuresOf));
+    return {
+      ...(await entries.totals()),
+      retired: await retired.totals(),
+      maxSize: maxSize ?? null,
+      largestSources: await entries.largestSources(LARGEST_SOURCES),
+      memcached: await memcached,
+    };
+  }
 }
 
-export async function readStats({ lookup: { cache, entries, retired }, config }: Engine): Promise<Stats> {
-  const servers = cache.name === 'memcached' ? cache.shards.map((shard) => shard.server) : [];
-  const memcached = servers.map(async (server) => {
-    const all = await server.stats().catch(ignore);
-    const figures = all && Object.fromEntries(MEMCACHED_FIGURES.map((name) => [name, Number(all[name])]));
-    return { server: server.name, figures: figures ?? null };
-  });
+async function figuresOf(server: CacheServer): Promise<Stats['memcached'][number]> {
+  const all = await server.stats();
+  const given = MEMCACHED_FIGURES.filter((name) => all?.[name] !== undefined);
   return {
-    ...(await entries.totals()),
-    retired: await retired.totals(),
-    maxSize: config.maxSize ?? null,
-    largestSources: await entries.largestSources(LARGEST_SOURCES),
-    memcached: await Promise.all(memcached),
+    server: server.name,
+    figures: all ? Object.fromEntries(given.map((name) => [name, Number(all[name])])) : null,
   };
 }

@@ -1,14 +1,27 @@
 import { explain, ThumbwellError } from '../errors.ts';
-import type { Shard } from '../lookup/memcached/shard.ts';
-import type { Row } from '../lookup/postgres/entry-table.ts';
+import type { CacheServer } from '../lookup/cache.ts';
+import type { EntryRow } from '../lookup/entry.ts';
+import type { Invalidations } from '../lookup/invalidations.ts';
+import type { EntryTable } from '../lookup/postgres/entry-table.ts';
+import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
+import type { Background } from '../make/background.ts';
+import type { Sweeper } from '../results/sweeper.ts';
 import { forEachAtOnce, inPages } from '../support/iterate.ts';
 import { ignore } from '../support/time.ts';
-import type { Engine } from '../thumbnails/engine.ts';
-import { cacheDisagreement, type Disagreement, fileDisagreement, fileState } from './compare.ts';
-import { findStrays } from './store-files.ts';
+import { cacheDisagreement, type Disagreement, type FilePlaces, fileDisagreement, fileState } from './compare.ts';
+import { findStrays } from './strays.ts';
 
 const FILES_AT_ONCE = 16;
 const EXAMPLES_OF_EACH = 10;
+
+interface Needs extends FilePlaces {
+  servers: CacheServer[];
+  entries: Pick<EntryTable, 'read' | 'row' | 'pages'>;
+  retired: RetiredTable;
+  invalidations: Invalidations;
+  sweeper: Pick<Sweeper, 'discard'>;
+  background: Background;
+}
 
 export interface VerifyReport {
   entries: number;
@@ -19,33 +32,30 @@ export interface VerifyReport {
   notes: string[];
 }
 
-/** Compares Memcached, Postgres and the store, a page at a time. */
+/** One run of `verify`. It compares Memcached, Postgres and the store, a page at a time. */
 export class Verifier {
-  readonly #engine: Engine;
+  readonly #needs: Needs;
   readonly #repair: boolean;
   readonly #report: VerifyReport = { entries: 0, disagreements: {}, remaining: 0, notes: [] };
 
-  constructor(engine: Engine, repair: boolean) {
-    this.#engine = engine;
+  constructor(needs: Needs, repair: boolean) {
+    this.#needs = needs;
     this.#repair = repair;
   }
 
   async run(onProgress: (entries: number) => void = ignore): Promise<VerifyReport> {
-    const { lookup, sweeper } = this.#engine;
-    const { cache } = lookup;
-    if (cache.name === 'memcached') {
-      for (const shard of cache.shards) await this.#checkServer(shard, cache.signaturesOn(shard));
-    }
+    const { servers, entries, retired, files, sweeper } = this.#needs;
+    for (const server of servers) await this.#checkServer(server);
 
-    for await (const rows of lookup.entries.pages({ all: true })) {
+    for await (const rows of entries.pages({ all: true })) {
       await forEachAtOnce(rows, FILES_AT_ONCE, (row) => this.#checkFile(row));
       this.#report.entries += rows.length;
       onProgress(this.#report.entries);
     }
 
-    for await (const { orphans } of findStrays(this.#engine)) {
+    for await (const { orphans } of findStrays(files, retired)) {
       // A file that was deleted after it was listed is no orphan.
-      const present = await Promise.all(orphans.map(({ uid }) => this.#engine.store.storage.stat(uid)));
+      const present = await Promise.all(orphans.map(({ uid }) => files.storage.stat(uid)));
       const found = orphans.filter((_, index) => present[index]);
       const isRepaired = this.#repair && (await sweeper.discard(found)) === 0;
       for (const { uid } of found) this.#note('orphan_file', uid, isRepaired);
@@ -53,23 +63,23 @@ export class Verifier {
     return this.#report;
   }
 
-  async #checkServer(shard: Shard, listed: AsyncIterable<string>): Promise<void> {
-    const { name } = shard.server;
-    if (!(await shard.server.send([]).catch(ignore))) {
+  async #checkServer(server: CacheServer): Promise<void> {
+    const { name } = server;
+    if (!(await server.isReachable())) {
       this.#report.notes.push(`Memcached ${name} is unreachable`);
       this.#report.remaining += 1;
       return;
     }
     try {
-      for await (const signatures of inPages(listed)) await this.#checkKeys(shard, signatures);
+      for await (const signatures of inPages(server.signatures())) await this.#checkKeys(server, signatures);
     } catch (error) {
       if (error instanceof ThumbwellError) throw error;
       this.#report.notes.push(
         `Memcached ${name} would not list its keys (${explain(error)}), so keys with no row were not sought`,
       );
-      for await (const rows of this.#engine.lookup.entries.pages({ all: true })) {
+      for await (const rows of this.#needs.entries.pages({ all: true })) {
         await this.#checkKeys(
-          shard,
+          server,
           rows.map((row) => row.signature),
         );
       }
@@ -77,49 +87,51 @@ export class Verifier {
   }
 
   /** Traffic goes on while we look, so a disagreement counts only if a second look finds it too. */
-  async #checkKeys(shard: Shard, signatures: string[]): Promise<void> {
-    const suspects = await this.#disagreeing(shard, signatures);
-    const wrong = suspects.size > 0 ? await this.#disagreeing(shard, [...suspects.keys()]) : suspects;
+  async #checkKeys(server: CacheServer, signatures: string[]): Promise<void> {
+    const suspects = await this.#disagreeing(server, signatures);
+    const wrong = suspects.size > 0 ? await this.#disagreeing(server, [...suspects.keys()]) : suspects;
     if (wrong.size === 0) return;
 
-    const { invalidations } = this.#engine.lookup;
+    const { invalidations } = this.#needs;
     if (this.#repair) await invalidations.append([...wrong.keys()]).then(() => invalidations.replay());
-    const left = this.#repair ? await this.#disagreeing(shard, [...wrong.keys()]) : wrong;
+    const left = this.#repair ? await this.#disagreeing(server, [...wrong.keys()]) : wrong;
     for (const [signature, kind] of wrong) this.#note(kind, signature, !left.has(signature));
   }
 
-  async #disagreeing(shard: Shard, signatures: string[]): Promise<Map<string, Disagreement>> {
-    const holdings = await shard.peek(signatures, await this.#engine.lookup.invalidations.history());
-    const rows = new Map((await this.#engine.lookup.entries.read(signatures)).map((row) => [row.signature, row]));
+  async #disagreeing(server: CacheServer, signatures: string[]): Promise<Map<string, Disagreement>> {
+    const values = await server.peek(signatures, await this.#needs.invalidations.history());
+    const rows = new Map((await this.#needs.entries.read(signatures)).map((row) => [row.signature, row]));
     const wrong = new Map<string, Disagreement>();
-    for (const [signature, holding] of holdings) {
-      const kind = cacheDisagreement(holding, rows.get(signature));
+    for (const [signature, value] of values) {
+      const kind = cacheDisagreement(value, rows.get(signature));
       if (kind) wrong.set(signature, kind);
     }
     return wrong;
   }
 
-  async #checkFile(row: Row): Promise<void> {
+  async #checkFile(row: EntryRow): Promise<void> {
     const kind = await this.#badFile(row);
     if (!kind || !(await this.#isStillBad(row))) return;
     if (this.#repair && row.job)
-      await this.#engine.background.make(row.job).catch((error: unknown) => this.#noteFailure(row, error));
+      await this.#needs.background
+        .get({ job: row.job, signature: row.signature })
+        .catch((error: unknown) => this.#noteFailure(row, error));
     // If the source is gone too, the entry has left the lookup, which also ends the disagreement.
     this.#note(kind, row.uid, this.#repair && !(await this.#isStillBad(row)));
   }
 
-  #noteFailure({ uid }: Row, error: unknown): void {
+  #noteFailure({ uid }: EntryRow, error: unknown): void {
     const { notes } = this.#report;
     if (notes.length < EXAMPLES_OF_EACH) notes.push(`${uid} could not be made again: ${explain(error)}`);
   }
 
-  async #isStillBad({ signature }: Row): Promise<boolean> {
-    const row = await this.#engine.lookup.entries.row(signature);
+  async #isStillBad({ signature }: EntryRow): Promise<boolean> {
+    const row = await this.#needs.entries.row(signature);
     return row !== undefined && (await this.#badFile(row)) !== undefined;
   }
 
-  async #badFile(row: Row): Promise<Disagreement | undefined> {
-    return fileDisagreement(await fileState(this.#engine, row), row);
+  async #badFile(row: EntryRow): Promise<Disagreement | undefined> {
+    return fileDisagreement(await fileState(this.#needs, row), row);
   }
 
   #note(kind: Disagreement, name: string, isRepaired: boolean): void {

@@ -1,20 +1,22 @@
-// npm run bench -- [lookups] [serving] [pages] [overload] [scale] [encoders] [--chart FILE]
-// With no names, the first three. It prints Markdown tables.
+// npm run bench -- [lookups] [hits] [renders] [pages] [profile] [overload] [scale] [encoders] [--chart FILE]
+// With no names, the first four. It prints Markdown tables.
 import { writeFile } from 'node:fs/promises';
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { Cleanup } from '../support/cleanup.ts';
 import { drawChart } from './chart.ts';
 import { encoders } from './encoders.ts';
+import { hits } from './hits.ts';
 import { lookups } from './lookups.ts';
 import { ratios } from './measure.ts';
 import { overload } from './overload.ts';
 import { pages } from './pages.ts';
+import { profile } from './profile.ts';
+import { renders } from './renders.ts';
 import { scale } from './scale.ts';
-import { serving } from './serving.ts';
 import { setStage } from './stage.ts';
 
-const PARTS = { lookups, serving, pages, overload, scale, encoders };
+const PARTS = { lookups, hits, renders, pages, profile, overload, scale, encoders };
 const { values, positionals } = parseArgs({ allowPositionals: true, options: { chart: { type: 'string' } } });
 const unknown = positionals.find((name) => !Object.hasOwn(PARTS, name));
 if (unknown) throw new Error(`There is no benchmark "${unknown}", only ${Object.keys(PARTS).join(', ')}`);
@@ -29,7 +31,7 @@ process.once('uncaughtException', (error) => {
 console.log(
   `${availableParallelism()} cores (${cpus()[0].model}), Node ${process.versions.node}, ${process.env.THUMBWELL_CORPUS ? "the corpus's" : 'drawn'} pictures`,
 );
-for (const name of positionals.length > 0 ? positionals : ['lookups', 'serving', 'pages']) {
+for (const name of positionals.length > 0 ? positionals : ['lookups', 'hits', 'renders', 'pages']) {
   await setStage(cleanup)
     .then(PARTS[name])
     .finally(() => cleanup.run());

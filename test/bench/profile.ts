@@ -1,48 +1,42 @@
-import { readdirSync, readFileSync } from 'node:fs';
-import { availableParallelism } from 'node:os';
+import sharp from 'sharp';
+import { CORES, openArena, perSecond, WIDTHS } from './arena.ts';
+import { cpuDuring } from './cpu.ts';
+import { heading, photograph, row } from './measure.ts';
 
-// Linux only.
-const MS_PER_TICK = 10;
-const SERVERS = ['postgres', 'memcached'];
-
-function statusOf(path) {
-  try {
-    const text = readFileSync(`/proc/${path}/stat`, 'utf8');
-    const fields = text.slice(text.lastIndexOf(')') + 2).split(' ');
-    return {
-      name: text.slice(text.indexOf('(') + 1, text.lastIndexOf(')')),
-      ms: (Number(fields[11]) + Number(fields[12])) * MS_PER_TICK,
-    };
-  } catch {
-    return { name: '', ms: 0 }; // it has just ended
+export async function profile(stage) {
+  const { server, peers, contenders } = await openArena(stage);
+  // The renders benchmark checks these answers. Checking them here would count as their cost.
+  const unchecked = () => {};
+  const count = CORES * 60;
+  const bare = (render) => async () => perSecond(Array(count).fill(await photograph()), CORES, render, unchecked);
+  const sharedDecode = async (bytes) => {
+    const { data, info } = await sharp(bytes).resize(WIDTHS.at(-1)).raw().toBuffer({ resolveWithObject: true });
+    for (const w of WIDTHS)
+      await sharp(data, { raw: { ...info, premultiplied: false } })
+        .resize(w)
+        .jpeg()
+        .toBuffer();
+  };
+  const profiles = [
+    ['one size, bare sharp', process.pid, bare((bytes) => sharp(bytes).resize(400).jpeg().toBuffer())],
+    ['one size, ipx', peers.ipx.pid, () => contenders.ipx(count, unchecked)],
+    ['one size, Thumbwell', server.child.pid, () => contenders.ours(count, unchecked)],
+    ['four sizes, bare sharp, separately', process.pid, () => contenders.sharpInFourWidths(count, CORES, unchecked)],
+    ['four sizes, bare sharp, one decode', process.pid, bare(sharedDecode)],
+    ['four sizes, Thumbwell', server.child.pid, () => contenders.oursInFourWidths(count, CORES * 2, unchecked)],
+  ];
+  heading(
+    'Core time for one cold photo, in ms',
+    'work',
+    'sharp, files and GC',
+    'event loop',
+    'Postgres and Memcached',
+    'idle',
+    'in all',
+  );
+  for (const [name, pid, work] of profiles) {
+    await work(); // to warm it up
+    const { threads, loop, servers, idle, all } = await cpuDuring(pid, work);
+    row(name, ...[threads, loop, servers, idle, all].map((ms) => (ms / count).toFixed(1)));
   }
-}
-
-function usage(pid) {
-  const loop = statusOf(`${pid}/task/${pid}`).ms;
-  const processes = readdirSync('/proc').filter((name) => /^\d+$/.test(name));
-  const servers = processes.map((id) => ({ id, ...statusOf(id) })).filter(({ name }) => SERVERS.includes(name));
-  const [idle, waitingForDisk] = readFileSync('/proc/stat', 'utf8').split(/\s+/).slice(4).map(Number);
-  return {
-    loop,
-    threads: statusOf(pid).ms - loop,
-    servers: new Map(servers.map(({ id, ms }) => [id, ms])),
-    idle: (idle + waitingForDisk) * MS_PER_TICK,
-    all: performance.now() * availableParallelism(),
-  };
-}
-
-/**
- * Where the cores' time goes while `work` runs, in ms: to the server's event loop, to its other threads, to Postgres
- * and Memcached, or to nothing. `all` also holds the load generator's and the kernel's own.
- */
-export async function cpuDuring(pid, work) {
-  const before = usage(pid);
-  await work();
-  const { servers, ...after } = usage(pid);
-  return {
-    ...Object.fromEntries(Object.entries(after).map(([place, ms]) => [place, ms - before[place]])),
-    // One by one, because a backend may end meanwhile.
-    servers: [...servers].reduce((sum, [id, ms]) => sum + ms - (before.servers.get(id) ?? 0), 0),
-  };
 }

@@ -1,8 +1,6 @@
 import { rm } from 'node:fs/promises';
 import sharp from 'sharp';
 import { describe, expect, test, vi } from 'vitest';
-import { openQueue } from '../../dist/src/upkeep/tasks/queue.js';
-import { startWorker } from '../../dist/src/upkeep/tasks/worker.js';
 import dragonflyUrls from '../dragonfly/urls.json' with { type: 'json' };
 import { perTest } from '../support/cleanup.ts';
 import { environmentOf, startServer } from '../support/command.ts';
@@ -29,7 +27,7 @@ async function expectSeenOnce(site, part) {
 describe('a fault that is served through is logged once with its cause, counted, and shown', () => {
   test('recording a result; and it ends with the next success', async () => {
     const site = await startSite();
-    const { mend } = sabotage(site.engine.lookup.entries, 'record');
+    const { mend } = sabotage(site.parts.entries, 'record');
     for (const w of [10, 20, 30]) expect((await site.image('cat.jpg', { w })).cache).toBe('fwd=miss');
     await expectSeenOnce(site, 'recording');
     mend();
@@ -40,10 +38,10 @@ describe('a fault that is served through is logged once with its cause, counted,
   test("waiting for another node's render", async () => {
     const site = await startSite();
     const other = await startNode(site);
-    const rendered = holdNext(other.engine.store, 'write', 'before');
+    const rendered = holdNext(other.parts.files, 'write', 'before');
     const first = other.image('cat.jpg');
     await rendered.reached;
-    const { calls, mend } = sabotage(site.engine.lookup.leases, 'isClaimed');
+    const { calls, mend } = sabotage(site.parts.leases, 'isClaimed');
     const second = site.image('cat.jpg');
     await expect.poll(() => calls.length).toBeGreaterThan(0);
     mend();
@@ -56,14 +54,14 @@ describe('a fault that is served through is logged once with its cause, counted,
 
   test('replaying purges', async () => {
     const site = await startSite();
-    const { calls } = sabotage(site.engine.lookup.cache.followers[0], 'position');
+    const { calls } = sabotage(site.parts.cache.servers[0], 'position');
     await expect.poll(() => calls.length).toBeGreaterThan(1);
     await expectSeenOnce(site, 'invalidations');
   });
 
   test('recording use', async () => {
     const site = await startSite();
-    const { calls } = sabotage(site.engine.lookup.usage, 'flush');
+    const { calls } = sabotage(site.parts.usage, 'flush');
     await expect.poll(() => calls.length).toBeGreaterThan(1);
     await expectSeenOnce(site, 'usage');
   });
@@ -85,9 +83,9 @@ describe('a fault that is served through is logged once with its cause, counted,
 
   test('taking a task', async () => {
     const site = await startSite();
-    const queue = await openQueue(site.engine);
+    const queue = await site.parts.openQueue();
     const { calls } = sabotage(queue, 'take');
-    startWorker(site.engine, queue);
+    site.parts.startWorker(queue);
     await expect.poll(() => calls.length).toBeGreaterThan(3);
     await expectSeenOnce(site, 'tasks');
   });
@@ -95,7 +93,7 @@ describe('a fault that is served through is logged once with its cause, counted,
   test('looking for an import from Dragonfly', async () => {
     const site = await startSite({ dragonflySecret: 'example-secret' });
     const media = dragonflyUrls.filter(({ steps }) => steps[0][0] === 'f' && steps[1]?.[1] === 'thumb').slice(0, 2);
-    const { mend } = sabotage(site.engine.lookup.entries, 'row');
+    const { mend } = sabotage(site.parts.entries, 'row');
     for (const { url, steps } of media) {
       await site.addSource(steps[0][1], jpeg('red'));
       expect((await site.get(url)).status).toBe(200);
@@ -107,7 +105,7 @@ describe('a fault that is served through is logged once with its cause, counted,
   test("a page's lookup", async () => {
     const site = await startSite();
     site.app.get('/', site.thumbs.rewrite({ prefix: '/i/' }), (_req, res) => res.send('<img src="/i/cat.jpg">'));
-    const { mend } = sabotage(site.engine.lookup.index, 'readMany');
+    const { mend } = sabotage(site.parts.index, 'readMany');
     for (let count = 0; count < 3; count++) expect((await site.get('/')).text).toMatch('/img/cat.jpg');
     mend();
     await expectSeenOnce(site, 'pages');

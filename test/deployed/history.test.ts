@@ -48,7 +48,7 @@ describe('a standby that lacks the last commit is promoted', () => {
   });
 
   test('nor is the in-process tier', async () => {
-    const { nodes, lost } = await failOver({ memcachedServers: [], dataDir: '/dev/null/nowhere' });
+    const { nodes, lost } = await failOver({ memcachedServers: false });
     await expect.poll(() => statuses(nodes[1], lost)).toEqual([404, 404]);
   });
 });

@@ -5,7 +5,7 @@ import { delimiter, dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parseConfig } from '../../dist/src/config.js';
 import { STATUS } from '../../dist/src/http/problem.js';
-import { Jobs, requestFor } from '../../dist/src/job/jobs.js';
+import { JobResolver, requestFor } from '../../dist/src/job/resolver.js';
 import { Urls } from '../../dist/src/job/urls.js';
 import { BIN, environmentOf, ROOT, startServer, thumbwell } from '../support/command.ts';
 import { examplesIn, pages } from '../support/docs.ts';
@@ -47,7 +47,7 @@ test('the shell examples run', { timeout: 180_000 }, async () => {
 
 test('the test vectors for tokens are right', () => {
   const config = parseConfig({ secret: 'example-secret', basePath: '/', origins: 'https://images.example.com' });
-  const urls = new Urls(config, new Jobs(config));
+  const urls = new Urls(config, new JobResolver(config));
   const vectors = [...textOf('urls').matchAll(/^\| `(.+?)` \| `(\{.*?\})` \| `(.+?)` \| `(.+?)` \|$/gm)];
   expect(vectors).toHaveLength(4);
   for (const [, source, options, text, token] of vectors) {

@@ -20,6 +20,16 @@ test('imports point down the list in docs/architecture.md', () => {
   expect(own.filter(({ file, name }) => layerOf(join(dirname(file), name)) < layerOf(file))).toEqual([]);
 });
 
+test("only the library's face and the commands see the wiring", () => {
+  const users = imports.filter(({ name }) => name.endsWith('/wiring.ts')).map(({ file }) => file.split('/')[0]);
+  expect([...new Set(users)].sort()).toEqual(['cli', 'thumbwell.ts']);
+});
+
+test("only the wiring and the import know Dragonfly's formats", () => {
+  const users = imports.filter(({ name }) => name.includes('/dragonfly/')).map(({ file }) => file);
+  expect(users.sort()).toEqual(['cli/upkeep.ts', 'upkeep/import-dragonfly.ts', 'wiring.ts']);
+});
+
 test('tests run the build, which is what ships, and never the source', () => {
   const tests = readdirSync(`${ROOT}test`, { recursive: true }).filter((path) => /\.[jt]s$/.test(path));
   const importsSource = (path) => /from '[./]+\/src\//.test(readFileSync(`${ROOT}test/${path}`, 'utf8'));

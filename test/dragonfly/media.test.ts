@@ -4,9 +4,8 @@ import { join } from 'node:path';
 import express from 'express';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { parseConfig } from '../../dist/src/config.js';
-import { MediaUrls } from '../../dist/src/dragonfly/media-urls.js';
-import { Jobs } from '../../dist/src/job/jobs.js';
-import { inspect } from '../../dist/src/upkeep/inspect.js';
+import { DragonflyScheme } from '../../dist/src/dragonfly/url-scheme.js';
+import { JobResolver } from '../../dist/src/job/resolver.js';
 import { perFile, tempFolder } from '../support/cleanup.ts';
 import { environmentOf, thumbwell } from '../support/command.ts';
 import { send, serve, startOrigin } from '../support/network.ts';
@@ -48,8 +47,11 @@ const CAT = ['f', 'cat.jpg'];
 
 function verifier(options = {}) {
   const config = parseConfig({ dragonflySecret, origins: 'https://images.example.com', ...options });
-  const mediaUrls = new MediaUrls(config, new Jobs(config));
-  return (url) => mediaUrls.verify(url);
+  const scheme = new DragonflyScheme(config, new JobResolver(config));
+  return (url) => {
+    const link = scheme.read(url);
+    return link && { ...link, ...link.jobFor() };
+  };
 }
 const verify = verifier();
 
@@ -69,7 +71,7 @@ beforeAll(async () => {
 
 describe('URLs', () => {
   test.each(urls)('$signature verifies, and is refused when altered', ({ url, signature, steps }) => {
-    expect(verify(url).dragonflySignature).toBe(signature);
+    expect(verify(url).importedAs).toBe(signature);
     const otherJob = url.replace(
       /(?<=\/media\/)[\w-]+/,
       encoded([[steps[0][0], `${steps[0][1]}x`], ...steps.slice(1)]),
@@ -104,7 +106,7 @@ describe('URLs', () => {
   test('the old 8-character sha needs its setting', () => {
     const url = `/media/${encoded([CAT])}?sha=${hash('sha1', joined([CAT]) + dragonflySecret).slice(0, 8)}`;
     expect(() => verify(url)).toThrow('dragonflyLegacySha');
-    expect(verifier({ dragonflyLegacySha: true })(url).isOriginal).toBe(true);
+    expect(verifier({ dragonflyLegacySha: true })(url).wantsOriginal).toBe(true);
   });
 
   test.each([
@@ -135,11 +137,11 @@ describe('URLs', () => {
 
   test('two jobs with one Dragonfly signature do not change what the other serves', async () => {
     const [honest, joinedUp] = [media(CAT, ['p', 'thumb', '40x40']), media(['f', 'cat.jpgpthumb40x40'])];
-    expect(verify(honest).dragonflySignature).toBe(verify(joinedUp).dragonflySignature);
+    expect(verify(honest).importedAs).toBe(verify(joinedUp).importedAs);
     for (let round = 0; round < 3; round++) {
       expect([(await site.get(joinedUp)).status, await sizeOf((await site.get(honest)).bytes)]).toEqual([404, '40x20']);
     }
-    expect(await site.thumbs.index.read(verify(honest).dragonflySignature)).toBeUndefined();
+    expect(await site.thumbs.index.read(verify(honest).importedAs)).toBeUndefined();
   });
 });
 
@@ -310,7 +312,7 @@ describe('originals', () => {
 test('rewrite() upgrades /media URLs that are validly signed, and inspect reads them', async () => {
   const url = media(CAT, ['p', 'thumb', '33x']);
   const stored = (await site.get(url)).headers['content-location'];
-  expect(await inspect(site.engine, url)).toMatchObject([{ store: 'intact' }]);
+  expect(await site.parts.inspector.inspect(url)).toMatchObject([{ store: 'intact' }]);
   const others = `<img src="${url.slice(0, -1)}"><img src="${media(CAT)}"><img src="/media/logo.png">`;
   const app = express().use(site.thumbs.rewrite(), site.thumbs.router, (_req, res) =>
     res.send(`<img src="${url}">${others}`),

@@ -2,7 +2,7 @@
 import fs from 'node:fs/promises';
 import { syncBuiltinESMExports } from 'node:module';
 import { EntryTable } from '../../dist/src/lookup/postgres/entry-table.js';
-import { Lease } from '../../dist/src/lookup/postgres/leases.js';
+import { Lease } from '../../dist/src/lookup/postgres/lease.js';
 import { Picture } from '../../dist/src/render/picture.js';
 
 const [when, method] = process.env.DIE_AT.split(' ');

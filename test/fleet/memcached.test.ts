@@ -25,11 +25,11 @@ test.each([
 
     await expect.poll(site.health).toMatchObject({ faults: [{ part: 'memcached' }] });
     // Refused before any timer could fire, so nobody waits for it.
-    const { server } = site.engine.lookup.cache.shards[0];
-    const outcome = await Promise.race([server.send([]).catch(() => 'refused'), new Promise(setImmediate)]);
+    const [server] = site.parts.cache.servers;
+    const outcome = await Promise.race([server.isReachable().then((is) => is || 'refused'), new Promise(setImmediate)]);
     expect(outcome).toBe('refused');
     expect((await site.image('cat.jpg', { w: 21 })).cache).toBe('fwd=miss; stored');
-    expect((await site.engine.monitor.totals()).tier_faults.memcached).toBeGreaterThan(0);
+    expect((await site.parts.monitor.totals()).tier_faults.memcached).toBeGreaterThan(0);
 
     await mend(bad);
     await expect.poll(askAll).toEqual(['hit; detail=memcached']);

@@ -1,7 +1,5 @@
 import { connect } from 'node:net';
 import { expect, test } from 'vitest';
-import { collect } from '../../dist/src/upkeep/collect.js';
-import { Verifier } from '../../dist/src/upkeep/verify.js';
 import { BIN, environmentOf, ROOT, startServer } from '../support/command.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
@@ -64,12 +62,12 @@ test.each([
   expect(await server.ended).toBe('SIGKILL');
 
   await site.sql('delete from ~.leases'); // as they would lapse
-  const report = await new Verifier(site.engine, false).run();
+  const report = await site.parts.newVerifier(false).run();
   expect([report.entries, Object.keys(report.disagreements)]).toEqual([
     entries,
     point === 'after rename' ? ['orphan_file'] : [],
   ]);
-  await expect.poll(async () => (await collect(site.engine, {})) && (await site.files()).length).toBe(entries);
+  await expect.poll(async () => (await site.parts.collector.collect({})) && (await site.files()).length).toBe(entries);
   expect(await colourAt((await site.image('cat.jpg')).bytes)).toBe('red');
 });
 

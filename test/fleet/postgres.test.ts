@@ -50,7 +50,7 @@ test.each([
   expect((await server.get('/admin', { headers: ADMIN })).text).toMatch('postgres down');
 
   // Refused before any timer could fire, so no waiters pile up.
-  const { pool } = node.engine.lookup.db;
+  const { pool } = node.parts;
   await expect.poll(() => pool.isUp).toBe(false);
   expect(await Promise.race([pool.query('select 1').catch(() => 'refused'), new Promise(setImmediate)])).toBe(
     'refused',
@@ -80,13 +80,17 @@ test('a locked table costs 503s, but not the server’s connections', async () =
   const statuses = [];
   for (let round = 0; round < 3; round++) {
     const asked = [];
-    for (let count = 0; count < 8; count++)
-      asked.push(site.engine.lookup.entries.read(['a']).catch(({ code }) => code));
+    for (let count = 0; count < 8; count++) asked.push(site.parts.entries.read(['a']).catch(({ code }) => code));
     statuses.push(...(await Promise.all(asked)));
   }
   expect(new Set(statuses)).toEqual(new Set(['database_unavailable']));
   const waiting = await site.sql(`select from pg_locks where not granted and relation = '~.entries'::regclass`);
   expect(waiting.length).toBeLessThanOrEqual(10);
+
+  // Past a bound, calls are refused rather than queued.
+  const flood = Array.from({ length: 10_001 }, () => site.parts.pool.query('select').catch((error) => error.cause));
+  expect(await flood.at(-1)).toBe('too many queries are waiting');
+  await Promise.all(flood);
 
   await locker.query('commit');
   await expect.poll(async () => (await site.api('GET', '/v1/entries/a')).status).toBe(404);

@@ -2,7 +2,6 @@ import { readFileSync } from 'node:fs';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import { expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { apiRoutes } from '../../dist/src/http/api.js';
 import { STATUS } from '../../dist/src/http/problem.js';
 import { RULES } from '../../dist/src/job/parameters.js';
 import dragonflyUrls from '../dragonfly/urls.json' with { type: 'json' };
@@ -35,8 +34,8 @@ function expectDocumented(operation, answer) {
 }
 
 test('the document lists the routes, parameters and error codes that the code has', async () => {
-  const { engine } = await startSite();
-  const inCode = Object.entries(apiRoutes(engine)).flatMap(([path, methods]) =>
+  const { parts } = await startSite();
+  const inCode = Object.entries(parts.endpoints).flatMap(([path, methods]) =>
     Object.keys(methods).map((method) => `${method} ${path.replace(/:(\w+)/, '{$1}')}`),
   );
   const guarded = operations.filter(({ security }) => security?.length !== 0);

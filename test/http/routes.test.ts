@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { negotiate } from '../../dist/src/http/accept.js';
 import { perFile } from '../support/cleanup.ts';
-import { send, serve } from '../support/network.ts';
+import { gate, send, serve } from '../support/network.ts';
 import { colourAt, jpeg, plain, texture } from '../support/pictures.ts';
 import { ADMIN, SECRET, startSite, uidOf } from '../support/site.ts';
 
@@ -312,6 +312,20 @@ describe('uploads', () => {
       '<svg xmlns="http://www.w3.org/2000/svg" width="9" height="9"><script>alert(1)</script></svg>',
     );
     expect(json.source).toMatch(/\.bin$/);
+  });
+
+  test('more than 64 at once are refused', async () => {
+    const own = await startSite();
+    const [held, { uploads }] = [gate(), own.parts];
+    const stalled = async function* () {
+      await held.pass();
+      yield await jpeg('red', 8, 8);
+    };
+    const accepted = Array.from({ length: 64 }, () => uploads.accept(stalled(), async (bytes) => bytes));
+    expect((await upload(own, await jpeg('red'))).json).toMatchObject({ status: 503, code: 'overloaded' });
+    held.open();
+    await Promise.all(accepted);
+    expect((await upload(own, await jpeg('red'))).status).toBe(201);
   });
 
   test('what is no whole image, or too large, is refused and leaves nothing', async () => {

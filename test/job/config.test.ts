@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { parseConfig } from '../../dist/src/config.js';
 import { createThumbwell } from '../../dist/src/index.js';
+import { formatMemcachedAddress } from '../../dist/src/support/memcached-address.js';
 
 test.each([
   [{ sorce: 'images' }, 'Unknown setting sorce'],
@@ -11,6 +12,8 @@ test.each([
   [{ maxSize: '10 lots' }, 'maxSize: must be a size such as 10GB'],
   [{ revalidate: -1 }, 'revalidate: must be seconds'],
   [{ databaseUrl: 'mysql://root:hunter2@db' }, 'databaseUrl: must look like postgres://'],
+  [{ memcachedServers: 'redis://host' }, 'text+tls://'],
+  [{ memcachedServers: 'text://user:hunter2@host' }, 'a password needs SASL'],
   [{ memcachedServers: 'user:hunter2@host:port' }, 'memcachedServers: must be [user:password@]host[:port]'],
   [{ namespace: 'a"; drop schema' }, 'namespace: must be'],
   [{ store: 'gs://bucket' }, 'store: must be a folder or s3://'],
@@ -38,8 +41,8 @@ test('text is read as people write it', () => {
     secret: ['new', 'old'],
     unsigned: true,
     memcachedServers: [
-      { host: 'a', port: 11_211 },
-      { host: '::1', port: 11_212, username: 'me', password: 'p@ss' },
+      { endpoint: { host: 'a', port: 11211 }, protocol: 'binary', isTls: false },
+      { endpoint: { host: '::1', port: 11212 }, credentials: { username: 'me', password: 'p@ss' } },
     ],
   });
 });
@@ -53,4 +56,18 @@ test('a source folder that does not exist is refused at the start', async () => 
   await expect(createThumbwell({ source: 'no-such-folder', secret: 's' })).rejects.toThrow(
     '"no-such-folder" is not a folder',
   );
+});
+
+test.each(['a:1', 'tls://me:p@ss@[::1]:2', 'text://a:1', 'text+tls://a:1', 'unix:/run/a b.sock', 'me:word@unix:/a'])(
+  'the Memcached address %s is read and written back',
+  (address) => {
+    expect(parseConfig({ memcachedServers: address }).memcachedServers.map(formatMemcachedAddress)).toEqual([address]);
+  },
+);
+
+test('memcachedServers can be false, also as text', () => {
+  expect([false, 'false'].map((memcachedServers) => parseConfig({ memcachedServers }).memcachedServers)).toEqual([
+    false,
+    false,
+  ]);
 });

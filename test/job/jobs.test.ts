@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { parseConfig } from '../../dist/src/config.js';
 import { ThumbwellError } from '../../dist/src/errors.js';
-import { Jobs, requestFor } from '../../dist/src/job/jobs.js';
+import { JobResolver, requestFor } from '../../dist/src/job/resolver.js';
 import { signatureOf } from '../../dist/src/job/signature.js';
 import { parseJobUrl, Urls } from '../../dist/src/job/urls.js';
 
@@ -16,7 +16,7 @@ function rules(options = {}) {
     presets,
     ...options,
   });
-  const jobs = new Jobs(config);
+  const jobs = new JobResolver(config);
   return { jobs, urls: new Urls(config, jobs) };
 }
 const { jobs, urls } = rules();

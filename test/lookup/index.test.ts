@@ -1,10 +1,14 @@
 import { randomBytes } from 'node:crypto';
-import { describe, expect, inject, test } from 'vitest';
+import { symlink, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { describe, expect, inject, test, vi } from 'vitest';
 import { migrationsFor } from '../../dist/migrations/index.js';
 import { createThumbwell } from '../../dist/src/index.js';
 import { rendezvous } from '../../dist/src/lookup/memcached/rendezvous.js';
 import { migrate } from '../../dist/src/lookup/postgres/migrate.js';
 import { PostgresServer } from '../../dist/src/lookup/postgres/server.js';
+import { tempFolder } from '../support/cleanup.ts';
+import { ROOT, thumbwell } from '../support/command.ts';
 import { startProxy } from '../support/network.ts';
 import { query, startMemcached } from '../support/servers.ts';
 import { createWorld, startNode, startNodeWithoutMemcached, startSite } from '../support/site.ts';
@@ -89,20 +93,37 @@ describe('the two-tier read', () => {
     expect(await site.count(() => site.get('/page'))).toEqual({ trips: [1, 1], queries: 0 });
   });
 
+  test('a lookup touches neither a source nor the store', async () => {
+    const site = await startSite();
+    const { headers } = await site.image('cat.jpg', { w: 40 });
+    const spies = [site.parts.store, site.parts.sources.location].flatMap((storage) =>
+      ['read', 'stat', 'stream', 'list'].map((method) => vi.spyOn(storage, method)),
+    );
+    site.app.get('/', site.thumbs.rewrite(), (_req, res) =>
+      res.send(`<img src="${site.thumbs.jobUrl('cat.jpg', { w: 40 })}">`),
+    );
+    for (let round = 0; round < 2; round++) {
+      expect(await site.thumbs.url('cat.jpg', { w: 40 })).toBe(headers['content-location']);
+      expect((await site.get('/')).text).toMatch(headers['content-location']);
+      await site.memcached.flush();
+    }
+    expect(spies.flatMap((spy) => spy.mock.calls)).toEqual([]);
+  });
+
   test('only a page believes the note that there was no entry', async () => {
     const site = await startSite();
-    await site.engine.lookup.index.readMany(['late'], 'likely');
+    await site.parts.index.readMany(['late'], 'likely');
     await site.sql(`insert into ~.entries (signature, uid) values ('late', 'late.pdf')`);
-    expect((await site.engine.lookup.index.readMany(['late'], 'likely')).size).toBe(0);
+    expect((await site.parts.index.readMany(['late'], 'likely')).size).toBe(0);
     expect((await site.thumbs.index.read('late')).uid).toBe('late.pdf');
-    expect((await site.engine.lookup.index.readMany(['late'], 'likely')).size).toBe(1);
+    expect((await site.parts.index.readMany(['late'], 'likely')).size).toBe(1);
   });
 
   test('a batch of 20,000 comes back whole', async () => {
     const site = await startSite();
     await site.sql(`insert into ~.entries (signature, uid) select 'asset-' || n, n from generate_series(0, 19999) n`);
     expect((await site.thumbs.index.readMany(names(20_000))).size).toBe(20_000);
-    expect((await site.engine.lookup.index.read('asset-19999')).tier).toBe('memcached');
+    expect((await site.parts.index.read('asset-19999')).tier).toBe('memcached');
   });
 
   test('junk under our keys is a miss, and is overwritten', async () => {
@@ -118,8 +139,8 @@ describe('the two-tier read', () => {
       await site.memcached.get(site.key('b')),
     ]) {
       await site.memcached.set(site.key('a'), junk);
-      expect(await site.engine.lookup.index.read('a')).toMatchObject({ tier: 'postgres', entry: { uid: 'a.pdf' } });
-      expect((await site.engine.lookup.index.read('a')).tier).toBe('memcached');
+      expect(await site.parts.index.read('a')).toMatchObject({ tier: 'postgres', uid: 'a.pdf' });
+      expect((await site.parts.index.read('a')).tier).toBe('memcached');
     }
   });
 
@@ -164,6 +185,72 @@ test('a fourth server takes a quarter of the keys, and moves no other', () => {
   const moved = names(10_000).filter((key) => three(key) !== four(key));
   expect(moved.length / 10_000).toBeCloseTo(0.25, 1);
   expect(new Set(moved.map(four))).toEqual(new Set(['d:1']));
+});
+
+test('the Database interface matches the migrated schema, and a wrong column does not compile', async () => {
+  const site = await startSite();
+  const columns = await site.sql(
+    `select table_name, column_name, udt_name, is_nullable, column_default is not null or is_identity = 'YES' as has_default
+     from information_schema.columns where table_schema = $1 and table_name not like 'kysely%'`,
+    [site.options.namespace],
+  );
+  const types = {
+    text: 'string',
+    uuid: 'string',
+    xid8: 'string',
+    _text: 'string[]',
+    int4: 'number',
+    bool: 'boolean',
+    timestamptz: 'Date',
+    jsonb: 'Job',
+  };
+  const tables = [...new Set(columns.map((column) => column.table_name))];
+  const checks = tables.flatMap((table) => {
+    const own = columns.filter((column) => column.table_name === table);
+    const names = (some) => some.map((column) => `'${column.column_name}'`).join(' | ');
+    const required = own.filter((column) => column.is_nullable === 'NO' && !column.has_default);
+    const typeOf = (column) => types[column.udt_name] + (column.is_nullable === 'YES' ? ' | null' : '');
+    return [
+      `Same<keyof Database['${table}'], ${names(own)}>`,
+      `Same<RequiredKeys<Insertable<Database['${table}']>>, ${names(required)}>`,
+      ...own.map(
+        (column) => `Same<Wide<Selectable<Database['${table}']>['${column.column_name}']>, ${typeOf(column)}>`,
+      ),
+    ];
+  });
+
+  const cwd = await tempFolder();
+  await symlink(`${ROOT}node_modules`, join(cwd, 'node_modules'));
+  await writeFile(
+    join(cwd, 'check.mts'),
+    `import type { Insertable, Kysely, Selectable } from 'kysely';
+    import type { Job } from '${ROOT}dist/src/job/job.js';
+    import type { Database } from '${ROOT}dist/src/lookup/postgres/database.js';
+    type Same<A, B> = [A, B] extends [B, A] ? true : false;
+    type Wide<T> = T extends string ? string : T;
+    type RequiredKeys<T> = { [K in keyof T]-?: {} extends Pick<T, K> ? never : K }[keyof T];
+    declare const db: Kysely<Database>;
+    // @ts-expect-error
+    db.selectFrom('entries').select('signatur');
+    true satisfies Same<keyof Database, ${tables.map((table) => `'${table}'`).join(' | ')}>;
+    ${checks.map((check) => `true satisfies ${check};`).join('\n')}`,
+  );
+  const flags = [
+    '--noEmit',
+    '--strict',
+    '--skipLibCheck',
+    '--pretty',
+    '--module',
+    'nodenext',
+    '--types',
+    'node',
+    'check.mts',
+  ];
+  const program = [process.execPath, `${ROOT}node_modules/typescript/bin/tsc`];
+  expect([checks.length > 40, await thumbwell(flags, {}, { cwd, program })]).toMatchObject([
+    true,
+    { stdout: '', code: 0 },
+  ]);
 });
 
 describe('migrations', () => {

@@ -1,9 +1,6 @@
 import fc from 'fast-check';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { Converter } from '../../dist/src/rewrite/converter.js';
 import { Document } from '../../dist/src/rewrite/document.js';
-import { parseRewriteOptions } from '../../dist/src/rewrite/options.js';
-import { Page } from '../../dist/src/rewrite/page.js';
 import { perFile } from '../support/cleanup.ts';
 import { jpeg } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';
@@ -29,9 +26,8 @@ const fill = (text) => text.replace(/JOB|BARE|STORED|COLD|AUTO|FORGED/g, (name) 
 
 /** The page at http://site.test/blog/post, given in these pieces. */
 async function rewritten(pieces, options = {}, contentType = 'text/html') {
-  const settings = parseRewriteOptions(options);
   const document = new Document(new URL('http://site.test/blog/post'), ['site.test'], contentType);
-  const page = new Page({ engine: site.engine, settings, converter: new Converter(site.engine, settings) }, document);
+  const page = site.parts.rewriterFor(options).startPage(document);
   const output = [];
   for (const [index, piece] of pieces.entries())
     output.push(await page.rewrite(Buffer.from(piece, 'latin1'), index === pieces.length - 1));

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import sharp from 'sharp';
 import { parseConfig } from '../../dist/src/config.js';
-import { Jobs, requestFor } from '../../dist/src/job/jobs.js';
+import { JobResolver, requestFor } from '../../dist/src/job/resolver.js';
 import { signatureOf } from '../../dist/src/job/signature.js';
 import { Urls } from '../../dist/src/job/urls.js';
 import { send } from '../support/network.ts';
@@ -44,7 +44,7 @@ export class Traffic {
     this.#fleet = fleet;
     this.#random = random;
     this.#tally = tally;
-    this.#jobs = new Jobs(config);
+    this.#jobs = new JobResolver(config);
     this.#urls = new Urls(config, this.#jobs);
   }
 

@@ -1,10 +1,11 @@
-import { mkdir, readFile, writeFile } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { mkdir, open as openFile, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
-import { beforeEach, describe, expect, test } from 'vitest';
+import { beforeEach, describe, expect, test, vi } from 'vitest';
 import { openStorage } from '../../dist/src/storage/open-storage.js';
 import { perTest, tempFolder } from '../support/cleanup.ts';
-import { startOrigin, startProxy } from '../support/network.ts';
+import { gate, startOrigin, startProxy } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { startS3, useS3At } from '../support/servers.ts';
 import { ADMIN, startSite } from '../support/site.ts';
@@ -147,6 +148,36 @@ describe('S3', () => {
 
     await site.thumbs.purge({ source });
     expect((await fetch(url)).status).toBe(404);
+  });
+});
+
+test('a write to a folder syncs the file before it has its name, and then the folder', async () => {
+  const root = await tempFolder();
+  const handle = await openFile(root);
+  await handle.close();
+  const events = [];
+  for (const method of ['datasync', 'sync']) {
+    const original = Object.getPrototypeOf(handle)[method];
+    const spy = vi.spyOn(Object.getPrototypeOf(handle), method).mockImplementation(async function () {
+      events.push(
+        `${(await this.stat()).isFile() ? 'file' : 'folder'} ${existsSync(join(root, 'a')) ? 'after' : 'before'}`,
+      );
+      return original.call(this);
+    });
+    perTest.add(() => spy.mockRestore());
+  }
+  await (await open(root)).write('a', Buffer.from('x'), TEXT);
+  expect(events).toEqual(['file before', 'folder after']);
+});
+
+test('a disk that hangs is a timeout', async () => {
+  const root = await tempFolder();
+  const handle = await openFile(root);
+  await handle.close();
+  const spy = vi.spyOn(Object.getPrototypeOf(handle), 'datasync').mockImplementation(gate().pass);
+  perTest.add(() => spy.mockRestore());
+  await expect((await open(root, 200)).write('a', Buffer.from('x'), TEXT)).rejects.toMatchObject({
+    code: 'storage_timeout',
   });
 });
 

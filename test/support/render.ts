@@ -1,10 +1,10 @@
 import { parseConfig } from '../../dist/src/config.js';
-import { Jobs, requestFor } from '../../dist/src/job/jobs.js';
+import { JobResolver, requestFor } from '../../dist/src/job/resolver.js';
 import { Renderer } from '../../dist/src/render/renderer.js';
 
 /** Renders bytes as the make flow would, without any server. */
 export async function render(bytes, parameters = {}, options = {}) {
   const config = parseConfig(options);
   const picture = await new Renderer(config).open(Buffer.from(await bytes));
-  return picture.render(new Jobs(config).resolve(requestFor('source', parameters), 'classic'));
+  return picture.render(new JobResolver(config).resolve(requestFor('source', parameters), 'classic'));
 }

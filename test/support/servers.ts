@@ -7,8 +7,8 @@ import { connect } from 'node:net';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import pg from 'pg';
+import { stringify } from 'yaml';
 import { serverAccount } from '../../dist/src/embedded/launch.js';
-import { accepts } from '../../dist/src/embedded/memcached.js';
 import { embeddedPostgres, embeddedPostgresUrl } from '../../dist/src/embedded/postgres.js';
 import { freePort, identify, isAlive, until } from '../../dist/src/embedded/processes.js';
 import { perTest, tempFolder } from './cleanup.ts';
@@ -23,15 +23,28 @@ async function giveToServer(path) {
   if (serverAccount()) await chown(path, serverAccount().uid, serverAccount().gid);
 }
 
-/** A program of ours on a loopback port, which a test may kill, freeze and start again. */
-async function startDaemon(cleanup, tool, port, args, extraEnv = {}) {
+const endpointOf = (port) => (typeof port === 'string' ? { path: port } : { port, host: '127.0.0.1' });
+
+function accepts(port) {
+  const socket = connect(endpointOf(port));
+  return once(socket, 'connect')
+    .then(
+      () => true,
+      () => false,
+    )
+    .finally(() => socket.destroy());
+}
+
+/** A program of ours on a loopback port or a Unix socket, which a test may kill, freeze and start again. */
+export async function startDaemon(cleanup, tool, port, args, extraEnv = {}) {
   const { path, env } = findTool(tool);
   let child;
   const daemon = {
     port,
     async start() {
       child = spawn(path, args, { ...serverAccount(), env: { ...env, ...extraEnv }, cwd: '/', stdio: 'ignore' });
-      await waitUntil(() => accepts(port), tool);
+      await waitUntil(() => child.exitCode !== null || accepts(port), tool);
+      assert.equal(child.exitCode, null, `${tool} ${args.join(' ')} has ended`);
     },
     async kill() {
       if (child.exitCode !== null || child.signalCode !== null) return;
@@ -73,13 +86,36 @@ export async function startMemcached(cleanup = perTest, { args = [], env = {} } 
   };
 }
 
-export async function startMemcachedWithPassword(user, password) {
+export async function startMemcachedOnSocket(args = []) {
+  const folder = await tempFolder();
+  await giveToServer(folder);
+  const path = join(folder, 'memcached.sock');
+  return {
+    ...(await startDaemon(perTest, 'memcached', path, ['-s', path, '-a', '777', ...args])),
+    address: `unix:${path}`,
+  };
+}
+
+/** twemproxy in front of these servers. */
+export async function startNutcracker(servers) {
+  const [folder, port, statsPort] = [await tempFolder(), await freePort(), await freePort()];
+  const pool = {
+    listen: `127.0.0.1:${port}`,
+    timeout: 2000,
+    servers: servers.map((server) => `127.0.0.1:${server.port}:1`),
+  };
+  await writeFile(join(folder, 'pool.yml'), stringify({ pool }));
+  const args = ['-c', join(folder, 'pool.yml'), '-a', '127.0.0.1', '-s', `${statsPort}`, '-o', '/dev/null'];
+  return { ...(await startDaemon(perTest, 'nutcracker', port, args)), address: `127.0.0.1:${port}` };
+}
+
+export async function startMemcachedWithPassword(user, password, args = []) {
   const folder = await tempFolder();
   await writeFile(join(folder, 'memcached.conf'), `mech_list: plain\nsasldb_path: ${join(folder, 'sasldb')}\n`);
   const { path, env } = findTool('saslpasswd2');
   execFileSync(path, ['-p', '-c', '-a', 'memcached', '-f', join(folder, 'sasldb'), user], { input: password, env });
   await chmod(join(folder, 'sasldb'), 0o644);
-  return startMemcached(perTest, { args: ['-S'], env: { SASL_CONF_PATH: folder } });
+  return startMemcached(perTest, { args: ['-S', ...args], env: { SASL_CONF_PATH: folder } });
 }
 
 export async function startPostgres(cleanup = perTest, settings = []) {

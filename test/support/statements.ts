@@ -16,7 +16,7 @@ export async function startLoggingPostgres() {
   /** All of Thumbwell's, but for its poll of the invalidation log and its probes, whose rate is checked instead. */
   async function statementsDuring(work) {
     // The last thing that a node does at its start.
-    await expect.poll(postgres.log).toMatch('with oldest as');
+    await expect.poll(postgres.log).toMatch('with "oldest" as');
     const [offset, start] = [(await postgres.log()).length, Date.now()];
     await work();
     await query(postgres.url, 'select');

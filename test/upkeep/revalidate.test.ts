@@ -1,7 +1,6 @@
 import { mkdir, readFile, rename, rm, utimes, writeFile } from 'node:fs/promises';
 import express from 'express';
 import { expect, test } from 'vitest';
-import { collect } from '../../dist/src/upkeep/collect.js';
 import { holdNext, send, serve, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { createWorld, startNode, startSite, uidOf } from '../support/site.ts';
@@ -9,7 +8,7 @@ import { createWorld, startNode, startSite, uidOf } from '../support/site.ts';
 /** Uses the entry, and waits for the check that this sets off. */
 async function use(site, source = 'cat.jpg', parameters = { w: 40 }) {
   const answer = await site.image(source, parameters);
-  await site.revalidator.settled();
+  await site.parts.revalidator.settled();
   return answer;
 }
 
@@ -30,11 +29,11 @@ test('an overwritten source gives new pixels at new stored URLs, while the old o
   ]);
   expect(uidOf(await use(site, 'dog.jpg'))).toBe(uidOf(dog));
 
-  await collect(site.engine, {});
+  await site.parts.collector.collect({});
   expect((await site.get(old.headers['content-location'])).bytes).toEqual(old.bytes);
 
   await site.sql(`update ~.retired set file_until = file_until - interval '1 day'`);
-  await collect(site.engine, {});
+  await site.parts.collector.collect({});
   expect(await site.files()).toHaveLength(3);
   expect((await site.get(old.headers['content-location'])).headers.location).toBe(fresh.headers['content-location']);
 });
@@ -75,7 +74,7 @@ test('a deploy that writes the same bytes again costs no render', async () => {
 
 test('a slow render of old bytes does not stand for good', async () => {
   const site = await startSite({ revalidate: 0 });
-  const rendered = holdNext(site.engine.store, 'write', 'before');
+  const rendered = holdNext(site.parts.files, 'write', 'before');
   const slow = use(site);
   await rendered.reached;
   await site.addSource('cat.jpg', jpeg('blue'));

@@ -1,8 +1,6 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { openQueue } from '../../dist/src/upkeep/tasks/queue.js';
-import { startWorker } from '../../dist/src/upkeep/tasks/worker.js';
 import { environmentOf, printed, start, startServer, thumbwell } from '../support/command.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
@@ -11,9 +9,9 @@ import { createWorld, startNode, startSite } from '../support/site.ts';
 const picture = await jpeg('blue');
 const jobsOf = (sources) => sources.map((source) => [{ source, steps: [] }]);
 
-async function queueOf({ engine }) {
-  const queue = await openQueue(engine);
-  return { queue, startWorker: () => startWorker(engine, queue), task: async (id) => (await queue.tasks.list(id))[0] };
+async function queueOf({ parts }) {
+  const queue = await parts.openQueue();
+  return { queue, startWorker: () => parts.startWorker(queue), task: async (id) => (await queue.tasks.list(id))[0] };
 }
 
 test('warm takes a folder, a prefix or a list, with presets or parameters', async () => {
@@ -133,9 +131,9 @@ test('a worker gives way to live requests, and puts back what it has not done wh
   await held.reached;
 
   const id = await queue.warm('test', jobsOf(['cat.jpg']));
-  const { background } = site.engine;
-  const make = background.make.bind(background);
-  const asked = new Promise((resolve) => (background.make = (...args) => resolve(args) ?? make(...args)));
+  const { background } = site.parts;
+  const make = background.get.bind(background);
+  const asked = new Promise((resolve) => (background.get = (...args) => resolve(args) ?? make(...args)));
   const worker = startWorker();
   await asked;
   await worker.stop();
@@ -201,7 +199,7 @@ test('a schedule that is due fires once across nodes', async () => {
   const nodes = [await startNode(world), await startNode(world), await startNode(world)];
   const schema = `${world.options.namespace}_tasks`;
   const first = await startNode(world);
-  await openQueue(first.engine);
+  await first.parts.openQueue();
   await first.thumbs.close();
   await world.sql(
     `insert into ${schema}.schedule (name, cron, timezone, data, options) values ('gc', '* * * * *', 'UTC', '{}', '{}')`,

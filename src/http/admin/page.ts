@@ -1,12 +1,16 @@
 import { hasCode } from '../../errors.ts';
+import { splitQuery } from '../../job/urls.ts';
+import type { Cache } from '../../lookup/cache.ts';
 import type { ListedError } from '../../support/error-list.ts';
 import { html, type Markup } from '../../support/html.ts';
+import type { Monitor } from '../../support/monitor.ts';
 import { formatBytes, formatCount } from '../../support/units.ts';
-import type { Engine } from '../../thumbnails/engine.ts';
-import { readStats, type Stats, tierStates } from '../../upkeep/status.ts';
-import { type Task, TaskTable } from '../../upkeep/tasks/task-table.ts';
+import type { Stats, Status } from '../../upkeep/status.ts';
+import type { Task, TaskTable } from '../../upkeep/tasks/task-table.ts';
+import type { Endpoints } from '../admin-route.ts';
+import { page, withHeaders } from '../exchange.ts';
 import { layout, type Tone, tag } from '../layout.ts';
-import { searchSection } from './search.ts';
+import { type SearchNeeds, searchSection } from './search.ts';
 
 const TASKS_SHOWN = 8;
 const TIER_LABELS = { memcached: 'Memcached', memory: 'In-process', postgres: 'Postgres', absent: 'Not made yet' };
@@ -18,35 +22,50 @@ const TASK_TONES: Record<Task['state'], Tone> = {
   cancelled: 'soft',
 };
 
-export async function renderAdminPage(engine: Engine, query: string): Promise<Markup> {
-  const tiers = Object.entries(tierStates(engine)).map(([name, state]) =>
-    tag(state === 'up' ? 'memcached' : 'bad', `${name} ${state}`),
-  );
-  const { lookups = {} } = await engine.monitor.totals();
-  const rest = await fromPostgres(engine, query, lookupsSection(engine, lookups)).catch((error: unknown) => {
-    // An outage is when people come to this page.
-    if (!hasCode(error, 'database_unavailable')) throw error;
-    return html`<div class="grid">${lookupsSection(engine, lookups)}<section><h2>Store</h2>${error.message}.</section></div>`;
-  });
-  return layout(
-    'Thumbwell admin',
-    html`<header><h1>Thumbwell</h1>${tiers}</header>${rest}${errorsSection(await engine.monitor.latestErrors())}`,
-  );
+const POLICY =
+  "default-src 'none'; img-src 'self'; style-src 'unsafe-inline'; form-action 'self'; frame-ancestors 'none'";
+
+interface Needs extends SearchNeeds {
+  status: Status;
+  tasks: Pick<TaskTable, 'list'>;
+  monitor: Pick<Monitor, 'totals' | 'latestErrors'>;
 }
 
-async function fromPostgres(engine: Engine, query: string, lookups: Markup): Promise<Markup> {
-  const stats = await readStats(engine);
-  const tasks = await new TaskTable(engine.lookup.db).list();
+export function adminPageEndpoint(needs: Needs): Endpoints {
+  return {
+    '/admin': {
+      async GET({ url }) {
+        const query = new URLSearchParams(splitQuery(url)[1]).get('q') ?? '';
+        return withHeaders(page(await adminPage(needs, query)), { 'Content-Security-Policy': POLICY });
+      },
+    },
+  };
+}
+
+async function adminPage(needs: Needs, query: string): Promise<Markup> {
+  const { status, monitor, cacheTier } = needs;
+  const tiers = Object.entries(status.readiness().tiers).map(([name, state]) =>
+    tag(state === 'up' ? 'memcached' : 'bad', `${name} ${state}`),
+  );
+  const lookups = lookupsSection(cacheTier, (await monitor.totals()).lookups ?? {});
+  const rest = await fromPostgres(needs, query, lookups).catch((error: unknown) => {
+    // An outage is when people come to this page.
+    if (!hasCode(error, 'database_unavailable')) throw error;
+    return html`<div class="grid">${lookups}<section><h2>Store</h2>${error.message}.</section></div>`;
+  });
+  const errors = errorsSection(await monitor.latestErrors());
+  return layout('Thumbwell admin', html`<header><h1>Thumbwell</h1>${tiers}</header>${rest}${errors}`);
+}
+
+async function fromPostgres(needs: Needs, query: string, lookups: Markup): Promise<Markup> {
+  const [stats, tasks] = [await needs.status.stats(), await needs.tasks.list()];
   return html`<div class="grid">${lookups}${storeSection(stats)}</div>
-${await searchSection(engine, query)}
+${await searchSection(needs, query)}
 <div class="grid">${largestSection(stats)}${tasksSection(tasks.slice(0, TASKS_SHOWN))}</div>`;
 }
 
-function lookupsSection({ lookup }: Engine, counts: Record<string, number>): Markup {
-  const shares = ([lookup.cache.name, 'postgres', 'absent'] as const).map((tone) => ({
-    tone,
-    amount: counts[tone] ?? 0,
-  }));
+function lookupsSection(cacheTier: Cache['tier'], counts: Record<string, number>): Markup {
+  const shares = ([cacheTier, 'postgres', 'absent'] as const).map((tone) => ({ tone, amount: counts[tone] ?? 0 }));
   const total = shares.reduce((sum, { amount }) => sum + amount, 0);
   const rows = shares.map(
     ({ tone, amount }) =>
@@ -60,9 +79,10 @@ ${bar('Lookups by tier', shares, total)}<table>${rows}</table></section>`;
 function storeSection({ entries, bytes, retired, maxSize, memcached }: Stats): Markup {
   const tone = maxSize !== null && bytes > maxSize ? 'bad' : 'postgres';
   const servers = memcached.map(({ server, figures }) => {
-    const use = figures
-      ? html`<td>${formatCount(figures.curr_items ?? 0)}<td>${formatBytes(figures.bytes ?? 0)}`
-      : html`<td colspan="2">unreachable`;
+    const use =
+      figures?.curr_items === undefined
+        ? html`<td colspan="2">${figures ? 'gives no figures' : 'unreachable'}`
+        : html`<td>${formatCount(figures.curr_items)}<td>${formatBytes(figures.bytes ?? 0)}`;
     return html`<tr><td>Memcached ${server}${use}`;
   });
   return html`<section><h2>Store</h2>

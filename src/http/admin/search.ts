@@ -1,16 +1,23 @@
 import { hasCode } from '../../errors.ts';
 import { isPlainText } from '../../job/source.ts';
-import { encodePath } from '../../job/urls.ts';
+import { encodePath, type Urls } from '../../job/urls.ts';
+import type { Cache } from '../../lookup/cache.ts';
 import { html, type Markup } from '../../support/html.ts';
 import { formatBytes } from '../../support/units.ts';
-import type { Engine } from '../../thumbnails/engine.ts';
-import { type Inspection, inspect, inspectSignatures } from '../../upkeep/inspect.ts';
+import type { Inspection, Inspector } from '../../upkeep/inspect.ts';
 import { tag } from '../layout.ts';
 
 const SHOWN = 48;
+const TIER_LABELS = { memcached: 'Memcached', memory: 'Memory' };
 
-export async function searchSection(engine: Engine, query: string): Promise<Markup> {
-  const found = query === '' ? [] : await search(engine, query);
+export interface SearchNeeds {
+  inspector: Inspector;
+  urls: Pick<Urls, 'filePrefix'>;
+  cacheTier: Cache['tier'];
+}
+
+export async function searchSection(needs: SearchNeeds, query: string): Promise<Markup> {
+  const found = query === '' ? [] : await search(needs.inspector, query);
   const note =
     found.length === SHOWN
       ? `The first ${SHOWN}.`
@@ -21,27 +28,20 @@ export async function searchSection(engine: Engine, query: string): Promise<Mark
 <form><input type="search" name="q" value="${query}" aria-label="Search"
  placeholder="A source or the start of its name, a URL, or a signature"><button>Search</button></form>
 ${note && html`<p class="soft">${note}</p>`}
-${found.length > 0 ? html`<div class="grid pictures" style="--column: 240px; --fit: scale-down; --title: 100%">${found.map((one) => figure(engine, one))}</div>` : ''}
+${found.length > 0 ? html`<div class="grid pictures" style="--column: 240px; --fit: scale-down; --title: 100%">${found.map((one) => figure(needs, one))}</div>` : ''}
 </section>`;
 }
 
-async function search(engine: Engine, query: string): Promise<Inspection[]> {
-  const exact = await inspect(engine, query, SHOWN).catch((error: unknown) => {
+async function search(inspector: Inspector, query: string): Promise<Inspection[]> {
+  const exact = await inspector.inspect(query, SHOWN).catch((error: unknown) => {
     if (hasCode(error, 'bad_parameter', 'bad_source', 'origin_not_allowed')) return [];
     throw error;
   });
-  if (exact.length > 0 || !isPlainText(query)) return exact;
-  for await (const rows of engine.lookup.entries.pages({ prefix: query })) {
-    return inspectSignatures(
-      engine,
-      rows.slice(0, SHOWN).map((row) => row.signature),
-    );
-  }
-  return [];
+  return exact.length > 0 || !isPlainText(query) ? exact : inspector.inspectPrefix(query, SHOWN);
 }
 
 function figure(
-  { urls, lookup: { cache } }: Engine,
+  { urls, cacheTier }: SearchNeeds,
   { signature, memcached, postgres, store, disagreements }: Inspection,
 ): Markup {
   // A bad file is not shown: asking for it would mend it, and this page only looks.
@@ -53,15 +53,8 @@ function figure(
     : signature;
 
   const isWrong = disagreements.some((kind) => kind.startsWith('memcached'));
-  const held =
-    cache.name === 'memory'
-      ? cache.has(signature)
-        ? 'held'
-        : 'absent'
-      : typeof memcached === 'object'
-        ? 'held'
-        : memcached;
-  const firstTier = `${cache.name === 'memory' ? 'Memory' : 'Memcached'}: ${isWrong ? 'wrong' : held}`;
+  const held = typeof memcached === 'object' ? 'held' : memcached.replace('in-process', 'absent');
+  const firstTier = `${TIER_LABELS[cacheTier]}: ${isWrong ? 'wrong' : held}`;
   return html`<figure>${picture}<figcaption>
 <span>${postgres?.source ?? postgres?.uid ?? ''}<br><small>${facts}</small></span>
 ${tag(isWrong ? 'bad' : held === 'held' ? 'memcached' : 'soft', firstTier)}

@@ -1,6 +1,7 @@
 import { crc32 } from 'node:zlib';
 import { LRUCache } from 'lru-cache';
-import type { IndexEntry } from '../entry.ts';
+import type { CacheValue } from '../cache.ts';
+import type { Entry } from '../entry.ts';
 import type { Position } from '../invalidations.ts';
 
 /** Marks a key whose entry was invalidated. */
@@ -13,9 +14,6 @@ const CHECKSUM_LENGTH = 8;
 const MAX_REMEMBERED = 10_000;
 const SHAPED_LIKE_AN_ENTRY = /^[0-9a-f]{8}.+(\n.*){5,}$/;
 
-/** `outdated` is an entry of another history or another release. Like `junk`, it is a miss. */
-export type Decoded = IndexEntry | typeof TOMBSTONE | typeof ABSENT | 'outdated' | 'junk';
-
 /**
  * Values in Memcached, for one history of the database. A value is a checksum, and then the entry's fields, one to a
  * line: none can hold a line break. The checksum also covers the signature and the history, so junk, another key's
@@ -25,19 +23,19 @@ export class Codec {
   readonly history: string;
   readonly #seed: number;
   /** Checking and parsing a value costs as much as fetching it, and the same ones come back on every view of a page. */
-  readonly #decoded = new LRUCache<string, { value: string; entry: IndexEntry }>({ max: MAX_REMEMBERED });
+  readonly #decoded = new LRUCache<string, { value: string; entry: Entry }>({ max: MAX_REMEMBERED });
 
   constructor(history: string) {
     this.history = history;
     this.#seed = crc32(`${FORMAT} ${history}`);
   }
 
-  encode({ signature, uid, contentType, size, width, height, sourceVersion, usedAt }: IndexEntry): string {
+  encode({ signature, uid, contentType, size, width, height, sourceVersion, usedAt }: Entry): string {
     const fields = [uid, contentType, size, width, height, sourceVersion, usedAt.getTime()];
     return seal(fields.join('\n'), crc32(signature, this.#seed));
   }
 
-  decode(signature: string, value: string): Decoded {
+  decode(signature: string, value: string): CacheValue {
     if (value === TOMBSTONE || value === ABSENT) return value;
     const last = this.#decoded.get(signature);
     if (last?.value === value) return last.entry;
@@ -45,7 +43,7 @@ export class Codec {
     const fields = unseal(value, crc32(signature, this.#seed))?.split('\n');
     const [uid, contentType, size, width, height, sourceVersion, usedAt] = fields ?? [];
     if (!uid) return SHAPED_LIKE_AN_ENTRY.test(value) ? 'outdated' : 'junk';
-    const entry = {
+    const entry: Entry = {
       signature,
       uid,
       contentType: contentType || null,
@@ -54,6 +52,7 @@ export class Codec {
       height: height ? Number(height) : null,
       sourceVersion: sourceVersion || null,
       usedAt: new Date(Number(usedAt)),
+      tier: 'memcached',
     };
     this.#decoded.set(signature, { value, entry });
     return entry;

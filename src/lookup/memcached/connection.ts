@@ -1,87 +1,99 @@
-import type { Socket } from 'node:net';
-import memjs from 'memjs';
-import type { MemcachedAddress } from '../../config.ts';
+import { connect, isIP, type Socket } from 'node:net';
+import { connect as connectTls } from 'node:tls';
+import type { MemcachedAddress } from '../../support/memcached-address.ts';
 import { afterDeadline } from '../../support/time.ts';
-import { type Command, decodeResponses, encodeBatch, type Response } from './protocol.ts';
+
+/** A TLS handshake takes two more round trips, and some milliseconds of work. */
+const TLS_ALLOWANCE = 4;
+const COMMANDS_PER_DEADLINE = 5000;
+
+/** The bytes that have arrived, and how far they have been read. */
+export interface Input {
+  bytes: Buffer;
+  at: number;
+}
+
+/** Reads as much of one answer as has arrived, and moves `at` past it. Gives undefined until it has all of it. */
+export type AnswerReader<T> = (input: Input) => T | undefined;
 
 interface Call {
-  responses: Response[];
-  resolve(responses: Response[]): void;
+  /** True once its answer is complete. */
+  read(input: Input): boolean;
   reject(error: Error): void;
 }
 
+export function openSocket({ endpoint, isTls }: MemcachedAddress): Socket {
+  if (!isTls || 'path' in endpoint) return connect(endpoint).setNoDelay();
+  return connectTls({ ...endpoint, servername: isIP(endpoint.host) ? undefined : endpoint.host }).setNoDelay();
+}
+
 /**
- * One socket to one server. All of memjs's faults are mended here:
- *
- * - Its Client has no multi-get, sleeps between retries, moves keys on failover, logs to the console and has a
- *   request counter that overflows. We use its Server alone, to connect and authenticate, and match answers to
- *   calls by their order.
- * - Its Server keeps half a response across a reconnect and then reports a corrupt value as good. So a Connection
- *   never reconnects: after any fault it is thrown away.
- * - Its timeout is an idle timer that every write resets, so each call has a deadline of its own.
- * - It ignores a clean close, and reports a refused password as a string. Both fail every call, with an Error.
- * - It lets through keys and lifetimes that Memcached mistakes; see protocol.ts.
+ * One socket, whose answers come in the order of its requests. It never reconnects, so half an answer can never
+ * become part of the next. Each call has its own deadline: a socket's idle timer is reset by every write.
  */
-export class Connection extends memjs.Server {
+export class Connection {
+  readonly #socket: Socket;
   readonly #deadlineMs: number;
   readonly #calls: Call[] = [];
-  readonly #socket: Socket | undefined;
-  #unfinished: Buffer = Buffer.alloc(0);
+  #unread: Buffer = Buffer.alloc(0);
+  #isShakingHands: boolean;
   #failure: Error | undefined;
 
-  constructor({ host, port, username, password }: MemcachedAddress, deadlineMs: number) {
-    super(host, port, username, password, { conntimeout: 0 });
-    // Without these, memjs would take credentials from the environment.
-    this.username = username;
-    this.password = password;
+  constructor(address: MemcachedAddress, deadlineMs: number) {
     this.#deadlineMs = deadlineMs;
-    this.sock(false, (socket) => socket.setNoDelay());
-    this.#socket = this._socket;
-    this.#socket?.on('close', () => this.error('the connection was closed'));
+    this.#isShakingHands = address.isTls;
+    this.#socket = openSocket(address)
+      .on('data', (data: Buffer) => this.#receive(data))
+      .on('error', (error) => this.close(error))
+      .on('close', () => this.close(new Error('the connection was closed')));
   }
 
   get isBroken(): boolean {
     return this.#failure !== undefined;
   }
 
-  /** Sends all the commands in one write, and gives all that the server says to them. */
-  async send(batch: Command[]): Promise<Response[]> {
-    if (this.#failure) throw this.#failure;
-    const bytes = encodeBatch(batch);
-    const deadlineMs = this.#deadlineMs * (1 + batch.length / 5000);
-    const cancel = afterDeadline(deadlineMs, () => this.error(`no answer within ${Math.round(deadlineMs)} ms`));
-    return new Promise<Response[]>((resolve, reject) => {
-      this.#calls.push({ responses: [], resolve, reject });
-      this.sock(false, (socket) => socket.write(bytes));
-    }).finally(cancel);
+  /** `commands` is how many the request holds, since a large batch needs longer. */
+  send<T>(request: Buffer | string, commands: number, reader: AnswerReader<T>): Promise<T> {
+    if (this.#failure) return Promise.reject(this.#failure);
+    const deadlineMs =
+      this.#deadlineMs * ((this.#isShakingHands ? TLS_ALLOWANCE : 1) + commands / COMMANDS_PER_DEADLINE);
+    const cancel = afterDeadline(deadlineMs, () =>
+      this.close(new Error(`no answer within ${Math.round(deadlineMs)} ms`)),
+    );
+    return new Promise((resolve, reject) => {
+      this.#calls.push({
+        read(input) {
+          const answer = reader(input);
+          if (answer === undefined) return false;
+          cancel();
+          resolve(answer);
+          return true;
+        },
+        reject(error) {
+          cancel();
+          reject(error);
+        },
+      });
+      this.#socket.write(request);
+    });
   }
 
-  override responseHandler(data: Buffer): void {
-    try {
-      if (this.#failure) return;
-      if (this.connected) {
-        const bytes = this.#unfinished.length > 0 ? Buffer.concat([this.#unfinished, data]) : data;
-        this.#unfinished = decodeResponses(bytes, (response) => this.#deliver(response));
-      } else {
-        super.responseHandler(data);
-      }
-    } catch (error) {
-      this.error(error as Error);
-    }
-  }
-
-  override error(reason: Error | string): void {
-    this.#failure ??= typeof reason === 'string' ? new Error(reason) : reason;
-    this.#socket?.destroy();
+  close(reason: Error): void {
+    this.#failure ??= reason;
+    this.#socket.destroy();
     for (const call of this.#calls.splice(0)) call.reject(this.#failure);
   }
 
-  #deliver(response: Response): void {
-    const [call] = this.#calls;
-    if (!call) throw new Error('the server answered what was not asked');
-    if (!response.isLast) call.responses.push(response);
-    // A server that wants a password refuses even a NOOP.
-    else if (!response.isOk) throw new Error(response.value);
-    else this.#calls.shift()?.resolve(call.responses);
+  #receive(data: Buffer): void {
+    const input = { bytes: this.#unread.length > 0 ? Buffer.concat([this.#unread, data]) : data, at: 0 };
+    this.#isShakingHands = false;
+    try {
+      while (this.#calls[0]?.read(input)) this.#calls.shift();
+      this.#unread = input.bytes.subarray(input.at);
+      if (this.#calls.length === 0 && this.#unread.length > 0)
+        throw new Error('the server answered what was not asked');
+    } catch (error) {
+      this.close(error as Error);
+    }
   }
 }

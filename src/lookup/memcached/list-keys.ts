@@ -1,12 +1,12 @@
-import { connect } from 'node:net';
 import { unescape as percentDecode } from 'node:querystring';
-import type { MemcachedAddress } from '../../config.ts';
+import type { MemcachedAddress } from '../../support/memcached-address.ts';
+import { openSocket } from './connection.ts';
 
 const SILENCE_MS = 5000;
 
-/** Every key on a server. Only the text protocol can ask this, and servers that demand SASL refuse it. */
-export async function* listKeys({ host, port }: MemcachedAddress): AsyncGenerator<string> {
-  const socket = connect(port, host).setEncoding('latin1');
+/** Every key on a server. Only the text protocol can ask this, and proxies and servers that demand SASL refuse it. */
+export async function* listKeys(address: MemcachedAddress): AsyncGenerator<string> {
+  const socket = openSocket(address).setEncoding('latin1');
   socket.write('lru_crawler metadump hash\r\n');
   const chunks: AsyncIterator<string> = socket[Symbol.asyncIterator]();
   try {

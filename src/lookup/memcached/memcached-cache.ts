@@ -1,32 +1,28 @@
-import type { MemcachedAddress } from '../../config.ts';
-import { isSignature } from '../../job/signature.ts';
-import type { Cache, CacheRead } from '../cache.ts';
-import { listKeys } from './list-keys.ts';
+import type { MemcachedAddress } from '../../support/memcached-address.ts';
+import type { Cache, CacheRead, CacheValue } from '../cache.ts';
 import { rendezvous } from './rendezvous.ts';
-import { MemcachedServer, type ServerContext } from './server.ts';
-import { type Holding, Shard } from './shard.ts';
+import { MemcachedServer, type ServerNeeds } from './server.ts';
+import { Shard } from './shard.ts';
 
-/** Spreads entries over the servers. A key never fails over: its stand-in would keep a copy that goes stale. */
+/** Spreads entries over the servers. A key never fails over to another server, which would keep a stale copy. */
 export class MemcachedCache implements Cache {
-  readonly name = 'memcached';
-  readonly shards: Shard[];
-  readonly #prefix: string;
+  readonly tier = 'memcached';
+  readonly servers: Shard[];
   readonly #shardFor: (signature: string) => Shard;
 
-  constructor(addresses: MemcachedAddress[], namespace: string, context: ServerContext) {
-    this.shards = addresses.map((address) => new Shard(new MemcachedServer(address, context), namespace));
-    this.#prefix = `${namespace}:`;
-    this.#shardFor = rendezvous(this.shards, (shard) => shard.server.name);
+  constructor(addresses: MemcachedAddress[], namespace: string, needs: ServerNeeds) {
+    this.servers = addresses.map((address) => new Shard(new MemcachedServer(address, needs), namespace));
+    this.#shardFor = rendezvous(this.servers, ({ name }) => name);
   }
 
   /** Every server hears of every invalidation, since it may hold a copy from before the list of servers changed. */
   get followers(): Shard[] {
-    return this.shards;
+    return this.servers;
   }
 
   async read(signatures: string[]): Promise<CacheRead> {
-    const [only] = this.shards;
-    if (only && this.shards.length === 1) return only.read(signatures);
+    const [only] = this.servers;
+    if (only && this.servers.length === 1) return only.read(signatures);
 
     const reads = await Promise.all(
       this.#split(signatures).map(async ([shard, own]) => ({ shard, read: await shard.read(own) })),
@@ -34,37 +30,30 @@ export class MemcachedCache implements Cache {
     return {
       entries: new Map(reads.flatMap(({ read }) => [...read.entries])),
       absent: new Set(reads.flatMap(({ read }) => [...read.absent])),
-      fill: async (rows, absent) => {
-        const fills = reads.map(({ shard, read }) => {
+      refill: async (rows, absent) => {
+        const refills = reads.map(({ shard, read }) => {
           const isOwn = (signature: string): boolean => this.#shardFor(signature) === shard;
-          return read.fill(
+          return read.refill(
             rows.filter((row) => isOwn(row.signature)),
             absent.filter(isOwn),
           );
         });
-        await Promise.all(fills);
+        await Promise.all(refills);
       },
     };
   }
 
-  /** Changes nothing. */
-  async peek(signatures: string[], history: string): Promise<Map<string, Holding>> {
-    return new Map((await Promise.all(this.#split(signatures).map(([shard, own]) => shard.peek(own, history)))).flat());
-  }
-
-  async *signaturesOn(shard: Shard): AsyncGenerator<string> {
-    for await (const key of listKeys(shard.server.address)) {
-      const signature = key.slice(this.#prefix.length);
-      if (key.startsWith(this.#prefix) && isSignature(signature)) yield signature;
-    }
+  async peek(signatures: string[], history: string): Promise<Map<string, CacheValue>> {
+    const peeks = await Promise.all(this.#split(signatures).map(([shard, own]) => shard.peek(own, history)));
+    return new Map(peeks.flatMap((values) => [...values]));
   }
 
   close(): void {
-    for (const shard of this.shards) shard.server.close();
+    for (const shard of this.servers) shard.close();
   }
 
   #split(signatures: string[]): [Shard, string[]][] {
-    const groups = new Map(this.shards.map((shard): [Shard, string[]] => [shard, []]));
+    const groups = new Map(this.servers.map((shard): [Shard, string[]] => [shard, []]));
     for (const signature of signatures) groups.get(this.#shardFor(signature))?.push(signature);
     return [...groups].filter(([, own]) => own.length > 0);
   }

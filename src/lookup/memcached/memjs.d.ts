@@ -1,19 +1,18 @@
-// The parts of memjs that connection.ts builds on. Its published types describe only the Client.
+// memjs exports its framing and parsing as `Utils`. Its published types describe only the Client.
 declare module 'memjs' {
-  import type { Socket } from 'node:net';
-
-  class Server {
-    constructor(host: string, port: number, username?: string, password?: string, options?: { conntimeout: number });
-    username: string | undefined;
-    password: string | undefined;
-    /** True once the socket is open and, where there is a password, authenticated. */
-    connected: boolean;
-    _socket: Socket | undefined;
-    sock(isSasl: boolean, go: (socket: Socket) => void): void;
-    responseHandler(data: Buffer): void;
-    error(reason: Error | string): void;
+  export interface Message {
+    header: { opcode: number; status: number; totalBodyLength: number; opaque: number; cas: Buffer };
+    key: Buffer;
+    val: Buffer;
   }
 
-  const memjs: { Server: typeof Server };
+  const memjs: {
+    Utils: {
+      makeRequestBuffer(opcode: number, key: string, extras: Buffer | string, value: string, opaque?: number): Buffer;
+      makeExpiration(seconds: number): Buffer;
+      /** False until the whole message has arrived. */
+      parseMessage(bytes: Buffer): Message | false;
+    };
+  };
   export default memjs;
 }

@@ -1,32 +1,36 @@
-import type { MemcachedAddress } from '../../config.ts';
-import type { Faults } from '../../support/faults.ts';
-import type { Metrics } from '../../support/metrics.ts';
-import { Connection } from './connection.ts';
-import type { Command, Response } from './protocol.ts';
+import { systemCode } from '../../errors.ts';
+import { formatMemcachedAddress, type MemcachedAddress } from '../../support/memcached-address.ts';
+import type { Monitor } from '../../support/monitor.ts';
+import { findOtherProtocol, onOwnConnection, openTransport, ping } from './open-transport.ts';
+import type { Transport } from './transport.ts';
 
 const PROBE_MS = 500;
+const UNREACHABLE = /^E(CONNREFUSED|NOENT|NOTFOUND|AI_AGAIN|HOSTUNREACH|NETUNREACH)/;
 
-export interface ServerContext {
+export interface ServerNeeds extends Pick<Monitor, 'faults' | 'metrics' | 'log'> {
   deadlineMs: number;
-  faults: Faults;
-  metrics: Metrics;
 }
 
-/** One Memcached server. Once it fails, calls are refused at once until a probe in the background gets through. */
+/** One Memcached server, behind a circuit breaker. Once it fails, calls fail at once until a probe gets through. */
 export class MemcachedServer {
   readonly name: string;
-  readonly address: MemcachedAddress;
-  readonly #context: ServerContext;
-  #socket: Connection | undefined;
+  readonly #needs: ServerNeeds;
+  #address: MemcachedAddress;
+  #transport: Transport | undefined;
   #connection = 0;
   #downBecause: unknown;
   #probe: NodeJS.Timeout | undefined;
+  #hasTriedProtocols = false;
   #isClosed = false;
 
-  constructor(address: MemcachedAddress, context: ServerContext) {
-    this.name = `${address.host}:${address.port}`;
-    this.address = address;
-    this.#context = context;
+  constructor(address: MemcachedAddress, needs: ServerNeeds) {
+    this.name = address.name;
+    this.#address = address;
+    this.#needs = needs;
+  }
+
+  get address(): MemcachedAddress {
+    return this.#address;
   }
 
   /** The number of the latest connection. */
@@ -36,24 +40,24 @@ export class MemcachedServer {
 
   /** Whether a call made now would go over that same connection. */
   isStillOn(connection: number): boolean {
-    return connection === this.#connection && this.#socket?.isBroken === false && !this.#downBecause;
+    return connection === this.#connection && this.#transport?.isBroken === false && !this.#downBecause;
   }
 
-  async send(batch: Command[]): Promise<Response[]> {
+  /** A failure is reported here, so a caller may simply take it as a miss. */
+  async call<T>(use: (transport: Transport) => Promise<T>): Promise<T> {
     try {
       if (this.#downBecause) throw this.#downBecause;
-      return await this.#connect().send(batch);
+      return await use(this.#connect());
     } catch (error) {
-      this.#context.metrics.tierFaults.inc({ tier: 'memcached' });
+      this.#needs.metrics.tierFaults.inc({ tier: 'memcached' });
       this.#markDown(error);
       throw error;
     }
   }
 
-  /** Memcached's own figures. */
-  async stats(): Promise<Record<string, string>> {
-    const responses = await this.send([{ op: 'stats', key: '' }]);
-    return Object.fromEntries(responses.map(({ key, value }) => [key, value]));
+  /** A proxy answers `stats` by closing the connection, which is no fault. */
+  stats(): Promise<Record<string, string>> {
+    return onOwnConnection(this.#address, this.#needs.deadlineMs, (transport) => transport.stats());
   }
 
   close(): void {
@@ -61,28 +65,27 @@ export class MemcachedServer {
     this.#isClosed = true;
     this.#downBecause = closed;
     clearInterval(this.#probe);
-    this.#socket?.error(closed);
+    this.#transport?.close(closed);
   }
 
-  #connect(): Connection {
-    if (!this.#socket || this.#socket.isBroken) {
-      this.#socket = new Connection(this.address, this.#context.deadlineMs);
+  #connect(): Transport {
+    if (!this.#transport || this.#transport.isBroken) {
+      this.#transport = openTransport(this.#address, this.#needs.deadlineMs);
       this.#connection += 1;
     }
-    return this.#socket;
+    return this.#transport;
   }
 
   #markDown(error: unknown): void {
     if (this.#isClosed) return;
-    this.#context.faults.report('memcached', error, { place: this.name });
+    this.#needs.faults.report('memcached', error, { place: this.name });
     this.#downBecause = error;
+    if (!this.#hasTriedProtocols && !UNREACHABLE.test(systemCode(error) ?? '')) void this.#tryOtherProtocols();
     const probe = (): Promise<void> =>
-      this.#connect()
-        .send([])
-        .then(
-          () => this.#markUp(),
-          (reason: unknown) => this.#markDown(reason),
-        );
+      ping(this.#connect()).then(
+        () => this.#markUp(),
+        (reason: unknown) => this.#markDown(reason),
+      );
     this.#probe ??= setInterval(probe, PROBE_MS).unref();
   }
 
@@ -91,6 +94,20 @@ export class MemcachedServer {
     clearInterval(this.#probe);
     this.#probe = undefined;
     this.#downBecause = undefined;
-    this.#context.faults.clear('memcached', this.name);
+    this.#hasTriedProtocols = false;
+    this.#needs.faults.clear('memcached', this.name);
+  }
+
+  async #tryOtherProtocols(): Promise<void> {
+    this.#hasTriedProtocols = true;
+    const other = await findOtherProtocol(this.#address, this.#needs.deadlineMs);
+    if (!other || this.#isClosed) return;
+    // The address of a Unix socket cannot name a protocol, so there we take the one that works.
+    if ('path' in other.endpoint) this.#address = other;
+    else
+      this.#needs.log.error(
+        { server: this.name },
+        `Memcached speaks another protocol; list it as ${formatMemcachedAddress(other)}`,
+      );
   }
 }

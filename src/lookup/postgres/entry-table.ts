@@ -1,74 +1,81 @@
-import { sql } from 'kysely';
+import { type CompiledQuery, sql } from 'kysely';
 import type { Job } from '../../job/job.ts';
 import type { Selector } from '../../job/selector.ts';
-import { parseUid } from '../../job/uid.ts';
+import { type FileName, parseUid } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
-import type { IndexEntry } from '../entry.ts';
-import { isBySource, matching } from './conditions.ts';
-import { type Database, type Sql, secondsAgo } from './database.ts';
-import type { Lease } from './leases.ts';
-
-/** All that Postgres knows of an entry. `job` and `source` are null when another program made the file. */
-export interface Row extends IndexEntry {
-  source: string | null;
-  job: Job | null;
-  imported: boolean;
-  createdAt: Date;
-}
-
-export type PublicRow = Omit<Row, 'sourceVersion'>;
-
-export function publicRow({ sourceVersion: _, ...row }: Row): PublicRow {
-  return row;
-}
+import type { Entry, EntryRow } from '../entry.ts';
+import { anyOf, asNumber, exactTime, matching, NOW, secondsAgo, secondsSince } from './expressions.ts';
+import type { Lease } from './lease.ts';
+import type { Postgres } from './postgres.ts';
 
 export interface Totals {
   entries: number;
   bytes: number;
 }
 
-const ENTRY = sql.raw(
-  'signature, uid, content_type as "contentType", size, width, height, source_version as "sourceVersion", used_at as "usedAt"',
-);
-const ROW = sql`${ENTRY}, source, job, imported, created_at as "createdAt"`;
+interface Candidate extends FileName {
+  size: number;
+  idleSeconds: number;
+  usedAt: string;
+}
+
+const ENTRY = [
+  'signature',
+  'uid',
+  'content_type as contentType',
+  'size',
+  'width',
+  'height',
+  'source_version as sourceVersion',
+  'used_at as usedAt',
+] as const;
+const ROW = [...ENTRY, 'source', 'job', 'imported', 'created_at as createdAt'] as const;
 
 /** The second tier, and the truth. Rows leave it only through RetiredTable. */
 export class EntryTable {
-  readonly #db: Database;
-  readonly #entries: Sql;
+  readonly #db: Postgres;
+  /** Compiled once, since every cache miss runs it. */
+  readonly #read: CompiledQuery<Entry>;
 
-  constructor(db: Database) {
+  constructor(db: Postgres) {
     this.#db = db;
-    this.#entries = db.table('entries');
+    this.#read = db.live.selectFrom('entries').select(ENTRY).where('signature', '=', anyOf<string>([])).compile();
   }
 
-  read(signatures: string[]): Promise<IndexEntry[]> {
-    return this.#db.query(sql<IndexEntry>`select ${ENTRY} from ${this.#entries} where signature = any(${signatures})`);
+  async read(signatures: string[]): Promise<Entry[]> {
+    const { rows } = await this.#db.live.executeQuery({
+      ...this.#read,
+      parameters: [signatures],
+    } as CompiledQuery<Entry>);
+    for (const row of rows) row.tier = 'postgres';
+    return rows;
   }
 
-  async row(signature: string): Promise<Row | undefined> {
-    return (await this.#db.query(sql<Row>`select ${ROW} from ${this.#entries} where signature = ${signature}`))[0];
+  row(signature: string): Promise<EntryRow | undefined> {
+    return this.#db.live.selectFrom('entries').select(ROW).where('signature', '=', signature).executeTakeFirst();
   }
 
-  async rowByUid(uid: string): Promise<Row | undefined> {
+  rowByUid(uid: string): Promise<EntryRow | undefined> {
     const own = parseUid(uid);
-    const narrowed = own ? sql`signature = ${own.signature}` : sql`job is null`;
-    const statement = sql<Row>`select ${ROW} from ${this.#entries} where ${narrowed} and uid = ${uid} limit 1`;
-    return (await this.#db.query(statement))[0];
+    const rows = this.#db.live.selectFrom('entries').select(ROW).where('uid', '=', uid).limit(1);
+    // Either condition lets an index serve it.
+    return (own ? rows.where('signature', '=', own.signature) : rows.where('job', 'is', null)).executeTakeFirst();
   }
 
   /**
-   * Inserts a result, but only while `lease` still has the claim on it. A purge deletes claims before entries, and
-   * this statement locks the claim's row. So either the purge comes second and finds the entry, or it comes first
-   * and nothing is inserted. Gives the entry if it was.
+   * Inserts a result, but only while `lease` still has the claim on it. Gives the entry if it was inserted.
+   *
+   * The race is with a purge, which deletes claims first and entries second. This statement locks the claim's row.
+   * So either the purge waits for it and then finds the entry, or the claim is gone and nothing is inserted.
    */
-  async record(entry: IndexEntry, job: Job, lease: Lease): Promise<IndexEntry[]> {
+  async record(entry: Entry, job: Job, lease: Lease): Promise<Entry[]> {
     const { signature, uid, contentType, size, width, height, sourceVersion } = entry;
-    const inserted = await this.#db.query(sql`
+    const { rows } = await sql`
       with claim as (
         delete from ${this.#db.table('claims')} where signature = ${signature} and lease = ${lease.token} returning 1
       ), inserted as (
-        insert into ${this.#entries} (signature, uid, content_type, size, width, height, source, source_version, job)
+        insert into ${this.#db.table('entries')}
+          (signature, uid, content_type, size, width, height, source, source_version, job)
         select ${signature}, ${uid}, ${contentType}, ${size}::int, ${width}::int, ${height}::int,
           ${job.source}, ${sourceVersion}, ${JSON.stringify(job)}::jsonb
         from claim
@@ -77,65 +84,104 @@ export class EntryTable {
       ), revived as (
         delete from ${this.#db.table('retired')} where uid = ${uid} and exists (select from inserted)
       )
-      select from inserted`);
+      select from inserted`.execute(this.#db.live);
     lease.settle(signature);
-    return inserted.length > 0 ? [entry] : [];
+    return rows.length > 0 ? [entry] : [];
   }
 
   /** Records files that other programs made. The first writer wins; gives the entries that were new. */
-  recordForeign(files: { signature: string; uid: string }[], imported: boolean): Promise<IndexEntry[]> {
-    const statement = sql<IndexEntry>`
-      insert into ${this.#entries} (signature, uid, imported)
-      select *, ${imported}::boolean
-      from unnest(${files.map((file) => file.signature)}::text[], ${files.map((file) => file.uid)}::text[])
-      on conflict (signature) do nothing
-      returning ${ENTRY}`;
-    return imported ? this.#db.bulk(statement) : this.#db.query(statement);
+  async recordForeign(files: FileName[], imported: boolean): Promise<Entry[]> {
+    if (files.length === 0) return [];
+    return (imported ? this.#db.bulk : this.#db.live)
+      .insertInto('entries')
+      .values(files.map(({ signature, uid }) => ({ signature, uid, imported })))
+      .onConflict((conflict) => conflict.column('signature').doNothing())
+      .returning(ENTRY)
+      .execute();
   }
 
-  pages(selector: Selector): AsyncGenerator<Row[]> {
-    return pagesAfter<Row>((last) => {
-      const [signature, source] = [last?.signature ?? '', last?.source ?? ''];
-      const rest = isBySource(selector)
-        ? sql`job is not null and (source, signature) > (${source}, ${signature}) order by source, signature`
-        : sql`signature > ${signature} order by signature`;
-      return this.#db.bulk(
-        sql<Row>`select ${ROW} from ${this.#entries} where ${matching(selector)} and ${rest} limit ${sql.lit(PAGE_SIZE)}`,
-      );
-    });
+  pages(selector: Selector): AsyncGenerator<EntryRow[]> {
+    const rows = this.#db.bulk.selectFrom('entries').select(ROW).where(matching(selector)).limit(PAGE_SIZE);
+    const bySignature = (last?: EntryRow): Promise<EntryRow[]> =>
+      rows
+        .where('signature', '>', last?.signature ?? '')
+        .orderBy('signature')
+        .execute();
+    const bySource = (last?: EntryRow): Promise<EntryRow[]> =>
+      rows
+        .where('job', 'is not', null)
+        .where((eb) => eb(eb.refTuple('source', 'signature'), '>', eb.tuple(last?.source ?? '', last?.signature ?? '')))
+        .orderBy('source')
+        .orderBy('signature')
+        .execute();
+    return pagesAfter('source' in selector || 'prefix' in selector ? bySource : bySignature);
   }
 
   /** Our own results, least recently used first. */
-  pagesByUse(): AsyncGenerator<{ signature: string; uid: string; size: number; idleSeconds: number }[]> {
-    // The time goes back as text, because a Date would lose its microseconds.
-    type Candidate = { signature: string; uid: string; size: number; idleSeconds: number; since: string };
+  pagesByUse(): AsyncGenerator<Candidate[]> {
     return pagesAfter<Candidate>((last) =>
-      this.#db.bulk(sql<Candidate>`
-        select signature, uid, size, used_at::text as since, extract(epoch from now() - used_at)::float8 as "idleSeconds"
-        from ${this.#entries}
-        where job is not null and (used_at, signature) > (${last?.since ?? '-infinity'}, ${last?.signature ?? ''})
-        order by used_at, signature limit ${sql.lit(PAGE_SIZE)}`),
+      this.#db.bulk
+        .selectFrom('entries')
+        .select((eb) => [
+          'signature',
+          'uid',
+          eb.ref('size').$notNull().as('size'),
+          eb.cast<string>('used_at', 'text').as('usedAt'),
+          secondsSince(eb.ref('used_at')).as('idleSeconds'),
+        ])
+        .where('job', 'is not', null)
+        .where((eb) =>
+          eb(
+            eb.refTuple('used_at', 'signature'),
+            '>',
+            eb.tuple(exactTime(last?.usedAt ?? '-infinity'), last?.signature ?? ''),
+          ),
+        )
+        .orderBy('used_at')
+        .orderBy('signature')
+        .limit(PAGE_SIZE)
+        .execute(),
     );
   }
 
   /** Passes over those that any node has marked in the last `withinSeconds`. */
   async markUsed(signatures: string[], withinSeconds: number): Promise<void> {
+    const { live } = this.#db;
     // A row that is locked is being marked or removed already, and waiting for it could deadlock.
-    await this.#db.query(sql`
-      update ${this.#entries} set used_at = now() where signature = any(array(
-        select signature from ${this.#entries}
-        where signature = any(${signatures}) and used_at < ${secondsAgo(withinSeconds)} for update skip locked))`);
+    const unlocked = live
+      .selectFrom('entries')
+      .select('signature')
+      .where('signature', '=', anyOf(signatures))
+      .where('used_at', '<', secondsAgo(withinSeconds))
+      .forUpdate()
+      .skipLocked();
+    await live
+      .updateTable('entries')
+      .set({ used_at: NOW })
+      .where('signature', '=', sql<string>`any(array${unlocked})`)
+      .execute();
   }
 
-  async totals(): Promise<Totals> {
-    const [totals] = await this.#db.bulk(sql<Totals>`
-      select count(*)::float8 as entries, coalesce(sum(size), 0)::float8 as bytes from ${this.#entries}`);
-    return totals ?? { entries: 0, bytes: 0 };
+  totals(): Promise<Totals> {
+    return this.#db.bulk
+      .selectFrom('entries')
+      .select(({ fn }) => [asNumber(fn.countAll()).as('entries'), asNumber(fn.sum('size')).as('bytes')])
+      .executeTakeFirstOrThrow();
   }
 
   largestSources(count: number): Promise<({ source: string } & Totals)[]> {
-    return this.#db.bulk(sql<{ source: string } & Totals>`
-      select source, count(*)::float8 as entries, sum(size)::float8 as bytes from ${this.#entries}
-      where job is not null group by source order by bytes desc, source limit ${count}`);
+    return this.#db.bulk
+      .selectFrom('entries')
+      .select(({ fn, ref }) => [
+        ref('source').$notNull().as('source'),
+        asNumber(fn.countAll()).as('entries'),
+        asNumber(fn.sum('size')).as('bytes'),
+      ])
+      .where('job', 'is not', null)
+      .groupBy('source')
+      .orderBy('bytes', 'desc')
+      .orderBy('source')
+      .limit(count)
+      .execute();
   }
 }

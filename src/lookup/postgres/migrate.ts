@@ -2,7 +2,7 @@ import { Kysely, Migrator, PostgresAdapter, PostgresDialect, sql } from 'kysely'
 import { migrationsFor } from '../../../migrations/index.ts';
 import { hasCode, ThumbwellError } from '../../errors.ts';
 import { afterDeadline } from '../../support/time.ts';
-import { poolOf } from './database.ts';
+import { poolOf } from './postgres.ts';
 import { type PostgresServer, sever, tlsHint } from './server.ts';
 
 const MIGRATION_MS = 10 * 60_000;

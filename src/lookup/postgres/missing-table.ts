@@ -1,35 +1,36 @@
-import { sql } from 'kysely';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
-import type { Database, Sql } from './database.ts';
-
-interface Missing {
-  source: string;
-  seconds: number;
-}
+import { secondsSince } from './expressions.ts';
+import type { Postgres } from './postgres.ts';
 
 /** Sources that have results, but that a node could not find. */
 export class MissingTable {
-  readonly #db: Database;
-  readonly #missing: Sql;
+  readonly #db: Postgres;
 
-  constructor(db: Database) {
+  constructor(db: Postgres) {
     this.#db = db;
-    this.#missing = db.table('missing_sources');
   }
 
   async add(source: string): Promise<void> {
-    await this.#db.query(sql`insert into ${this.#missing} (source) values (${source}) on conflict do nothing`);
+    await this.#db.live
+      .insertInto('missing_sources')
+      .values({ source })
+      .onConflict((conflict) => conflict.doNothing())
+      .execute();
   }
 
   async remove(source: string): Promise<void> {
-    await this.#db.query(sql`delete from ${this.#missing} where source = ${source}`);
+    await this.#db.live.deleteFrom('missing_sources').where('source', '=', source).execute();
   }
 
-  pages(): AsyncGenerator<Missing[]> {
-    return pagesAfter<Missing>((last) =>
-      this.#db.bulk(sql<Missing>`
-        select source, extract(epoch from now() - since)::float8 as seconds from ${this.#missing}
-        where source > ${last?.source ?? ''} order by source limit ${sql.lit(PAGE_SIZE)}`),
+  pages(): AsyncGenerator<{ source: string; seconds: number }[]> {
+    return pagesAfter((last) =>
+      this.#db.bulk
+        .selectFrom('missing_sources')
+        .select(({ ref }) => ['source', secondsSince(ref('since')).as('seconds')])
+        .where('source', '>', last?.source ?? '')
+        .orderBy('source')
+        .limit(PAGE_SIZE)
+        .execute(),
     );
   }
 }

@@ -13,7 +13,7 @@ const PROBE_INTERVAL_MS = 500;
 const LOST_MS = 60_000;
 const MIN_CONNECT_MS = 5000;
 
-interface Parts {
+interface Needs {
   server: PostgresServer;
   deadlineMs: number;
   faults: Faults;
@@ -30,7 +30,7 @@ export function connectDeadline(queryDeadlineMs: number): number {
  * connection nor an open one answers, Postgres is down: every call fails at once, until a probe gets through.
  */
 export class Pool {
-  readonly #parts: Parts;
+  readonly #needs: Needs;
   readonly #connections: Connections;
   /** Each fails one call that is in flight. */
   readonly #calls = new Set<(reason: unknown) => void>();
@@ -44,26 +44,23 @@ export class Pool {
   #probing: Promise<void> | undefined;
   #nextProbe: NodeJS.Timeout | undefined;
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
+  /** `outage` is for a start while Postgres is down. No query is then sent until its `prepare` has succeeded. */
+  constructor(needs: Needs, outage?: { reason: unknown; prepare(): Promise<unknown> }) {
+    this.#needs = needs;
     this.#connections = new Connections({
-      connect: (signal) => parts.server.connect(connectDeadline(parts.deadlineMs), signal),
+      connect: (signal) => needs.server.connect(connectDeadline(needs.deadlineMs), signal),
       onRefused: (error) =>
-        isAtConnectionLimit(error) ? parts.faults.report('connection_limit', error) : this.#unavailable(error),
+        isAtConnectionLimit(error) ? needs.faults.report('connection_limit', error) : this.#unavailable(error),
     });
+    this.#beforeFirstUse = outage?.prepare;
+    if (outage) this.#markDown(outage.reason);
   }
 
   get isUp(): boolean {
     return this.#downBecause === undefined;
   }
 
-  /** For a start while Postgres is down. No query is sent until `prepare` has succeeded. */
-  startDown(reason: unknown, prepare: () => Promise<unknown>): void {
-    this.#beforeFirstUse = prepare;
-    this.#markDown(reason);
-  }
-
-  query(text: string, values: readonly unknown[] = [], deadlineMs = this.#parts.deadlineMs): Promise<pg.QueryResult> {
+  query(text: string, values: readonly unknown[] = [], deadlineMs = this.#needs.deadlineMs): Promise<pg.QueryResult> {
     if (!this.isUp) return Promise.reject(this.#unavailable(this.#downBecause));
     if (this.#calls.size >= MAX_CALLS) return Promise.reject(this.#unavailable('too many queries are waiting'));
 
@@ -147,7 +144,7 @@ export class Pool {
 
   /** Rejects if Postgres is down. */
   async #checkServer(): Promise<void> {
-    const { server, deadlineMs } = this.#parts;
+    const { server, deadlineMs } = this.#needs;
     const patienceMs = this.isUp ? Math.max(deadlineMs / 2, server.connectMs * 2) : connectDeadline(deadlineMs);
     const answersBefore = this.#answers;
     const ping = this.isUp ? this.#call('select 1', [], patienceMs).catch(ignore) : undefined;
@@ -172,13 +169,13 @@ export class Pool {
     this.#downBecause = undefined;
     this.#isReadOnly = isReadOnly;
     if (!isReadOnly) return;
-    this.#parts.faults.report('postgres', new ThumbwellError('database_unavailable', READ_ONLY));
+    this.#needs.faults.report('postgres', new ThumbwellError('database_unavailable', READ_ONLY));
     this.#probeLater();
   }
 
   #markDown(reason: unknown): void {
     if (this.#closing.signal.aborted) return;
-    this.#parts.faults.report('postgres', errorFor(reason));
+    this.#needs.faults.report('postgres', errorFor(reason));
     this.#failAll(reason);
     this.#connections.discardAll();
     this.#probeLater();
@@ -196,13 +193,13 @@ export class Pool {
 
   #endFault(): void {
     this.#failing.clear();
-    this.#parts.faults.clear('postgres');
+    this.#needs.faults.clear('postgres');
   }
 
   #unavailable(reason: unknown): ThumbwellError {
     const error = errorFor(reason);
-    this.#parts.metrics.tierFaults.inc({ tier: 'postgres' });
-    if (!isClash(reason)) this.#parts.faults.report('postgres', error);
+    this.#needs.metrics.tierFaults.inc({ tier: 'postgres' });
+    if (!isClash(reason)) this.#needs.faults.report('postgres', error);
     return error;
   }
 }

@@ -1,157 +1,225 @@
-import { sql } from 'kysely';
+import { expressionBuilder, type RawBuilder, sql } from 'kysely';
 import type { Job } from '../../job/job.ts';
 import type { Selector } from '../../job/selector.ts';
+import type { FileName } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
-import { matching } from './conditions.ts';
-import { type Database, type Sql, secondsAgo, secondsAhead } from './database.ts';
+import type { Database } from './database.ts';
 import type { Totals } from './entry-table.ts';
-
-export interface FileName {
-  signature: string;
-  uid: string;
-}
-
-export interface Retired extends FileName {
-  /** Null after a purge: the row then only says that a file is still to be deleted. */
-  job: Job | null;
-  hasFile: boolean;
-}
+import { anyOf, asNumber, exactTime, matching, NOW, secondsAgo, secondsAhead } from './expressions.ts';
+import type { Postgres } from './postgres.ts';
 
 interface DueFile {
   uid: string;
+  /** `file_until`, as text. */
   due: string;
-  /** An entry has come to name it again, so it must stay. */
+  /** An entry names this file again, so it must stay. */
   isLive: boolean;
 }
 
-export interface Terms {
+export interface RetireOptions {
   /** Keeps the job, so that the stored URL can still be answered. */
   keepJob: boolean;
   keepFileSeconds: number;
 }
 
-const signaturesOf = (files: FileName[]): string[] => files.map(({ signature }) => signature);
-const uidsOf = (files: { uid: string }[]): string[] => files.map(({ uid }) => uid);
-
-const RETIRED = sql.raw('signature, uid, job, file_until is not null as "hasFile"');
+const signaturesOf = (files: FileName[]): RawBuilder<string> => anyOf(files.map(({ signature }) => signature));
+const uidsOf = (files: { uid: string }[]): RawBuilder<string> => anyOf(files.map(({ uid }) => uid));
 
 /**
- * Results that have left the lookup: superseded, collected or purged. A row comes here before its file is
- * deleted, so a crash in between leaves a deletion that is still due, and never an entry without its file.
+ * Results that have left the index: superseded, collected or purged. A row moves here before its file is deleted.
+ * So a crash in between leaves a deletion that is still due, and never an entry without its file.
  */
 export class RetiredTable {
-  readonly #db: Database;
-  readonly #retired: Sql;
-  readonly #entries: Sql;
+  readonly #db: Postgres;
 
-  constructor(db: Database) {
+  constructor(db: Postgres) {
     this.#db = db;
-    this.#retired = db.table('retired');
-    this.#entries = db.table('entries');
   }
 
   /** Moves entries here and logs their invalidation, in one statement. Gives those that were still there. */
-  retire(files: FileName[], { keepJob, keepFileSeconds }: Terms): Promise<FileName[]> {
-    return this.#db.bulk(sql<FileName>`
-      with gone as (
-        delete from ${this.#entries} where signature = any(${signaturesOf(files)}) and uid = any(${uidsOf(files)})
-        returning *
-      ), kept as (
-        -- Other programs' files have no job, and are not ours to delete.
-        insert into ${this.#retired} (uid, signature, source, job, size, file_until)
-        select uid, signature, source, case when ${keepJob} then job end, size, ${secondsAhead(keepFileSeconds)}
-        from gone where job is not null
-        on conflict (uid) do update
-        set source = excluded.source, job = excluded.job, file_until = excluded.file_until, retired_at = now()
-      ), logged as (
-        insert into ${this.#db.table('invalidations')} (signatures)
-        select array_agg(signature) from gone having count(*) > 0
+  retire(files: FileName[], { keepJob, keepFileSeconds }: RetireOptions): Promise<FileName[]> {
+    return this.#db.bulk
+      .with('gone', (db) =>
+        db
+          .deleteFrom('entries')
+          .where('signature', '=', signaturesOf(files))
+          .where('uid', '=', uidsOf(files))
+          .returningAll(),
       )
-      select signature, uid from gone`);
+      .with('kept', (db) =>
+        db
+          .insertInto('retired')
+          .columns(['uid', 'signature', 'source', 'size', 'job', 'file_until'])
+          .expression((eb) =>
+            eb
+              .selectFrom('gone')
+              .select(['uid', 'signature', 'source', 'size'])
+              .select([
+                keepJob ? 'job' : sql<null>`null::jsonb`.as('job'),
+                secondsAhead(keepFileSeconds).as('file_until'),
+              ])
+              // Other programs' files have no job, and are not ours to delete.
+              .where('job', 'is not', null),
+          )
+          .onConflict((conflict) =>
+            conflict.column('uid').doUpdateSet(({ ref }) => ({
+              source: ref('excluded.source'),
+              job: ref('excluded.job'),
+              file_until: ref('excluded.file_until'),
+              retired_at: NOW,
+            })),
+          ),
+      )
+      .with('logged', (db) =>
+        db
+          .insertInto('invalidations')
+          .columns(['signatures'])
+          .expression((eb) =>
+            eb
+              .selectFrom('gone')
+              .select(({ fn }) => fn.agg('array_agg', ['signature']).as('signatures'))
+              .having(({ fn }) => fn.countAll(), '>', 0),
+          ),
+      )
+      .selectFrom('gone')
+      .select(['signature', 'uid'])
+      .execute();
   }
 
   /** Takes in files that no row names, so that they are deleted like any other. */
-  async condemn(files: FileName[]): Promise<void> {
-    await this.#db.bulk(sql`
-      insert into ${this.#retired} (signature, uid, size, file_until)
-      select *, 0, now() from unnest(${signaturesOf(files)}::text[], ${uidsOf(files)}::text[])
-      on conflict (uid) do update set file_until = coalesce(retired.file_until, now())`);
+  async addOrphans(files: FileName[]): Promise<void> {
+    await this.#db.bulk
+      .insertInto('retired')
+      .values(files.map(({ signature, uid }) => ({ signature, uid, size: 0, file_until: NOW })))
+      .onConflict((conflict) =>
+        conflict.column('uid').doUpdateSet(({ fn }) => ({ file_until: fn.coalesce('retired.file_until', NOW) })),
+      )
+      .execute();
   }
 
-  /** Takes the jobs of these rows, and makes their files due. */
+  /** Drops the jobs of these rows, and makes their files due. */
   async purge(files: FileName[]): Promise<void> {
-    await this.#db.bulk(sql`
-      update ${this.#retired} set job = null, file_until = now() where uid = any(${uidsOf(files)})`);
+    await this.#db.bulk
+      .updateTable('retired')
+      .set({ job: null, file_until: NOW })
+      .where('uid', '=', uidsOf(files))
+      .execute();
   }
 
-  async find(uid: string): Promise<Retired | undefined> {
-    return (await this.#db.query(sql<Retired>`select ${RETIRED} from ${this.#retired} where uid = ${uid}`))[0];
+  /** Undefined if there is no such row, or it has been purged. */
+  async jobOf(uid: string): Promise<Job | undefined> {
+    const row = await this.#db.live.selectFrom('retired').select('job').where('uid', '=', uid).executeTakeFirst();
+    return row?.job ?? undefined;
   }
 
   /** Rows that still have their job. */
   pages(selector: Selector): AsyncGenerator<FileName[]> {
-    type Kept = FileName & { source: string };
-    return pagesAfter<Kept>((last) =>
-      this.#db.bulk(sql<Kept>`
-        select signature, uid, source from ${this.#retired}
-        where job is not null and ${matching(selector)} and (source, uid) > (${last?.source ?? ''}, ${last?.uid ?? ''})
-        order by source, uid limit ${sql.lit(PAGE_SIZE)}`),
+    return pagesAfter<FileName & { source: string | null }>((last) =>
+      this.#db.bulk
+        .selectFrom('retired')
+        .select(['signature', 'uid', 'source'])
+        .where('job', 'is not', null)
+        .where(matching(selector))
+        .where((eb) => eb(eb.refTuple('source', 'uid'), '>', eb.tuple(last?.source ?? '', last?.uid ?? '')))
+        .orderBy('source')
+        .orderBy('uid')
+        .limit(PAGE_SIZE)
+        .execute(),
     );
   }
 
-  duePages(): AsyncGenerator<(FileName & { size: number })[]> {
-    type Due = FileName & { size: number; due: string };
-    return pagesAfter<Due>((last) =>
-      this.#db.bulk(sql<Due>`
-        select signature, uid, size, file_until::text as due from ${this.#retired}
-        where file_until <= now() and (file_until, uid) > (${last?.due ?? '-infinity'}, ${last?.uid ?? ''})
-        order by file_until, uid limit ${sql.lit(PAGE_SIZE)}`),
+  /** Rows whose file is due to be deleted. */
+  duePages(): AsyncGenerator<FileName[]> {
+    return pagesAfter<FileName & { due: string }>((last) =>
+      this.#db.bulk
+        .selectFrom('retired')
+        .select((eb) => ['signature', 'uid', eb.cast<string>('file_until', 'text').as('due')])
+        .where('file_until', '<=', NOW)
+        .where((eb) =>
+          eb(eb.refTuple('file_until', 'uid'), '>', eb.tuple(exactTime(last?.due ?? '-infinity'), last?.uid ?? '')),
+        )
+        .orderBy('file_until')
+        .orderBy('uid')
+        .limit(PAGE_SIZE)
+        .execute(),
     );
   }
 
   /** Of these files, those that are due. */
-  stillDue(uids: string[]): Promise<DueFile[]> {
-    return this.#db.bulk(sql<DueFile>`
-      select uid, file_until::text as due,
-        coalesce(uid = (select uid from ${this.#entries} where signature = retired.signature), false) as "isLive"
-      from ${this.#retired} where uid = any(${uids}) and file_until <= now()`);
+  async stillDue(files: FileName[]): Promise<DueFile[]> {
+    const rows = await this.#db.bulk
+      .selectFrom('retired')
+      .select((eb) => [
+        'uid',
+        eb.cast<string>('file_until', 'text').as('due'),
+        eb
+          .selectFrom('entries')
+          .select('entries.uid')
+          .whereRef('entries.signature', '=', 'retired.signature')
+          .as('liveUid'),
+      ])
+      .where('uid', '=', uidsOf(files))
+      .where('file_until', '<=', NOW)
+      .execute();
+    return rows.map(({ uid, due, liveUid }) => ({ uid, due, isLive: uid === liveUid }));
   }
 
-  /** A row that has been retired anew since `stillDue` has another due date, and stays. */
+  /** A row that has been retired again since `stillDue` has another due date, and is left as it is. */
   async markSwept(files: DueFile[]): Promise<void> {
-    const dates = files.map(({ due }) => due);
-    const swept = sql`unnest(${uidsOf(files)}::text[], ${dates}::timestamptz[]) swept (name, due)`;
-    await this.#db.bulk(sql`
-      with purged as (delete from ${this.#retired} using ${swept} where uid = name and file_until = due and job is null)
-      update ${this.#retired} set file_until = null from ${swept}
-      where uid = name and file_until = due and job is not null`);
+    const [uids, dates] = [files.map(({ uid }) => uid), files.map(({ due }) => due)];
+    const isSwept = sql<boolean>`uid = any(${uids}) and (uid, file_until) in (select * from unnest(${uids}::text[], ${dates}::timestamptz[]))`;
+    await this.#db.bulk
+      .with('purged', (db) => db.deleteFrom('retired').where(isSwept).where('job', 'is', null))
+      .updateTable('retired')
+      .set({ file_until: null })
+      .where(isSwept)
+      .where('job', 'is not', null)
+      .execute();
   }
 
   /** Of these files, those that no row accounts for and that nobody is in the middle of recording. */
   async orphansAmong(files: FileName[]): Promise<FileName[]> {
-    const known = await this.#db.bulk(sql<{ name: string }>`
-      select uid as name from ${this.#entries} where signature = any(${signaturesOf(files)})
-      union all select uid from ${this.#retired} where uid = any(${uidsOf(files)}) and file_until is not null
-      union all select signature from ${this.#db.table('claims')} join ${this.#db.table('leases')} on lease = token
-        where expires_at > now()`);
+    const { bulk } = this.#db;
+    const retired = bulk
+      .selectFrom('retired')
+      .select('uid as name')
+      .where('uid', '=', uidsOf(files))
+      .where('file_until', 'is not', null);
+    const claimed = bulk
+      .selectFrom('claims')
+      .innerJoin('leases', 'token', 'lease')
+      .select('signature as name')
+      .where('expires_at', '>', NOW);
+    // One statement, so that a result which moves from one table to the next is seen in one of them.
+    const known = await bulk
+      .selectFrom('entries')
+      .select('uid as name')
+      .where('signature', '=', signaturesOf(files))
+      .unionAll(retired)
+      .unionAll(claimed)
+      .execute();
     const names = new Set(known.map(({ name }) => name));
     return files.filter(({ signature, uid }) => !names.has(uid) && !names.has(signature));
   }
 
-  /** Forgets jobs whose file went long ago. Gives how many there were. */
-  async dropRecipes(olderThanSeconds: number, isDryRun: boolean): Promise<number> {
-    const old = sql`from ${this.#retired} where file_until is null and retired_at < ${secondsAgo(olderThanSeconds)}`;
-    const [result] = await this.#db.bulk(sql<{ count: number }>`
-      with old as (${isDryRun ? sql`select 1 ${old}` : sql`delete ${old} returning 1`})
-      select count(*)::float8 as count from old`);
-    return result?.count ?? 0;
+  /** Forgets the jobs of results whose file went long ago. Gives how many there were. */
+  async dropOldJobs(olderThanSeconds: number, isDryRun = false): Promise<number> {
+    const { bulk } = this.#db;
+    const eb = expressionBuilder<Database, 'retired'>();
+    const isOld = eb.and([eb('file_until', 'is', null), eb('retired_at', '<', secondsAgo(olderThanSeconds))]);
+    if (!isDryRun) return Number((await bulk.deleteFrom('retired').where(isOld).executeTakeFirst()).numDeletedRows);
+    const counted = bulk.selectFrom('retired').select(({ fn }) => asNumber(fn.countAll()).as('count'));
+    return (await counted.where(isOld).executeTakeFirstOrThrow()).count;
   }
 
   /** `bytes` counts the files that are still in the store. */
-  async totals(): Promise<Totals> {
-    const [totals] = await this.#db.bulk(sql<Totals>`
-      select count(*)::float8 as entries, coalesce(sum(size) filter (where file_until is not null), 0)::float8 as bytes
-      from ${this.#retired}`);
-    return totals ?? { entries: 0, bytes: 0 };
+  totals(): Promise<Totals> {
+    return this.#db.bulk
+      .selectFrom('retired')
+      .select(({ fn }) => [
+        asNumber(fn.countAll()).as('entries'),
+        asNumber(fn.sum('size').filterWhere('file_until', 'is not', null)).as('bytes'),
+      ])
+      .executeTakeFirstOrThrow();
   }
 }

@@ -3,14 +3,15 @@ import PgBoss from 'pg-boss';
 import { explain, hasCode, systemCode, ThumbwellError } from '../../errors.ts';
 import type { Job } from '../../job/job.ts';
 import { isClash } from '../../lookup/postgres/diagnosis.ts';
+import type { Pool } from '../../lookup/postgres/pool.ts';
+import type { Faults } from '../../support/faults.ts';
 import { inPages } from '../../support/iterate.ts';
-import type { Engine } from '../../thumbnails/engine.ts';
-import type { CollectOptions } from '../collect.ts';
-import { TaskTable } from './task-table.ts';
+import type { Shutdown } from '../../support/shutdown.ts';
+import type { Budget } from '../collect.ts';
+import type { TaskTable } from './task-table.ts';
 
-// pg-boss has no heartbeat: it knows that a worker died only when the job's time is up. So work comes in slices
-// that take half that time, and after a `kill -9` it resumes within EXPIRE_SECONDS + MAINTENANCE_SECONDS + a retry.
-export const SLICE_MS = 15_000;
+// pg-boss has no heartbeat: it knows that a worker died only when the message expires. So the worker does its work in
+// slices of half this time, and after a `kill -9` it resumes within EXPIRE_SECONDS + MAINTENANCE_SECONDS + a retry.
 const EXPIRE_SECONDS = 30;
 const MAINTENANCE_SECONDS = 5;
 const RETRIES = { retryLimit: 5, retryDelay: 2, retryBackoff: true };
@@ -21,25 +22,32 @@ export interface Messages {
   warm: { task: number; items: { position: number; jobs: Job[] }[] };
   /** Where a `warm` message goes when it has no retries left. */
   'warm-failed': Messages['warm'];
-  gc: Pick<CollectOptions, 'maxSize' | 'unusedFor' | 'resumeAfter'> & { task?: number };
+  gc: Budget & { resumeAfter?: string; task?: number };
 }
 
-/** The queue stays open until the engine closes. */
-export async function openQueue(engine: Engine): Promise<Queue> {
-  const { db } = engine.lookup;
-  const schema = schemaFor(engine.config.namespace);
-  const hasSchema = (await db.pool.query('select from pg_namespace where nspname = $1', [schema])).rowCount === 1;
+interface Needs {
+  pool: Pick<Pool, 'query'>;
+  tasks: TaskTable;
+  faults: Faults;
+  shutdown: Shutdown;
+  namespace: string;
+}
+
+/** Installs the queue if need be. It stays open until the shutdown. */
+export async function openQueue({ pool, tasks, faults, shutdown, namespace }: Needs): Promise<Queue> {
+  const schema = schemaFor(namespace);
+  const hasSchema = (await pool.query('select from pg_namespace where nspname = $1', [schema])).rowCount === 1;
   // Postgres refuses even CREATE SCHEMA IF NOT EXISTS to a role that may not create schemas.
   const permitted = (text: string): string =>
     hasSchema ? text.replace(`CREATE SCHEMA IF NOT EXISTS ${schema}`, '') : text;
   const boss = new PgBoss({
-    db: { executeSql: (text, values) => db.pool.query(permitted(text), values, STATEMENT_MS).catch(rethrowClash) },
+    db: { executeSql: (text, values) => pool.query(permitted(text), values, STATEMENT_MS).catch(rethrowClash) },
     schema,
     maintenanceIntervalSeconds: MAINTENANCE_SECONDS,
   });
   boss.on('error', (error) => {
     // pg-boss passes on copies of errors, so that `report` could not tell that the pool has reported this one.
-    if (Object(error).code !== 'database_unavailable') engine.faults.report('tasks', new Error(error.message));
+    if (Object(error).code !== 'database_unavailable') faults.report('tasks', new Error(error.message));
   });
   try {
     await boss.start();
@@ -50,8 +58,8 @@ export async function openQueue(engine: Engine): Promise<Queue> {
     const advice = `have an administrator run: create schema ${schema} authorization <this role>`;
     throw new ThumbwellError('storage_forbidden', `This role may not create the task queue's schema; ${advice}`);
   }
-  engine.onClose(() => boss.stop({ graceful: false }));
-  return new Queue(boss, new TaskTable(db));
+  shutdown.add(() => boss.stop({ graceful: false }));
+  return new Queue(boss, tasks);
 }
 
 async function createQueues(boss: PgBoss): Promise<void> {

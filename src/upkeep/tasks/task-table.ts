@@ -1,16 +1,12 @@
-import { sql } from 'kysely';
-import { type Database, type Sql, secondsAgo } from '../../lookup/postgres/database.ts';
+import type { Database } from '../../lookup/postgres/database.ts';
+import { anyOf, asNumber, secondsAgo } from '../../lookup/postgres/expressions.ts';
+import type { Postgres } from '../../lookup/postgres/postgres.ts';
 
 const KEEP_SECONDS = 14 * 86_400; // as long as pg-boss keeps a job that nobody takes
 const LISTED = 50;
 
-export interface Outcome {
-  position: number;
-  /** A source, for `warm`. */
-  subject: string;
-  state: 'done' | 'retrying' | 'failed';
-  error: string | null;
-}
+/** What became of one item of a task. For `warm`, its subject is a source. */
+export type Outcome = Omit<Database['task_outcomes'], 'task'>;
 
 export interface Task {
   id: number;
@@ -25,70 +21,83 @@ export interface Task {
 
 /** What people see of tasks. Each outcome has a row of its own, so work that is done twice counts once. */
 export class TaskTable {
-  readonly #db: Database;
-  readonly #tasks: Sql;
-  readonly #outcomes: Sql;
+  readonly #db: Postgres;
 
-  constructor(db: Database) {
+  constructor(db: Postgres) {
     this.#db = db;
-    this.#tasks = db.table('tasks');
-    this.#outcomes = db.table('task_outcomes');
   }
 
   async create(description: string, total = 0): Promise<number> {
-    await this.#db.bulk(sql`delete from ${this.#tasks} where created_at < ${secondsAgo(KEEP_SECONDS)}`);
-    const [task] = await this.#db.query(
-      sql<{
-        id: number;
-      }>`insert into ${this.#tasks} (description, total) values (${description}, ${total}) returning id`,
-    );
-    return task?.id ?? 0;
+    await this.#db.bulk.deleteFrom('tasks').where('created_at', '<', secondsAgo(KEEP_SECONDS)).execute();
+    const created = this.#db.live.insertInto('tasks').values({ description, total }).returning('id');
+    return (await created.executeTakeFirstOrThrow()).id;
   }
 
   async setTotal(id: number, total: number): Promise<void> {
-    await this.#db.query(sql`update ${this.#tasks} set total = ${total} where id = ${id}`);
+    await this.#db.live.updateTable('tasks').set({ total }).where('id', '=', id).execute();
   }
 
   async cancel(id: number): Promise<void> {
-    await this.#db.query(sql`update ${this.#tasks} set cancelled = true where id = ${id}`);
+    await this.#db.live.updateTable('tasks').set({ cancelled: true }).where('id', '=', id).execute();
   }
 
   async isWanted(id: number): Promise<boolean> {
-    return (await this.#db.query(sql`select from ${this.#tasks} where id = ${id} and not cancelled`)).length > 0;
+    const task = await this.#db.live.selectFrom('tasks').select('cancelled').where('id', '=', id).executeTakeFirst();
+    return task?.cancelled === false;
   }
 
-  async record(id: number, { position, subject, state, error }: Outcome): Promise<void> {
-    await this.#db.query(sql`
-      insert into ${this.#outcomes} values (${id}, ${position}, ${subject}, ${state}, ${error})
-      on conflict (task, position) do update set state = excluded.state,
-        -- Giving up keeps the last error.
-        error = case when excluded.state <> 'done' then coalesce(excluded.error, task_outcomes.error) end
-      where task_outcomes.state = 'retrying'`);
+  async record(task: number, outcome: Outcome): Promise<void> {
+    const { state, error } = outcome;
+    // Giving up keeps the error of the last try.
+    const change = state === 'failed' && error === null ? { state } : { state, error };
+    await this.#db.live
+      .insertInto('task_outcomes')
+      .values({ task, ...outcome })
+      .onConflict((conflict) =>
+        conflict.columns(['task', 'position']).doUpdateSet(change).where('task_outcomes.state', '=', 'retrying'),
+      )
+      .execute();
   }
 
   /** Of these positions, those that have been tried. */
-  async states(id: number, positions: number[]): Promise<Map<number, Outcome['state']>> {
-    const rows = await this.#db.query(sql<Outcome>`
-      select position, state from ${this.#outcomes} where task = ${id} and position = any(${positions})`);
+  async states(task: number, positions: number[]): Promise<Map<number, Outcome['state']>> {
+    const rows = await this.#db.live
+      .selectFrom('task_outcomes')
+      .select(['position', 'state'])
+      .where('task', '=', task)
+      .where('position', '=', anyOf(positions))
+      .execute();
     return new Map(rows.map(({ position, state }) => [position, state]));
   }
 
-  failures(id: number): Promise<Outcome[]> {
-    return this.#db.bulk(sql<Outcome>`
-      select position, subject, state, error from ${this.#outcomes}
-      where task = ${id} and state <> 'done' order by position limit ${LISTED}`);
+  failures(task: number): Promise<Outcome[]> {
+    return this.#db.bulk
+      .selectFrom('task_outcomes')
+      .select(['position', 'subject', 'state', 'error'])
+      .where('task', '=', task)
+      .where('state', '<>', 'done')
+      .orderBy('position')
+      .limit(LISTED)
+      .execute();
   }
 
   /** The newest first. */
   async list(id?: number): Promise<Task[]> {
-    const rows = await this.#db.bulk(sql<Omit<Task, 'state'> & { cancelled: boolean }>`
-      select id, description, total, done, failed, retrying, cancelled, created_at as "createdAt"
-      from (select * from ${this.#tasks} where ${id === undefined ? sql`true` : sql`id = ${id}`} order by id desc limit ${LISTED}) tasks,
-      lateral (
-        select count(*) filter (where state = 'done')::int as done, count(*) filter (where state = 'failed')::int as failed,
-          count(*) filter (where state = 'retrying')::int as retrying
-        from ${this.#outcomes} where task = id
-      ) counts order by id desc`);
+    const all = this.#db.bulk.selectFrom('tasks').select('id').orderBy('id', 'desc').limit(LISTED);
+    const rows = await this.#db.bulk
+      .selectFrom('tasks')
+      .leftJoin('task_outcomes', 'task', 'id')
+      .select(['id', 'description', 'total'])
+      .select(({ fn }) =>
+        (['done', 'failed', 'retrying'] as const).map((state) =>
+          asNumber(fn.countAll().filterWhere('state', '=', state)).as(state),
+        ),
+      )
+      .select(['cancelled', 'created_at as createdAt'])
+      .where('id', 'in', id === undefined ? all : [id])
+      .groupBy('id')
+      .orderBy('id', 'desc')
+      .execute();
     return rows.map(({ cancelled, ...task }) => ({ ...task, state: cancelled ? 'cancelled' : stateOf(task) }));
   }
 }

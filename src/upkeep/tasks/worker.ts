@@ -2,34 +2,39 @@ import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { explain, isLasting, ThumbwellError } from '../../errors.ts';
 import type { Job } from '../../job/job.ts';
-import { withSignature } from '../../job/signature.ts';
+import { type HashedJob, hashed } from '../../job/signature.ts';
+import type { Background } from '../../make/background.ts';
+import type { Locator } from '../../make/locator.ts';
 import { forEachAtOnce } from '../../support/iterate.ts';
+import type { Monitor } from '../../support/monitor.ts';
 import { ignore } from '../../support/time.ts';
 import { formatBytes, formatSeconds } from '../../support/units.ts';
-import type { Engine } from '../../thumbnails/engine.ts';
-import { collect } from '../collect.ts';
-import { type Messages, type Queue, SLICE_MS } from './queue.ts';
+import type { Collector } from '../collect.ts';
+import type { Messages, Queue } from './queue.ts';
 import type { Outcome } from './task-table.ts';
 
 const IDLE_MS = 1000;
+/** Half the time after which the queue takes a worker for dead. */
+const SLICE_MS = 15_000;
 
-/** The worker runs until the engine closes. */
-export function startWorker(engine: Engine, queue: Queue): Worker {
-  const worker = new Worker(engine, queue);
-  engine.onClose(() => worker.stop());
-  return worker;
+interface Needs {
+  locator: Pick<Locator, 'locate'>;
+  background: Background;
+  collector: Pick<Collector, 'collect'>;
+  monitor: Pick<Monitor, 'faults' | 'log'>;
+  renders: number;
 }
 
 /** Takes messages from the queue until it is stopped. Any number may run, on any machines. */
-class Worker {
-  readonly #engine: Engine;
+export class Worker {
+  readonly #needs: Needs;
   readonly #queue: Queue;
   readonly #stopping = new AbortController();
   readonly #running: Promise<void>;
   #slice = new AbortController();
 
-  constructor(engine: Engine, queue: Queue) {
-    this.#engine = engine;
+  constructor(needs: Needs, queue: Queue) {
+    this.#needs = needs;
     this.#queue = queue;
     this.#running = this.#run();
   }
@@ -65,7 +70,7 @@ class Worker {
     // A message that can be neither completed nor failed expires, and is then tried again.
     const hadWork = await this.#queue
       .take(name, (message) => handle(message, slice.signal))
-      .catch((error: unknown) => this.#engine.faults.report('tasks', error));
+      .catch((error: unknown) => this.#needs.monitor.faults.report('tasks', error));
     clearTimeout(timer);
     return hadWork ?? false;
   }
@@ -75,7 +80,7 @@ class Worker {
     const unfinished: Messages['warm']['items'] = [];
     let fault: string | null = null;
 
-    await forEachAtOnce(await this.#unsettled(message), this.#engine.config.limits.renders, async (item) => {
+    await forEachAtOnce(await this.#unsettled(message), this.#needs.renders, async (item) => {
       if (!(await tasks.isWanted(message.task))) return;
       const outcome = slice.aborted ? undefined : await this.#warmSource(item.jobs, slice);
       if (!outcome) return void unfinished.push(item);
@@ -90,16 +95,14 @@ class Worker {
 
   /** Undefined if the slice ended first. */
   async #warmSource(jobs: Job[], slice: AbortSignal): Promise<Pick<Outcome, 'state' | 'error'> | undefined> {
-    const { thumbnails, background } = this.#engine;
-    const wanted = jobs.map(withSignature);
-    const answers = await thumbnails.locate(wanted);
-    const makeOne = async (job: Job): Promise<void> => {
-      const { from } = await background.make(job, slice);
+    const { locator, background } = this.#needs;
+    const wanted = jobs.map(hashed);
+    const answers = await locator.locate(wanted);
+    const makeOne = async (job: HashedJob): Promise<void> => {
+      const { from } = await background.get(job, slice);
       if (from === 'unrecorded') throw new ThumbwellError('storage_failed', 'It was rendered, but could not be stored');
     };
-    const results = await Promise.allSettled(
-      wanted.filter(({ signature }) => !answers.has(signature)).map(({ job }) => makeOne(job)),
-    );
+    const results = await Promise.allSettled(wanted.filter(({ signature }) => !answers.has(signature)).map(makeOne));
 
     const [error] = results.flatMap((result) => (result.status === 'rejected' ? [result.reason] : []));
     if (!error) return { state: 'done', error: null };
@@ -130,11 +133,11 @@ class Worker {
     return [...inState(undefined), ...inState('retrying')];
   }
 
-  /** Its task appears once the first slice is over, so that a worker that dies in it leaves none open. */
+  /** The task's row is created only after the first slice, so a worker that dies before then leaves no open task. */
   async #collect({ task: resumed, ...options }: Messages['gc'], slice: AbortSignal): Promise<void> {
     const { tasks } = this.#queue;
     if (resumed !== undefined && !(await tasks.isWanted(resumed))) return;
-    const [result] = await Promise.allSettled([collect(this.#engine, { ...options, signal: slice })]);
+    const [result] = await Promise.allSettled([this.#needs.collector.collect({ ...options, signal: slice })]);
     const task = resumed ?? (await tasks.create(describeCollection(options), 1));
 
     if (result.status === 'rejected') {
@@ -142,7 +145,7 @@ class Worker {
       throw result.reason; // the retry of a first slice is a new task
     }
     const { resumeAfter, ...report } = result.value;
-    this.#engine.log.info(report, 'Collected');
+    this.#needs.monitor.log.info(report, 'Collected');
     if (resumeAfter === undefined) await tasks.record(task, { position: 0, subject: 'gc', state: 'done', error: null });
     else await this.#queue.send('gc', { ...options, task, resumeAfter });
   }

@@ -1,0 +1,139 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Command } from 'commander';
+import { ThumbwellError } from '../errors.ts';
+import type { Job } from '../job/job.ts';
+import { badParameter, type Parameters } from '../job/parameters.ts';
+import type { JobResolver } from '../job/resolver.ts';
+import { formatCount } from '../support/units.ts';
+import type { Queue } from '../upkeep/tasks/queue.ts';
+import type { Task } from '../upkeep/tasks/task-table.ts';
+import type { Parts } from '../wiring.ts';
+import { pairsOf, reporting } from './arguments.ts';
+import { type ReportFlags, withParts } from './session.ts';
+import { describeProgress, findTask, isOpen, showTask } from './tasks.ts';
+import { Progress, plural, print, printJson, warn } from './terminal.ts';
+import { jobsFor, prefixOfFolder, sourcesInList, sourcesUnder, variantsOf } from './warm-targets.ts';
+
+const POLL_MS = 200;
+
+interface WarmFlags extends ReportFlags {
+  prefix?: string;
+  list?: string;
+  preset?: string[];
+  index?: boolean;
+  detach?: boolean;
+}
+
+type Working = Pick<Parts, 'startUpkeep' | 'startWorker' | 'shutdown'>;
+
+export function addCommands(program: Command): void {
+  reporting(program, 'warm [folder] [parameters...]', 'make thumbnails ahead of time, such as: warm photos w=400 w=800')
+    .option('--prefix <prefix>', 'the sources that start with this')
+    .option('--list <file>', 'the sources in this file, one a line; - is standard input')
+    .option('--preset <name>', 'may be given more than once', (name, names: string[] = []) => [...names, name])
+    .option('--detach', 'only queue the task, and leave it to the workers')
+    .option('--index', 'make nothing, but refill Memcached from Postgres')
+    .action((first: string | undefined, rest: string[], flags: WarmFlags) => {
+      const words = first === undefined ? rest : [first, ...rest];
+      return withParts(flags, (parts) => (flags.index ? warmIndex(parts, words, flags) : warm(parts, words, flags)));
+    });
+}
+
+async function warm(
+  {
+    config,
+    resolver,
+    sources: all,
+    openQueue,
+    ...working
+  }: Pick<Parts, 'config' | 'resolver' | 'sources' | 'openQueue'> & Working,
+  words: string[],
+  flags: WarmFlags,
+): Promise<void> {
+  const folder = words[0]?.includes('=') ? undefined : words[0];
+  const parameters = [
+    ...words.slice(folder === undefined ? 0 : 1),
+    ...(flags.preset ?? []).map((name) => `preset=${name}`),
+  ];
+  const targets = [folder, flags.prefix, flags.list].filter((target) => target !== undefined);
+  if (targets.length > 1) throw badParameter('Give only one of a folder, --prefix and --list');
+  if (parameters.length === 0) throw badParameter('Say what to make: parameters such as w=400, or --preset NAME');
+  const variants = variantsOf(pairsOf(parameters));
+  const sources = flags.list
+    ? await sourcesInList(resolver, flags.list)
+    : sourcesUnder(
+        all.location,
+        flags.prefix ?? (folder === undefined ? '' : await prefixOfFolder(folder, config.source)),
+      );
+
+  const queue = await openQueue();
+  const id = await queue.warm(['warm', ...targets, ...parameters].join(' '), jobsOfEach(resolver, sources, variants));
+  if (id === undefined) throw badParameter('There are no sources there');
+
+  const task = flags.detach ? await findTask(queue.tasks, id) : await workOn(working, queue, id);
+  await showTask(queue.tasks, task, flags);
+  if (flags.detach && !flags.json) await print(leftToWorkers(id));
+  if (task.state === 'failed' || task.state === 'cancelled') process.exitCode = 1;
+}
+
+async function* jobsOfEach(
+  resolver: JobResolver,
+  sources: AsyncIterable<string> | Iterable<string>,
+  variants: Parameters[],
+): AsyncGenerator<Job[]> {
+  for await (const source of sources) yield jobsFor(resolver, source, variants);
+}
+
+/** Works on the task here too, so that the task ends even if no server or worker is running. */
+async function workOn({ startUpkeep, startWorker, shutdown }: Working, queue: Queue, id: number): Promise<Task> {
+  await startUpkeep();
+  startWorker(queue);
+  const progress = new Progress();
+  let isOver = false;
+  shutdown.add(async () => {
+    progress.clear();
+    if (!isOver) warn(leftToWorkers(id));
+  });
+  for (;;) {
+    const task = await findTask(queue.tasks, id);
+    isOver = !isOpen(task);
+    if (isOver || shutdown.signal.aborted) {
+      progress.clear();
+      return task;
+    }
+    progress.show(describeProgress(task), (task.done + task.failed) / task.total);
+    // Counting a large task is not free.
+    await sleep(POLL_MS + task.total / 200);
+  }
+}
+
+async function warmIndex(
+  { cache, entries, writer, invalidations }: Pick<Parts, 'cache' | 'entries' | 'writer' | 'invalidations'>,
+  words: string[],
+  flags: WarmFlags,
+): Promise<void> {
+  if (words.length > 0 || flags.list || flags.preset) throw badParameter('--index takes only --prefix');
+  if (cache.servers.length === 0)
+    throw new ThumbwellError('bad_setting', 'There is no Memcached to fill; set MEMCACHED_SERVERS');
+  await invalidations.replay();
+
+  const progress = new Progress();
+  let count = 0;
+  for await (const page of entries.pages(flags.prefix ? { prefix: flags.prefix } : { all: true })) {
+    // The page's own rows will not do: they were read before the cache was, so a purge in between would be undone.
+    count += (await writer.reload(page.map((row) => row.signature))).length;
+    progress.show(`${formatCount(count)} entries`);
+  }
+  progress.clear();
+
+  const down = cache.servers.filter(({ isUsable }) => !isUsable).map(({ name }) => name);
+  if (down.length > 0)
+    throw new ThumbwellError('storage_failed', `Memcached ${down.join(', ')} could not be reached, and was not filled`);
+  await (flags.json
+    ? printJson({ entries: count })
+    : print(`Put ${plural(count, 'entry', 'entries')} into Memcached.`));
+}
+
+function leftToWorkers(id: number): string {
+  return `Task ${id} goes on wherever "serve" or "worker" is running. To stop it: thumbwell tasks ${id} --cancel`;
+}

@@ -1,0 +1,63 @@
+import { ThumbwellError } from '../errors.ts';
+import { badParameter } from '../job/parameters.ts';
+import { isSameSecret } from '../job/urls.ts';
+import { type Answer, type Incoming, READ_METHODS, type Route, withHeaders } from './exchange.ts';
+import type { Problems } from './problem.ts';
+import { pathUnder } from './routes.ts';
+
+/** `parameter` is what stood for the `:name` in its path. */
+type Handler = (request: Incoming, parameter: string) => Promise<Answer>;
+
+/** By path, and then by method. */
+export type Endpoints = Record<string, Partial<Record<'GET' | 'PUT' | 'POST' | 'DELETE', Handler>>>;
+
+/** Serves endpoints to those who have the admin token. */
+export function adminRoute(
+  endpoints: Endpoints,
+  { basePath, adminToken }: { basePath: string; adminToken: string },
+  problems: Problems,
+): Route {
+  const table = Object.entries(endpoints).map(([path, handlers]) => ({
+    pattern: new RegExp(`^${path.replace(/:\w+/, '([^/]+)')}$`, 'i'),
+    byMethod: new Map(Object.entries({ ...handlers, ...(handlers.GET && { HEAD: handlers.GET }) })),
+  }));
+
+  const unlessAdmin = (request: Incoming): Answer | undefined => {
+    if (hasToken(request, adminToken)) return undefined;
+    const error = new ThumbwellError('unauthorized', 'This route needs the admin token: Authorization: Bearer <token>');
+    const schemes = READ_METHODS.includes(request.method) ? ['Basic', 'Bearer'] : ['Bearer'];
+    return withHeaders(problems.answer(request, error), {
+      'WWW-Authenticate': schemes.map((name) => `${name} realm="thumbwell"`),
+    });
+  };
+
+  return (request) => {
+    const path = pathUnder(basePath, request) ?? '';
+    const endpoint = table.find(({ pattern }) => pattern.test(path));
+    if (!endpoint) return undefined;
+    const { pattern, byMethod } = endpoint;
+    return (
+      unlessAdmin(request) ??
+      problems.unlessMethod([...byMethod.keys()], request) ??
+      byMethod.get(request.method)?.(request, decoded(pattern.exec(path)?.[1] ?? ''))
+    );
+  };
+}
+
+/** Basic works only for reading: a browser sends it by itself, even with a request that another site started. */
+function hasToken(request: Incoming, token: string): boolean {
+  const [, scheme = '', credentials = ''] = /^(\w+) +(.+)$/.exec(request.header('authorization') ?? '') ?? [];
+  if (scheme.toLowerCase() === 'bearer') return isSameSecret(credentials, token);
+  const password = Buffer.from(credentials, 'base64')
+    .toString()
+    .replace(/^[^:]*:?/, '');
+  return scheme.toLowerCase() === 'basic' && READ_METHODS.includes(request.method) && isSameSecret(password, token);
+}
+
+function decoded(parameter: string): string {
+  try {
+    return decodeURIComponent(parameter);
+  } catch {
+    throw badParameter('The path is not valid percent-encoded UTF-8');
+  }
+}

@@ -1,0 +1,66 @@
+import type { Readable } from 'node:stream';
+import type { Markup } from '../support/html.ts';
+
+export const READ_METHODS = ['GET', 'HEAD'];
+
+/** A request, whichever server it came through. */
+export interface Incoming {
+  readonly method: string;
+  /** The path with its query, as it was sent. */
+  readonly url: string;
+  /** Aborts if the client leaves before it has its answer. */
+  readonly signal: AbortSignal;
+  /** `name` is in lower case. */
+  header(name: string): string | undefined;
+  /** The bytes as they arrive. If the site's own body parser came first, what that made of them. */
+  body(): AsyncIterable<Buffer> | { parsed: unknown };
+}
+
+export type Headers = Record<string, string | number | string[]>;
+
+export interface Answer {
+  status: number;
+  headers: Headers;
+  /** The adapter leaves it out for HEAD. */
+  body?: Buffer | string | Readable;
+}
+
+/** Gives undefined, at once, for a request that is not its own. */
+export type Route = (request: Incoming) => Answer | Promise<Answer> | undefined;
+
+export function firstOf(...routes: Route[]): Route {
+  return (request) => {
+    for (const route of routes) {
+      const answer = route(request);
+      if (answer) return answer;
+    }
+    return undefined;
+  };
+}
+
+/** None of these is ever cached. */
+export function text(contentType: string, body: string, status = 200): Answer {
+  const headers = {
+    'Content-Type': contentType,
+    'Content-Length': Buffer.byteLength(body),
+    'Cache-Control': 'no-store',
+    'X-Content-Type-Options': 'nosniff',
+  };
+  return { status, headers, body };
+}
+
+export function json(value: unknown, status = 200): Answer {
+  return text('application/json; charset=utf-8', JSON.stringify(value), status);
+}
+
+export function page(markup: Pick<Markup, 'text'>): Answer {
+  return text('text/html; charset=utf-8', markup.text);
+}
+
+export function redirect(location: string): Answer {
+  return { status: 302, headers: { Location: location, 'Cache-Control': 'no-store', 'Content-Length': 0 } };
+}
+
+export function withHeaders(answer: Answer, headers: Headers): Answer {
+  return { ...answer, headers: { ...answer.headers, ...headers } };
+}

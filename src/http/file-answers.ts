@@ -1,0 +1,67 @@
+import { basename, extname } from 'node:path/posix';
+import { create as disposition } from 'content-disposition';
+import { contentType } from 'mime-types';
+import parseRange from 'range-parser';
+import { ThumbwellError } from '../errors.ts';
+import type { ByteRange, StoredFile } from '../storage/storage.ts';
+import type { Web } from '../storage/web.ts';
+import { isMatched } from '../support/etag.ts';
+import type { Answer, Headers, Incoming } from './exchange.ts';
+import { FIVE_MINUTES } from './image-answers.ts';
+
+const HARMLESS = /^(image\/(?!svg)|video\/|audio\/|text\/plain)/;
+
+/** Streams a file that we did not make, whatever it holds, with ranges. */
+export async function fileAnswer(request: Incoming, { storage, key, info }: StoredFile): Promise<Answer> {
+  const etag = `"${info.validator.replace(/[^\w-]/g, '')}"`;
+  const headers: Headers = { ...sandboxed(basename(key)), ETag: etag };
+  const range = rangeOf(request, info.size, etag);
+  if (range === 'unsatisfiable') return { status: 416, headers: { 'Content-Range': `bytes */${info.size}` } };
+  if (isMatched(request.header('if-none-match'), etag)) return { status: 304, headers };
+
+  headers['Accept-Ranges'] = 'bytes';
+  headers['Content-Length'] = range ? range.end - range.start + 1 : info.size;
+  if (info.encoding) headers['Content-Encoding'] = info.encoding;
+  if (range) headers['Content-Range'] = `bytes ${range.start}-${range.end}/${info.size}`;
+  const status = range ? 206 : 200;
+  if (request.method === 'HEAD') return { status, headers };
+
+  const body = await storage.stream(key, range);
+  if (!body) throw new ThumbwellError('not_found', 'The file has just been deleted');
+  return { status, headers, body };
+}
+
+/** The same for a file on an origin, which answers the range itself. Undefined if the origin has no such file. */
+export async function relayedAnswer(request: Incoming, web: Web, url: string): Promise<Answer | undefined> {
+  const response = await web.stream(url, request.header('if-range') ? undefined : request.header('range'));
+  if (!response) return undefined;
+  const name = basename(new URL(url).pathname);
+  const declaredType = extname(name) ? undefined : response.headers['content-type'];
+  const headers = sandboxed(name, typeof declaredType === 'string' ? declaredType : undefined);
+  for (const header of ['Content-Length', 'Content-Range', 'Content-Encoding', 'Accept-Ranges']) {
+    const value = response.headers[header.toLowerCase()];
+    if (value) headers[header] = value;
+  }
+  return { status: response.statusCode, headers, body: response.body };
+}
+
+/** Whatever the file is, it must not run as a page of this site. */
+function sandboxed(name: string, declaredType?: string): Headers {
+  const type = declaredType ?? (contentType(extname(name)) || 'application/octet-stream');
+  return {
+    'Content-Type': type,
+    'Content-Disposition': disposition(name || undefined, { type: HARMLESS.test(type) ? 'inline' : 'attachment' }),
+    'Content-Security-Policy': "sandbox; default-src 'none'",
+    'X-Content-Type-Options': 'nosniff',
+    'Cache-Control': `${FIVE_MINUTES}, no-transform`,
+  };
+}
+
+/** A server may answer any range with the whole file, which is what we do for several at once. */
+function rangeOf(request: Incoming, size: number, etag: string): ByteRange | 'unsatisfiable' | undefined {
+  const header = request.header('range');
+  if (!header || (request.header('if-range') ?? etag) !== etag) return undefined;
+  const ranges = parseRange(size, header, { combine: true });
+  if (ranges === -1) return 'unsatisfiable';
+  return typeof ranges === 'object' && ranges.type === 'bytes' && ranges.length === 1 ? ranges[0] : undefined;
+}

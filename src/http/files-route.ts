@@ -1,0 +1,58 @@
+import { ThumbwellError } from '../errors.ts';
+import { type OwnUid, parseUid } from '../job/uid.ts';
+import { decodePath, splitQuery, type Urls } from '../job/urls.ts';
+import type { StoredUrls } from '../make/stored-urls.ts';
+import type { ForeignFiles } from '../results/foreign-files.ts';
+import { IMMUTABLE } from '../storage/storage.ts';
+import { type Metrics, secondsSince } from '../support/metrics.ts';
+import { type Answer, type Incoming, READ_METHODS, type Route, redirect } from './exchange.ts';
+import { fileAnswer } from './file-answers.ts';
+import { imageAnswer, resultAnswer } from './image-answers.ts';
+import type { Problems } from './problem.ts';
+
+interface Needs {
+  urls: Pick<Urls, 'filePrefix' | 'storedUrl'>;
+  storedUrls: StoredUrls;
+  foreignFiles: Pick<ForeignFiles, 'byUid'>;
+  problems: Problems;
+  metrics: Pick<Metrics, 'requestSeconds'>;
+}
+
+/** `/files`: our own results, and the files that other programs have recorded. */
+export function filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }: Needs): Route {
+  const immutable = (request: Incoming, bytes: Buffer, own: OwnUid): Answer =>
+    imageAnswer(request, bytes, own, { 'Cache-Control': IMMUTABLE });
+
+  async function ours(request: Incoming, uid: string, own: OwnUid): Promise<Answer> {
+    const found = await storedUrls.get(uid, own.signature, request);
+    if (Buffer.isBuffer(found)) return immutable(request, found, own);
+    // These are other bytes than the uid names. If they were not recorded, there is no URL to redirect to.
+    return found.from === 'unrecorded' ? resultAnswer(request, found, urls) : redirect(urls.storedUrl(found.entry.uid));
+  }
+
+  async function theirs(request: Incoming, path: string): Promise<Answer> {
+    const file = await foreignFiles.byUid(decodePath(path));
+    if (!file) throw new ThumbwellError('not_found', 'There is no such stored file');
+    return fileAnswer(request, file);
+  }
+
+  function serve(request: Incoming): Answer | Promise<Answer> {
+    const start = performance.now();
+    const timed = (answer: Answer): Answer => {
+      metrics.requestSeconds.observe({ route: 'files' }, secondsSince(start));
+      return answer;
+    };
+    const path = splitQuery(request.url)[0].slice(urls.filePrefix.length);
+    const uid = path.replace(/%2f/gi, '/');
+    const own = parseUid(uid);
+    const hot = own && storedUrls.inMemory(uid, own.signature);
+    if (own && hot) return timed(immutable(request, hot, own));
+    const answer = own ? ours(request, uid, own) : theirs(request, path);
+    return answer.then(timed, (error: unknown) => timed(problems.answer(request, error)));
+  }
+
+  return (request) =>
+    request.url.startsWith(urls.filePrefix)
+      ? (problems.unlessMethod(READ_METHODS, request) ?? serve(request))
+      : undefined;
+}

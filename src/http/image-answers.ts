@@ -1,0 +1,40 @@
+import { digestIn } from '../job/uid.ts';
+import type { Urls } from '../job/urls.ts';
+import type { Result } from '../results/result.ts';
+import { isMatched } from '../support/etag.ts';
+import type { Answer, Headers, Incoming } from './exchange.ts';
+
+/** For URLs whose answer changes when their source does. */
+export const FIVE_MINUTES = 'public, max-age=300';
+
+export const CACHE_STATUS: Record<Result['from'], string> = {
+  memcached: 'thumbwell; hit; detail=memcached',
+  memory: 'thumbwell; hit; detail=memory',
+  postgres: 'thumbwell; hit; detail=postgres',
+  stored: 'thumbwell; fwd=miss; stored',
+  unrecorded: 'thumbwell; fwd=miss',
+};
+
+export function resultAnswer(request: Incoming, { entry, bytes, from }: Result, urls: Pick<Urls, 'storedUrl'>): Answer {
+  const headers: Headers = { 'Cache-Control': FIVE_MINUTES, 'Cache-Status': CACHE_STATUS[from] };
+  // It has no stored URL, and may have been purged while it was made.
+  if (from === 'unrecorded') headers['Cache-Control'] = 'public, max-age=5';
+  else headers['Content-Location'] = urls.storedUrl(entry.uid);
+  return imageAnswer(request, bytes, { digest: digestIn(entry.uid), contentType: entry.contentType ?? '' }, headers);
+}
+
+/** It adds to `headers` in place, which saves a copy on every hit. */
+export function imageAnswer(
+  request: Incoming,
+  bytes: Buffer,
+  file: { digest: string; contentType: string },
+  headers: Headers,
+): Answer {
+  const etag = `"${file.digest}"`;
+  headers.ETag = etag;
+  headers['X-Content-Type-Options'] = 'nosniff';
+  if (isMatched(request.header('if-none-match'), etag)) return { status: 304, headers };
+  headers['Content-Type'] = file.contentType;
+  headers['Content-Length'] = bytes.length;
+  return { status: 200, headers, body: bytes };
+}

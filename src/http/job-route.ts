@@ -1,0 +1,62 @@
+import { isUrl } from '../job/source.ts';
+import type { JobLink, UrlScheme } from '../job/url-schemes.ts';
+import type { Urls } from '../job/urls.ts';
+import type { FindOrMake } from '../make/find-or-make.ts';
+import type { ForeignFiles } from '../results/foreign-files.ts';
+import { type Sources, sourceNotFound } from '../sources/sources.ts';
+import { secondsSince } from '../support/metrics.ts';
+import type { Monitor } from '../support/monitor.ts';
+import { negotiate } from './accept.ts';
+import { type Answer, type Incoming, READ_METHODS, type Route, withHeaders } from './exchange.ts';
+import { fileAnswer, relayedAnswer } from './file-answers.ts';
+import { CACHE_STATUS, resultAnswer } from './image-answers.ts';
+import type { Problems } from './problem.ts';
+
+interface Needs {
+  schemes: UrlScheme;
+  urls: Pick<Urls, 'storedUrl'>;
+  findOrMake: FindOrMake;
+  foreignFiles: Pick<ForeignFiles, 'importedFor'>;
+  sources: Pick<Sources, 'find' | 'web'>;
+  problems: Problems;
+  monitor: Pick<Monitor, 'faults' | 'metrics'>;
+}
+
+/** Every URL that names a job: `/img`, and those of any other scheme. */
+export function jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, problems, monitor }: Needs): Route {
+  async function thumbnail(request: Incoming, link: JobLink): Promise<Answer> {
+    const { source, isAuto, importedAs } = link;
+    const wanted = link.jobFor(isAuto ? negotiate(request.header('accept') ?? '', source) : undefined);
+    const imported =
+      importedAs && (await monitor.faults.survive('imports', foreignFiles.importedFor(wanted, importedAs), { source }));
+    if (imported) return withHeaders(await fileAnswer(request, imported), { 'Cache-Status': CACHE_STATUS.postgres });
+    return resultAnswer(request, await findOrMake.get(wanted, request), urls);
+  }
+
+  async function original(request: Incoming, { source }: JobLink): Promise<Answer> {
+    const answer = isUrl(source)
+      ? await relayedAnswer(request, sources.web, source)
+      : await sources.find(source).then((file) => file && fileAnswer(request, file));
+    if (!answer) throw sourceNotFound(source);
+    return answer;
+  }
+
+  async function serve(request: Incoming, link: JobLink): Promise<Answer> {
+    const start = performance.now();
+    const answer = await (link.wantsOriginal ? original : thumbnail)(request, link).catch((error: unknown) =>
+      problems.answer(request, error, link),
+    );
+    if (link.isAuto) answer.headers.Vary = 'Accept';
+    monitor.metrics.requestSeconds.observe({ route: 'img' }, secondsSince(start));
+    return answer;
+  }
+
+  return (request) => {
+    try {
+      const link = schemes.read(request.url);
+      return link && (problems.unlessMethod(READ_METHODS, request) ?? serve(request, link));
+    } catch (error) {
+      return problems.unlessMethod(READ_METHODS, request) ?? problems.answer(request, error);
+    }
+  };
+}

@@ -1,0 +1,63 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { pipeline, Readable } from 'node:stream';
+import { ignore } from '../support/time.ts';
+import type { Answer, Incoming, Route } from './exchange.ts';
+
+export type NodeHandler = (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
+
+/** Serves a route on `node:http`. `next` gets the requests that are not the route's. */
+export function nodeHandler(route: Route): NodeHandler {
+  return (req, res, next) => {
+    const answer = route(new NodeRequest(req, res));
+    if (!answer) next?.();
+    else if (answer instanceof Promise)
+      answer.then((ready) => send(req, res, ready)).catch((error) => res.destroy(error));
+    else send(req, res, answer);
+  };
+}
+
+export class NodeRequest implements Incoming {
+  readonly method: string;
+  readonly url: string;
+  readonly #req: IncomingMessage;
+  readonly #res: ServerResponse;
+  #gone: AbortController | undefined;
+
+  constructor(req: IncomingMessage, res: ServerResponse) {
+    this.method = req.method ?? 'GET';
+    this.url = req.url ?? '/';
+    this.#req = req;
+    this.#res = res;
+  }
+
+  /** Made when it is first read, which a hit never does. */
+  get signal(): AbortSignal {
+    if (this.#gone) return this.#gone.signal;
+    const gone = new AbortController();
+    this.#gone = gone;
+    if (this.#res.destroyed || this.#req.socket?.destroyed) gone.abort();
+    else this.#res.once('close', () => this.#res.writableFinished || gone.abort());
+    return gone.signal;
+  }
+
+  header(name: string): string | undefined {
+    return this.#req.headers[name]?.toString();
+  }
+
+  body(): AsyncIterable<Buffer> | { parsed: unknown } {
+    if (this.#req.readableEnded) return { parsed: Reflect.get(this.#req, 'body') };
+    // If we stop reading early, the connection stays open: the client has yet to be told why.
+    return this.#req.iterator({ destroyOnReturn: false });
+  }
+}
+
+export function send(req: IncomingMessage, res: ServerResponse, { status, headers, body }: Answer): void {
+  // The site's own middleware may vary on something too.
+  if (headers.Vary && res.hasHeader('Vary')) headers.Vary = `${res.getHeader('Vary')}, ${headers.Vary}`;
+  // What is left of a refused body is thrown away, so that the client gets to read the answer.
+  if (status === 413) req.resume();
+  res.writeHead(status, headers);
+  if (body instanceof Readable)
+    pipeline(body, res, ignore); // routes.ts reports a body that fails
+  else res.end(req.method === 'HEAD' ? undefined : body);
+}

@@ -1,0 +1,35 @@
+import { Readable } from 'node:stream';
+import { splitQuery } from '../job/urls.ts';
+import type { Faults } from '../support/faults.ts';
+import type { Answer, Incoming, Route } from './exchange.ts';
+import type { Problems } from './problem.ts';
+
+/** The path under `basePath`, without its query or a last slash. Undefined for a path outside it. */
+export function pathUnder(basePath: string, { url }: Incoming): string | undefined {
+  const [path] = splitQuery(url);
+  const isUnder = path.slice(0, basePath.length + 1).toLowerCase() === `${basePath.toLowerCase()}/`;
+  return isUnder ? path.slice(basePath.length).replace(/(?<=.)\/$/, '') : undefined;
+}
+
+/** Makes a route that never fails: an error becomes a problem document, and a body that breaks off is reported. */
+export function guarded(route: Route, problems: Problems, faults: Faults): Route {
+  const watch = (request: Incoming, answer: Answer): Answer => {
+    if (answer.body instanceof Readable) {
+      const { signal } = request;
+      answer.body.once('error', (error) => signal.aborted || faults.report('download', error));
+    }
+    return answer;
+  };
+  return (request) => {
+    try {
+      const answer = route(request);
+      if (!(answer instanceof Promise)) return answer;
+      return answer.then(
+        (ready) => watch(request, ready),
+        (error: unknown) => problems.answer(request, error),
+      );
+    } catch (error) {
+      return problems.answer(request, error);
+    }
+  };
+}

@@ -1,0 +1,152 @@
+import { quote } from '../errors.ts';
+import { type Fit, type Gravity, type Job, type Json, normalAngle, type Resize, type Step } from './job.ts';
+import { allowedOrigin, type Origin } from './origins.ts';
+import { badParameter, type Parameters, readParameters } from './parameters.ts';
+import { canonicalSource, isUrl } from './source.ts';
+
+/** A source and parameters as a person wrote them: presets and `format=auto` are not yet resolved. */
+export interface JobRequest {
+  source: string;
+  parameters: Parameters;
+  /** A path on the same site to redirect to if the job fails. It is signed, but is no part of the job. */
+  fallback?: string;
+}
+
+export interface Preset {
+  parameters: Parameters;
+  isPublic: boolean;
+  process: [name: string, ...args: Json[]][];
+}
+
+interface Rules {
+  presets: Map<string, Preset>;
+  processors: Map<string, { version: string }>;
+  origins: Origin[];
+  limits: { resultSide: number; steps: number };
+}
+
+export function requestFor(source: unknown, options: unknown = {}): JobRequest {
+  if (typeof options !== 'object' || !options)
+    throw badParameter(`Options must be an object such as { w: 400 }, not ${quote(options)}`);
+  return { source: canonicalSource(source), parameters: readParameters(Object.entries(options)) };
+}
+
+/** For a list of `{ source, w, … }`. */
+export function requestsFor(items: unknown[]): JobRequest[] {
+  return items.map((item) => {
+    const { source, ...options } = Object(item);
+    return requestFor(source, options);
+  });
+}
+
+/** Turns requests into jobs, so that all requests that mean the same give the same job. */
+export class JobResolver {
+  readonly #rules: Rules;
+
+  constructor(rules: Rules) {
+    this.#rules = rules;
+  }
+
+  /** `negotiated` stands in for `format=auto`. */
+  resolve(request: JobRequest, negotiated?: Job['format']): Job {
+    const preset = this.#presetOf(request);
+    const parameters = { ...preset?.parameters, ...request.parameters };
+    const { format, q, frame, background, v } = parameters;
+    if (format === 'auto' && !negotiated) {
+      throw badParameter('format=auto is a different job for each browser; name a format');
+    }
+    this.#checkSides(parameters);
+    return this.check({
+      source: request.source,
+      steps: [
+        ...stepsOf(parameters),
+        ...(preset?.process ?? []).map(([name, ...args]) => this.processStep(name, args)),
+      ],
+      format: format === 'auto' ? negotiated : (format as Job['format']),
+      quality: optionalNumber(q),
+      frame: optionalNumber(frame),
+      background,
+      version: v,
+    });
+  }
+
+  isAuto(request: JobRequest): boolean {
+    return (request.parameters.format ?? this.#presetOf(request)?.parameters.format) === 'auto';
+  }
+
+  /** A public preset needs no token when it is used alone on a source that is not a URL. */
+  isPublic({ source, parameters: { preset = '', ...others }, fallback }: JobRequest): boolean {
+    const isAlone = Object.keys(others).length === 0 && fallback === undefined;
+    return isAlone && !isUrl(source) && this.#rules.presets.get(preset)?.isPublic === true;
+  }
+
+  processStep(name: string, args: Json[]): Step {
+    const processor = this.#rules.processors.get(name);
+    if (!processor) throw badParameter(`Unknown processor ${quote(name)}; register it in the processors setting`);
+    return { op: 'process', name, version: processor.version, args };
+  }
+
+  /** Refuses what can be refused without reading the source. */
+  check(job: Job): Job {
+    const { origins, limits } = this.#rules;
+    if (isUrl(job.source)) allowedOrigin(origins, new URL(job.source));
+    if (job.steps.length > limits.steps) throw badParameter(`A job can have at most ${limits.steps} steps`);
+    return job;
+  }
+
+  #checkSides(parameters: Parameters): void {
+    const { resultSide } = this.#rules.limits;
+    const { width = 0, height = 0 } = resizeOf(parameters);
+    if (Math.max(width, height) <= resultSide) return;
+    const name = `${width > height ? 'w' : 'h'}${parameters.dpr ? ' times dpr' : ''}`;
+    throw badParameter(
+      `${name} must be at most ${resultSide} pixels (limits.resultSide), not ${Math.max(width, height)}`,
+    );
+  }
+
+  #presetOf({ parameters }: JobRequest): Preset | undefined {
+    if (parameters.preset === undefined) return undefined;
+    const preset = this.#rules.presets.get(parameters.preset);
+    if (!preset) throw badParameter(`Unknown preset ${quote(parameters.preset)}`);
+    return preset;
+  }
+}
+
+function* stepsOf(parameters: Parameters): Generator<Step> {
+  const { crop, flip, rotate, blur, grayscale, sharpen } = parameters;
+  if (crop) {
+    const [x = 0, y = 0, width = 0, height = 0] = crop.split(',').map(Number);
+    yield { op: 'crop', x, y, width, height };
+  }
+  if (flip === 'vertical' || flip === 'horizontal') yield { op: 'flip', direction: flip };
+  const degrees = normalAngle(Number(rotate ?? 0) + (flip === 'both' ? 180 : 0));
+  if (degrees !== 0) yield { op: 'rotate', degrees };
+  if (parameters.w || parameters.h) yield resizeOf(parameters);
+  if (Number(blur) > 0) yield { op: 'blur', sigma: Number(blur) };
+  if (grayscale === 'true') yield { op: 'grayscale' };
+  if (Number(sharpen) > 0) yield { op: 'sharpen', sigma: Number(sharpen) };
+}
+
+function resizeOf({ w, h, dpr = '1', fit = 'inside', gravity = 'center', enlarge }: Parameters): Resize {
+  const scaled = (side?: string): number | undefined => (side ? Math.round(Number(side) * Number(dpr)) : undefined);
+  // With one side given, every fit gives the same picture.
+  const effectiveFit = w && h ? (fit as Fit) : 'inside';
+  const isPlaced = (effectiveFit === 'cover' || effectiveFit === 'contain') && !['center', '0.5,0.5'].includes(gravity);
+  return {
+    op: 'resize',
+    width: scaled(w),
+    height: scaled(h),
+    fit: effectiveFit,
+    gravity: isPlaced ? gravityOf(gravity) : undefined,
+    enlarge: enlarge === 'true' || undefined,
+  };
+}
+
+function gravityOf(text: string): Gravity {
+  const [x = 0, y] = text.split(',').map(Number);
+  return y === undefined ? (text as Gravity) : { x, y };
+}
+
+function optionalNumber(text: string | undefined): number | undefined {
+  return text === undefined ? undefined : Number(text);
+}

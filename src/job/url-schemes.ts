@@ -1,0 +1,61 @@
+import { LRUCache } from 'lru-cache';
+import type { Job } from './job.ts';
+import type { JobResolver } from './resolver.ts';
+import { type HashedJob, hashed } from './signature.ts';
+import type { Urls } from './urls.ts';
+
+const MAX_URLS = 20_000;
+const MAX_CHARACTERS = 4e6;
+
+/** What an authorised URL asks for. */
+export interface JobLink {
+  source: string;
+  /** Its format depends on the browser. */
+  isAuto: boolean;
+  /** `negotiated` stands in for `format=auto`. */
+  jobFor(negotiated?: Job['format']): HashedJob;
+  /** A path on the same site to redirect to if the job fails. */
+  fallback?: string;
+  /** It asks for the source as it is, whatever kind of file that is. */
+  wantsOriginal?: boolean;
+  /** The signature that another program's result for this job would have been imported under. */
+  importedAs?: string;
+}
+
+/** A way of writing jobs as URLs: ours, or another program's. */
+export interface UrlScheme {
+  /** Takes a path with its query. Undefined if that is not one of its URLs; throws if it is a bad one. */
+  read(url: string): JobLink | undefined;
+}
+
+/** Our own job URLs, under `/img/`. */
+export function ownScheme(urls: Urls, resolver: JobResolver): UrlScheme {
+  return {
+    read(url) {
+      if (!url.startsWith(urls.jobPrefix)) return undefined;
+      const request = urls.verify(url.slice(urls.jobPrefix.length));
+      const resolved: Partial<Record<string, HashedJob>> = {};
+      return {
+        source: request.source,
+        fallback: request.fallback,
+        isAuto: resolver.isAuto(request),
+        jobFor: (negotiated) => (resolved[negotiated ?? ''] ??= hashed(resolver.resolve(request, negotiated))),
+      };
+    },
+  };
+}
+
+/** Tries each scheme in turn. It remembers good URLs, so that one that comes again costs no parsing and no hashing. */
+export function anyScheme(schemes: UrlScheme[]): UrlScheme {
+  const known = new LRUCache<string, JobLink>({
+    max: MAX_URLS,
+    maxSize: MAX_CHARACTERS,
+    sizeCalculation: (_link, url) => url.length + 1,
+  });
+  const readAfresh = (url: string): JobLink | undefined => {
+    const link = schemes.reduce<JobLink | undefined>((found, scheme) => found ?? scheme.read(url), undefined);
+    if (link) known.set(url, link);
+    return link;
+  };
+  return { read: (url) => known.get(url) ?? readAfresh(url) };
+}

@@ -1,0 +1,53 @@
+import { batched } from '../support/batch.ts';
+import { type Metrics, secondsSince } from '../support/metrics.ts';
+import type { Cache, CacheRead } from './cache.ts';
+import type { Entry, Tier } from './entry.ts';
+import type { EntryTable } from './postgres/entry-table.ts';
+import type { Tiers } from './two-tier-index.ts';
+import type { Usage } from './usage.ts';
+
+interface Needs {
+  cache: Cache;
+  entries: Pick<EntryTable, 'read'>;
+  usage: Pick<Usage, 'note'>;
+  metrics: Pick<Metrics, 'lookups' | 'lookupSeconds'>;
+}
+
+/** Both tiers, measured, and batched so that all the lookups of one tick cost one round trip to each. */
+export function batchedTiers({ cache, entries, usage, metrics }: Needs): Tiers {
+  async function timed<T>(tier: Tier, read: () => Promise<T>): Promise<T> {
+    const start = performance.now();
+    const result = await read();
+    metrics.lookupSeconds.observe({ tier }, secondsSince(start));
+    return result;
+  }
+
+  const readCache = async (signatures: string[]): Promise<CacheRead> =>
+    withBatchedRefill(await timed(cache.tier, () => cache.read(signatures)));
+  const readTable = async (signatures: string[]): Promise<Map<string, Entry>> =>
+    new Map((await timed('postgres', () => entries.read(signatures))).map((entry) => [entry.signature, entry]));
+
+  return {
+    cache: { read: batched(setImmediate, readCache) },
+    // The callers of one cache read all go on in the same tick, so there is nobody else to wait for.
+    table: { read: batched(process.nextTick, readTable) },
+    onLookup(signatures, found) {
+      for (const signature of signatures) {
+        const entry = found.get(signature);
+        metrics.lookups.add(entry?.tier ?? 'absent');
+        if (entry) usage.note(entry);
+      }
+    },
+  };
+}
+
+/** The refill is sent after the callers have their answers, and before the next read. */
+function withBatchedRefill({ entries, absent, refill }: CacheRead): CacheRead {
+  const send = batched<Entry | string, void>(setImmediate, (items) =>
+    refill(
+      items.filter((item) => typeof item !== 'string'),
+      items.filter((item) => typeof item === 'string'),
+    ),
+  );
+  return { entries, absent, refill: (rows, lacking) => send([...rows, ...lacking]) };
+}

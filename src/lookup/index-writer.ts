@@ -1,0 +1,63 @@
+import type { Job } from '../job/job.ts';
+import type { FileName } from '../job/uid.ts';
+import type { Cache } from './cache.ts';
+import type { Entry } from './entry.ts';
+import type { Invalidations } from './invalidations.ts';
+import type { EntryTable } from './postgres/entry-table.ts';
+import type { Lease } from './postgres/lease.ts';
+import type { RetiredTable, RetireOptions } from './postgres/retired-table.ts';
+
+interface Needs {
+  cache: Pick<Cache, 'read'>;
+  entries: Pick<EntryTable, 'read' | 'record' | 'recordForeign'>;
+  retired: Pick<RetiredTable, 'retire'>;
+  invalidations: Pick<Invalidations, 'replay'>;
+}
+
+/** Changes both tiers: Postgres first, and then the cache. */
+export class IndexWriter {
+  readonly #needs: Needs;
+
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
+
+  /** False if the lease has lost its claim, or another entry stands. */
+  async record(entry: Entry, job: Job, lease: Lease): Promise<boolean> {
+    const inserted = await this.#writeThrough([entry.signature], () => this.#needs.entries.record(entry, job, lease));
+    return inserted.length > 0;
+  }
+
+  /** Records a file that another program made. The first writer wins, and the others get its entry. */
+  async recordForeign(file: FileName): Promise<{ entry: Entry; isNew: boolean }> {
+    for (;;) {
+      const [inserted] = await this.#writeThrough([file.signature], () =>
+        this.#needs.entries.recordForeign([file], false),
+      );
+      const [entry] = inserted ? [inserted] : await this.reload([file.signature]);
+      // There is neither only if the winner was purged between the two statements.
+      if (entry) return { entry, isNew: entry === inserted };
+    }
+  }
+
+  /** Copies entries from Postgres to the cache, over whatever it held. */
+  reload(signatures: string[]): Promise<Entry[]> {
+    return this.#writeThrough(signatures, () => this.#needs.entries.read(signatures));
+  }
+
+  /** Takes entries out of both tiers. Gives those that were still there. */
+  async retire(files: FileName[], options: RetireOptions): Promise<FileName[]> {
+    if (files.length === 0) return [];
+    const gone = await this.#needs.retired.retire(files, options);
+    await this.#needs.invalidations.replay();
+    return gone;
+  }
+
+  /** The cache is read first, so that its refill fails if a purge comes while we are in Postgres. */
+  async #writeThrough(signatures: string[], inPostgres: () => Promise<Entry[]>): Promise<Entry[]> {
+    const cached = await this.#needs.cache.read(signatures);
+    const entries = await inPostgres();
+    await cached.refill(entries, []);
+    return entries;
+  }
+}

@@ -1,0 +1,87 @@
+import memjs, { type Message } from 'memjs';
+import type { MemcachedAddress } from '../../support/memcached-address.ts';
+import { ignore } from '../../support/time.ts';
+import { Connection } from './connection.ts';
+import { checkKey, type Item, lifetimeOf, type Transport, type Write } from './transport.ts';
+
+const { makeExpiration, makeRequestBuffer, parseMessage } = memjs.Utils;
+
+const HEADER_BYTES = 24;
+const CAS_OFFSET = 16;
+const RESPONSE_MAGIC = 0x81;
+// These get, set and add are the quiet ones, which answer only when they have something to say.
+const OPCODE = { get: 0x09, set: 0x11, add: 0x12, stats: 0x10, noop: 0x0a, authenticate: 0x21 };
+const STATUS = { ok: 0, notFound: 1, exists: 2, notStored: 5, outOfMemory: 0x82 };
+const HARMLESS = Object.values(STATUS);
+const NO_FLAGS = Buffer.alloc(4);
+const NO_CAS = Buffer.alloc(8);
+/** Always answered, so it marks the end of a batch. */
+const NOOP = makeRequestBuffer(OPCODE.noop, '', '', '');
+
+/**
+ * The binary protocol, framed and parsed by memjs. Its Client and Server are not used. They have no multi-get, no TLS
+ * and no deadline for a call, they move keys on failover, and after a reset they can report a corrupt value as good.
+ */
+export class BinaryTransport implements Transport {
+  readonly #connection: Connection;
+
+  constructor(address: MemcachedAddress, deadlineMs: number) {
+    this.#connection = new Connection(address, deadlineMs);
+    if (!address.credentials) return;
+    const login = `\0${address.credentials.username}\0${address.credentials.password}`;
+    // A refusal breaks the connection, and so fails the calls behind it.
+    this.#send([makeRequestBuffer(OPCODE.authenticate, 'PLAIN', '', login)]).catch(ignore);
+  }
+
+  get isBroken(): boolean {
+    return this.#connection.isBroken;
+  }
+
+  async get(keys: string[]): Promise<(Item | undefined)[]> {
+    const requests = keys.map((key, index) => makeRequestBuffer(OPCODE.get, checkKey(key), '', '', index));
+    const items = new Array<Item | undefined>(keys.length).fill(undefined);
+    for (const { header, val } of await this.#send(requests)) {
+      if (header.status !== STATUS.ok) continue;
+      items[header.opaque] = { value: val.toString(), cas: header.cas.equals(NO_CAS) ? undefined : header.cas };
+    }
+    return items;
+  }
+
+  async write(writes: Write[]): Promise<void> {
+    await this.#send(writes.map(requestFor));
+  }
+
+  async stats(): Promise<Record<string, string>> {
+    const messages = await this.#send([makeRequestBuffer(OPCODE.stats, '', '', '')]);
+    return Object.fromEntries(messages.filter(({ key }) => key.length > 0).map(({ key, val }) => [`${key}`, `${val}`]));
+  }
+
+  close(reason: Error): void {
+    this.#connection.close(reason);
+  }
+
+  #send(requests: Buffer[]): Promise<Message[]> {
+    const messages: Message[] = [];
+    return this.#connection.send(Buffer.concat([...requests, NOOP]), requests.length, (input) => {
+      while (input.at < input.bytes.length) {
+        if (input.bytes[input.at] !== RESPONSE_MAGIC) throw new Error('the server does not speak the binary protocol');
+        const message = parseMessage(input.bytes.subarray(input.at));
+        if (!message) break;
+        input.at += HEADER_BYTES + message.header.totalBodyLength;
+        if (!HARMLESS.includes(message.header.status)) throw new Error(`the server said: ${message.val}`);
+        if (message.header.opcode === OPCODE.noop) return messages;
+        messages.push(message);
+      }
+      return undefined;
+    });
+  }
+}
+
+function requestFor(write: Write): Buffer {
+  const { key, value, onlyIf } = write;
+  const extras = Buffer.concat([NO_FLAGS, makeExpiration(lifetimeOf(write))]);
+  const request = makeRequestBuffer(onlyIf === 'empty' ? OPCODE.add : OPCODE.set, checkKey(key), extras, value);
+  // memjs takes no CAS value.
+  if (typeof onlyIf === 'object') (onlyIf.cas as Buffer).copy(request, CAS_OFFSET);
+  return request;
+}

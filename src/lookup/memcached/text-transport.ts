@@ -1,0 +1,100 @@
+import type { MemcachedAddress } from '../../support/memcached-address.ts';
+import { Connection, type Input } from './connection.ts';
+import { checkKey, type Item, lifetimeOf, type Transport, type Write } from './transport.ts';
+
+const KEYS_PER_LINE = 60; // of up to 250 bytes each: servers and proxies read a line of at most 16 KB
+const LINE_END = '\r\n';
+const WRITE_ANSWER = /^(STORED|NOT_STORED|EXISTS|NOT_FOUND|SERVER_ERROR out of memory storing object)$/;
+
+/** The text protocol, which proxies and managed services speak. Only `stats` is beyond what twemproxy passes on. */
+export class TextTransport implements Transport {
+  readonly #connection: Connection;
+
+  constructor(address: MemcachedAddress, deadlineMs: number) {
+    this.#connection = new Connection(address, deadlineMs);
+  }
+
+  get isBroken(): boolean {
+    return this.#connection.isBroken;
+  }
+
+  async get(keys: string[]): Promise<(Item | undefined)[]> {
+    const lines: string[] = [];
+    for (let start = 0; start < keys.length; start += KEYS_PER_LINE) {
+      lines.push(
+        `gets ${keys
+          .slice(start, start + KEYS_PER_LINE)
+          .map(checkKey)
+          .join(' ')}${LINE_END}`,
+      );
+    }
+    const items = new Map<string, Item>();
+    await this.#send(lines, keys.length, (line, input) => {
+      if (line === 'END') return 'done';
+      const [word, key = '', , length, cas = '0'] = line.split(' ');
+      if (word !== 'VALUE' || !(Number(length) >= 0)) throw unexpected(line);
+      const end = input.at + Number(length);
+      if (end + LINE_END.length > input.bytes.length) return 'incomplete';
+      items.set(key, { value: input.bytes.toString('utf8', input.at, end), cas: cas === '0' ? undefined : cas });
+      input.at = end + LINE_END.length;
+      return 'more';
+    });
+    return keys.map((key) => items.get(key));
+  }
+
+  async write(writes: Write[]): Promise<void> {
+    await this.#send(writes.map(commandFor), writes.length, (line) => {
+      if (!WRITE_ANSWER.test(line)) throw unexpected(line);
+      return 'done';
+    });
+  }
+
+  async stats(): Promise<Record<string, string>> {
+    const figures: Record<string, string> = {};
+    await this.#send([`stats${LINE_END}`], 1, (line) => {
+      if (line === 'END') return 'done';
+      const [word, name = '', value = ''] = line.split(' ');
+      if (word !== 'STAT') throw unexpected(line);
+      figures[name] = value;
+      return 'more';
+    });
+    return figures;
+  }
+
+  close(reason: Error): void {
+    this.#connection.close(reason);
+  }
+
+  /** `onLine` says whether its line ends one command's answer, or needs bytes that have not arrived yet. */
+  async #send(
+    commands: string[],
+    keys: number,
+    onLine: (line: string, input: Input) => 'done' | 'more' | 'incomplete',
+  ): Promise<void> {
+    let unanswered = commands.length;
+    if (unanswered === 0) return;
+    await this.#connection.send(commands.join(''), keys, (input) => {
+      while (unanswered > 0) {
+        const [start, end] = [input.at, input.bytes.indexOf(LINE_END, input.at)];
+        if (end === -1) return undefined;
+        input.at = end + LINE_END.length;
+        const progress = onLine(input.bytes.toString('latin1', start, end), input);
+        if (progress === 'done') unanswered -= 1;
+        if (progress !== 'incomplete') continue;
+        input.at = start;
+        return undefined;
+      }
+      return true;
+    });
+  }
+}
+
+function commandFor(write: Write): string {
+  const { key, value, onlyIf } = write;
+  const [verb, cas] = onlyIf === 'empty' ? ['add', ''] : onlyIf ? ['cas', ` ${onlyIf.cas}`] : ['set', ''];
+  return `${verb} ${checkKey(key)} 0 ${lifetimeOf(write)} ${Buffer.byteLength(value)}${cas}${LINE_END}${value}${LINE_END}`;
+}
+
+function unexpected(line: string): Error {
+  return new Error(`the server said: ${JSON.stringify(line.slice(0, 100))}`);
+}

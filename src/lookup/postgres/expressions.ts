@@ -1,0 +1,41 @@
+import { type Expression, expressionBuilder, type RawBuilder, type SqlBool, sql } from 'kysely';
+import type { Selector } from '../../job/selector.ts';
+
+/** For `where('uid', '=', anyOf(uids))`. Unlike `in`, it is one parameter however long the list is. */
+export function anyOf<T>(values: T[]): RawBuilder<T> {
+  return sql`any(${values})`;
+}
+
+export function secondsAgo(seconds: number): RawBuilder<Date> {
+  return sql`now() - make_interval(secs => ${seconds})`;
+}
+
+export function secondsAhead(seconds: number): RawBuilder<Date> {
+  return secondsAgo(-seconds);
+}
+
+export const NOW = sql<Date>`now()`;
+
+export function secondsSince(time: Expression<Date>): RawBuilder<number> {
+  return sql`extract(epoch from now() - ${time})::float8`;
+}
+
+/** A count or a sum as a number, and 0 for no rows. pg would give a bigint as text. */
+export function asNumber(aggregate: Expression<unknown>): RawBuilder<number> {
+  return sql`coalesce(${aggregate}, 0)::float8`;
+}
+
+/** Reads back a time that was selected as text. A Date would have lost its microseconds. */
+export function exactTime(text: string): RawBuilder<Date> {
+  return sql`${text}::timestamptz`;
+}
+
+/** The selector as a condition on `source` and `signature` columns. */
+export function matching(selector: Selector): Expression<SqlBool> {
+  const eb = expressionBuilder<{ table: { source: string; signature: string } }, 'table'>();
+  if ('source' in selector) return eb('source', '=', selector.source);
+  if ('signature' in selector) return eb('signature', '=', selector.signature);
+  if (!('prefix' in selector)) return eb.lit(true);
+  // As a range, so that the index serves it and neither % nor _ is special.
+  return eb.and([eb('source', '>=', selector.prefix), eb('source', '<', `${selector.prefix}\u{10FFFF}`)]);
+}

@@ -1,0 +1,105 @@
+import { randomUUID } from 'node:crypto';
+import { type QueryResult, type RawBuilder, sql } from 'kysely';
+import { systemCode } from '../../errors.ts';
+import type { Faults } from '../../support/faults.ts';
+import { ignore, repeat } from '../../support/time.ts';
+import { secondsAhead } from './expressions.ts';
+import type { Postgres } from './postgres.ts';
+
+const LEASE_SECONDS = 5;
+const RENEW_MS = 1000;
+const FOREIGN_KEY_VIOLATION = '23503';
+
+/** One holder's claims. leases.ts says what they are for. */
+export class Lease {
+  readonly token = randomUUID();
+  readonly #db: Postgres;
+  readonly #faults: Faults;
+  readonly #source: string | null;
+  readonly #onReleased: () => void;
+  readonly #claimed = new Set<string>();
+  readonly #onLost: (() => void)[] = [];
+  #taken: Promise<unknown> | undefined;
+  #stopRenewing: (() => Promise<void>) | undefined;
+  #isLost = false;
+
+  constructor(db: Postgres, faults: Faults, source: string | null, onReleased: () => void) {
+    this.#db = db;
+    this.#faults = faults;
+    this.#source = source;
+    this.#onReleased = onReleased;
+  }
+
+  /** As far as this process knows. Only Postgres can be sure. */
+  get isLost(): boolean {
+    return this.#isLost;
+  }
+
+  whenLost(listener: () => void): void {
+    if (this.#isLost) listener();
+    else this.#onLost.push(listener);
+  }
+
+  markLost(): void {
+    this.#isLost = true;
+    for (const listener of this.#onLost.splice(0)) listener();
+  }
+
+  /** Gives the signatures that are now ours: none if the lease is lost. */
+  async claim(signatures: string[]): Promise<Set<string>> {
+    for (const signature of signatures) this.#claimed.add(signature);
+    // Sorted, so that two claims that overlap cannot deadlock.
+    const claim = sql<{ signature: string }>`
+      insert into ${this.#db.table('claims')} (signature, lease)
+      select unnest(${[...new Set(signatures)].sort()}::text[]), ${this.token}
+      on conflict (signature) do update set lease = excluded.lease where claims.lease = excluded.lease
+      returning signature`;
+    try {
+      const { rows } = await (this.#taken?.then(() => claim.execute(this.#db.live)) ?? this.#takeWith(claim));
+      return new Set(rows.map(({ signature }) => signature));
+    } catch (error) {
+      if (systemCode(error) !== FOREIGN_KEY_VIOLATION) throw error;
+      this.markLost();
+      return new Set();
+    }
+  }
+
+  /** Notes that a claim has been deleted, by the statement that recorded its result. */
+  settle(signature: string): void {
+    this.#claimed.delete(signature);
+  }
+
+  /** Never fails. A lease with no claims left is not deleted but left to expire, which saves a statement. */
+  async release(): Promise<void> {
+    this.markLost();
+    void this.#stopRenewing?.();
+    if (this.#claimed.size > 0) {
+      await this.#taken?.catch(ignore); // `claim` has passed that failure on
+      await this.#faults.survive(
+        'leases',
+        this.#db.live.deleteFrom('leases').where('token', '=', this.token).execute(),
+      );
+    }
+    this.#onReleased();
+  }
+
+  /** The lease is taken by the same statement as its first claim. */
+  #takeWith<Row>(claim: RawBuilder<Row>): Promise<QueryResult<Row>> {
+    const granted = sql<Row>`
+      with lease as (
+        insert into ${this.#db.table('leases')} values (${this.token}, ${this.#source}, ${secondsAhead(LEASE_SECONDS)})
+      ) ${claim}`.execute(this.#db.live);
+    this.#taken = granted;
+    this.#stopRenewing = repeat(RENEW_MS, () => this.#faults.survive('leases', this.#renew()));
+    return granted;
+  }
+
+  async #renew(): Promise<void> {
+    const { numUpdatedRows } = await this.#db.live
+      .updateTable('leases')
+      .set({ expires_at: secondsAhead(LEASE_SECONDS) })
+      .where('token', '=', this.token)
+      .executeTakeFirst();
+    if (numUpdatedRows === 0n) this.markLost();
+  }
+}

@@ -1,0 +1,25 @@
+import type { Config } from '../../config.ts';
+import { hasCode } from '../../errors.ts';
+import type { Monitor } from '../../support/monitor.ts';
+import { mayPass } from './diagnosis.ts';
+import { migrate, type Schema } from './migrate.ts';
+import { connectDeadline, Pool } from './pool.ts';
+import { PostgresServer } from './server.ts';
+
+/** Migrates, and gives a pool. With `mayStartDown`, an outage is no error: the pool migrates once Postgres answers. */
+export async function openPool(
+  url: string,
+  { namespace, limits }: Pick<Config, 'namespace' | 'limits'>,
+  { faults, metrics }: Pick<Monitor, 'faults' | 'metrics'>,
+  { mayStartDown }: { mayStartDown: boolean },
+): Promise<{ pool: Pool; schema: Schema }> {
+  const server = new PostgresServer(url);
+  const needs = { server, deadlineMs: limits.databaseMs, faults, metrics };
+  const prepare = (): Promise<Schema> => migrate(server, namespace, connectDeadline(limits.databaseMs));
+  try {
+    return { schema: await prepare(), pool: new Pool(needs) };
+  } catch (error) {
+    if (!mayStartDown || !hasCode(error, 'database_unavailable') || !mayPass(error.cause)) throw error;
+    return { schema: { applied: [], isNew: false }, pool: new Pool(needs, { reason: error, prepare }) };
+  }
+}

@@ -1,0 +1,91 @@
+import { sql } from 'kysely';
+import type { Selector } from '../../job/selector.ts';
+import { NOW } from './expressions.ts';
+import type { Postgres } from './postgres.ts';
+
+const MAX_NOTES = 10_000;
+
+/**
+ * Notes of which sources were purged, and when. Imported entries name no source, so a purge cannot find them. They
+ * are checked against these notes before they are served.
+ */
+export class PurgedTable {
+  readonly #db: Postgres;
+
+  constructor(db: Postgres) {
+    this.#db = db;
+  }
+
+  async note(selector: Selector): Promise<void> {
+    const name = 'source' in selector ? selector.source : 'prefix' in selector ? selector.prefix : undefined;
+    if (name === undefined) return;
+    await this.#db.live
+      .insertInto('purged_sources')
+      .columns(['is_prefix', 'name', 'purged_at'])
+      .expression((eb) =>
+        eb
+          .selectFrom('entries')
+          .select([eb.lit('prefix' in selector).as('is_prefix'), eb.val(name).as('name'), NOW.as('purged_at')])
+          .where('imported', '=', eb.lit(true))
+          .limit(1),
+      )
+      .onConflict((conflict) => conflict.columns(['is_prefix', 'name']).doUpdateSet({ purged_at: NOW }))
+      .execute();
+  }
+
+  async wasPurgedSince(source: string, time: Date): Promise<boolean> {
+    const note = await this.#db.live
+      .selectFrom('purged_sources')
+      .select('name')
+      .where((eb) =>
+        eb.or([
+          eb.and({ is_prefix: false, name: source }),
+          eb('is_prefix', '=', true).and(eb.fn<boolean>('starts_with', [eb.val(source), 'name'])),
+        ]),
+      )
+      .where('purged_at', '>=', time)
+      .limit(1)
+      .executeTakeFirst();
+    return note !== undefined;
+  }
+
+  /**
+   * A note matters only while there is an import that is older. If there are still too many, the oldest become one
+   * note for every source, and the thumbnails that were imported before it are rendered afresh.
+   */
+  async trim(): Promise<void> {
+    const { bulk } = this.#db;
+    const firstImport = bulk
+      .selectFrom('entries')
+      .select(({ fn }) => fn.coalesce(fn.min('created_at'), sql<Date>`'infinity'`).as('time'))
+      .where('imported', '=', sql.lit(true));
+    await bulk.deleteFrom('purged_sources').where('purged_at', '<', firstImport).execute();
+
+    const notes = bulk.selectFrom('purged_sources').select('purged_at').where('name', '<>', '');
+    const lastTooMany = notes.orderBy('purged_at', 'desc').offset(MAX_NOTES).limit(1);
+    await bulk
+      .with('oldest', (db) =>
+        db
+          .deleteFrom('purged_sources')
+          .where('name', '<>', '')
+          .where('purged_at', '<=', lastTooMany)
+          .returning('purged_at'),
+      )
+      .insertInto('purged_sources')
+      .columns(['is_prefix', 'name', 'purged_at'])
+      .expression((eb) =>
+        eb
+          .selectFrom('oldest')
+          .select(({ fn }) => [
+            sql.lit(true).as('is_prefix'),
+            sql.lit('').as('name'),
+            fn.max('purged_at').as('purged_at'),
+          ])
+          .having(({ fn }) => fn.countAll(), '>', 0),
+      )
+      .onConflict((conflict) =>
+        conflict.columns(['is_prefix', 'name']).doUpdateSet(({ ref }) => ({ purged_at: ref('excluded.purged_at') })),
+      )
+      .execute();
+  }
+}

@@ -1,0 +1,40 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { HashedJob } from '../job/signature.ts';
+import type { Result } from '../results/result.ts';
+import { Semaphore } from '../support/semaphore.ts';
+import type { FindOrMake } from './find-or-make.ts';
+
+const POLL_MS = 50;
+
+interface Needs {
+  findOrMake: FindOrMake;
+  /** All the jobs that are waiting or running, ours among them. */
+  flights: { readonly size: number };
+  renders: number;
+}
+
+/** Renders that nobody is waiting to see. Each starts only while no request needs one. */
+export class Background {
+  readonly #needs: Needs;
+  readonly #slots: Semaphore;
+  #running = 0;
+
+  constructor(needs: Needs) {
+    this.#needs = needs;
+    this.#slots = new Semaphore(needs.renders);
+  }
+
+  /** `signal` ends the wait for its turn, and `atTurn` may still call it off by rejecting. */
+  get(wanted: HashedJob, signal?: AbortSignal, atTurn?: () => Promise<void>): Promise<Result> {
+    return this.#slots.run(async () => {
+      while (this.#needs.flights.size > this.#running) await sleep(POLL_MS, undefined, { signal });
+      if (atTurn) await atTurn();
+      this.#running += 1;
+      try {
+        return await this.#needs.findOrMake.get(wanted);
+      } finally {
+        this.#running -= 1;
+      }
+    }, signal);
+  }
+}

@@ -1,0 +1,47 @@
+import { LRUCache } from 'lru-cache';
+import { ThumbwellError } from '../errors.ts';
+import type { HashedJob } from '../job/signature.ts';
+
+const REMEMBER_MS = 2000;
+
+interface Failure {
+  error: ThumbwellError;
+  isRepeated: boolean;
+}
+
+/** Remembers what keeps failing, so that it is not read again for each request. A first failure is tried again. */
+export class Failures {
+  readonly #recent = new LRUCache<string, Failure>({ max: 10_000, ttl: REMEMBER_MS });
+
+  throwIfKnown({ job, signature }: HashedJob): void {
+    for (const key of [`source ${job.source}`, signature]) {
+      const failure = this.#recent.get(key);
+      if (failure?.isRepeated) throw failure.error;
+    }
+  }
+
+  /** Watches a source being read: if that fails, it fails for every job. */
+  ofSource<T>(source: string, work: Promise<T>): Promise<T> {
+    return this.#watch(`source ${source}`, work);
+  }
+
+  /** Watches a render: the fault may lie with this job alone. */
+  ofJob<T>(signature: string, work: Promise<T>): Promise<T> {
+    return this.#watch(signature, work);
+  }
+
+  clear(): void {
+    this.#recent.clear();
+  }
+
+  async #watch<T>(key: string, work: Promise<T>): Promise<T> {
+    try {
+      return await work;
+    } catch (error) {
+      if (error instanceof ThumbwellError && error.code !== 'overloaded') {
+        this.#recent.set(key, { error, isRepeated: this.#recent.get(key)?.error.code === error.code });
+      }
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,69 @@
+import { hasCode, ThumbwellError } from '../errors.ts';
+import type { Job } from '../job/job.ts';
+import type { EntryTable } from '../lookup/postgres/entry-table.ts';
+import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
+import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
+import type { Usage } from '../lookup/usage.ts';
+import type { HotFiles } from '../results/hot-files.ts';
+import type { Result } from '../results/result.ts';
+import type { ResultFiles } from '../results/result-files.ts';
+import type { Caller, FindOrMake } from './find-or-make.ts';
+
+interface Needs {
+  index: Pick<TwoTierIndex, 'read'>;
+  entries: Pick<EntryTable, 'rowByUid'>;
+  retired: Pick<RetiredTable, 'jobOf'>;
+  usage: Pick<Usage, 'note'>;
+  hotFiles: HotFiles;
+  files: Pick<ResultFiles, 'readIfGood'>;
+  findOrMake: FindOrMake;
+}
+
+/** Finds the bytes behind our stored URLs. */
+export class StoredUrls {
+  readonly #needs: Needs;
+
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
+
+  /** At once, for a file in heavy demand. */
+  inMemory(uid: string, signature: string): Buffer | undefined {
+    const result = this.#needs.hotFiles.inMemory(signature, uid);
+    if (result) this.#needs.usage.note(result.entry);
+    return result?.bytes;
+  }
+
+  /** The bytes that the uid names, or else the result that has taken their place. */
+  async get(uid: string, signature: string, caller: Caller): Promise<Buffer | Result> {
+    try {
+      return (await this.#fromIndex(uid, signature)) ?? (await this.#fromJob(uid, signature, caller));
+    } catch (error) {
+      // While Postgres is down, serve the file if it exists: a purge would have deleted it.
+      const bytes = hasCode(error, 'database_unavailable') && (await this.#needs.files.readIfGood(uid));
+      if (bytes) return bytes;
+      throw error;
+    }
+  }
+
+  async #fromIndex(uid: string, signature: string): Promise<Buffer | undefined> {
+    const entry = await this.#needs.index.read(signature);
+    return entry?.uid === uid ? (await this.#needs.hotFiles.read(entry))?.bytes : undefined;
+  }
+
+  /** The result has been superseded or collected, or its file is bad. */
+  async #fromJob(uid: string, signature: string, caller: Caller): Promise<Buffer | Result> {
+    const job = await this.#jobOf(uid);
+    if (!job) throw new ThumbwellError('not_found', 'There is no such stored file');
+    const kept = await this.#needs.files.readIfGood(uid);
+    if (kept) return kept;
+    const remade = await this.#needs.findOrMake.get({ job, signature }, caller);
+    return remade.entry.uid === uid ? remade.bytes : remade;
+  }
+
+  /** The entries are asked twice, since a rebuild moves the row to the retired table and back. */
+  async #jobOf(uid: string): Promise<Job | null | undefined> {
+    const { entries, retired } = this.#needs;
+    return (await entries.rowByUid(uid))?.job ?? (await retired.jobOf(uid)) ?? (await entries.rowByUid(uid))?.job;
+  }
+}

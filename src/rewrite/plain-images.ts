@@ -1,0 +1,80 @@
+import { mayBeAnimated } from '../job/source.ts';
+import type { Urls } from '../job/urls.ts';
+import type { Entry } from '../lookup/entry.ts';
+import type { Document } from './document.ts';
+import { type Edit, type Entries, inAttribute } from './edit.ts';
+import type { RewriteSettings } from './options.ts';
+import type { Tag } from './scanner.ts';
+import type { Box, Candidate, VariantChooser } from './variants.ts';
+
+// With these, the author or a script chooses the picture, and a srcset of ours would overrule them.
+const AUTHORS_CHOICE = ['srcset', 'data-src', 'data-srcset'];
+const SIZING_STYLE = /(^|;)\s*((min-)?width|min-height|height(?!\s*:\s*auto))\s*:/i;
+
+interface Needs {
+  variants: VariantChooser;
+  settings: RewriteSettings;
+  urls: Urls;
+}
+
+/** Edits that turn a plain `<img>` under the prefix into thumbnails. */
+export function plainImageEdits({ variants, settings, urls }: Needs, document: Document, tag: Tag): Edit[] {
+  const { attributes } = tag;
+  const src = tag.name === 'img' && settings.prefix ? attributes.get('src') : undefined;
+  if (!src || AUTHORS_CHOICE.some((name) => attributes.has(name))) return [];
+  const url = document.resolve(src.value);
+  const original = url && variants.original(url.path);
+  if (!original) return [];
+
+  const urlOf = ({ signature, jobUrl }: Candidate, entries: Entries): string => {
+    const found = entries.get(signature);
+    return inAttribute(found ? urls.storedUrl(found.uid) : jobUrl, url.origin);
+  };
+  const srcsetOf = (candidates: Candidate[], entries: Entries): string =>
+    candidates.map((candidate) => `${urlOf(candidate, entries)} ${candidate.descriptor}`).join(', ');
+
+  const box = boxOf(tag);
+  const webp = variants.choose(original, box, 'webp');
+  const quote = src.quote || '"';
+  const image = (entries: Entries): string => {
+    const entry = webp.candidates.map(({ signature }) => entries.get(signature)).findLast(Boolean);
+    return [
+      quote + urlOf(webp.src, entries) + quote,
+      webp.candidates.length > 1 || box.hasSizes ? ` srcset="${srcsetOf(webp.candidates, entries)}"` : '',
+      settings.lazy && !attributes.has('loading') ? ' loading="lazy"' : '',
+      settings.dimensions && entry ? missingDimensions(tag, box, entry) : '',
+    ].join('');
+  };
+  const edit: Edit = { start: src.start, end: src.end, jobs: webp.candidates, text: image };
+  if (!settings.avif || tag.isInPicture || mayBeAnimated(original.source)) return [edit];
+
+  const avif = variants.choose(original, box, 'avif');
+  const sizes = box.hasSizes ? ` sizes="${attributes.get('sizes')?.value.replaceAll('"', '&quot;')}"` : '';
+  const opening = (entries: Entries): string =>
+    `<picture><source type="image/avif" srcset="${srcsetOf(avif.candidates, entries)}"${sizes}>`;
+  return [
+    { start: tag.start, end: tag.start, jobs: avif.candidates, text: opening },
+    edit,
+    { start: tag.end, end: tag.end, jobs: [], text: () => '</picture>' },
+  ];
+}
+
+/** A percentage, or a style that overrules the attributes, tells us nothing: the picture then keeps its size. */
+function boxOf({ attributes }: Tag): Box {
+  const [width, height] = [attributes.get('width')?.value, attributes.get('height')?.value];
+  const hasSizes = Boolean(attributes.get('sizes')?.value.trim());
+  if (width?.includes('%') || height?.includes('%') || SIZING_STYLE.test(attributes.get('style')?.value ?? ''))
+    return { hasSizes };
+  return { width: pixels(width), height: pixels(height), hasSizes };
+}
+
+function pixels(text = ''): number | undefined {
+  return /^\s*\d/.test(text) ? Math.ceil(Number.parseFloat(text)) || undefined : undefined;
+}
+
+function missingDimensions({ attributes }: Tag, box: Box, { width, height }: Entry): string {
+  if (!width || !height) return '';
+  if (box.width && !attributes.has('height')) return ` height="${Math.round((box.width * height) / width)}"`;
+  if (box.height && !attributes.has('width')) return ` width="${Math.round((box.height * width) / height)}"`;
+  return attributes.has('width') || attributes.has('height') ? '' : ` width="${width}" height="${height}"`;
+}

@@ -1,0 +1,54 @@
+import type { Limits } from '../config.ts';
+import { ThumbwellError } from '../errors.ts';
+import type { JobResolver } from '../job/resolver.ts';
+import type { UrlScheme } from '../job/url-schemes.ts';
+import type { Urls } from '../job/urls.ts';
+import type { Locator } from '../make/locator.ts';
+import type { Faults } from '../support/faults.ts';
+import type { Document } from './document.ts';
+import type { Edit } from './edit.ts';
+import { parseRewriteOptions, type RewriteOptions } from './options.ts';
+import { Page } from './page.ts';
+import { plainImageEdits } from './plain-images.ts';
+import type { Tag } from './scanner.ts';
+import { upgrades } from './upgrade.ts';
+import { VariantChooser } from './variants.ts';
+
+interface Needs {
+  resolver: JobResolver;
+  urls: Urls;
+  schemes: UrlScheme;
+  locator: Pick<Locator, 'locate'>;
+  faults: Faults;
+  limits: Pick<Limits, 'htmlBytes' | 'pageMs' | 'resultSide'>;
+  hasSource: boolean;
+}
+
+/** Rewrites pages under one set of options. */
+export interface Rewriter {
+  variants: VariantChooser;
+  /** Larger pages are left as they are. */
+  maxBytes: number;
+  startPage(document: Document): Page;
+}
+
+export type RewriterFor = (options: RewriteOptions) => Rewriter;
+
+export function rewritersFrom({ resolver, urls, schemes, locator, faults, limits, hasSource }: Needs): RewriterFor {
+  return (options) => {
+    const settings = parseRewriteOptions(options);
+    if (settings.prefix && !hasSource)
+      throw new ThumbwellError('bad_setting', 'rewrite(): prefix needs the source option');
+    const variants = new VariantChooser({ resolver, urls, maxSide: limits.resultSide }, settings);
+
+    const editsOf = (document: Document, tag: Tag): Edit[] => {
+      const edits = upgrades({ schemes, urls }, document, tag).sort((a, b) => a.start - b.start);
+      return edits.length > 0 ? edits : plainImageEdits({ variants, settings, urls }, document, tag);
+    };
+    return {
+      variants,
+      maxBytes: limits.htmlBytes,
+      startPage: (document) => new Page({ editsOf, locator, faults, limits }, document),
+    };
+  };
+}

@@ -1,0 +1,125 @@
+import { unescape as percentDecode } from 'node:querystring';
+import { LRUCache } from 'lru-cache';
+import type { Parameters } from '../job/parameters.ts';
+import type { JobResolver } from '../job/resolver.ts';
+import { type HashedJob, hashed } from '../job/signature.ts';
+import { faultInPath } from '../job/source.ts';
+import { isSameSitePath, splitQuery, type Urls } from '../job/urls.ts';
+import { isHidden } from '../storage/storage.ts';
+import type { RewriteSettings } from './options.ts';
+
+const MAX_REMEMBERED_CHARACTERS = 8e6;
+const SRC_OF_A_LADDER = 1280; // for the rare client that reads no srcset
+const NEVER_CONVERTED = /\.(svgz?|apng)$/i;
+
+interface Needs {
+  resolver: JobResolver;
+  urls: Urls;
+  /** `limits.resultSide` */
+  maxSide: number;
+}
+
+export interface Original {
+  source: string;
+  /** Where the site itself serves it. */
+  fallback: string;
+}
+
+/** What the page says of an image's size. With `hasSizes`, the browser chooses. */
+export interface Box {
+  width?: number;
+  height?: number;
+  hasSizes?: boolean;
+}
+
+export interface Candidate extends HashedJob {
+  jobUrl: string;
+  /** As in `srcset`: `2x`, `640w`. */
+  descriptor: string;
+}
+
+export interface Variants {
+  src: Candidate;
+  candidates: Candidate[];
+}
+
+/** Decides which thumbnails stand in for a plain image under the prefix. */
+export class VariantChooser {
+  readonly #needs: Needs;
+  readonly #prefix: string | undefined;
+  readonly #excluded: string[];
+  readonly #ladder: number[];
+  readonly #remembered = new LRUCache<string, Variants>({
+    maxSize: MAX_REMEMBERED_CHARACTERS,
+    sizeCalculation: ({ candidates }) => candidates.reduce((sum, { jobUrl }) => sum + jobUrl.length, 0),
+  });
+
+  constructor(needs: Needs, { prefix, exclude, widths }: RewriteSettings) {
+    this.#needs = needs;
+    this.#prefix = prefix && percentDecode(prefix);
+    this.#ladder = widths.filter((width) => width <= needs.maxSide);
+    this.#excluded = exclude.map((path) => {
+      const decoded = percentDecode(path);
+      const subpath = this.#prefix && decoded.startsWith(this.#prefix) ? decoded.slice(this.#prefix.length) : decoded;
+      return comparable(subpath.replace(/^\/|\/$/g, ''));
+    });
+  }
+
+  /** Undefined if the image at this path, with its query, is to be left alone. */
+  original(fallback: string): Original | undefined {
+    const { jobPrefix, filePrefix } = this.#needs.urls;
+    if (!this.#prefix || fallback.startsWith(jobPrefix) || fallback.startsWith(filePrefix)) return undefined;
+    const path = percentDecode(splitQuery(fallback)[0]);
+    if (!path.startsWith(this.#prefix) || !isSameSitePath(fallback)) return undefined;
+
+    const source = path.slice(this.#prefix.length);
+    if (faultInPath(source) || isHidden(source) || NEVER_CONVERTED.test(source) || /[\\\uFFFD]/.test(source))
+      return undefined;
+    const isExcluded = this.#excluded.some((excluded) => comparable(source).startsWith(excluded));
+    return isExcluded ? undefined : { source, fallback };
+  }
+
+  choose(original: Original, box: Box, format: 'webp' | 'avif'): Variants {
+    const key = `${format} ${box.width} ${box.height} ${box.hasSizes} ${original.source}\n${original.fallback}`;
+    let variants = this.#remembered.get(key);
+    if (!variants) {
+      variants = this.#forBox(box, (parameters, descriptor) => {
+        const request = { ...original, parameters: { ...parameters, format } };
+        return {
+          ...hashed(this.#needs.resolver.resolve(request)),
+          jobUrl: this.#needs.urls.jobUrl(request),
+          descriptor,
+        };
+      });
+      this.#remembered.set(key, variants);
+    }
+    return variants;
+  }
+
+  #forBox(
+    { width, height, hasSizes }: Box,
+    candidate: (parameters: Parameters, descriptor: string) => Candidate,
+  ): Variants {
+    if (hasSizes) {
+      const candidates = this.#ladder.map((rung) => candidate({ w: `${rung}` }, `${rung}w`));
+      const src = candidates[this.#ladder.findIndex((rung) => rung >= (width ?? SRC_OF_A_LADDER))] ?? candidates.at(-1);
+      if (src) return { src, candidates };
+    }
+    const src = candidate(this.#covering(width, height, 1), '1x');
+    const double = candidate(this.#covering(width, height, 2), '2x');
+    return { src, candidates: width || height ? [src, double] : [src] };
+  }
+
+  /** At least as many pixels as the box, in the picture's own shape. Past the top of the ladder: its natural size. */
+  #covering(width: number | undefined, height: number | undefined, density: number): Parameters {
+    const snap = (side: number): string | undefined => this.#ladder.find((rung) => rung >= side * density)?.toString();
+    const [w, h] = [width ? snap(width) : undefined, height ? snap(height) : undefined];
+    if ((width && !w) || (height && !h)) return {};
+    return { ...(w && { w }), ...(h && { h }), ...(w && h && { fit: 'outside' }) };
+  }
+}
+
+/** Some file systems ignore case and Unicode form, so an exclusion must too. */
+function comparable(path: string): string {
+  return `${path.normalize().toLowerCase()}/`;
+}

@@ -1,0 +1,89 @@
+import { randomUUID } from 'node:crypto';
+import { createWriteStream } from 'node:fs';
+import { readFile, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import { ThumbwellError } from '../errors.ts';
+import { extensionOf } from '../job/uid.ts';
+import type { Renderer } from '../render/renderer.ts';
+import { Semaphore } from '../support/semaphore.ts';
+import { formatBytes } from '../support/units.ts';
+import type { Sources } from './sources.ts';
+
+const MAX_UPLOADS = 64;
+const IN_MEMORY_AT_ONCE = 2;
+
+interface Needs {
+  renderer: Pick<Renderer, 'open'>;
+  sources: Pick<Sources, 'location'>;
+  maxBytes: number;
+}
+
+export interface Uploaded {
+  source: string;
+  width: number;
+  height: number;
+}
+
+/** Takes in new sources. A body goes to a temporary file as it arrives, so a slow sender holds no memory. */
+export class Uploads {
+  readonly #needs: Needs;
+  readonly #checking = new Semaphore(IN_MEMORY_AT_ONCE);
+  #count = 0;
+
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
+
+  /** `unwrap` takes the file out of its envelope, if it came in one. */
+  async accept(body: AsyncIterable<Buffer>, unwrap: (bytes: Buffer) => Promise<Buffer>): Promise<Uploaded> {
+    if (this.#count >= MAX_UPLOADS) throw new ThumbwellError('overloaded', 'Too many uploads at once');
+    const spool = join(tmpdir(), `thumbwell-upload-${randomUUID()}`);
+    this.#count += 1;
+    try {
+      await pipeline(this.#limited(body), createWriteStream(spool, { flags: 'wx', mode: 0o600 }));
+      return await this.#checking.run(async () => this.#keep(await unwrap(await readFile(spool))));
+    } finally {
+      this.#count -= 1;
+      await rm(spool, { force: true });
+    }
+  }
+
+  checkSize(size: number): void {
+    const { maxBytes } = this.#needs;
+    if (size <= maxBytes) return;
+    throw new ThumbwellError(
+      'body_too_large',
+      `An upload can be at most ${formatBytes(maxBytes)} (limits.sourceBytes)`,
+    );
+  }
+
+  async *#limited(body: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+    let size = 0;
+    for await (const chunk of body) {
+      size += chunk.length;
+      this.checkSize(size);
+      yield chunk;
+    }
+  }
+
+  async #keep(bytes: Buffer): Promise<Uploaded> {
+    const { renderer, sources } = this.#needs;
+    const picture = await renderer.open(bytes);
+    // A good header says nothing about the rest of the file.
+    await picture.render({
+      source: '',
+      steps: [{ op: 'resize', width: 16, height: 16, fit: 'inside' }],
+      format: 'png',
+    });
+
+    const { format, width, height } = picture.header;
+    // An SVG can hold scripts, and the source location is often served as it is.
+    const [extension, contentType] =
+      format === 'svg' ? ['bin', 'application/octet-stream'] : [extensionOf(format), `image/${format}`];
+    const source = `uploads/${new Date().toISOString().slice(0, 7)}/${randomUUID()}.${extension}`;
+    await sources.location.write(source, bytes, { contentType, isNew: true });
+    return { source, width, height };
+  }
+}

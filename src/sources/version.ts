@@ -1,0 +1,49 @@
+import { createHash } from 'node:crypto';
+import { setImmediate } from 'node:timers/promises';
+import type { Content } from '../storage/storage.ts';
+
+// A version says what a source held, and is kept with each entry. It is three things joined:
+// - a digest of the content, which decides whether it has changed. So a deploy that rewrites every file, or two
+//   nodes with a copy each, cause no render;
+// - when that was seen, in milliseconds and base 36, so that no node checks a source that another has just read;
+// - the storage's validator, which makes the usual check cheap.
+const DIGEST_END = 12;
+const TIME_END = DIGEST_END + 9;
+const HASH_SLICE_BYTES = 2 ** 18; // about as long to hash as a hit takes to serve
+
+/** Hashes in slices, so that a large source does not hold up the event loop. */
+export async function versionOf({ bytes, validator }: Content): Promise<string> {
+  const hash = createHash('sha256');
+  for (let start = 0; start < bytes.length; start += HASH_SLICE_BYTES) {
+    if (start > 0) await setImmediate();
+    hash.update(bytes.subarray(start, start + HASH_SLICE_BYTES));
+  }
+  return seenNow(hash.digest('base64url'), validator);
+}
+
+export function confirmed(version: string): string {
+  return seenNow(version, validatorIn(version));
+}
+
+export function isSameContent(version: string, other: string): boolean {
+  return other.startsWith(version.slice(0, DIGEST_END));
+}
+
+/** In milliseconds. A time in the future comes from a clock that is wrong, and counts as old. */
+export function ageOf(version: string): number {
+  return Math.abs(Date.now() - Number.parseInt(version.slice(DIGEST_END, TIME_END), 36));
+}
+
+export function validatorIn(version: string): string {
+  return version.slice(TIME_END);
+}
+
+function seenNow(digest: string, validator: string): string {
+  return (
+    digest.slice(0, DIGEST_END) +
+    Date.now()
+      .toString(36)
+      .padStart(TIME_END - DIGEST_END, '0') +
+    validator
+  );
+}
