@@ -11,6 +11,7 @@ import { noteServerSettings } from '../embedded/server-settings.ts';
 import { hasCode, systemCode, ThumbwellError } from '../errors.ts';
 import { createService, drain, isLoopback } from '../http/service.ts';
 import { drawDemoPictures } from '../render/demo-pictures.ts';
+import { checkSourceFolder } from '../sources/open-sources.ts';
 import { Monitor } from '../support/monitor.ts';
 import type { Queue } from '../upkeep/tasks/queue.ts';
 import { type Parts, type Role, wire } from '../wiring.ts';
@@ -64,6 +65,7 @@ async function serve(source: string | undefined, flags: ServeFlags): Promise<voi
     await drawDemoPictures(config.source);
   }
   requireSource(config);
+  await checkSourceFolder(config);
   if (slot !== undefined) config.limits = shareOfLimits(config, slot);
 
   const tokenFile = config.adminToken || config.databaseUrl ? undefined : join(config.dataDir, 'admin-token');

@@ -9,11 +9,14 @@ export async function openSources(
   config: Pick<Config, 'source' | 'origins' | 'dragonflyPaths' | 'limits'>,
 ): Promise<Sources> {
   const { source, origins, limits } = config;
-  if (source !== undefined && !isBucket(source) && !(await stat(source).catch(ignore))?.isDirectory()) {
-    throw new ThumbwellError('bad_setting', `The source ${quote(source)} is not a folder`);
-  }
+  await checkSourceFolder(config);
   const location = source === undefined ? undefined : await openStorage(source, limits.storageMs);
   // undici takes a while to load, and most sites have no use for it.
   const web = origins.length > 0 ? new (await import('../storage/web.ts')).Web(origins, limits.storageMs) : undefined;
   return new Sources(location, web, config);
+}
+
+export async function checkSourceFolder({ source }: Pick<Config, 'source'>): Promise<void> {
+  if (source === undefined || isBucket(source) || (await stat(source).catch(ignore))?.isDirectory()) return;
+  throw new ThumbwellError('bad_setting', `The source ${quote(source)} is not a folder`);
 }

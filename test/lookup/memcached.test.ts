@@ -64,9 +64,12 @@ describe.each(Object.entries(SET_UPS))('%s', (name, setUp) => {
       expect(await valuesOf(transport, 'a')).toEqual(['wins']);
     }
 
-    const keys = Array.from({ length: 3000 }, (_, index) => `${index}`.padEnd(250, 'k'));
-    await transport.write(keys.map((key) => put(key, key)));
-    expect(await valuesOf(transport, ...keys)).toEqual(keys);
+    // Many lengths, since over TLS it matters where the last record ends.
+    for (const length of [3000, 117, 134, 151, 168, 185, 202, 219, 236, 253]) {
+      const keys = Array.from({ length }, (_, index) => `${index}`.padEnd(250, 'k'));
+      await transport.write(keys.map((key) => put(key, key)));
+      expect(await valuesOf(transport, ...keys)).toEqual(keys);
+    }
   });
 
   test('serves hits, forgets what is purged, and is taken back after a restart', async () => {

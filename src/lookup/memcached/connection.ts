@@ -1,5 +1,5 @@
 import { connect, isIP, type Socket } from 'node:net';
-import { connect as connectTls } from 'node:tls';
+import { connect as connectTls, TLSSocket } from 'node:tls';
 import type { MemcachedAddress } from '../../support/memcached-address.ts';
 import { afterDeadline } from '../../support/time.ts';
 
@@ -36,6 +36,7 @@ export class Connection {
   readonly #deadlineMs: number;
   readonly #calls: Call[] = [];
   #unread: Buffer = Buffer.alloc(0);
+  #tail: Buffer | undefined;
   #isShakingHands: boolean;
   #failure: Error | undefined;
 
@@ -74,7 +75,8 @@ export class Connection {
           reject(error);
         },
       });
-      this.#socket.write(request);
+      if (this.#socket instanceof TLSSocket) this.#writeInRecords(Buffer.from(request));
+      else this.#socket.write(request);
     });
   }
 
@@ -82,6 +84,21 @@ export class Connection {
     this.#failure ??= reason;
     this.#socket.destroy();
     for (const call of this.#calls.splice(0)) call.reject(this.#failure);
+  }
+
+  /**
+   * memcached 1.6.18 stalls if the last TLS record that it gets does not fit in its buffer, since it then waits for
+   * the socket to become readable again. So the last byte of all that is queued goes in a record of its own.
+   */
+  #writeInRecords(request: Buffer): void {
+    const tail = request.subarray(-1);
+    const head = Buffer.concat([this.#tail ?? Buffer.alloc(0), request.subarray(0, -1)]);
+    this.#tail = tail;
+    this.#socket.write(head, () => {
+      if (this.#tail !== tail) return;
+      this.#tail = undefined;
+      this.#socket.write(tail);
+    });
   }
 
   #receive(data: Buffer): void {
