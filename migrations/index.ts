@@ -3,6 +3,7 @@ import { up as index } from './001-index.ts';
 import { up as tasks } from './002-tasks.ts';
 import { up as dragonfly } from './003-dragonfly.ts';
 import { up as fleet } from './004-fleet.ts';
+import { up as sourceFacts } from './005-source-facts.ts';
 
 type Up = (db: Kysely<unknown>, schema: string) => Promise<void>;
 
@@ -12,6 +13,7 @@ const steps: Record<string, Up> = {
   '002-tasks': tasks,
   '003-dragonfly': dragonfly,
   '004-fleet': fleet,
+  '005-source-facts': sourceFacts,
 };
 
 export function migrationsFor(schema: string): Record<string, Migration> {

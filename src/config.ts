@@ -28,7 +28,8 @@ const limits = z.strictObject({
   sourceBytes: bytes.default(100e6),
   sourcePixels: count().default(210e6),
   frames: count().default(1000),
-  resultSide: count().default(8192),
+  resultSide: count().optional(),
+  resultPixels: count().optional(),
   steps: count().default(16),
   batch: count().default(1000),
   jsonBytes: bytes.default(1e6),
@@ -45,6 +46,14 @@ const limits = z.strictObject({
   memcachedMs: milliseconds.default(250),
   pageMs: milliseconds.default(500),
 } satisfies Record<LimitName, z.ZodType>);
+
+/** Someone who raises `resultSide` also means to allow a square of that side. 16,383 is WebP's own limit. */
+function withResultLimits<Given extends { resultSide?: number; resultPixels?: number }>(
+  given: Given,
+): Given & { resultSide: number; resultPixels: number } {
+  const { resultSide = 16_383, resultPixels = Math.max(8192, given.resultSide ?? 0) ** 2 } = given;
+  return { ...given, resultSide, resultPixels };
+}
 
 const processCall = z.union([text.transform((name): [string] => [name]), z.tuple([text], z.json())]);
 const preset = z
@@ -94,9 +103,10 @@ const schema = z.strictObject({
   origins: texts.transform(checked((origins) => origins.map(parseOrigin))).default([]),
   revalidate: seconds.default(60),
   grace: seconds.default(86_400),
+  keepCopyright: toggle.default(false),
   presets: z.record(text, preset).transform(toMap).prefault({}),
   processors: z.record(text, processor).transform(toMap).prefault({}),
-  limits: limits.prefault({}),
+  limits: limits.transform(withResultLimits).prefault({}),
   dragonflySecret: z.string().min(1, 'cannot be empty').optional(),
   dragonflyUrlFormat: text.regex(/^\/.*:job\b/, 'must be a path that holds :job').default('/media/:job/:name'),
   dragonflyPaths: texts.default([]),

@@ -46,6 +46,8 @@ export interface ThumbwellOptions {
   maxSize?: Amount;
   /** Collects results that have not been used for this long, such as `90d`. Default never. */
   unusedFor?: Amount;
+  /** Keeps the creator and copyright tags of a source, and no other metadata. Default false. */
+  keepCopyright?: boolean;
   presets?: Record<string, PresetOptions>;
   processors?: Record<string, Processor>;
   /** docs/configuration.md lists them, with their defaults. */
@@ -84,7 +86,7 @@ export interface Processor {
 
 export type LimitName =
   | `${'source' | 'json' | 'html' | 'memory'}Bytes`
-  | `${'source' | 'render'}Pixels`
+  | `${'source' | 'result' | 'render'}Pixels`
   | `${'wait' | 'render' | 'storage' | 'database' | 'memcached' | 'page'}Ms`
   | 'frames'
   | 'resultSide'

@@ -1,4 +1,5 @@
 // The only file that knows every part. It builds them from the bottom up, and hands each just what it needs.
+
 import { join } from 'node:path';
 import type { Config } from './config.ts';
 import { DragonflyScheme } from './dragonfly/url-scheme.ts';
@@ -34,6 +35,7 @@ import { PurgedTable } from './lookup/postgres/purged-table.ts';
 import { RetiredTable } from './lookup/postgres/retired-table.ts';
 import { TwoTierIndex } from './lookup/two-tier-index.ts';
 import { Usage } from './lookup/usage.ts';
+import { Backfill } from './make/backfill.ts';
 import { Background } from './make/background.ts';
 import { type BestUrls, bestUrlsFrom } from './make/best-urls.ts';
 import { Failures } from './make/failures.ts';
@@ -119,6 +121,8 @@ interface Results {
 interface Make {
   renderer: Renderer;
   failures: Failures;
+  backfill: Backfill;
+  jobRenderer: JobRenderer;
   locator: Locator;
   flights: Flights<Result>;
   recorder: Recorder;
@@ -258,7 +262,8 @@ function wireMake(
     waiting: Math.max(0, flights.size - renderer.running),
   }));
 
-  const jobRenderer = new JobRenderer({ sources, renderer, failures, monitor, namespace, limits });
+  const backfill = new Backfill({ entries, writer });
+  const jobRenderer = new JobRenderer({ sources, renderer, failures, backfill, monitor, namespace, limits });
   const batches = new SourceBatches({ leases, entries, files, jobRenderer, faults, renders });
   const otherNodes = new OtherNodes({ leases, entries, files, faults });
   const recorder = new Recorder({ files, writer, sweeper, otherNodes, monitor, limits });
@@ -267,7 +272,19 @@ function wireMake(
   const background = new Background({ findOrMake, flights, renders });
   const storedUrls = new StoredUrls({ index, entries, retired, usage, hotFiles, files, findOrMake });
   const bestUrls = bestUrlsFrom({ resolver, urls, locator });
-  return { renderer, failures, locator, flights, recorder, findOrMake, background, storedUrls, bestUrls };
+  return {
+    renderer,
+    failures,
+    backfill,
+    jobRenderer,
+    locator,
+    flights,
+    recorder,
+    findOrMake,
+    background,
+    storedUrls,
+    bestUrls,
+  };
 }
 
 function wireUpkeep(
@@ -275,7 +292,7 @@ function wireUpkeep(
   { resolver, schemes }: Jobs,
   { cache, entries, retired, purged, missing, tasks, leases, invalidations, usage, writer }: Lookup,
   { files, sweeper, foreignFiles }: Results,
-  { failures, locator, recorder, background }: Make,
+  { failures, backfill, jobRenderer, locator, recorder, background }: Make,
 ): Upkeep {
   const { faults, metrics } = monitor;
   const { namespace, limits, publicUrl, maxSize } = config;
@@ -290,6 +307,7 @@ function wireUpkeep(
     retired,
     writer,
     background,
+    jobRenderer,
     deletions,
     monitor,
     shutdown,
@@ -313,7 +331,7 @@ function wireUpkeep(
       ),
     startUpkeep(): Promise<void> {
       revalidator.start();
-      return startTimers({ invalidations, usage, leases, retired, purged, sweeper, faults, shutdown });
+      return startTimers({ invalidations, usage, backfill, leases, retired, purged, sweeper, faults, shutdown });
     },
     keepToBudget: (): void => keepToBudget(config, { collector, recorder, monitor, shutdown }),
     // pg-boss takes a while to load, and the library has no use for it.

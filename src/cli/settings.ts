@@ -60,6 +60,7 @@ const SETTINGS = {
     variable: 'THUMBWELL_GC_SCHEDULE',
     flag: ['--gc-schedule <cron>', 'when to collect, in UTC (default: hourly)'],
   },
+  keepCopyright: { variable: 'THUMBWELL_KEEP_COPYRIGHT' },
   grace: { variable: 'THUMBWELL_GRACE' },
   limits: { variable: 'THUMBWELL_LIMITS' },
   logLevel: { variable: 'THUMBWELL_LOG_LEVEL' },

@@ -34,6 +34,9 @@ const FLAGS: Record<string, (job: Job, next: () => string) => unknown> = {
   '-auto-orient': () => 'always done',
   '-strip': () => 'always done',
   '+repage': () => 'always done',
+  // These two say how to pack the pixels, which we choose ourselves.
+  '-sampling-factor': (_job, next) => next(),
+  '-interlace': (_job, next) => next(),
   '-quality': (job, next) => Object.assign(job, { quality: Number(readParameters([['quality', next()]]).q) }),
   '-resize': (job, next) => job.steps.push(stepOfGeometry(next())),
   '-thumbnail': (job, next) => job.steps.push(stepOfGeometry(next())),

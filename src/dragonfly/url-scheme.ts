@@ -52,7 +52,7 @@ export class DragonflyScheme implements UrlScheme {
       const joined = join(
         JSON.parse(json.replace(JSON_STRING_OR_NUMBER, (token) => (token[0] === '"' ? token : `"${token}"`))),
       );
-      this.#checkSha(joined, sha ?? new URLSearchParams(query).get('sha'));
+      this.#checkSha(joined, sha ?? shaIn(query));
       const wanted = hashed(translate(steps, this.#resolver));
       return {
         source: wanted.job.source,
@@ -76,6 +76,11 @@ export class DragonflyScheme implements UrlScheme {
       sha.length === 8 && !dragonflyLegacySha ? '; one of 8 characters needs the dragonflyLegacySha setting' : '';
     throw new ThumbwellError('bad_token', `The sha does not match this Dragonfly job${hint}`);
   }
+}
+
+/** Rails's asset helpers add `?timestamp` to a URL that already has a query. */
+function shaIn(query: string): string | null {
+  return new URLSearchParams(query.replace(/\?|&amp;/g, '&')).get('sha');
 }
 
 /** As in Dragonfly, each parameter but the job may be left out, along with the separator before it. */

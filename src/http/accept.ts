@@ -20,6 +20,12 @@ export function negotiate(accept: string, source: string): Job['format'] {
   return jpeg === best ? 'jpeg' : 'png';
 }
 
+/** The modern formats that the header names and does not refuse. */
+export function namedFormats(accept: string): ('avif' | 'webp')[] {
+  const weights = new Map(accept.toLowerCase().split(',').map(readRange));
+  return (['avif', 'webp'] as const).filter((format) => weights.get(`image/${format}`));
+}
+
 function readRange(range: string): [type: string, weight: number] {
   const weight = Number(/;\s*q\s*=\s*([\d.]+)/.exec(range)?.[1] ?? 1);
   return [range.split(';', 1).join().trim(), Math.min(1, weight || 0)];

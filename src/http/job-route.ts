@@ -1,12 +1,14 @@
 import { isUrl } from '../job/source.ts';
 import type { JobLink, UrlScheme } from '../job/url-schemes.ts';
 import type { Urls } from '../job/urls.ts';
+import { hasLostAnimation, isWorseThanSource } from '../lookup/entry.ts';
 import type { FindOrMake } from '../make/find-or-make.ts';
 import type { ForeignFiles } from '../results/foreign-files.ts';
+import type { Result } from '../results/result.ts';
 import { type Sources, sourceNotFound } from '../sources/sources.ts';
 import { secondsSince } from '../support/metrics.ts';
 import type { Monitor } from '../support/monitor.ts';
-import { negotiate } from './accept.ts';
+import { namedFormats, negotiate } from './accept.ts';
 import { type Answer, type Incoming, READ_METHODS, type Route, withHeaders } from './exchange.ts';
 import { fileAnswer, relayedAnswer } from './file-answers.ts';
 import { CACHE_STATUS, resultAnswer } from './image-answers.ts';
@@ -30,7 +32,16 @@ export function jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, pro
     const imported =
       importedAs && (await monitor.faults.survive('imports', foreignFiles.importedFor(wanted, importedAs), { source }));
     if (imported) return withHeaders(await fileAnswer(request, imported), { 'Cache-Status': CACHE_STATUS.postgres });
-    return resultAnswer(request, await findOrMake.get(wanted, request), urls);
+    const result = await findOrMake.get(wanted, request);
+    const mayDoBetter = isAuto && wanted.job.format === 'avif' && isWorseThanSource(result.entry);
+    return resultAnswer(request, mayDoBetter ? await betterAsWebp(request, link, result) : result, urls);
+  }
+
+  /** AVIF cannot move, and is poor at graphics. */
+  async function betterAsWebp(request: Incoming, link: JobLink, avif: Result): Promise<Result> {
+    if (!namedFormats(request.header('accept') ?? '').includes('webp')) return avif;
+    const webp = await findOrMake.get(link.jobFor('webp'), request);
+    return hasLostAnimation(avif.entry) || webp.bytes.length < avif.bytes.length ? webp : avif;
   }
 
   async function original(request: Incoming, { source }: JobLink): Promise<Answer> {

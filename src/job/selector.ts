@@ -1,7 +1,7 @@
 import { quote } from '../errors.ts';
 import { badParameter } from './parameters.ts';
 import { checkSignature } from './signature.ts';
-import { canonicalSource, isPlainText } from './source.ts';
+import { canonicalSource, isPlainText, spellingsOf } from './source.ts';
 
 /** Which results an operation concerns. A prefix is matched against the start of each source. */
 export type Selector = { source: string } | { prefix: string } | { signature: string } | { all: true };
@@ -18,4 +18,10 @@ export function checkSelector(value: unknown): Selector {
   }
   if (item === '' || !isPlainText(item)) throw badParameter(`prefix must be the start of a source, not ${quote(item)}`);
   return { prefix: item };
+}
+
+/** One for each way in which its name may be spelled. */
+export function inEverySpelling(selector: Selector): Selector[] {
+  if ('source' in selector) return spellingsOf(selector.source).map((source) => ({ source }));
+  return 'prefix' in selector ? spellingsOf(selector.prefix).map((prefix) => ({ prefix })) : [selector];
 }

@@ -3,6 +3,17 @@ import { quote, ThumbwellError } from '../errors.ts';
 const MAX_PATH_BYTES = 1024; // the longest S3 key
 const MAX_URL_LENGTH = 2048; // Postgres cannot index much more
 
+/** What an entry records of its source, so that choices can be made without reading a file. */
+export interface SourceFacts {
+  /** In bytes. */
+  sourceSize: number;
+  /** Upright, and of one frame. */
+  sourceWidth: number;
+  sourceHeight: number;
+  /** More than 1 if it moves. */
+  sourceFrames: number;
+}
+
 export function isUrl(source: string): boolean {
   return /^https?:\/\//i.test(source);
 }
@@ -55,4 +66,16 @@ export function isPlainText(text: string): boolean {
 /** Judged by name, for choices that must be made before the source is read. */
 export function mayBeAnimated(source: string): boolean {
   return !/\.(jpe?g|png|avif|hei[cf]|tiff?|bmp|svg)$/i.test(isUrl(source) ? new URL(source).pathname : source);
+}
+
+/**
+ * The ways in which one name may be stored, the given one first. Macs write "é" as two code points (NFD), and nearly
+ * everything else as one (NFC). A folder and a file in it can differ in this.
+ */
+export function spellingsOf(path: string): string[] {
+  if (isUrl(path) || /^[ -~]*$/.test(path)) return [path];
+  const nameStart = path.lastIndexOf('/') + 1;
+  const forms = (text: string): string[] => [text, text.normalize('NFC'), text.normalize('NFD')];
+  const names = forms(path.slice(nameStart));
+  return [...new Set(forms(path.slice(0, nameStart)).flatMap((folder) => names.map((name) => folder + name)))];
 }

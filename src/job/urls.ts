@@ -57,7 +57,9 @@ export class Urls {
 /** Reads what follows `/img/`, without checking its token. */
 export function parseJobUrl(tail: string): { request: JobRequest; token?: string } {
   const [path, query] = splitQuery(tail);
-  const pairs = [...new URLSearchParams(query)].filter(([name]) => !TRACKING_PARAMETER.test(name));
+  // A URL that was escaped for HTML once too often, or copied from a page's source.
+  const unescaped = query.replace(/&(amp(;|%3b))+/gi, '&');
+  const pairs = [...new URLSearchParams(unescaped)].filter(([name]) => !TRACKING_PARAMETER.test(name));
   const { s: token, fallback } = Object.fromEntries(pairs);
   if (fallback !== undefined && !isSameSitePath(fallback)) {
     throw badParameter(`fallback must be a path on this site, not ${quote(fallback)}`);

@@ -1,4 +1,5 @@
 import type { Job } from '../job/job.ts';
+import type { SourceFacts } from '../job/source.ts';
 
 export type Tier = 'memcached' | 'memory' | 'postgres';
 
@@ -14,8 +15,12 @@ export interface PublicEntry {
   height: number | null;
 }
 
+type OrNull<T> = { [Key in keyof T]: T[Key] | null };
+
 /** What the index holds for a signature, in both tiers. */
-export interface Entry extends PublicEntry {
+export interface Entry extends PublicEntry, OrNull<SourceFacts> {
+  /** Null for another program's file. */
+  source: string | null;
   /** Which state of the source was rendered; see sources/version.ts. */
   sourceVersion: string | null;
   /** When its use was last recorded; see usage.ts. */
@@ -24,12 +29,20 @@ export interface Entry extends PublicEntry {
   tier?: Tier;
 }
 
-/** An entry with the columns that only Postgres keeps. `job` and `source` are null for another program's file. */
+/** An entry with the columns that only Postgres keeps. `job` is null for another program's file. */
 export interface EntryRow extends Entry {
-  source: string | null;
   job: Job | null;
   imported: boolean;
   createdAt: Date;
+}
+
+/** Whether the source itself would serve a browser better. False if the entry is too old to know. */
+export function isWorseThanSource(entry: Entry): boolean {
+  return (entry.size ?? 0) > (entry.sourceSize ?? Number.POSITIVE_INFINITY) || hasLostAnimation(entry);
+}
+
+export function hasLostAnimation({ sourceFrames, contentType }: Entry): boolean {
+  return (sourceFrames ?? 1) > 1 && contentType !== 'image/webp' && contentType !== 'image/gif';
 }
 
 export function publicEntry({ signature, uid, contentType, size, width, height }: PublicEntry): PublicEntry {
@@ -37,9 +50,10 @@ export function publicEntry({ signature, uid, contentType, size, width, height }
 }
 
 /** As `list` and `inspect` print it. */
-export function publicRow(
-  row: EntryRow,
-): PublicEntry & Pick<EntryRow, 'source' | 'job' | 'imported' | 'createdAt' | 'usedAt'> {
-  const { source, job, imported, createdAt, usedAt } = row;
-  return { ...publicEntry(row), source, job, imported, createdAt, usedAt };
+export function publicRow({
+  sourceVersion: _version,
+  tier: _tier,
+  ...row
+}: EntryRow): Omit<EntryRow, 'sourceVersion' | 'tier'> {
+  return row;
 }

@@ -11,12 +11,14 @@ import type { Sources } from '../sources/sources.ts';
 import { secondsSince } from '../support/metrics.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { withDeadline } from '../support/time.ts';
+import type { Backfill } from './backfill.ts';
 import type { Failures } from './failures.ts';
 
 interface Needs {
   sources: Pick<Sources, 'read'>;
   renderer: Pick<Renderer, 'open'>;
   failures: Failures;
+  backfill: Pick<Backfill, 'note'>;
   monitor: Pick<Monitor, 'faults' | 'metrics'>;
   namespace: string;
   limits: Limits;
@@ -66,7 +68,9 @@ export class JobRenderer {
       size: bytes.length,
       width,
       height,
+      source: job.source,
       sourceVersion: source.version,
+      ...source.picture.facts,
       usedAt: new Date(),
     };
     return { entry, bytes, from: 'unrecorded' };
@@ -75,6 +79,7 @@ export class JobRenderer {
   async #open(source: string): Promise<OpenSource> {
     const { bytes, version, release } = await this.#needs.sources.read(source);
     const picture = await this.#needs.renderer.open(bytes);
+    this.#needs.backfill.note(source, version, picture.facts);
     return { picture, version, close: () => picture.isIdle && release() };
   }
 }

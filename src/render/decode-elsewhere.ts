@@ -1,11 +1,9 @@
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
-import sharp from 'sharp';
 import { loadOptional } from '../support/optional.ts';
 import type { Header } from './header.ts';
 
 const TYPE = { short: 3, long: 4, bytes: 7 };
-const DISPLAY_P3 = Buffer.from('colrnclx\0\x0c', 'latin1');
 
 /**
  * Decodes HEIC or BMP in a worker thread, and gives the pixels as an uncompressed TIFF. That is the cheapest way to
@@ -29,14 +27,7 @@ export async function decodeElsewhere(bytes: Buffer, header: Header, deadlineMs:
       await worker.terminate();
     }
   });
-  return asTiff(pixels, header, header.icc ?? (await namedProfile(bytes, header)));
-}
-
-/** Some phones name Display P3 by its code, 12, rather than embed a profile. */
-async function namedProfile(bytes: Buffer, { format }: Header): Promise<Buffer | undefined> {
-  if (format !== 'heic' || !bytes.subarray(0, 65_536).includes(DISPLAY_P3)) return undefined;
-  const swatch = sharp({ create: { width: 1, height: 1, channels: 3, background: 'white' } });
-  return (await sharp(await swatch.withIccProfile('p3').png().toBuffer()).metadata()).icc;
+  return asTiff(pixels, header, header.icc);
 }
 
 function asTiff(pixels: Uint8Array, { width, height, hasAlpha }: Header, icc: Buffer = Buffer.alloc(0)): Buffer {

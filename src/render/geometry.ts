@@ -13,7 +13,7 @@ export interface Box extends Size {
 
 /** A step worked out in exact pixels, so that sharp's own rounding never decides a size. */
 export type Operation =
-  | ({ op: 'scale' } & Size)
+  | ({ op: 'scale'; kernel?: 'nearest' } & Size)
   | ({ op: 'extract' } & Box)
   | { op: 'pad'; left: number; top: number; right: number; bottom: number }
   | ({ op: 'smart-crop'; strategy: 'attention' | 'entropy' } & Size)
@@ -36,6 +36,31 @@ export function operationsFor(step: Step, size: Size, isDrawing: boolean): Opera
     default:
       return [step];
   }
+}
+
+/** `moved` means that every pixel keeps its colour, as in a crop or a flip. */
+export type Change = 'none' | 'moved' | 'resampled';
+
+/** A drawing is drawn at its final size, so scaling it resamples nothing. */
+export function changeBy(steps: Step[], sourceSize: Size, isDrawing: boolean): Change {
+  let [size, change]: [Size, Change] = [sourceSize, 'none'];
+  for (const step of steps) {
+    for (const operation of operationsFor(step, size, isDrawing)) {
+      if (isIdle(operation, size)) continue;
+      const isRightAngle = operation.op === 'rotate' && operation.degrees % 90 === 0;
+      const moves = ['extract', 'smart-crop', 'pad', 'flip', ...(isDrawing ? ['scale'] : [])].includes(operation.op);
+      if (!moves && !isRightAngle) return 'resampled';
+      [size, change] = [sizeAfter(operation, size), 'moved'];
+    }
+  }
+  return change;
+}
+
+export function isIdle(operation: Operation, size: Size): boolean {
+  const { width, height } = sizeAfter(operation, size);
+  return (
+    width === size.width && height === size.height && ['scale', 'extract', 'pad', 'smart-crop'].includes(operation.op)
+  );
 }
 
 /** Exact, except after a slanting rotation or a processor. */

@@ -1,11 +1,15 @@
-import sharp, { type SharpOptions } from 'sharp';
+import sharp, { type Metadata } from 'sharp';
 import type { Limits } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import { formatCount } from '../support/units.ts';
-import { type SourceFormat, sniff } from './sniff.ts';
-
-/** We check the limits ourselves. sharp's default `failOn` would refuse JPEGs with harmless stray bytes. */
-export const INPUT: SharpOptions = { limitInputPixels: false, failOn: 'error', autoOrient: true };
+import { type ColourCodes, differsFromSrgb } from './colour.ts';
+import { apngTiming } from './formats/apng.ts';
+import { heifColourCodes } from './formats/heif.ts';
+import { jpegQuality } from './formats/jpeg.ts';
+import { leadingChunk } from './formats/png.ts';
+import { isLosslessWebp } from './formats/webp.ts';
+import type { Input } from './input.ts';
+import type { SourceFormat } from './sniff.ts';
 
 /** What is known of a source before any pixel is decoded. The size is upright, and of one frame. */
 export interface Header {
@@ -16,13 +20,18 @@ export interface Header {
   pages: number;
   hasAlpha: boolean;
   animation?: { delay?: number[]; loop?: number };
+  /** It has been through a lossy encoder, so it is taken for a photograph. */
+  isLossy: boolean;
+  jpegQuality?: number;
   icc?: Buffer;
-  isDeepGrey?: boolean;
+  /** Colour that we must convert ourselves; see colour.ts. */
+  colour?: ColourCodes | 'plain-cmyk';
+  /** What sharp read. It cannot read a BMP. */
+  metadata?: Metadata;
 }
 
-export async function readHeader(bytes: Buffer, limits: Limits, page?: number): Promise<Header> {
-  const format = sniff(bytes);
-  const header = format === 'bmp' ? bmpHeader(bytes) : await sharpHeader(bytes, format, page);
+export async function readHeader(input: Input, limits: Limits, page?: number): Promise<Header> {
+  const header = input.format === 'bmp' ? bmpHeader(input.bytes) : await sharpHeader(input, page);
   const frames = header.animation ? header.pages : 1;
   if (frames > limits.frames) {
     throw new ThumbwellError(
@@ -30,7 +39,8 @@ export async function readHeader(bytes: Buffer, limits: Limits, page?: number): 
       `The source has ${formatCount(frames)} frames, more than ${limits.frames} (limits.frames)`,
     );
   }
-  checkPixels('The source', { ...header, frames }, limits);
+  // A drawing has no pixels until it is drawn, at the size that is asked for.
+  if (header.format !== 'svg') checkPixels('The source', { ...header, frames }, limits);
   return header;
 }
 
@@ -52,19 +62,38 @@ export function damaged(format: SourceFormat, error: unknown): ThumbwellError {
   return new ThumbwellError('damaged_image', `The ${format.toUpperCase()} source is damaged: ${reason}`);
 }
 
-async function sharpHeader(bytes: Buffer, format: SourceFormat, page?: number): Promise<Header> {
-  try {
-    const metadata = await sharp(bytes, { ...INPUT, page }).metadata();
-    const { width, height, hasAlpha, delay, loop, icc, space } = metadata;
-    const pages = format === 'heic' ? 1 : (metadata.pages ?? 1);
-    // sharp cannot turn an animation upright, so its orientation tag is ignored.
-    if (pages > 1 && (format === 'gif' || format === 'webp')) {
-      return { format, width, height, pages, hasAlpha, animation: { delay, loop } };
-    }
-    return { format, ...metadata.autoOrient, pages, hasAlpha, icc, isDeepGrey: space === 'grey16' };
-  } catch (error) {
-    throw damaged(format, error);
-  }
+async function sharpHeader({ format, bytes, options }: Input, page?: number): Promise<Header> {
+  const metadata = await sharp(bytes, { ...options, page })
+    .metadata()
+    .catch((error: unknown) => {
+      throw damaged(format, error);
+    });
+  const { width, height, hasAlpha, delay, loop, icc, pages = 1 } = metadata;
+  const header: Header = {
+    format,
+    ...metadata.autoOrient,
+    pages: format === 'heic' ? 1 : pages,
+    hasAlpha,
+    isLossy: format === 'webp' ? !isLosslessWebp(bytes) : ['jpeg', 'avif', 'heic'].includes(format),
+    jpegQuality: format === 'jpeg' ? jpegQuality(bytes) : undefined,
+    icc,
+    colour: unmanagedColour(format, bytes, metadata),
+    metadata,
+  };
+  // sharp cannot turn an animation upright, so its orientation tag is ignored.
+  const apng = format === 'png' && apngTiming(bytes);
+  if (apng) return { ...header, width, height, pages: apng.delay.length, hasAlpha: true, animation: apng };
+  const isAnimated = pages > 1 && (format === 'gif' || format === 'webp');
+  return isAnimated ? { ...header, width, height, animation: { delay, loop } } : header;
+}
+
+/** In a PNG the codes overrule a profile. In AVIF and HEIC the profile wins. */
+function unmanagedColour(format: SourceFormat, bytes: Buffer, { space, icc, hasAlpha }: Metadata): Header['colour'] {
+  if (space === 'cmyk') return icc || hasAlpha ? undefined : 'plain-cmyk';
+  const [primaries, transfer] = (format === 'png' && leadingChunk(bytes, 'cICP')) || [];
+  const inPng = primaries && transfer ? { primaries, transfer } : undefined;
+  const codes = (format === 'avif' || format === 'heic') && !icc ? heifColourCodes(bytes) : inPng;
+  return codes && differsFromSrgb(codes) ? codes : undefined;
 }
 
 function bmpHeader(bytes: Buffer): Header {
@@ -74,5 +103,5 @@ function bmpHeader(bytes: Buffer): Header {
   }
   const [width, height] = [bytes.readInt32LE(18), Math.abs(bytes.readInt32LE(22))];
   if (width <= 0 || height === 0) throw damaged('bmp', 'it has no size');
-  return { format: 'bmp', width, height, pages: 1, hasAlpha: bytes.readUInt16LE(28) === 32 };
+  return { format: 'bmp', width, height, pages: 1, isLossy: false, hasAlpha: bytes.readUInt16LE(28) === 32 };
 }

@@ -1,4 +1,4 @@
-import { type Operation, type Size, scaled, sizeAfter } from './geometry.ts';
+import { isIdle, type Operation, type Size, scaled, sizeAfter } from './geometry.ts';
 
 // A sharp pipeline does its operations in this order, and each only once, whatever the order of the calls.
 const PIPELINE_ORDER: Operation['op'][] = ['extract', 'scale', 'extract', 'blur', 'grayscale', 'sharpen'];
@@ -36,7 +36,7 @@ function scaleFirst(operations: Operation[], size: Size, isDrawing: boolean): Op
 
   let swapped: Operation[];
   if (previous.op === 'flip' || (previous.op === 'rotate' && previous.degrees % 90 === 0)) {
-    swapped = [{ op: 'scale', ...sizeAfter(previous, scale) }, previous];
+    swapped = [{ ...scale, ...sizeAfter(previous, scale) }, previous];
   } else if (isDrawing && previous.op === 'extract' && index === 1) {
     const [x, y] = [scale.width / previous.width, scale.height / previous.height];
     const whole = scaled(size, x, y, Math.ceil);
@@ -55,9 +55,7 @@ function scaleFirst(operations: Operation[], size: Size, isDrawing: boolean): Op
 function* withoutIdle(operations: Operation[], first: Size): Generator<Operation> {
   let size = first;
   for (const operation of operations) {
-    const next = sizeAfter(operation, size);
-    const keepsSize = next.width === size.width && next.height === size.height;
-    if (!keepsSize || !['scale', 'extract', 'pad', 'smart-crop'].includes(operation.op)) yield operation;
-    size = next;
+    if (!isIdle(operation, size)) yield operation;
+    size = sizeAfter(operation, size);
   }
 }

@@ -1,25 +1,28 @@
 import type { Sharp } from 'sharp';
 import type { Config } from '../config.ts';
 import { hasCode, ThumbwellError } from '../errors.ts';
-import type { Format, Job } from '../job/job.ts';
+import type { Job } from '../job/job.ts';
+import type { SourceFacts } from '../job/source.ts';
 import { ignore } from '../support/time.ts';
 import { Deadline, tooSlow } from './deadline.ts';
 import type { Decoder } from './decoder.ts';
-import { backgroundOf, canAnimate, encode, outputFormat } from './encode.ts';
-import { operationsFor, type Size } from './geometry.ts';
+import { type Encoded, encode } from './encoding/encode.ts';
+import { backgroundOf, canAnimate, outputFormat } from './encoding/output-format.ts';
+import { survey } from './encoding/survey.ts';
+import { changeBy, operationsFor, type Size } from './geometry.ts';
 import { damaged, type Header } from './header.ts';
-import type { Pixels, Raster } from './raster.ts';
+import { noticeIn } from './notice.ts';
+import { cellOf } from './pixel-art.ts';
+import { Pixels, type Raster } from './raster.ts';
 import { realise, transform } from './transform.ts';
 
 // A shared decode is held until its last job ends, so it must be small: at most 32 MB.
 const MAX_SHARED_PIXELS = 8e6;
+const MAX_SURVEYED_PIXELS = 32e6;
 
-export interface Rendered extends Size {
-  bytes: Buffer;
-  format: Format;
-}
+export interface Rendered extends Size, Encoded {}
 
-export interface RenderPool extends Pick<Config, 'limits' | 'processors'> {
+export interface RenderPool extends Pick<Config, 'limits' | 'processors' | 'keepCopyright'> {
   /** Runs `work` when a core is free, and that many pixels of the budget. `signal` ends the wait, not the work. */
   onCore<T>(pixels: number, work: () => Promise<T>, signal?: AbortSignal): Promise<T>;
 }
@@ -38,6 +41,13 @@ export class Picture {
     this.#pool = pool;
   }
 
+  /** What entries record of their source. */
+  get facts(): SourceFacts {
+    const { header, input } = this.#decoder;
+    const sourceFrames = header.animation ? header.pages : input.isSequence ? 2 : 1;
+    return { sourceSize: input.size, sourceWidth: header.width, sourceHeight: header.height, sourceFrames };
+  }
+
   /** Whether sharp has finished with the source's bytes. A render that nobody waits for any more may still be at it. */
   get isIdle(): boolean {
     return this.#running === 0;
@@ -49,35 +59,44 @@ export class Picture {
     const isAnimated = header.animation && job.frame === undefined && canAnimate(outputFormat(job, header));
     const frames = isAnimated ? header.pages : 1;
 
-    const shared = await this.#sharedDecode(job, wanted, signal);
     const blame = (error: unknown): Promise<never> => this.#blame(error, job.frame, frames);
+    const shared = await this.#sharedDecode(job, wanted, signal);
     if (shared) return this.#onCore(area(shared), () => this.#draw(job, shared, header).catch(blame), signal);
 
     const work = async (): Promise<Rendered> => {
       const source = await this.#decoder.open(job.frame, frames);
-      return this.#draw(job, source, source);
+      const isSurveyed = this.#mayBeGraphic && area(source) * frames <= MAX_SURVEYED_PIXELS;
+      return this.#draw(job, isSurveyed ? await realise(source, this.#newDeadline()) : source, source);
     };
-    return this.#onCore(area(header) * frames, () => work().catch(blame), signal);
+    const pixels = header.format === 'svg' ? Math.min(area(header), MAX_SHARED_PIXELS) : area(header) * frames;
+    return this.#onCore(pixels, () => work().catch(blame), signal);
+  }
+
+  /** Such a source is decoded whole and judged before it is scaled, since scaling makes anything look like a photograph. */
+  get #mayBeGraphic(): boolean {
+    return !this.header.isLossy && this.header.format !== 'svg';
   }
 
   async #draw(job: Job, start: Raster, sourceSize: Size): Promise<Rendered> {
-    const format = outputFormat(job, this.header);
-    const background = `#${backgroundOf(job, format)}`;
+    const { header, input } = this.#decoder;
+    const background = `#${backgroundOf(job, outputFormat(job, header))}`;
+    const sourceSurvey = this.#mayBeGraphic && start instanceof Pixels ? survey(start) : undefined;
     const context = {
       ...this.#pool,
+      ...this.#newDeadline(),
       background,
-      isDrawing: this.header.format === 'svg',
-      deadline: new Deadline(this.#pool.limits.renderMs),
+      isDrawing: header.format === 'svg',
+      cell: sourceSurvey && start instanceof Pixels && job.steps.length > 0 ? cellOf(start, sourceSurvey) : undefined,
     };
-
-    const raster = await transform(start, sourceSize, job.steps, context);
+    const drawn = await transform(start, sourceSize, job.steps, context);
     // Raw pixels are always in colour; on a grey source, sharp would turn the background grey.
-    const image = (job.background ? await realise(raster, context) : raster).open();
-    if (background.length === '#rrggbb'.length) image.flatten({ background });
-
-    const animation = raster.frames > 1 ? this.header.animation : undefined;
-    const bytes = await context.deadline.limit(encode(image, format, job.quality, animation)).toBuffer();
-    return { bytes, format, width: raster.width, height: raster.height };
+    const { open, width, height, frames } = job.background ? await realise(drawn, context) : drawn;
+    const isFlattened = background.length === '#rrggbb'.length;
+    const raster = { width, height, frames, open: () => (isFlattened ? open().flatten({ background }) : open()) };
+    const notice = this.#pool.keepCopyright && header.metadata ? noticeIn(header.metadata) : undefined;
+    const finish = { deadline: context.deadline, animation: header.animation, notice };
+    const change = changeBy(job.steps, sourceSize, context.isDrawing);
+    return { ...(await encode({ job, raster, change, input, header, sourceSurvey, finish })), width, height };
   }
 
   /** The source at the largest size that any job wants. Undefined if `job` is better off, or left, on its own. */
@@ -85,15 +104,16 @@ export class Picture {
     const own = this.#shareableSize(job);
     if (!own) return undefined;
     const sizes = this.#shared ? [] : wanted.flatMap((other) => this.#shareableSize(other) ?? []);
-    const size = {
+    const largest = {
       width: Math.max(...sizes.map(({ width }) => width)),
       height: Math.max(...sizes.map(({ height }) => height)),
     };
+    const size = this.#mayBeGraphic ? { width: this.header.width, height: this.header.height } : largest;
     if (sizes.length > 1 && area(size) <= MAX_SHARED_PIXELS) {
       const decode = async (): Promise<Pixels> => {
         const source = await this.#decoder.open(undefined, 1);
         const open = (): Sharp => source.open().resize(size.width, size.height, { fit: 'fill' });
-        return realise({ ...size, frames: 1, open }, { deadline: new Deadline(this.#pool.limits.renderMs) });
+        return realise({ ...size, frames: 1, open }, this.#newDeadline());
       };
       // If this fails, or its requester leaves, each job tries by itself and meets its own error.
       this.#shared = { size, pixels: this.#onCore(area(this.header), decode, signal).catch(ignore) };
@@ -106,6 +126,10 @@ export class Picture {
     if (first?.op !== 'resize' || frame !== undefined || header.animation || header.format === 'svg') return undefined;
     const [scale] = operationsFor(first, header, false);
     return scale?.op === 'scale' && fitsIn(scale, header) && area(scale) <= MAX_SHARED_PIXELS ? scale : undefined;
+  }
+
+  #newDeadline(): { deadline: Deadline } {
+    return { deadline: new Deadline(this.#pool.limits.renderMs) };
   }
 
   async #onCore<T>(pixels: number, work: () => Promise<T>, signal?: AbortSignal): Promise<T> {
@@ -127,7 +151,7 @@ export class Picture {
 
     const decodes = async (): Promise<unknown> => {
       const source = (await this.#decoder.open(page, frames)).open().resize(8, 8, { fit: 'fill' });
-      return new Deadline(this.#pool.limits.renderMs).limit(source).raw().toBuffer();
+      return this.#newDeadline().deadline.limit(source).raw().toBuffer();
     };
     const isDamaged = !/out of memory|allocation failed/i.test(message) && !(await decodes().catch(ignore));
     if (isDamaged) throw damaged(this.header.format, error);

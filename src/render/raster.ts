@@ -13,7 +13,7 @@ export class Pixels implements Raster {
   readonly height: number;
   readonly frames: number;
   readonly channels: Channels;
-  readonly #data: Buffer;
+  readonly data: Buffer;
 
   static async from(image: Sharp, frames = 1): Promise<Pixels> {
     const { data, info } = await image.raw().toBuffer({ resolveWithObject: true });
@@ -25,25 +25,25 @@ export class Pixels implements Raster {
     this.height = height;
     this.frames = frames;
     this.channels = channels;
-    this.#data = data;
+    this.data = data;
   }
 
-  open(): Sharp {
+  readonly open = (): Sharp => {
     const { width, height, frames, channels } = this;
     const raw = { width, height: height * frames, channels, ...(frames > 1 && { pageHeight: height }) };
-    return sharp(this.#data, { raw, limitInputPixels: false, animated: frames > 1 });
-  }
+    return sharp(this.data, { raw, limitInputPixels: false, animated: frames > 1 });
+  };
 
   frame(index: number): Pixels {
-    const length = this.#data.length / this.frames;
-    return new Pixels(this.#data.subarray(index * length, (index + 1) * length), this, 1, this.channels);
+    const length = this.data.length / this.frames;
+    return new Pixels(this.data.subarray(index * length, (index + 1) * length), this, 1, this.channels);
   }
 
   /** `change` must give every frame the same size. */
   async mapFrames(change: (frame: Pixels) => Promise<Pixels>): Promise<Pixels> {
     const first = await change(this.frame(0));
-    const frames = [first.#data];
-    for (let index = 1; index < this.frames; index += 1) frames.push((await change(this.frame(index))).#data);
+    const frames = [first.data];
+    for (let index = 1; index < this.frames; index += 1) frames.push((await change(this.frame(index))).data);
     return new Pixels(Buffer.concat(frames), first, this.frames, first.channels);
   }
 }

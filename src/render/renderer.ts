@@ -1,8 +1,11 @@
 import type { Config } from '../config.ts';
+import { ThumbwellError } from '../errors.ts';
 import { Semaphore } from '../support/semaphore.ts';
 import { Decoder } from './decoder.ts';
 import { readHeader } from './header.ts';
+import { prepare } from './input.ts';
 import { Picture, type RenderPool } from './picture.ts';
+import { binaryFormat } from './sniff.ts';
 
 const TIMES_KEPT = 32;
 
@@ -12,11 +15,12 @@ export class Renderer {
   readonly #pool: RenderPool;
   readonly #recentMs: number[] = [];
 
-  constructor({ limits, processors }: Pick<Config, 'limits' | 'processors'>) {
+  constructor({ limits, processors, keepCopyright }: Pick<Config, 'limits' | 'processors' | 'keepCopyright'>) {
     this.#cores = new Semaphore(limits.renders, limits.renderPixels);
     this.#pool = {
       limits,
       processors,
+      keepCopyright,
       onCore: (pixels, work, signal) => this.#cores.run(() => this.#time(work), signal, pixels),
     };
   }
@@ -35,7 +39,13 @@ export class Renderer {
   /** Reads the header and checks the limits. No pixel is decoded yet. */
   async open(bytes: Buffer): Promise<Picture> {
     const { limits } = this.#pool;
-    return new Picture(new Decoder(bytes, await readHeader(bytes, limits), limits), this.#pool);
+    const input = await prepare(bytes, limits.sourceBytes, (embedded) => this.#toPng(embedded));
+    return new Picture(new Decoder(input, await readHeader(input, limits), limits), this.#pool);
+  }
+
+  async #toPng(embedded: Buffer): Promise<Buffer> {
+    if (!binaryFormat(embedded)) throw new ThumbwellError('unsupported_format', 'it is in no known format');
+    return (await (await this.open(embedded)).render({ source: '', steps: [], format: 'png' })).bytes;
   }
 
   async #time<T>(work: () => Promise<T>): Promise<T> {

@@ -37,16 +37,21 @@ const XML_PREAMBLE = /<\?.*?\?>|<!--.*?-->|<!DOCTYPE\s+svg[^[>]*(\[.*?\]\s*)?>/g
 export function sniff(bytes: Buffer): SourceFormat {
   if (bytes.length === 0) throw new ThumbwellError('damaged_image', 'The source is an empty file');
   const hex = bytes.toString('hex', 0, 32);
-  const text = bytes.toString('utf8', 0, HEAD_BYTES).trimStart();
-  const format = SUPPORTED.find(([, magic]) => magic.test(hex))?.[0] ?? heifFormat(bytes) ?? svgFormat(text);
+  const format = binaryFormat(bytes) ?? (isSvg(bytes) ? 'svg' : undefined);
   if (format) return format;
 
   const name = UNSUPPORTED.find(([, magic]) => magic.test(hex))?.[0];
   if (name) throw new ThumbwellError('unsupported_format', `The source is ${name}, which is not supported`);
-  const what = /^<(!doctype html|html|head|body|h1)/i.test(text)
+  const what = /^<(!doctype html|html|head|body|h1)/i.test(startOf(bytes))
     ? 'an HTML page, not an image'
     : 'not an image in a known format';
   throw new ThumbwellError('unsupported_format', `The source is ${what}`);
+}
+
+/** Any supported format but SVG. The first 256 bytes are enough. */
+export function binaryFormat(bytes: Buffer): SourceFormat | undefined {
+  const hex = bytes.toString('hex', 0, 32);
+  return SUPPORTED.find(([, magic]) => magic.test(hex))?.[0] ?? heifFormat(bytes);
 }
 
 function heifFormat(bytes: Buffer): SourceFormat | undefined {
@@ -56,6 +61,11 @@ function heifFormat(bytes: Buffer): SourceFormat | undefined {
   return /hei[cx]|hev[cx]|m[is]f1/.test(brands) ? 'heic' : undefined;
 }
 
-function svgFormat(text: string): SourceFormat | undefined {
-  return text.startsWith('<') && /^\s*<(\w+:)?svg[\s>]/.test(text.replace(XML_PREAMBLE, '')) ? 'svg' : undefined;
+export function isSvg(bytes: Buffer): boolean {
+  const text = startOf(bytes);
+  return text.startsWith('<') && /^\s*<(\w+:)?svg[\s>]/.test(text.replace(XML_PREAMBLE, ''));
+}
+
+function startOf(bytes: Buffer): string {
+  return bytes.toString('utf8', 0, HEAD_BYTES).trimStart();
 }

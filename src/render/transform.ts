@@ -2,16 +2,20 @@ import sharp, { type Sharp } from 'sharp';
 import type { Config } from '../config.ts';
 import { quote, ThumbwellError } from '../errors.ts';
 import type { Step } from '../job/job.ts';
+import { formatCount } from '../support/units.ts';
 import type { Deadline } from './deadline.ts';
 import { type Operation, operationsFor, type Size, sizeAfter } from './geometry.ts';
 import { checkPixels } from './header.ts';
 import { intoPasses, worksOnStrip } from './passes.ts';
+import { keepsSquares } from './pixel-art.ts';
 import { Pixels, type Raster } from './raster.ts';
 
 export interface Context extends Pick<Config, 'limits' | 'processors'> {
   /** The CSS colour of new areas: padding, and the corners of a rotation. */
   background: string;
   isDrawing: boolean;
+  /** For pixel art, the side of its squares. */
+  cell: number | undefined;
   deadline: Deadline;
 }
 
@@ -25,7 +29,10 @@ export async function transform(start: Raster, sourceSize: Size, steps: Step[], 
   let pending: Operation[] = [];
   for (const step of steps) {
     for (const operation of operationsFor(step, size, context.isDrawing)) {
-      pending.push(operation);
+      // A crop or a turn may have moved the grid.
+      const cell = context.cell && (size === sourceSize ? context.cell : 1);
+      const isCrisp = operation.op === 'scale' && cell && keepsSquares(cell, size, operation);
+      pending.push(isCrisp ? { ...operation, kernel: 'nearest' } : operation);
       size = sizeAfter(operation, size);
       checkPixels('A step’s result', { ...size, frames: raster.frames }, context.limits);
     }
@@ -36,11 +43,16 @@ export async function transform(start: Raster, sourceSize: Size, steps: Step[], 
       pending = [];
     }
   }
-  if (Math.max(size.width, size.height) > context.limits.resultSide) {
-    const limit = `more than ${context.limits.resultSide} pixels a side (limits.resultSide)`;
-    throw new ThumbwellError('over_limit', `The result would be ${size.width}×${size.height}, ${limit}`);
-  }
+  checkResult(size, context.limits);
   return applyAll(raster, pending, context);
+}
+
+function checkResult({ width, height }: Size, { resultSide, resultPixels }: Config['limits']): void {
+  const limit =
+    Math.max(width, height) > resultSide
+      ? `${resultSide} pixels a side (limits.resultSide)`
+      : width * height > resultPixels && `${formatCount(resultPixels)} pixels (limits.resultPixels)`;
+  if (limit) throw new ThumbwellError('over_limit', `The result would be ${width}×${height}, more than ${limit}`);
 }
 
 async function applyAll(start: Raster, operations: Operation[], context: Context): Promise<Raster> {
@@ -78,7 +90,7 @@ function chain(raster: Raster, pass: Operation[], { background }: Context): Rast
 function call(image: Sharp, operation: Operation, background: string): Sharp {
   switch (operation.op) {
     case 'scale':
-      return image.resize(operation.width, operation.height, { fit: 'fill' });
+      return image.resize(operation.width, operation.height, { fit: 'fill', kernel: operation.kernel });
     case 'extract':
       return image.extract(operation);
     case 'pad':

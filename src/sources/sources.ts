@@ -1,7 +1,7 @@
 import { isAbsolute, relative, resolve } from 'node:path';
 import type { Config } from '../config.ts';
 import { quote, ThumbwellError } from '../errors.ts';
-import { isUrl, withoutQuery } from '../job/source.ts';
+import { isUrl, spellingsOf, withoutQuery } from '../job/source.ts';
 import { Folder, isInside } from '../storage/folder.ts';
 import { type Content, isHidden, type Storage, type StoredFile } from '../storage/storage.ts';
 import type { Web } from '../storage/web.ts';
@@ -74,9 +74,12 @@ export class Sources {
 
   /** For a source that is not a URL, to send as it is. */
   async find(source: string): Promise<StoredFile | undefined> {
-    const { storage, key } = this.locate(source);
-    const info = await storage.stat(key);
-    return info && { storage, key, info };
+    const { storage, key: asked } = this.locate(source);
+    for (const key of spellingsOf(asked)) {
+      const info = await storage.stat(key);
+      if (info) return { storage, key, info };
+    }
+    return undefined;
   }
 
   /** Where a source that is not a URL lies. */
@@ -94,9 +97,13 @@ export class Sources {
 
   async #fetch(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
     if (isUrl(source)) return this.web.read(source, this.#limits.sourceBytes, validator);
-    const { storage, key } = this.locate(source);
-    if (validator && (await storage.stat(key))?.validator === validator) return 'unchanged';
-    return storage.read(key, this.#limits.sourceBytes, (size) => this.#buffers.take(size));
+    if (validator && (await this.find(source))?.info.validator === validator) return 'unchanged';
+    const { storage, key: asked } = this.locate(source);
+    for (const key of spellingsOf(asked)) {
+      const content = await storage.read(key, this.#limits.sourceBytes, (size) => this.#buffers.take(size));
+      if (content) return content;
+    }
+    return undefined;
   }
 }
 

@@ -25,8 +25,12 @@ export function confirmed(version: string): string {
   return seenNow(version, validatorIn(version));
 }
 
+export function contentIn(version: string): string {
+  return version.slice(0, DIGEST_END);
+}
+
 export function isSameContent(version: string, other: string): boolean {
-  return other.startsWith(version.slice(0, DIGEST_END));
+  return other.startsWith(contentIn(version));
 }
 
 /** In milliseconds. A time in the future comes from a clock that is wrong, and counts as old. */

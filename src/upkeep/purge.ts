@@ -1,5 +1,6 @@
 import { ThumbwellError } from '../errors.ts';
 import type { Selector } from '../job/selector.ts';
+import { inEverySpelling } from '../job/selector.ts';
 import { parseUid } from '../job/uid.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
@@ -29,39 +30,41 @@ export class Purger {
     this.#needs = needs;
   }
 
-  /**
-   * Removes rows, keys and files, and gives the number of entries. A result is first claimed, then an entry, and then
-   * retired. We go through them in that same order, so one that moves on while we work is caught at the next step.
-   */
+  /** Removes rows, keys and files, and gives the number of entries. */
   async purge(selector: Selector): Promise<number> {
-    const { leases, purged, entries, retired, writer, sweeper, failures } = this.#needs;
-    let [count, undeleted] = [0, 0];
-
-    await leases.revoke(selector);
-    await purged.note(selector);
-    for await (const page of entries.pages(selector)) {
-      const gone = await writer.retire(page, { keepJob: false, keepFileSeconds: 0 });
-      count += gone.length;
-      undeleted += await sweeper.sweep(
-        gone.filter(({ uid }) => parseUid(uid)),
-        PATIENCE_MS,
-      );
-    }
-    for await (const page of retired.pages(selector)) {
-      await retired.purge(page);
-      undeleted += await sweeper.sweep(page, PATIENCE_MS);
-    }
-    failures.clear();
-
-    if (undeleted === 0) return count;
-    const message = `${count} entries were purged, but ${undeleted} files could not be deleted yet; that is tried again every minute`;
+    const tally = { purged: 0, undeleted: 0 };
+    for (const spelling of inEverySpelling(selector)) await this.#purge(spelling, tally);
+    this.#needs.failures.clear();
+    if (tally.undeleted === 0) return tally.purged;
+    const message = `${tally.purged} entries were purged, but ${tally.undeleted} files could not be deleted yet; that is tried again every minute`;
     throw new ThumbwellError('storage_failed', message);
   }
 
   /** How many entries a purge would take. */
   async count(selector: Selector): Promise<number> {
     let count = 0;
-    for await (const page of this.#needs.entries.pages(selector)) count += page.length;
+    for (const spelling of inEverySpelling(selector))
+      for await (const page of this.#needs.entries.pages(spelling)) count += page.length;
     return count;
+  }
+
+  /**
+   * A result is first claimed, then an entry, and then retired. We go through them in that same order, so one that
+   * moves on while we work is caught at the next step.
+   */
+  async #purge(selector: Selector, tally: { purged: number; undeleted: number }): Promise<void> {
+    const { leases, purged, entries, retired, writer, sweeper } = this.#needs;
+    await leases.revoke(selector);
+    await purged.note(selector);
+    for await (const page of entries.pages(selector)) {
+      const gone = await writer.retire(page, { keepJob: false, keepFileSeconds: 0 });
+      const ours = gone.filter(({ uid }) => parseUid(uid));
+      tally.purged += gone.length;
+      tally.undeleted += await sweeper.sweep(ours, PATIENCE_MS);
+    }
+    for await (const page of retired.pages(selector)) {
+      await retired.purge(page);
+      tally.undeleted += await sweeper.sweep(page, PATIENCE_MS);
+    }
   }
 }

@@ -7,6 +7,7 @@ import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { Background } from '../make/background.ts';
+import type { JobRenderer } from '../make/job-renderer.ts';
 import type { Locator } from '../make/locator.ts';
 import type { Sources } from '../sources/sources.ts';
 import { ageOf, isSameContent } from '../sources/version.ts';
@@ -31,6 +32,7 @@ interface Needs {
   retired: Pick<RetiredTable, 'jobOf'>;
   writer: Pick<IndexWriter, 'retire'>;
   background: Background;
+  jobRenderer: Pick<JobRenderer, 'open'>;
   deletions: Deletions;
   monitor: Pick<Monitor, 'faults' | 'log'>;
   shutdown: Shutdown;
@@ -70,7 +72,7 @@ export class Revalidator {
   }
 
   /** Checks the source if the entry is over a period old, unless we have seen the same content since. */
-  #onUse(source: string, { sourceVersion: used }: Entry): void {
+  #onUse(source: string, { sourceVersion: used, sourceSize }: Entry): void {
     if (used === null || ageOf(used) < this.#periodMs) return;
     const latest = this.#latestVersions.get(source) ?? used;
     if (isSameContent(latest, used) && ageOf(latest) < this.#periodMs) return;
@@ -78,14 +80,14 @@ export class Revalidator {
 
     const check = this.#lanes
       .of(originOf(source))
-      .run(() => this.#check(source, latest, used), this.#needs.shutdown.signal)
+      .run(() => this.#check(source, latest, used, sourceSize === null), this.#needs.shutdown.signal)
       .catch((error: unknown) => this.#keep(source, error))
       .finally(() => this.#checks.delete(source));
     this.#checks.set(source, check);
   }
 
-  async #check(source: string, latest: string, used: string): Promise<void> {
-    const { sources, deletions, monitor } = this.#needs;
+  async #check(source: string, latest: string, used: string, lacksFacts: boolean): Promise<void> {
+    const { sources, deletions, jobRenderer, monitor } = this.#needs;
     // A file that is being replaced can be gone for a moment.
     const current =
       (await sources.recheck(source, latest)) ??
@@ -100,6 +102,8 @@ export class Revalidator {
     }
     if (!isSameContent(current, used) || !isSameContent(current, latest)) await this.#supersede(source, current);
     this.#latestVersions.set(source, current);
+    // Opening it is enough: see backfill.ts.
+    if (lacksFacts && isSameContent(current, used)) (await jobRenderer.open(source)).close();
   }
 
   /**

@@ -198,6 +198,12 @@ describe('processors', () => {
     },
   );
 
+  test('a timestamp after the sha, and arguments that only say how to pack the pixels, are passed over', async () => {
+    const url = media(CAT, ['p', 'convert', '-sampling-factor 4:2:0 -interlace Plane -resize 40x40']);
+    const { status, bytes } = await site.get(`${url}?timestamp=1`);
+    expect([status, await sizeOf(bytes)]).toEqual([200, '40x20']);
+  });
+
   test('formats, frames, quality and the allowed arguments of convert', async () => {
     await site.addSource('spin.gif', animation([plain('red'), plain('blue')], 'gif'));
     const frame = await site.get(media(['f', 'spin.gif'], ['p', 'thumb', '40x', { frame: 1, format: 'jpg' }]));

@@ -127,7 +127,7 @@ describe('bad input', () => {
     ['w=0', 'w must be'],
     ['w=1.5', 'w must be'],
     ['w=1e3', 'w must be'],
-    ['w=9000', 'at most 8192'],
+    ['w=17000', 'at most 16383'],
     ['h=5000&dpr=2', 'h times dpr'],
     ['w=1&width=2', 'width is given twice'],
     ['wdith=4', '"wdith"'],

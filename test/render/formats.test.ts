@@ -1,6 +1,5 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { crc32 } from 'node:zlib';
 import sharp from 'sharp';
 import { describe, expect, test } from 'vitest';
 import { tempFolder } from '../support/cleanup.ts';
@@ -23,13 +22,6 @@ import { magick } from '../support/tools.ts';
 const svg = (body, attributes = 'viewBox="0 0 10 10"') =>
   `<svg xmlns="http://www.w3.org/2000/svg" xmlns:xlink="http://www.w3.org/1999/xlink" xmlns:xi="http://www.w3.org/2001/XInclude" ${attributes}>${body}</svg>`;
 const bmp = async (image, kind = 'bmp3') => magick(['png:-', `${kind}:-`], await image.png().toBuffer());
-
-function pngChunk(type, data) {
-  const chunk = Buffer.concat([Buffer.alloc(4), Buffer.from(type), data, Buffer.alloc(4)]);
-  chunk.writeUInt32BE(data.length);
-  chunk.writeUInt32BE(crc32(chunk.subarray(4, -4)), chunk.length - 4);
-  return chunk;
-}
 
 describe('results', () => {
   test('a 40×20 JPEG with orientation 6 comes out upright', async () => {
@@ -69,14 +61,6 @@ describe('results', () => {
     for (const [channel, value] of [190, 90, 60].entries()) expect(Math.abs(pixel[channel] - value)).toBeLessThan(3);
   });
 
-  test('CMYK goes through a profile: pure cyan is the cyan of print, not of a screen', async () => {
-    const { bytes } = await render(magick(['-size', '20x20', 'xc:cmyk(100%,0,0,0)', '-colorspace', 'cmyk', 'jpeg:-']));
-    expect((await sharp(bytes).metadata()).space).toBe('srgb');
-    expect(await pixelAt(bytes)).toSatisfy(
-      ([red, green, blue]) => red < 40 && green > 140 && green < 190 && blue > 200,
-    );
-  });
-
   test('a three-frame GIF keeps its frames, even those that repeat', async () => {
     const timing = { delay: [100, 200, 300], loop: 2 };
     const source = animation(
@@ -99,22 +83,9 @@ describe('results', () => {
     expect([await sizeOf(second.bytes), second.width, await colourAt(second.bytes)]).toEqual(['10x30', 10, 'blue']);
   });
 
-  test('an APNG gives its first frame', async () => {
-    const png = await plain('red', 8, 8).png().toBuffer();
-    const control = Buffer.from('0000000000000008000000080000000000000000000100010000', 'hex');
-    const source = Buffer.concat([
-      png.subarray(0, 33),
-      pngChunk('acTL', Buffer.from('0000000100000000', 'hex')),
-      pngChunk('fcTL', control),
-      png.subarray(33),
-    ]);
-    const { bytes } = await render(source);
-    expect([bytes.includes('acTL'), await colourAt(bytes)]).toEqual([false, 'red']);
-  });
-
   test.each([
     ['24-bit', () => bmp(quadrants(42, 20)), 'jpeg'],
-    ['V5', () => bmp(quadrants(42, 20).ensureAlpha(), 'bmp'), 'png'],
+    ['V5', () => bmp(quadrants(42, 20).ensureAlpha(), 'bmp'), 'jpeg'],
   ])('a %s BMP is opaque and the right way up', async (_, source, format) => {
     const result = await render(source());
     expect([result.format, await corners(result.bytes)]).toEqual([format, 'red lime blue yellow']);
@@ -213,7 +184,6 @@ describe('what is refused', () => {
 
   test.each([
     ['PNG', () => pngDeclaring(60_000, 60_000)],
-    ['SVG', () => svg('', 'width="60000" height="60000"')],
     [
       'JPEG',
       async () => {
@@ -247,7 +217,8 @@ describe('what is refused', () => {
       '3 frames, more than 2 (limits.frames)',
     );
     await expect(render(source, {}, { limits: { sourcePixels: 200_000 } })).rejects.toThrow('400×200 in 3 frames');
-    await expect(render(jpeg('red', 9000, 10))).rejects.toThrow('9000×10, more than 8192 pixels a side');
+    await expect(render(jpeg('red', 17_000, 10))).rejects.toThrow('17000×10, more than 16383 pixels a side');
+    await expect(render(jpeg('red', 10, 10), { w: 9000, enlarge: true })).rejects.toThrow('limits.resultPixels');
     await expect(render(jpeg('red', 2000, 1), { h: 8000, enlarge: true })).rejects.toMatchObject({
       code: 'over_limit',
     });

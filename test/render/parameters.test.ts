@@ -6,6 +6,7 @@ import {
   colourAt,
   corners,
   difference,
+  grainy,
   pixelAt,
   plain,
   quadrants,
@@ -123,8 +124,9 @@ test.each(['jpeg', 'webp', 'avif'])('q trades bytes for quality in %s', async (f
   expect(low.bytes.length).toBeLessThan(high.bytes.length);
 });
 
-test('q gives a PNG a palette', async () => {
-  const isPalette = async (q) => (await sharp((await render(sources.still(), { q })).bytes).metadata()).isPalette;
+test('q gives a photograph in a PNG a palette', async () => {
+  const isPalette = async (q) =>
+    (await sharp((await render(grainy().png().toBuffer(), { q })).bytes).metadata()).isPalette;
   expect([await isPalette(undefined), await isPalette(80)]).toEqual([false, true]);
 });
 

@@ -1,5 +1,7 @@
-import { crc32 } from 'node:zlib';
+import { readFileSync } from 'node:fs';
+import { crc32, deflateSync } from 'node:zlib';
 import sharp from 'sharp';
+import { seeded } from './drawings.ts';
 
 const COLOURS = {
   red: [255, 0, 0],
@@ -46,6 +48,55 @@ export async function animation(frames, format, options) {
     .toFormat(format, options)
     .toBuffer();
 }
+
+export function pngChunk(type, data) {
+  const chunk = Buffer.concat([Buffer.alloc(4), Buffer.from(type), data, Buffer.alloc(4)]);
+  chunk.writeUInt32BE(data.length);
+  chunk.writeUInt32BE(crc32(chunk.subarray(4, -4)), chunk.length - 4);
+  return chunk;
+}
+
+/** Puts the chunk straight after the header. */
+export const withChunk = (png, type, data) =>
+  Buffer.concat([png.subarray(0, 33), pngChunk(type, Buffer.from(data)), png.subarray(33)]);
+
+/** Each frame is `{ image, left, top, dispose, blend }`, and the first fills the canvas. */
+export async function apng(frames) {
+  const words = (...values) => Buffer.from(new Uint32Array(values).buffer).swap32();
+  const parts = [];
+  let sequence = 0;
+  for (const [index, { image, left = 0, top = 0, dispose = 0, blend = 0 }] of frames.entries()) {
+    const { data, info } = await image.ensureAlpha().raw().toBuffer({ resolveWithObject: true });
+    const { width, height } = info;
+    const row = (_, y) => [Buffer.of(0), data.subarray(y * width * 4, (y + 1) * width * 4)];
+    const pixels = deflateSync(Buffer.concat(Array.from({ length: height }, row).flat()));
+    if (index === 0) {
+      parts.push(pngChunk('IHDR', Buffer.concat([words(width, height), Buffer.of(8, 6, 0, 0, 0)])));
+      parts.push(pngChunk('acTL', words(frames.length, 0)));
+    }
+    const box = words(sequence++, width, height, left, top);
+    parts.push(pngChunk('fcTL', Buffer.concat([box, Buffer.of(0, 1, 0, 5, dispose, blend)])));
+    parts.push(index === 0 ? pngChunk('IDAT', pixels) : pngChunk('fdAT', Buffer.concat([words(sequence++), pixels])));
+  }
+  return Buffer.concat([Buffer.from('89504e470d0a1a0a', 'hex'), ...parts, pngChunk('IEND', Buffer.alloc(0))]);
+}
+
+/** Like a photograph: shading with grain, and the same for each seed. */
+export function grainy(width = 600, height = 400, seed = 1) {
+  const [data, random] = [Buffer.alloc(width * height * 3), seeded(seed)];
+  for (let index = 0; index < width * height; index++) {
+    const [x, y, grain] = [index % width, Math.floor(index / width), random(13)];
+    const shades = [Math.sin(x / 19 + y / 31 + seed), Math.sin(y / 17 - x / 43), Math.cos((x * y) / 9000)];
+    data.set(
+      shades.map((shade) => 120 + 90 * shade + grain),
+      index * 3,
+    );
+  }
+  return sharp(data, { raw: { width, height, channels: 3 } });
+}
+
+/** One of the files in test/render/cases. */
+export const sample = (name) => readFileSync(new URL(`../render/cases/${name}`, import.meta.url));
 
 /** A tiny PNG whose header declares any size. */
 export async function pngDeclaring(width, height) {

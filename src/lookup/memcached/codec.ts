@@ -30,9 +30,11 @@ export class Codec {
     this.#seed = crc32(`${FORMAT} ${history}`);
   }
 
-  encode({ signature, uid, contentType, size, width, height, sourceVersion, usedAt }: Entry): string {
-    const fields = [uid, contentType, size, width, height, sourceVersion, usedAt.getTime()];
-    return seal(fields.join('\n'), crc32(signature, this.#seed));
+  encode(entry: Entry): string {
+    const fields = [entry.uid, entry.contentType, entry.size, entry.width, entry.height, entry.usedAt.getTime()];
+    const { source, sourceVersion, sourceSize, sourceWidth, sourceHeight, sourceFrames } = entry;
+    const ofSource = [sourceVersion, sourceSize, sourceWidth, sourceHeight, sourceFrames, source];
+    return seal([...fields, ...ofSource].join('\n'), crc32(entry.signature, this.#seed));
   }
 
   decode(signature: string, value: string): CacheValue {
@@ -41,17 +43,23 @@ export class Codec {
     if (last?.value === value) return last.entry;
 
     const fields = unseal(value, crc32(signature, this.#seed))?.split('\n');
-    const [uid, contentType, size, width, height, sourceVersion, usedAt] = fields ?? [];
-    if (!uid) return SHAPED_LIKE_AN_ENTRY.test(value) ? 'outdated' : 'junk';
+    if (!fields) return SHAPED_LIKE_AN_ENTRY.test(value) ? 'outdated' : 'junk';
+    const text = (): string | null => fields.shift() || null;
+    const number = (field = text()): number | null => (field === null ? null : Number(field));
     const entry: Entry = {
       signature,
-      uid,
-      contentType: contentType || null,
-      size: size ? Number(size) : null,
-      width: width ? Number(width) : null,
-      height: height ? Number(height) : null,
-      sourceVersion: sourceVersion || null,
-      usedAt: new Date(Number(usedAt)),
+      uid: text() ?? '',
+      contentType: text(),
+      size: number(),
+      width: number(),
+      height: number(),
+      usedAt: new Date(number() ?? 0),
+      sourceVersion: text(),
+      sourceSize: number(),
+      sourceWidth: number(),
+      sourceHeight: number(),
+      sourceFrames: number(),
+      source: text(),
       tier: 'memcached',
     };
     this.#decoded.set(signature, { value, entry });

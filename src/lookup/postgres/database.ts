@@ -15,6 +15,10 @@ export interface Database {
     height: number | null;
     source: string | null;
     source_version: string | null;
+    source_size: number | null;
+    source_width: number | null;
+    source_height: number | null;
+    source_frames: number | null;
     job: StoredJob;
     imported: Generated<boolean>;
     created_at: Generated<Date>;

@@ -1,6 +1,7 @@
 import { type CompiledQuery, sql } from 'kysely';
 import type { Job } from '../../job/job.ts';
 import type { Selector } from '../../job/selector.ts';
+import type { SourceFacts } from '../../job/source.ts';
 import { type FileName, parseUid } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
 import type { Entry, EntryRow } from '../entry.ts';
@@ -26,10 +27,15 @@ const ENTRY = [
   'size',
   'width',
   'height',
+  'source',
   'source_version as sourceVersion',
+  'source_size as sourceSize',
+  'source_width as sourceWidth',
+  'source_height as sourceHeight',
+  'source_frames as sourceFrames',
   'used_at as usedAt',
 ] as const;
-const ROW = [...ENTRY, 'source', 'job', 'imported', 'created_at as createdAt'] as const;
+const ROW = [...ENTRY, 'job', 'imported', 'created_at as createdAt'] as const;
 
 /** The second tier, and the truth. Rows leave it only through RetiredTable. */
 export class EntryTable {
@@ -70,14 +76,17 @@ export class EntryTable {
    */
   async record(entry: Entry, job: Job, lease: Lease): Promise<Entry[]> {
     const { signature, uid, contentType, size, width, height, sourceVersion } = entry;
+    const { sourceSize, sourceWidth, sourceHeight, sourceFrames } = entry;
     const { rows } = await sql`
       with claim as (
         delete from ${this.#db.table('claims')} where signature = ${signature} and lease = ${lease.token} returning 1
       ), inserted as (
         insert into ${this.#db.table('entries')}
-          (signature, uid, content_type, size, width, height, source, source_version, job)
+          (signature, uid, content_type, size, width, height, source, source_version, job,
+            source_size, source_width, source_height, source_frames)
         select ${signature}, ${uid}, ${contentType}, ${size}::int, ${width}::int, ${height}::int,
-          ${job.source}, ${sourceVersion}, ${JSON.stringify(job)}::jsonb
+          ${job.source}, ${sourceVersion}, ${JSON.stringify(job)}::jsonb,
+          ${sourceSize}::int, ${sourceWidth}::int, ${sourceHeight}::int, ${sourceFrames}::int
         from claim
         on conflict (signature) do nothing
         returning 1
@@ -87,6 +96,29 @@ export class EntryTable {
       select from inserted`.execute(this.#db.live);
     lease.settle(signature);
     return rows.length > 0 ? [entry] : [];
+  }
+
+  /** Gives facts to the entries that lack them and were made from the same content. Gives their signatures. */
+  async addFacts(sources: ({ source: string; content: string } & SourceFacts)[]): Promise<string[]> {
+    type Given = (typeof sources)[number];
+    const given = sql<Given>`(select * from json_to_recordset(${JSON.stringify(sources)}::json) as given (source text,
+      content text, "sourceSize" int, "sourceWidth" int, "sourceHeight" int, "sourceFrames" int))`;
+    const rows = await this.#db.live
+      .updateTable('entries')
+      .from(given.as('given'))
+      .set(({ ref }) => ({
+        source_size: ref('given.sourceSize'),
+        source_width: ref('given.sourceWidth'),
+        source_height: ref('given.sourceHeight'),
+        source_frames: ref('given.sourceFrames'),
+      }))
+      .whereRef('entries.source', '=', 'given.source')
+      .where('job', 'is not', null)
+      .where('source_size', 'is', null)
+      .where((eb) => eb.fn<boolean>('starts_with', ['source_version', 'given.content']))
+      .returning('signature')
+      .execute();
+    return rows.map(({ signature }) => signature);
   }
 
   /** Records files that other programs made. The first writer wins; gives the entries that were new. */

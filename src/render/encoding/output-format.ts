@@ -1,9 +1,9 @@
-import type { Sharp } from 'sharp';
-import { FORMATS, type Format, type Job } from '../job/job.ts';
-import type { Header } from './header.ts';
+import { FORMATS, type Format, type Job } from '../../job/job.ts';
+import type { Header } from '../header.ts';
 
 const WHITE = 'ffffff';
 
+/** For a source whose own format is not kept, this is what to draw for. The pixels may yet change it: `isOurChoice`. */
 export function outputFormat(job: Job, header: Header): Format {
   if (job.format && job.format !== 'classic') return job.format;
   const kept: readonly Format[] = job.format === 'classic' ? ['jpeg', 'png', 'gif'] : FORMATS;
@@ -11,6 +11,12 @@ export function outputFormat(job: Job, header: Header): Format {
   if (same) return same;
   if (header.animation && job.frame === undefined) return 'gif';
   return header.hasAlpha ? 'png' : 'jpeg';
+}
+
+/** Neither the job nor the source settles whether the result is a JPEG or a PNG. */
+export function isOurChoice(job: Job, header: Header): boolean {
+  const format = outputFormat(job, header);
+  return format !== job.format && format !== header.format && format !== 'gif' && header.format !== 'svg';
 }
 
 export function canAnimate(format: Format): boolean {
@@ -23,31 +29,4 @@ export function backgroundOf(job: Job, format: Format): string {
   const [red = 0, green = 0, blue = 0, alpha] = Buffer.from(colour, 'hex');
   if (alpha === undefined || format !== 'jpeg') return colour;
   return Buffer.from([red, green, blue].map((value) => 255 - ((255 - value) * alpha) / 255)).toString('hex');
-}
-
-/** sharp writes 8-bit sRGB and no metadata unless told otherwise. docs/images.md gives the reasons for these settings. */
-export function encode(
-  image: Sharp,
-  format: Format,
-  quality: number | undefined,
-  animation: Header['animation'],
-): Sharp {
-  switch (format) {
-    case 'jpeg':
-      return image.jpeg({ quality: quality ?? 80 });
-    case 'webp':
-      return image.webp({ quality: quality ?? 80, effort: 2, ...timing(animation) });
-    case 'avif':
-      return image.avif({ quality: quality ?? 60, effort: 2 });
-    case 'png':
-      return image.png(quality === undefined ? { adaptiveFiltering: true } : { palette: true, quality });
-    case 'gif':
-      return image.gif({ keepDuplicateFrames: true, ...timing(animation) });
-  }
-}
-
-/** A frame can be held for longer than sharp will write. */
-function timing(animation: Header['animation']): Header['animation'] {
-  const within = (value: number): number => Math.min(value, 65_535);
-  return animation && { delay: animation.delay?.map(within), loop: within(animation.loop ?? 0) };
 }

@@ -1,0 +1,96 @@
+import type { PngOptions } from 'sharp';
+import type { Format } from '../../job/job.ts';
+import type { Pixels } from '../raster.ts';
+import { DEFAULT_QUALITY, type Encoder } from './encoder.ts';
+import { fidelityOf } from './fidelity.ts';
+import type { Survey } from './survey.ts';
+
+const PALETTE = { palette: true, dither: 0, effort: 4 };
+/** From the smallest file to the truest. For the second, `quality` picks the fewest colours that reach it. */
+const PALETTES: PngOptions[] = [
+  { ...PALETTE, colours: 16 },
+  { ...PALETTE, quality: 80 },
+  { ...PALETTE, quality: 100 },
+];
+const GOOD_ENOUGH = { detail: 32, banding: 0.005 };
+const FINE_QUALITY = { webp: 92, avif: 80 };
+
+/** What is known of the picture that is to be encoded. */
+export interface Subject extends Survey {
+  /** Scaling has blended its edges into new colours, none of which anybody chose. So they need not be kept exactly. */
+  isResampled: boolean;
+  /** In bytes. */
+  sourceSize: number;
+}
+
+/** For a job that names no quality, of a source that may not be a photograph. */
+export async function encodeByContent(encoder: Encoder<Pixels>, format: Format, subject: Subject): Promise<Buffer> {
+  const isPhoto = subject.kind === 'photo';
+  switch (format) {
+    case 'jpeg':
+      return encoder.lossy(format, DEFAULT_QUALITY.jpeg, subject.kind === 'graphic');
+    case 'gif':
+      return encoder.gif(subject.kind === 'graphic' ? { dither: 0 } : {});
+    case 'avif':
+      // Lossless AVIF is many times the size of a PNG.
+      return encoder.lossy(format, subject.kind === 'graphic' ? FINE_QUALITY.avif : DEFAULT_QUALITY.avif);
+    case 'png':
+      return isPhoto ? encoder.png({ adaptiveFiltering: true }) : crispPng(encoder, subject);
+    case 'webp':
+      if (subject.kind === 'graphic') return crispWebp(encoder, subject);
+      return isPhoto ? photoWebp(encoder, subject) : mixedWebp(encoder, subject);
+  }
+}
+
+async function crispPng(encoder: Encoder<Pixels>, subject: Subject): Promise<Buffer> {
+  const palette = await firstGoodPalette(encoder, subject);
+  if (palette && subject.isResampled) return palette.bytes;
+  // Filters help shading, and hinder text.
+  return smallest(palette?.bytes, await encoder.png({}), await encoder.png({ adaptiveFiltering: true }));
+}
+
+async function crispWebp(encoder: Encoder<Pixels>, subject: Subject): Promise<Buffer> {
+  if (!subject.isResampled) return encoder.losslessWebp();
+  const palette = await firstGoodPalette(encoder, subject);
+  return smallest(palette && (await encoder.of(palette.pixels).losslessWebp()), await encoder.nearLosslessWebp());
+}
+
+async function photoWebp(encoder: Encoder<Pixels>, { sourceSize }: Subject): Promise<Buffer> {
+  const lossy = await encoder.lossy('webp', DEFAULT_QUALITY.webp);
+  return lossy.length <= sourceSize ? lossy : smallest(await encoder.losslessWebp(), lossy);
+}
+
+/** Tries both kinds of encoding, and keeps the smaller that is good enough. */
+async function mixedWebp(encoder: Encoder<Pixels>, subject: Subject): Promise<Buffer> {
+  const crisp = await (subject.isResampled ? encoder.nearLosslessWebp() : encoder.losslessWebp());
+  // An animation is judged by its middle frame, since the encoder may merge others.
+  const still = encoder.of(encoder.raster.frame(encoder.raster.frames >> 1));
+  for (const quality of [DEFAULT_QUALITY.webp, FINE_QUALITY.webp]) {
+    const trial = await still.lossy('webp', quality, true);
+    const { detail } = await fidelityOf(still.raster, await still.readBack(trial));
+    if (detail < GOOD_ENOUGH.detail) continue;
+    return smallest(crisp, encoder.raster.frames === 1 ? trial : await encoder.lossy('webp', quality, true));
+  }
+  return crisp;
+}
+
+async function firstGoodPalette(
+  encoder: Encoder<Pixels>,
+  { kind, colours, isResampled }: Subject,
+): Promise<{ bytes: Buffer; pixels: Pixels } | undefined> {
+  const mayLose = isResampled && kind === 'graphic';
+  if (!mayLose && colours > 256) return undefined;
+  for (const options of PALETTES) {
+    const bytes = await encoder.png(options);
+    const pixels = await encoder.readBack(bytes);
+    const { isExact, detail, banding } = await fidelityOf(encoder.raster, pixels);
+    if (isExact || (mayLose && detail >= GOOD_ENOUGH.detail && banding <= GOOD_ENOUGH.banding))
+      return { bytes, pixels };
+  }
+  return undefined;
+}
+
+/** Of two that are the same size, the first. */
+export function smallest(...[first, ...others]: [Buffer | undefined, Buffer, ...Buffer[]]): Buffer {
+  return [first ?? others[0], ...others].reduce((best, next) => (next.length < best.length ? next : best));
+}

@@ -1,0 +1,117 @@
+import { ThumbwellError } from '../../errors.ts';
+import type { Format, Job } from '../../job/job.ts';
+import { undrawnFeature } from '../formats/svg.ts';
+import type { Change } from '../geometry.ts';
+import type { Header } from '../header.ts';
+import type { Input } from '../input.ts';
+import type { Pixels, Raster } from '../raster.ts';
+import { realise } from '../transform.ts';
+import { encodeByContent } from './by-content.ts';
+import { DEFAULT_QUALITY, Encoder, type Finish, type LossyFormat } from './encoder.ts';
+import { isOurChoice, outputFormat } from './output-format.ts';
+import { type Survey, survey } from './survey.ts';
+import { bareSource, squeezed } from './unchanged.ts';
+
+/** At half its size and below, the flaws of a poor JPEG have been scaled away, and it deserves the usual quality. */
+const FLAWLESS_BELOW_SCALE = 0.5;
+
+/** A lossy source is encoded again only if its own bytes are this many times as large. */
+const WORTH_A_SECOND_LOSS = 1.1;
+
+export interface Encoded {
+  bytes: Buffer;
+  format: Format;
+}
+
+/** A job's pixels, ready for the encoder, and what is known of their source. */
+export interface Drawing {
+  job: Job;
+  raster: Raster;
+  /** What the steps have done to the source's pixels. */
+  change: Change;
+  input: Input;
+  header: Header;
+  /** Of the source's own pixels, if they were at hand. */
+  sourceSurvey?: Survey;
+  finish: Finish;
+}
+
+/** Picks the encoding that suits the picture, and keeps it from outgrowing its source where that has no reason. */
+export async function encode(drawing: Drawing): Promise<Encoded> {
+  const { job, header, input, raster, finish } = drawing;
+  const encoded = await encodeAfresh(drawing);
+  const { format, bytes } = encoded;
+  const isSame = changesNothing(drawing) && format === header.format;
+
+  const bare = isSame && !finish.notice ? bareSource(input, header) : undefined;
+  const margin = header.isLossy && !job.quality ? WORTH_A_SECOND_LOSS : 1;
+  if (bare && bare.length <= Math.min(input.size, bytes.length * margin)) return { format, bytes: bare };
+
+  const isPoorJpeg = (header.jpegQuality ?? 100) < DEFAULT_QUALITY.jpeg && !job.quality && scaleOf(drawing) <= 1;
+  if (bytes.length <= input.size || format === 'png' || format === 'gif' || !(isSame || isPoorJpeg)) return encoded;
+  const quality = Math.min(job.quality ?? 100, usualQuality(format, drawing));
+  return { format, bytes: (await squeezed(new Encoder(raster, finish), format, quality, input.size)) ?? bytes };
+}
+
+function changesNothing({ job, change, header, raster }: Drawing): boolean {
+  return change === 'none' && raster.frames === header.pages && !(job.background && header.hasAlpha);
+}
+
+function scaleOf({ header, raster }: Drawing): number {
+  return Math.sqrt((raster.width * raster.height) / (header.width * header.height));
+}
+
+async function encodeAfresh(drawing: Drawing): Promise<Encoded> {
+  const { job, header, input, raster, finish } = drawing;
+  const drawnFor = outputFormat(job, header);
+  const mayBeOpaque = drawnFor === 'png' && isOurChoice(job, header);
+  // A photograph goes straight from the decoder to the encoder.
+  if (!mayBeOpaque && (header.isLossy || job.quality !== undefined))
+    return { bytes: await atQuality(new Encoder(raster, finish), drawnFor, drawing), format: drawnFor };
+
+  const pixels = await realise(raster, finish);
+  const encoder = new Encoder(pixels, finish);
+  const own = survey(pixels);
+  if (header.format === 'svg' && own.colours <= 1) refuseIfUndrawn(input.bytes);
+  const { kind } = header.isLossy ? { kind: 'photo' as const } : (drawing.sourceSurvey ?? own);
+  const isResampled = drawing.change === 'resampled';
+  const as = async (format: Format): Promise<Encoded> => ({
+    format,
+    bytes: await (job.quality === undefined
+      ? encodeByContent(encoder, format, { kind, colours: own.colours, isResampled, sourceSize: input.size })
+      : atQuality(encoder, format, drawing)),
+  });
+  if (!isOurChoice(job, header) || !(await isOpaque(pixels))) return as(drawnFor);
+
+  const jpeg = await as('jpeg');
+  const png = kind === 'graphic' && jpeg.bytes.length > input.size ? await as('png') : jpeg;
+  return png.bytes.length < jpeg.bytes.length ? png : jpeg;
+}
+
+function atQuality(encoder: Encoder, format: Format, drawing: Drawing): Promise<Buffer> {
+  const { quality } = drawing.job;
+  if (format === 'gif') return encoder.gif();
+  if (format === 'png') return encoder.png(quality ? { palette: true, quality } : { adaptiveFiltering: true });
+  return encoder.lossy(format, quality ?? usualQuality(format, drawing));
+}
+
+/** More quality than a JPEG has would only spend bytes on its flaws. */
+function usualQuality(format: LossyFormat, drawing: Drawing): number {
+  const shortfall = Math.max(0, 1 - (drawing.header.jpegQuality ?? 100) / DEFAULT_QUALITY.jpeg);
+  const scale = Math.min(1, scaleOf(drawing));
+  const flawsKept = Math.max(0, (scale - FLAWLESS_BELOW_SCALE) / (1 - FLAWLESS_BELOW_SCALE));
+  // AVIF's scale is steeper than the others'.
+  const steepness = format === 'avif' ? 0.5 : 1;
+  return Math.max(1, Math.round(DEFAULT_QUALITY[format] * (1 - shortfall * flawsKept * steepness)));
+}
+
+async function isOpaque(pixels: Pixels): Promise<boolean> {
+  if (pixels.channels < 4) return true;
+  const alpha = await pixels.open().extractChannel('alpha').raw().toBuffer();
+  return alpha.equals(Buffer.alloc(alpha.length, 255));
+}
+
+function refuseIfUndrawn(svg: Buffer): void {
+  const feature = undrawnFeature(svg);
+  if (feature) throw new ThumbwellError('unsupported_format', `The SVG would be blank: ${feature} cannot be drawn`);
+}

@@ -1,0 +1,78 @@
+import type { GifOptions, PngOptions } from 'sharp';
+import sharp, { type Sharp } from 'sharp';
+import type { Deadline } from '../deadline.ts';
+import type { Header } from '../header.ts';
+import { type Notice, withNotice } from '../notice.ts';
+import { Pixels, type Raster } from '../raster.ts';
+/** These give about the same fidelity. docs/images.md has the measurements behind every setting in this file. */
+export const DEFAULT_QUALITY = { jpeg: 80, webp: 80, avif: 60 };
+const FULL_CHROMA_FROM = 90;
+
+export type LossyFormat = keyof typeof DEFAULT_QUALITY;
+
+export interface Finish {
+  deadline: Deadline;
+  animation?: Header['animation'];
+  notice?: Notice;
+}
+
+/** The ways to encode one raster. sharp writes 8-bit sRGB and no metadata unless it is told otherwise. */
+export class Encoder<Kind extends Raster = Raster> {
+  readonly raster: Kind;
+  readonly #finish: Finish;
+
+  constructor(raster: Kind, finish: Finish) {
+    this.raster = raster;
+    this.#finish = finish;
+  }
+
+  /** `hasEdges` keeps colour from bleeding across hard edges, at some cost in bytes or time. */
+  lossy(format: LossyFormat, quality: number, hasEdges = false): Promise<Buffer> {
+    const chromaSubsampling = hasEdges || quality >= FULL_CHROMA_FROM ? '4:4:4' : '4:2:0';
+    if (format === 'jpeg') return this.#write((image) => image.jpeg({ quality, chromaSubsampling }));
+    if (format === 'avif') return this.#write((image) => image.avif({ quality, effort: 2 }));
+    return this.#write((image) => image.webp({ quality, effort: 2, smartSubsample: hasEdges, ...this.#timing() }));
+  }
+
+  losslessWebp(): Promise<Buffer> {
+    return this.#write((image) => image.webp({ lossless: true, effort: 2, ...this.#timing() }));
+  }
+
+  /** Leaves smooth areas exact, and moves other pixels by at most four levels. */
+  nearLosslessWebp(): Promise<Buffer> {
+    return this.#write((image) => image.webp({ nearLossless: true, quality: 40, effort: 2, ...this.#timing() }));
+  }
+
+  png(options: PngOptions): Promise<Buffer> {
+    return this.#write((image) => image.png(options));
+  }
+
+  gif(options: GifOptions = {}): Promise<Buffer> {
+    return this.#write((image) => image.gif({ keepDuplicateFrames: true, ...options, ...this.#timing() }));
+  }
+
+  /** What a PNG or a still of ours holds, in the shape of the raster. */
+  async readBack(this: Encoder<Pixels>, bytes: Buffer): Promise<Pixels> {
+    const image = sharp(bytes, { limitInputPixels: false });
+    const { channels, frames } = this.raster;
+    return Pixels.from(this.#finish.deadline.limit(channels === 4 ? image.ensureAlpha() : image.removeAlpha()), frames);
+  }
+
+  of<Other extends Raster>(raster: Other): Encoder<Other> {
+    return new Encoder(raster, this.#finish);
+  }
+
+  #write(encode: (image: Sharp) => Sharp): Promise<Buffer> {
+    const { deadline, notice } = this.#finish;
+    const image = encode(this.raster.open());
+    return deadline.limit(notice ? withNotice(image, notice) : image).toBuffer();
+  }
+
+  /** A frame can be held for longer than sharp will write. */
+  #timing(): Header['animation'] {
+    const { animation } = this.#finish;
+    if (!animation || this.raster.frames === 1) return undefined;
+    const within = (value: number): number => Math.min(value, 65_535);
+    return { delay: animation.delay?.map(within), loop: within(animation.loop ?? 0) };
+  }
+}

@@ -1,0 +1,46 @@
+import { promisify } from 'node:util';
+import { gunzip } from 'node:zlib';
+import { hasCode, systemCode, ThumbwellError } from '../../errors.ts';
+import { tooLarge } from '../../storage/storage.ts';
+
+/** Pictures inside a drawing, of any type but those that librsvg reads. It would leave them out in silence. */
+const UNREADABLE_PICTURE = /data:image\/(?!png|jpe?g|svg)([\w.+-]+)(?:;[\w=-]+)*;base64,([^"')]+)/gi;
+const LEFT_OUT = { foreignObject: /<(\w+:)?foreignObject/, 'CSS variables': /var\(\s*--/ };
+
+/** Undoes gzip, as in `.svgz`, and UTF-16. Undefined if the bytes are in neither. */
+export async function unwrappedText(bytes: Buffer, maxBytes: number): Promise<Buffer | undefined> {
+  if (bytes[0] !== 0x1f || bytes[1] !== 0x8b) return fromUtf16(bytes);
+  const plain = await promisify(gunzip)(bytes, { maxOutputLength: maxBytes }).catch((error: unknown) => {
+    if (systemCode(error) === 'ERR_BUFFER_TOO_LARGE') throw tooLarge(maxBytes);
+  });
+  return plain ? (fromUtf16(plain) ?? plain) : undefined;
+}
+
+function fromUtf16(bytes: Buffer): Buffer | undefined {
+  const start = bytes.toString('hex', 0, 2);
+  const encoding = ['fffe', '3c00'].includes(start) ? 'utf-16le' : ['feff', '003c'].includes(start) && 'utf-16be';
+  if (!encoding) return undefined;
+  return Buffer.from(new TextDecoder(encoding).decode(bytes).replace(/^<\?xml.*?\?>/s, ''));
+}
+
+/** `toPng` is given each embedded picture that librsvg cannot read. */
+export async function withReadablePictures(svg: Buffer, toPng: (picture: Buffer) => Promise<Buffer>): Promise<Buffer> {
+  const text = svg.toString('latin1');
+  let [output, position] = ['', 0];
+  for (const { 0: whole, 1: type, 2: base64 = '', index } of text.matchAll(UNREADABLE_PICTURE)) {
+    const png = await toPng(Buffer.from(base64.replace(/&#\w+;/g, ''), 'base64')).catch((error: unknown) => {
+      const reason = error instanceof ThumbwellError ? `: ${error.message}` : '';
+      const code = hasCode(error, 'over_limit') ? error.code : 'unsupported_format';
+      throw new ThumbwellError(code, `The SVG holds an image/${type} that cannot be drawn${reason}`, error);
+    });
+    output += `${text.slice(position, index)}data:image/png;base64,${png.toString('base64')}`;
+    position = index + whole.length;
+  }
+  return position === 0 ? svg : Buffer.from(output + text.slice(position), 'latin1');
+}
+
+/** What the drawing uses that librsvg does not draw. */
+export function undrawnFeature(svg: Buffer): string | undefined {
+  const text = svg.toString('latin1');
+  return Object.entries(LEFT_OUT).find(([, pattern]) => pattern.test(text))?.[0];
+}

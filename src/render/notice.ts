@@ -1,0 +1,73 @@
+import { isUtf8 } from 'node:buffer';
+import { decodeXML, escapeUTF8 } from 'entities';
+import readExif from 'exif-reader';
+import type { Metadata, Sharp } from 'sharp';
+
+const MAX_LENGTH = 1000;
+/** Where each part of a notice stands, in each of the four ways to write one. */
+const PLACES = {
+  creator: { exif: 'Artist', xmp: 'creator', iptc: 80, png: 'Author' },
+  copyright: { exif: 'Copyright', xmp: 'rights', iptc: 116, png: 'Copyright' },
+} as const;
+
+export type Notice = Partial<Record<keyof typeof PLACES, string>>;
+
+/** Undefined if the picture names neither a creator nor a copyright. */
+export function noticeIn({ exif, xmp, iptc, comments }: Metadata): Notice | undefined {
+  const [creator, copyright] = Object.values(PLACES).map((place) =>
+    [
+      xmp && inXmp(xmp.toString(), place.xmp),
+      exif && inExif(exif, place.exif),
+      iptc && inIptc(iptc, place.iptc),
+      comments?.find(({ keyword }) => keyword === place.png)?.text,
+    ]
+      .map((text) =>
+        text
+          ?.replace(/\p{Cc}+/gu, ' ')
+          .trim()
+          .slice(0, MAX_LENGTH),
+      )
+      .find(Boolean),
+  );
+  return creator || copyright ? { creator, copyright } : undefined;
+}
+
+/** In EXIF, which most programs read, and in XMP, which can hold any letter. */
+export function withNotice(image: Sharp, { creator, copyright }: Notice): Sharp {
+  const list = (name: string, kind: string, attribute: string, text?: string): string =>
+    text ? `<dc:${name}><rdf:${kind}><rdf:li${attribute}>${escapeUTF8(text)}</rdf:li></rdf:${kind}></dc:${name}>` : '';
+  const fields = list('creator', 'Seq', '', creator) + list('rights', 'Alt', ' xml:lang="x-default"', copyright);
+  return image
+    .withExif({ IFD0: { ...(creator && { Artist: creator }), ...(copyright && { Copyright: copyright }) } })
+    .withXmp(
+      '<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">' +
+        `<rdf:Description rdf:about="" xmlns:dc="http://purl.org/dc/elements/1.1/">${fields}</rdf:Description></rdf:RDF></x:xmpmeta>`,
+    );
+}
+
+function inXmp(xmp: string, name: string): string | undefined {
+  const start = xmp.indexOf(`<dc:${name}>`);
+  const element = start === -1 ? '' : xmp.slice(start, xmp.indexOf(`</dc:${name}>`, start));
+  const text = />\s*([^<\s][^<]*)/.exec(element)?.[1];
+  return text && decodeXML(text);
+}
+
+function inExif(exif: Buffer, name: string): string | undefined {
+  try {
+    const value = readExif(exif).Image?.[name];
+    return Buffer.isBuffer(value) ? textOf(value) : value?.toString();
+  } catch {
+    return undefined; // a damaged block holds no notice, and the picture is still good
+  }
+}
+
+function inIptc(iptc: Buffer, dataset: number): string | undefined {
+  const start = iptc.indexOf(Buffer.of(0x1c, 2, dataset)) + 5;
+  return start > 4 && start <= iptc.length
+    ? textOf(iptc.subarray(start, start + iptc.readUInt16BE(start - 2)))
+    : undefined;
+}
+
+function textOf(bytes: Buffer): string {
+  return bytes.toString(isUtf8(bytes) ? 'utf8' : 'latin1');
+}
