@@ -2,19 +2,15 @@ import memjs, { type Message } from 'memjs';
 import type { MemcachedAddress } from '../../support/memcached-address.ts';
 import { ignore } from '../../support/time.ts';
 import { Connection } from './connection.ts';
+import { CAS_OFFSET, checkMagic, HEADER_BYTES, multiGetReader, multiGetRequest } from './multi-get.ts';
 import { checkKey, type Item, lifetimeOf, type Transport, type Write } from './transport.ts';
 
 const { makeExpiration, makeRequestBuffer, parseMessage } = memjs.Utils;
 
-const HEADER_BYTES = 24;
-const CAS_OFFSET = 16;
-const RESPONSE_MAGIC = 0x81;
-// These get, set and add are the quiet ones, which answer only when they have something to say.
-const OPCODE = { get: 0x09, set: 0x11, add: 0x12, stats: 0x10, noop: 0x0a, authenticate: 0x21 };
-const STATUS = { ok: 0, notFound: 1, exists: 2, notStored: 5, outOfMemory: 0x82 };
-const HARMLESS = Object.values(STATUS);
+// This set and this add are the quiet ones, which answer only when they have something to say.
+const OPCODE = { set: 0x11, add: 0x12, stats: 0x10, noop: 0x0a, authenticate: 0x21 };
+const HARMLESS = Object.values({ ok: 0, notFound: 1, exists: 2, notStored: 5, outOfMemory: 0x82 });
 const NO_FLAGS = Buffer.alloc(4);
-const NO_CAS = Buffer.alloc(8);
 /** Always answered, so it marks the end of a batch. */
 const NOOP = makeRequestBuffer(OPCODE.noop, '', '', '');
 
@@ -38,13 +34,7 @@ export class BinaryTransport implements Transport {
   }
 
   async get(keys: string[]): Promise<(Item | undefined)[]> {
-    const requests = keys.map((key, index) => makeRequestBuffer(OPCODE.get, checkKey(key), '', '', index));
-    const items = new Array<Item | undefined>(keys.length).fill(undefined);
-    for (const { header, val } of await this.#send(requests)) {
-      if (header.status !== STATUS.ok) continue;
-      items[header.opaque] = { value: val.toString(), cas: header.cas.equals(NO_CAS) ? undefined : header.cas };
-    }
-    return items;
+    return this.#connection.send(multiGetRequest(keys), keys.length, multiGetReader(keys.length));
   }
 
   async write(writes: Write[]): Promise<void> {
@@ -64,8 +54,7 @@ export class BinaryTransport implements Transport {
     const messages: Message[] = [];
     return this.#connection.send(Buffer.concat([...requests, NOOP]), requests.length, (input) => {
       while (input.at < input.bytes.length) {
-        if (input.bytes[input.at] !== RESPONSE_MAGIC) throw new Error('the server does not speak the binary protocol');
-        const message = parseMessage(input.bytes.subarray(input.at));
+        const message = parseMessage(input.bytes.subarray(checkMagic(input)));
         if (!message) break;
         input.at += HEADER_BYTES + message.header.totalBodyLength;
         if (!HARMLESS.includes(message.header.status)) throw new Error(`the server said: ${message.val}`);
@@ -82,6 +71,6 @@ function requestFor(write: Write): Buffer {
   const extras = Buffer.concat([NO_FLAGS, makeExpiration(lifetimeOf(write))]);
   const request = makeRequestBuffer(onlyIf === 'empty' ? OPCODE.add : OPCODE.set, checkKey(key), extras, value);
   // memjs takes no CAS value.
-  if (typeof onlyIf === 'object') (onlyIf.cas as Buffer).copy(request, CAS_OFFSET);
+  if (typeof onlyIf === 'object') request.writeBigUInt64BE(onlyIf.cas as bigint, CAS_OFFSET);
   return request;
 }

@@ -1,14 +1,14 @@
 // memjs exports its framing and parsing as `Utils`. Its published types describe only the Client.
 declare module 'memjs' {
   export interface Message {
-    header: { opcode: number; status: number; totalBodyLength: number; opaque: number; cas: Buffer };
+    header: { opcode: number; status: number; totalBodyLength: number };
     key: Buffer;
     val: Buffer;
   }
 
   const memjs: {
     Utils: {
-      makeRequestBuffer(opcode: number, key: string, extras: Buffer | string, value: string, opaque?: number): Buffer;
+      makeRequestBuffer(opcode: number, key: string, extras: Buffer | string, value: string): Buffer;
       makeExpiration(seconds: number): Buffer;
       /** False until the whole message has arrived. */
       parseMessage(bytes: Buffer): Message | false;
