@@ -348,7 +348,7 @@ components:
       properties: { entries: { type: integer }, bytes: { type: integer } }
     Stats:
       type: object
-      required: [entries, bytes, retired, maxSize, largestSources, memcached, tiers, counters]
+      required: [entries, bytes, retired, maxSize, largestSources, optimized, memcached, tiers, counters]
       additionalProperties: false
       properties:
         entries: { type: integer }
@@ -358,6 +358,23 @@ components:
         largestSources:
           type: array
           items: { $ref: "#/components/schemas/Totals", required: [source], properties: { source: { type: string } } }
+        optimized:
+          type: object
+          description: What optimize() has made of the sources that it has seen, each counted once
+          required: [images, sourceBytes, savedBytes, unhelped]
+          properties:
+            images: { type: integer }
+            sourceBytes: { type: integer }
+            savedBytes: { type: integer }
+            unhelped:
+              type: array
+              items:
+                type: object
+                required: [source, bytes, reason]
+                properties:
+                  source: { type: string }
+                  bytes: { type: integer }
+                  reason: { enum: [not_smaller, animation, colour, detail, too_large, unreadable, uncacheable] }
         memcached:
           type: array
           items:

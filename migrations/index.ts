@@ -4,6 +4,7 @@ import { up as tasks } from './002-tasks.ts';
 import { up as dragonfly } from './003-dragonfly.ts';
 import { up as fleet } from './004-fleet.ts';
 import { up as sourceFacts } from './005-source-facts.ts';
+import { up as inPlace } from './006-in-place.ts';
 
 type Up = (db: Kysely<unknown>, schema: string) => Promise<void>;
 
@@ -14,6 +15,7 @@ const steps: Record<string, Up> = {
   '003-dragonfly': dragonfly,
   '004-fleet': fleet,
   '005-source-facts': sourceFacts,
+  '006-in-place': inPlace,
 };
 
 export function migrationsFor(schema: string): Record<string, Migration> {

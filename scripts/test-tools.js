@@ -12,6 +12,7 @@ const UNPACKED = join(CACHE, 'root');
 const TOOLS = {
   memcached: { packages: ['memcached'], names: ['memcached'] },
   nutcracker: { packages: ['nutcracker'], names: ['nutcracker'] },
+  nginx: { packages: ['nginx-light'], names: ['nginx'] },
   pgbouncer: { packages: ['pgbouncer'], names: ['pgbouncer'] },
   chromium: { packages: ['chromium'], names: ['chromium', 'google-chrome'] },
   convert: { packages: ['imagemagick'], names: ['convert-im6.q16', 'magick'] },

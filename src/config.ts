@@ -4,6 +4,7 @@ import { explain, ThumbwellError } from './errors.ts';
 import { parseOrigin } from './job/origins.ts';
 import { readParameters } from './job/parameters.ts';
 import type { Preset } from './job/resolver.ts';
+import { isUrl } from './job/source.ts';
 import type { LimitName, Processor, ThumbwellOptions } from './options.ts';
 import type { Logger } from './support/log.ts';
 import { parseMemcachedAddress } from './support/memcached-address.ts';
@@ -24,6 +25,11 @@ const location = text.refine(
   'must be a folder or s3://bucket/prefix',
 );
 
+const sourceLocation = text.refine(
+  (value) => (isUrl(value) ? /^[^?#@]+$/.test(value) && URL.canParse(value) : location.safeParse(value).success),
+  'must be a folder, s3://bucket/prefix or a URL prefix such as https://example.com/images/',
+);
+
 const limits = z.strictObject({
   sourceBytes: bytes.default(100e6),
   sourcePixels: count().default(210e6),
@@ -33,6 +39,7 @@ const limits = z.strictObject({
   steps: count().default(16),
   batch: count().default(1000),
   jsonBytes: bytes.default(1e6),
+  pageImages: count().default(1000),
   htmlBytes: bytes.default(10e6),
   memoryBytes: bytes.default(64e6),
   // libuv has four threads unless the process was started with more, and files and DNS need two of them.
@@ -73,7 +80,7 @@ const processor = z
 
 /** The one schema behind library options, flags, the environment and thumbwell.config.js. */
 const schema = z.strictObject({
-  source: location.optional(),
+  source: sourceLocation.optional(),
   store: location.optional(),
   dataDir: text.default('.thumbwell'),
   databaseUrl: text.regex(/^postgres(ql)?:\/\//, 'must look like postgres://user:password@host/database').optional(),

@@ -1,3 +1,4 @@
+export type { OptimizeOptions } from './http/in-place.ts';
 export type { ThumbnailOptions } from './job/parameters.ts';
 export type { PublicEntry as Entry } from './lookup/entry.ts';
 export type { ThumbwellOptions } from './options.ts';

@@ -11,7 +11,7 @@ type List = string | string[];
 type Amount = number | string;
 
 export interface ThumbwellOptions {
-  /** A folder, or `s3://bucket/prefix`. Without it, only URLs can be sources. */
+  /** A folder, `s3://bucket/prefix` or a URL prefix. Without it, only URLs can be sources. */
   source?: string;
   /** Where results go: a folder, or `s3://bucket/prefix`. Default: `files` in the data folder. */
   store?: string;
@@ -88,6 +88,7 @@ export type LimitName =
   | `${'source' | 'json' | 'html' | 'memory'}Bytes`
   | `${'source' | 'result' | 'render'}Pixels`
   | `${'wait' | 'render' | 'storage' | 'database' | 'memcached' | 'page'}Ms`
+  | 'pageImages'
   | 'frames'
   | 'resultSide'
   | 'steps'

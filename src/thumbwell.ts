@@ -5,6 +5,8 @@ import { noteAsLastSite } from './embedded/neighbours.ts';
 import { noteServerSettings } from './embedded/server-settings.ts';
 import { ThumbwellError } from './errors.ts';
 import { expressRouter } from './http/express-adapter.ts';
+import type { OptimizeOptions } from './http/in-place.ts';
+import { optimizeMiddleware } from './http/optimize-middleware.ts';
 import { checkForeign } from './job/foreign.ts';
 import type { ThumbnailOptions } from './job/parameters.ts';
 import { requestFor, requestsFor } from './job/resolver.ts';
@@ -21,6 +23,8 @@ import { type Parts, wire } from './wiring.ts';
 export interface Thumbwell {
   /** The routes, under `basePath`. Mount it at the root of the app. */
   readonly router: Router;
+  /** Answers the site's images at their own URLs, in fewer bytes. Mount it after your guards, just before `express.static`. */
+  optimize(options?: OptimizeOptions): RequestHandler;
   /** The middleware that rewrites image URLs in pages. Mount it after `compression()`, and before your routes. */
   rewrite(options?: RewriteOptions): RequestHandler;
   /** A URL that makes the thumbnail if need be. `rewrite()` upgrades it to the stored URL. */
@@ -71,6 +75,7 @@ export function present({
   purger,
   routes,
   rewriterFor,
+  inPlaceFor,
   monitor,
   close,
 }: Parts): Thumbwell {
@@ -84,6 +89,7 @@ export function present({
 
   return {
     router: expressRouter(routes, monitor.warnOnce),
+    optimize: (options = {}) => optimizeMiddleware(inPlaceFor(options)),
     rewrite: (options) => rewriteMiddleware(rewriterFor, monitor.warnOnce, options),
     jobUrl(source, options) {
       const request = requestFor(source, options);

@@ -5,6 +5,7 @@ import type { Config } from './config.ts';
 import { DragonflyScheme } from './dragonfly/url-scheme.ts';
 import { type Servers, startMissingServers } from './embedded/local-servers.ts';
 import { signIn } from './embedded/neighbours.ts';
+import { ThumbwellError } from './errors.ts';
 import { adminPageEndpoint } from './http/admin/page.ts';
 import { adminRoute, type Endpoints } from './http/admin-route.ts';
 import { apiEndpoints } from './http/api.ts';
@@ -12,9 +13,12 @@ import { firstOf, type Route } from './http/exchange.ts';
 import { filesRoute } from './http/files-route.ts';
 import { galleryRoute } from './http/gallery.ts';
 import { healthRoute } from './http/health-route.ts';
+import { InPlace, type OptimizeOptions } from './http/in-place.ts';
 import { jobRoute } from './http/job-route.ts';
+import { optimizeRoute } from './http/optimize-route.ts';
 import { Problems } from './http/problem.ts';
 import { guarded } from './http/routes.ts';
+import { refuseStrangers } from './http/service.ts';
 import { JobResolver } from './job/resolver.ts';
 import { anyScheme, ownScheme, type UrlScheme } from './job/url-schemes.ts';
 import { Urls } from './job/urls.ts';
@@ -25,6 +29,7 @@ import { Invalidations, localFollower } from './lookup/invalidations.ts';
 import { MemcachedCache } from './lookup/memcached/memcached-cache.ts';
 import { MemoryCache } from './lookup/memory-cache.ts';
 import { EntryTable } from './lookup/postgres/entry-table.ts';
+import { Figures } from './lookup/postgres/figures.ts';
 import { Leases } from './lookup/postgres/leases.ts';
 import type { Schema } from './lookup/postgres/migrate.ts';
 import { MissingTable } from './lookup/postgres/missing-table.ts';
@@ -37,12 +42,14 @@ import { TwoTierIndex } from './lookup/two-tier-index.ts';
 import { Usage } from './lookup/usage.ts';
 import { Backfill } from './make/backfill.ts';
 import { Background } from './make/background.ts';
+import { Backlog } from './make/backlog.ts';
 import { type BestUrls, bestUrlsFrom } from './make/best-urls.ts';
 import { Failures } from './make/failures.ts';
 import { FindOrMake } from './make/find-or-make.ts';
 import { Flights } from './make/flights.ts';
 import { JobRenderer } from './make/job-renderer.ts';
 import { Locator } from './make/locator.ts';
+import { Optimizer } from './make/optimizer.ts';
 import { OtherNodes } from './make/other-nodes.ts';
 import { Recorder } from './make/recorder.ts';
 import { SourceBatches } from './make/source-batch.ts';
@@ -54,6 +61,7 @@ import type { Result } from './results/result.ts';
 import { ResultFiles } from './results/result-files.ts';
 import { Sweeper } from './results/sweeper.ts';
 import { type RewriterFor, rewritersFrom } from './rewrite/rewriter.ts';
+import { LocalContents } from './sources/local-contents.ts';
 import { openSources } from './sources/open-sources.ts';
 import type { Sources } from './sources/sources.ts';
 import { Uploads } from './sources/uploads.ts';
@@ -100,6 +108,7 @@ interface Jobs {
 interface Lookup {
   cache: Cache;
   entries: EntryTable;
+  figures: Figures;
   retired: RetiredTable;
   purged: PurgedTable;
   missing: MissingTable;
@@ -128,6 +137,8 @@ interface Make {
   recorder: Recorder;
   findOrMake: FindOrMake;
   background: Background;
+  backlog: Backlog;
+  optimizer: Optimizer;
   storedUrls: StoredUrls;
   bestUrls: BestUrls;
 }
@@ -152,7 +163,9 @@ interface Http {
   problems: Problems;
   uploads: Uploads;
   rewriterFor: RewriterFor;
-  newGallery(): Route;
+  inPlaceFor(options: OptimizeOptions): InPlace;
+  /** For `serve`. */
+  serviceRoute(extras: { gallery?: boolean; optimize?: OptimizeOptions }): Route;
 }
 
 /** For the library's face and for commands, which each pick what they use. */
@@ -201,7 +214,7 @@ async function closeAll(
   monitor.faults.close();
   cache.close();
   store.close();
-  await Promise.all([pool.close(), sources.close()]);
+  await Promise.all([pool.close(), sources.places.close()]);
   await servers.close();
 }
 
@@ -231,7 +244,20 @@ function wireLookup({ config, monitor, servers: { memcachedServers }, pool }: Wo
   const usage = new Usage(entries, config.unusedFor);
   const index = new TwoTierIndex(batchedTiers({ cache, entries, usage, metrics }));
   const writer = new IndexWriter({ cache, entries, retired, invalidations });
-  return { cache, entries, retired, purged, missing, tasks, leases, invalidations, usage, index, writer };
+  return {
+    cache,
+    entries,
+    figures: new Figures(db),
+    retired,
+    purged,
+    missing,
+    tasks,
+    leases,
+    invalidations,
+    usage,
+    index,
+    writer,
+  };
 }
 
 function wireResults(
@@ -253,7 +279,7 @@ function wireMake(
   { files, hotFiles, sweeper }: Results,
 ): Make {
   const { namespace, limits } = config;
-  const [{ faults }, { renders }] = [monitor, limits];
+  const [{ faults }, { renders }, { places }] = [monitor, limits, sources];
   const [renderer, failures, locator] = [new Renderer(config), new Failures(), new Locator(index)];
   const flights = new Flights<Result>(limits, () => renderer.typicalMs);
   shutdown.add(() => flights.drain());
@@ -264,12 +290,14 @@ function wireMake(
 
   const backfill = new Backfill({ entries, writer });
   const jobRenderer = new JobRenderer({ sources, renderer, failures, backfill, monitor, namespace, limits });
-  const batches = new SourceBatches({ leases, entries, files, jobRenderer, faults, renders });
+  const batches = new SourceBatches({ leases, entries, files, places, jobRenderer, faults, renders });
   const otherNodes = new OtherNodes({ leases, entries, files, faults });
   const recorder = new Recorder({ files, writer, sweeper, otherNodes, monitor, limits });
   const findOrMake = new FindOrMake({ locator, hotFiles, failures, flights, batches, otherNodes, recorder });
 
   const background = new Background({ findOrMake, flights, renders });
+  const backlog = new Backlog({ background, faults, shutdown });
+  const optimizer = new Optimizer({ places, contents: new LocalContents(sources), locator, hotFiles, backlog, limits });
   const storedUrls = new StoredUrls({ index, entries, retired, usage, hotFiles, files, findOrMake });
   const bestUrls = bestUrlsFrom({ resolver, urls, locator });
   return {
@@ -282,6 +310,8 @@ function wireMake(
     recorder,
     findOrMake,
     background,
+    backlog,
+    optimizer,
     storedUrls,
     bestUrls,
   };
@@ -290,14 +320,14 @@ function wireMake(
 function wireUpkeep(
   { config, monitor, shutdown, pool, sources }: World,
   { resolver, schemes }: Jobs,
-  { cache, entries, retired, purged, missing, tasks, leases, invalidations, usage, writer }: Lookup,
+  { cache, entries, figures, retired, purged, missing, tasks, leases, invalidations, usage, writer }: Lookup,
   { files, sweeper, foreignFiles }: Results,
-  { failures, backfill, jobRenderer, locator, recorder, background }: Make,
+  { failures, backfill, jobRenderer, locator, recorder, background, backlog }: Make,
 ): Upkeep {
   const { faults, metrics } = monitor;
   const { namespace, limits, publicUrl, maxSize } = config;
   const purger = new Purger({ leases, purged, entries, retired, writer, sweeper, failures });
-  const collector = new Collector({ entries, retired, leases, usage, writer, files, sweeper, config });
+  const collector = new Collector({ entries, figures, retired, leases, usage, writer, files, sweeper, config });
   const inspector = new Inspector({ cache, entries, invalidations, files, foreignFiles, resolver, schemes, publicUrl });
   const deletions = new Deletions({ missing, sources, purger, monitor, periodSeconds: config.revalidate });
   const revalidator = new Revalidator({
@@ -307,13 +337,14 @@ function wireUpkeep(
     retired,
     writer,
     background,
+    backlog,
     jobRenderer,
     deletions,
     monitor,
     shutdown,
     config,
   });
-  const status = new Status({ cache, pool, files, entries, retired, faults, closing: shutdown.signal, maxSize });
+  const status = new Status({ cache, pool, files, figures, retired, faults, closing: shutdown.signal, maxSize });
   metrics.gauge('tier_up', 'Whether each tier is in use.', 'tier', 'min', () =>
     Object.fromEntries(Object.entries(status.readiness().tiers).map(([name, state]) => [name, Number(state === 'up')])),
   );
@@ -350,8 +381,8 @@ function wireHttp(
   { resolver, urls, schemes }: Jobs,
   { cache, index, writer, tasks }: Lookup,
   { foreignFiles }: Results,
-  { renderer, locator, findOrMake, storedUrls, bestUrls }: Make,
-  { purger, inspector, status }: Upkeep,
+  { renderer, locator, findOrMake, optimizer, storedUrls, bestUrls }: Make,
+  { purger, inspector, revalidator, status }: Upkeep,
 ): Http {
   const { faults, metrics } = monitor;
   const { basePath, adminToken, limits } = config;
@@ -362,9 +393,10 @@ function wireHttp(
     urls,
     schemes,
     locator,
+    revalidator,
     faults,
     limits,
-    hasSource: sources.isConfigured,
+    hasSource: sources.places.isConfigured,
   });
 
   const endpoints = {
@@ -373,16 +405,26 @@ function wireHttp(
   };
   const routes = firstOf(
     filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }),
-    jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, problems, monitor }),
+    jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, revalidator, problems, monitor }),
     healthRoute(basePath, status),
     ...(adminToken ? [adminRoute(endpoints, { basePath, adminToken }, problems)] : []),
   );
+  const inPlaceFor = (options: OptimizeOptions): InPlace => {
+    if (!sources.places.isConfigured) throw new ThumbwellError('bad_setting', 'optimize() needs the source option');
+    return new InPlace({ optimizer, monitor }, options);
+  };
   return {
     problems,
+    inPlaceFor,
     uploads,
     rewriterFor,
     endpoints,
     routes: guarded(routes, problems, faults),
-    newGallery: (): Route => guarded(galleryRoute({ sources, rewriterFor, locator, faults }), problems, faults),
+    serviceRoute({ gallery, optimize }): Route {
+      const extra = gallery ? [galleryRoute({ sources, rewriterFor, locator, faults })] : [];
+      const usual = firstOf(refuseStrangers(config, problems), routes, ...extra);
+      const all = optimize ? optimizeRoute({ inPlace: inPlaceFor(optimize), sources, urls, problems }, usual) : usual;
+      return guarded(all, problems, faults);
+    },
   };
 }

@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { quote, ThumbwellError } from '../errors.ts';
+import { REASONS } from '../job/job.ts';
 import { readParameters } from '../job/parameters.ts';
 import { JobResolver } from '../job/resolver.ts';
 import { signatureOf } from '../job/signature.ts';
@@ -107,7 +108,7 @@ function describeInspection({ signature, memcached, postgres, store, agree, disa
   ];
 }
 
-function describeStats({ entries, bytes, retired, maxSize, largestSources, memcached }: Stats): string[] {
+function describeStats({ entries, bytes, retired, maxSize, largestSources, optimized, memcached }: Stats): string[] {
   const servers = memcached.map(({ server, figures }) => {
     if (figures?.curr_items === undefined) return [`Memcached ${server}`, figures ? 'gives no figures' : 'unreachable'];
     const { curr_items, bytes: used = 0, limit_maxbytes = 0, get_hits = 0, get_misses = 0, evictions = 0 } = figures;
@@ -122,6 +123,12 @@ function describeStats({ entries, bytes, retired, maxSize, largestSources, memca
     plural(source.entries, 'entry', 'entries'),
     source.source,
   ]);
+  const { images, savedBytes, sourceBytes } = optimized;
+  const unhelped = optimized.unhelped.map(({ source, bytes, reason }) => [
+    `  ${formatBytes(bytes)}`,
+    source,
+    REASONS[reason],
+  ]);
   return [
     ...columns([
       ['Entries', formatCount(entries)],
@@ -130,9 +137,18 @@ function describeStats({ entries, bytes, retired, maxSize, largestSources, memca
         'Superseded or collected',
         `${formatCount(retired.entries)}, with ${formatBytes(retired.bytes)} still in the store`,
       ],
+      ...(images > 0
+        ? [
+            [
+              'Optimized in place',
+              `${plural(images, 'image')}; ${formatBytes(savedBytes)} saved of ${formatBytes(sourceBytes)}`,
+            ],
+          ]
+        : []),
       ...servers,
     ]),
     ...(largest.length > 0 ? ['', 'Largest sources', ...columns(largest)] : []),
+    ...(unhelped.length > 0 ? ['', 'Heaviest images that could not be helped', ...columns(unhelped)] : []),
   ];
 }
 

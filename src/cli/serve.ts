@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import type { AddressInfo } from 'node:net';
 import { join, resolve } from 'node:path';
@@ -11,8 +12,9 @@ import { noteServerSettings } from '../embedded/server-settings.ts';
 import { hasCode, systemCode, ThumbwellError } from '../errors.ts';
 import { createService, drain, isLoopback } from '../http/service.ts';
 import { drawDemoPictures } from '../render/demo-pictures.ts';
-import { checkSourceFolder } from '../sources/open-sources.ts';
+import { checkSourceFolders } from '../sources/open-sources.ts';
 import { Monitor } from '../support/monitor.ts';
+import { parseSeconds } from '../support/units.ts';
 import type { Queue } from '../upkeep/tasks/queue.ts';
 import { type Parts, type Role, wire } from '../wiring.ts';
 import { shareOfLimits, throughPrimary, Workers, workerSlot } from './cluster.ts';
@@ -26,14 +28,18 @@ const WORK_SETTINGS = ['revalidate', 'maxSize', 'unusedFor', 'gcSchedule'] as co
 
 interface ServeFlags extends Flags {
   gallery?: boolean;
+  optimize?: boolean;
+  maxAge: string;
 }
 
 /** Commands that run until they are stopped. */
 export function addCommands(program: Command): void {
   const serveCommand = program
     .command('serve [source]')
-    .description('serve thumbnails of a folder or s3://bucket/prefix')
-    .option('--gallery', 'show the pictures at /, which makes them all public');
+    .description('serve thumbnails of a folder, s3://bucket/prefix or a URL prefix')
+    .option('--gallery', 'show the pictures at /, which makes them all public')
+    .option('--optimize', 'also answer every image at its own path, in fewer bytes, which makes them all public')
+    .option('--max-age <time>', 'with --optimize, how long those answers may be cached', '5m');
   withSettings(serveCommand, 'port', 'host', 'workers', 'unsigned', ...WORK_SETTINGS).action(serve);
 
   const workerCommand = program.command('worker [source]').description('do background tasks, without serving');
@@ -55,7 +61,12 @@ export function addCommands(program: Command): void {
 async function serve(source: string | undefined, flags: ServeFlags): Promise<void> {
   const config = await loadConfig(flags, source);
   const slot = workerSlot();
-  if (config.secret.length === 0 && !config.unsigned && !isLoopback(config.host)) {
+  if (Number.isNaN(parseSeconds(flags.maxAge)))
+    throw new ThumbwellError('bad_setting', '--max-age: must be seconds, or a duration such as 30m, 12h or 90d');
+  const isExposed = config.secret.length === 0 && !config.unsigned && !isLoopback(config.host);
+  // Images in place need no secret. One that nobody knows turns the job URLs off.
+  if (isExposed && flags.optimize) config.secret = [randomUUID()];
+  else if (isExposed) {
     const message = `With no secret, anyone who reaches ${config.host} could ask for any thumbnail. Set THUMBWELL_SECRET, or pass --unsigned.`;
     throw new ThumbwellError('bad_setting', message);
   }
@@ -65,7 +76,7 @@ async function serve(source: string | undefined, flags: ServeFlags): Promise<voi
     await drawDemoPictures(config.source);
   }
   requireSource(config);
-  await checkSourceFolder(config);
+  await checkSourceFolders(config);
   if (slot !== undefined) config.limits = shareOfLimits(config, slot);
 
   const tokenFile = config.adminToken || config.databaseUrl ? undefined : join(config.dataDir, 'admin-token');
@@ -142,18 +153,13 @@ interface Listening {
 }
 
 async function startServer(
-  {
-    config,
-    routes,
-    newGallery,
-    problems,
-    startUpkeep,
-  }: Pick<Parts, 'config' | 'routes' | 'newGallery' | 'problems' | 'startUpkeep'>,
-  { gallery = false }: ServeFlags,
+  { config, serviceRoute, problems, startUpkeep }: Pick<Parts, 'config' | 'serviceRoute' | 'problems' | 'startUpkeep'>,
+  { gallery, optimize, maxAge }: ServeFlags,
 ): Promise<Listening> {
   const { port, host } = config;
   await startUpkeep();
-  const server = createService(gallery ? [routes, newGallery()] : [routes], config, problems).listen({
+  const route = serviceRoute({ gallery, optimize: optimize ? { maxAge: parseSeconds(maxAge) * 1000 } : undefined });
+  const server = createService(route, config, problems).listen({
     port,
     host,
     backlog: 4096,
@@ -187,7 +193,7 @@ function requireSource({ source, origins }: Config): void {
   if (source || origins.length > 0) return;
   throw new ThumbwellError(
     'bad_setting',
-    'Name the images: give a folder or s3://bucket/prefix, or set THUMBWELL_SOURCE',
+    'Name the images: give a folder, s3://bucket/prefix or a URL prefix, or set THUMBWELL_SOURCE',
   );
 }
 

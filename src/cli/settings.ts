@@ -7,7 +7,7 @@ import { type Config, parseConfig } from '../config.ts';
 import { readServerSettings } from '../embedded/server-settings.ts';
 import { quote, ThumbwellError } from '../errors.ts';
 import type { ThumbwellOptions } from '../options.ts';
-import { isBucket } from '../storage/open-storage.ts';
+import { isFolder } from '../storage/open-storage.ts';
 
 const CONFIG_FILES = ['thumbwell.config.js', 'thumbwell.config.mjs'];
 
@@ -118,7 +118,7 @@ export async function loadConfigBesideServer(flags: Flags, source?: string): Pro
   const noted = await readServerSettings(config);
   if (!noted) return config;
   // The command may well be run because the source folder is gone.
-  if (noted.source && !isBucket(noted.source) && !existsSync(noted.source)) noted.source = undefined;
+  if (noted.source && isFolder(noted.source) && !existsSync(noted.source)) noted.source = undefined;
   return loadConfig(flags, source, noted);
 }
 
@@ -126,7 +126,7 @@ export async function loadConfigBesideServer(flags: Flags, source?: string): Pro
 export function unknownVariables(): string[] {
   const known = Object.values<Setting>(SETTINGS).map(({ variable }) => variable);
   const isMistaken = (name: string): boolean =>
-    /^THUMBWELL_(?!CORPUS$|WORKER_SLOT$|SERVICE_|PORT)/.test(name) && !known.includes(name);
+    /^THUMBWELL_(?!CORPUS$|SCREENSHOTS$|WORKER_SLOT$|SERVICE_|PORT)/.test(name) && !known.includes(name);
   return Object.keys(process.env).filter(isMistaken);
 }
 

@@ -139,7 +139,7 @@ async function importTable(
       report.examples.map(({ place, reason, signature, uid }) => [`  ${place}`, SKIP_REASONS[reason], signature, uid]),
     ),
   );
-  if (report.skipped.missingFile > 0 && !sources.isConfigured) {
+  if (report.skipped.missingFile > 0 && !sources.places.isConfigured) {
     await print("Only the store was searched. Set THUMBWELL_SOURCE to Dragonfly's datastore.");
   }
 }

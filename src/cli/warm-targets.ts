@@ -4,10 +4,10 @@ import { explain, quote } from '../errors.ts';
 import type { Job } from '../job/job.ts';
 import { badParameter, type Parameters, readParameters } from '../job/parameters.ts';
 import type { JobResolver } from '../job/resolver.ts';
-import { canonicalSource, faultInPath, mayBeAnimated } from '../job/source.ts';
+import { canonicalSource, faultInPath, isHidden, mayBeAnimated } from '../job/source.ts';
+import type { Places } from '../sources/places.ts';
 import { isInside } from '../storage/folder.ts';
-import { isBucket } from '../storage/open-storage.ts';
-import { isHidden, type Storage } from '../storage/storage.ts';
+import { isFolder } from '../storage/open-storage.ts';
 import { readText } from '../support/text-file.ts';
 import { ignore } from '../support/time.ts';
 
@@ -38,16 +38,16 @@ export function jobsFor(resolver: JobResolver, source: string, variants: Paramet
 /** A folder is named from the source location, or by its path on disk. */
 export async function prefixOfFolder(folder: string, source = ''): Promise<string> {
   const [root, path] = [resolve(source), resolve(folder)];
-  const isOnDisk = !isBucket(source) && (path === root || isInside(root, path));
+  const isOnDisk = isFolder(source) && (path === root || isInside(root, path));
   const name = isOnDisk ? relative(root, path).split(sep).join('/') : folder.replace(/^\.(\/|$)|\/+$/g, '');
-  const isFile = !isBucket(source) && (await stat(resolve(root, name)).catch(ignore))?.isFile();
+  const isFile = isFolder(source) && (await stat(resolve(root, name)).catch(ignore))?.isFile();
   if (name !== '' && faultInPath(name))
     throw badParameter(`${quote(folder)} is not a folder within the source location`);
   return name === '' || isFile ? name : `${name}/`;
 }
 
-export async function* sourcesUnder(location: Storage, prefix: string): AsyncGenerator<string> {
-  for await (const key of location.list(prefix)) if (!isHidden(key) && !faultInPath(key)) yield key;
+export async function* sourcesUnder(places: Pick<Places, 'list'>, prefix: string): AsyncGenerator<string> {
+  for await (const key of places.list(prefix)) if (!isHidden(key) && !faultInPath(key)) yield key;
 }
 
 /** One source a line. The whole list is checked before any of it is queued. */

@@ -2,8 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import { ThumbwellError } from '../errors.ts';
 import type { Job } from '../job/job.ts';
-import { badParameter, type Parameters } from '../job/parameters.ts';
-import type { JobResolver } from '../job/resolver.ts';
+import { badParameter } from '../job/parameters.ts';
+import { hasRasterName, isUrl } from '../job/source.ts';
 import { formatCount } from '../support/units.ts';
 import type { Queue } from '../upkeep/tasks/queue.ts';
 import type { Task } from '../upkeep/tasks/task-table.ts';
@@ -22,6 +22,7 @@ interface WarmFlags extends ReportFlags {
   preset?: string[];
   index?: boolean;
   detach?: boolean;
+  optimize?: boolean;
 }
 
 type Working = Pick<Parts, 'startUpkeep' | 'startWorker' | 'shutdown'>;
@@ -31,6 +32,7 @@ export function addCommands(program: Command): void {
     .option('--prefix <prefix>', 'the sources that start with this')
     .option('--list <file>', 'the sources in this file, one a line; - is standard input')
     .option('--preset <name>', 'may be given more than once', (name, names: string[] = []) => [...names, name])
+    .option('--optimize', 'make what optimize() and serve --optimize answer with')
     .option('--detach', 'only queue the task, and leave it to the workers')
     .option('--index', 'make nothing, but refill Memcached from Postgres')
     .action((first: string | undefined, rest: string[], flags: WarmFlags) => {
@@ -44,9 +46,10 @@ async function warm(
     config,
     resolver,
     sources: all,
+    optimizer,
     openQueue,
     ...working
-  }: Pick<Parts, 'config' | 'resolver' | 'sources' | 'openQueue'> & Working,
+  }: Pick<Parts, 'config' | 'resolver' | 'sources' | 'optimizer' | 'openQueue'> & Working,
   words: string[],
   flags: WarmFlags,
 ): Promise<void> {
@@ -57,17 +60,25 @@ async function warm(
   ];
   const targets = [folder, flags.prefix, flags.list].filter((target) => target !== undefined);
   if (targets.length > 1) throw badParameter('Give only one of a folder, --prefix and --list');
-  if (parameters.length === 0) throw badParameter('Say what to make: parameters such as w=400, or --preset NAME');
-  const variants = variantsOf(pairsOf(parameters));
+  if (parameters.length === 0 && !flags.optimize)
+    throw badParameter('Say what to make: parameters such as w=400, --preset NAME or --optimize');
+  const variants = parameters.length > 0 ? variantsOf(pairsOf(parameters)) : [];
   const sources = flags.list
     ? await sourcesInList(resolver, flags.list)
     : sourcesUnder(
-        all.location,
+        all.places,
         flags.prefix ?? (folder === undefined ? '' : await prefixOfFolder(folder, config.source)),
       );
 
   const queue = await openQueue();
-  const id = await queue.warm(['warm', ...targets, ...parameters].join(' '), jobsOfEach(resolver, sources, variants));
+  const jobsOf = async (source: string): Promise<Job[]> => [
+    ...jobsFor(resolver, source, variants),
+    ...(flags.optimize && hasRasterName(source) && !isUrl(source)
+      ? await optimizer.jobsFor(source, ['avif', 'webp'])
+      : []),
+  ];
+  const description = ['warm', ...targets, ...parameters, ...(flags.optimize ? ['--optimize'] : [])].join(' ');
+  const id = await queue.warm(description, jobsOfEach(sources, jobsOf));
   if (id === undefined) throw badParameter('There are no sources there');
 
   const task = flags.detach ? await findTask(queue.tasks, id) : await workOn(working, queue, id);
@@ -77,11 +88,13 @@ async function warm(
 }
 
 async function* jobsOfEach(
-  resolver: JobResolver,
   sources: AsyncIterable<string> | Iterable<string>,
-  variants: Parameters[],
+  jobsOf: (source: string) => Promise<Job[]>,
 ): AsyncGenerator<Job[]> {
-  for await (const source of sources) yield jobsFor(resolver, source, variants);
+  for await (const source of sources) {
+    const jobs = await jobsOf(source);
+    if (jobs.length > 0) yield jobs;
+  }
 }
 
 /** Works on the task here too, so that the task ends even if no server or worker is running. */

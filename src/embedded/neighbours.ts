@@ -4,7 +4,7 @@ import { join, resolve } from 'node:path';
 import type { Config } from '../config.ts';
 import { explain, ThumbwellError } from '../errors.ts';
 import { placeOf } from '../lookup/postgres/server.ts';
-import { isBucket } from '../storage/open-storage.ts';
+import { isFolder } from '../storage/open-storage.ts';
 import type { Logger } from '../support/log.ts';
 import { ignore } from '../support/time.ts';
 import { createDataFolder, readNote, writeNote } from './data-folder.ts';
@@ -80,7 +80,7 @@ export function databaseOf({ databaseUrl }: Config): string {
 async function describe(config: Config): Promise<Instance> {
   const { source, namespace } = config;
   const spellings = async (location: string): Promise<string[]> =>
-    isBucket(location) ? [location.replace(/\/+$/, '')] : [resolve(location), await realpath(location)];
+    !isFolder(location) ? [location.replace(/\/+$/, '')] : [resolve(location), await realpath(location)];
   return {
     process: identify(process.pid),
     dataDir: resolve(config.dataDir),

@@ -1,7 +1,7 @@
 import { join, resolve } from 'node:path';
 import type { Config } from '../config.ts';
 import type { ThumbwellOptions } from '../options.ts';
-import { isBucket } from '../storage/open-storage.ts';
+import { isFolder } from '../storage/open-storage.ts';
 import { formatMemcachedAddress } from '../support/memcached-address.ts';
 import { readNote, writeNote } from './data-folder.ts';
 
@@ -14,7 +14,7 @@ const FILE = 'server-settings.json';
 export async function noteServerSettings(config: Config): Promise<void> {
   if (config.databaseUrl) return;
   const absolute = (location?: string): string | undefined =>
-    !location || isBucket(location) ? location : resolve(location);
+    !location || !isFolder(location) ? location : resolve(location);
   const note: ThumbwellOptions = {
     source: absolute(config.source),
     store: absolute(config.store),

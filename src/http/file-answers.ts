@@ -4,7 +4,7 @@ import { contentType } from 'mime-types';
 import parseRange from 'range-parser';
 import { ThumbwellError } from '../errors.ts';
 import type { ByteRange, StoredFile } from '../storage/storage.ts';
-import type { Web } from '../storage/web.ts';
+import type { Response, Web } from '../storage/web.ts';
 import { isMatched } from '../support/etag.ts';
 import type { Answer, Headers, Incoming } from './exchange.ts';
 import { FIVE_MINUTES } from './image-answers.ts';
@@ -12,9 +12,13 @@ import { FIVE_MINUTES } from './image-answers.ts';
 const HARMLESS = /^(image\/(?!svg)|video\/|audio\/|text\/plain)/;
 
 /** Streams a file that we did not make, whatever it holds, with ranges. */
-export async function fileAnswer(request: Incoming, { storage, key, info }: StoredFile): Promise<Answer> {
+export async function fileAnswer(
+  request: Incoming,
+  { storage, key, info }: StoredFile,
+  type?: string,
+): Promise<Answer> {
   const etag = `"${info.validator.replace(/[^\w-]/g, '')}"`;
-  const headers: Headers = { ...sandboxed(basename(key)), ETag: etag };
+  const headers: Headers = { ...sandboxed(basename(key), type), ETag: etag };
   const range = rangeOf(request, info.size, etag);
   if (range === 'unsatisfiable') return { status: 416, headers: { 'Content-Range': `bytes */${info.size}` } };
   if (isMatched(request.header('if-none-match'), etag)) return { status: 304, headers };
@@ -37,7 +41,11 @@ export async function relayedAnswer(request: Incoming, web: Web, url: string): P
   if (!response) return undefined;
   const name = basename(new URL(url).pathname);
   const declaredType = extname(name) ? undefined : response.headers['content-type'];
-  const headers = sandboxed(name, typeof declaredType === 'string' ? declaredType : undefined);
+  return relayed(response, name, typeof declaredType === 'string' ? declaredType : undefined);
+}
+
+export function relayed(response: Response, name: string, type: string | undefined): Answer {
+  const headers = sandboxed(name, type);
   for (const header of ['Content-Length', 'Content-Range', 'Content-Encoding', 'Accept-Ranges']) {
     const value = response.headers[header.toLowerCase()];
     if (value) headers[header] = value;

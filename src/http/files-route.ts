@@ -1,7 +1,7 @@
-import { ThumbwellError } from '../errors.ts';
-import { type OwnUid, parseUid } from '../job/uid.ts';
+import { isInternal, type OwnUid, parseUid } from '../job/uid.ts';
 import { decodePath, splitQuery, type Urls } from '../job/urls.ts';
 import type { StoredUrls } from '../make/stored-urls.ts';
+import { noSuchFile } from '../make/stored-urls.ts';
 import type { ForeignFiles } from '../results/foreign-files.ts';
 import { IMMUTABLE } from '../storage/storage.ts';
 import { type Metrics, secondsSince } from '../support/metrics.ts';
@@ -30,9 +30,9 @@ export function filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }
     return found.from === 'unrecorded' ? resultAnswer(request, found, urls) : redirect(urls.storedUrl(found.entry.uid));
   }
 
-  async function theirs(request: Incoming, path: string): Promise<Answer> {
-    const file = await foreignFiles.byUid(decodePath(path));
-    if (!file) throw new ThumbwellError('not_found', 'There is no such stored file');
+  async function theirs(request: Incoming, uid: string): Promise<Answer> {
+    const file = await foreignFiles.byUid(uid);
+    if (!file) throw noSuchFile();
     return fileAnswer(request, file);
   }
 
@@ -42,12 +42,12 @@ export function filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }
       metrics.requestSeconds.observe({ route: 'files' }, secondsSince(start));
       return answer;
     };
-    const path = splitQuery(request.url)[0].slice(urls.filePrefix.length);
-    const uid = path.replace(/%2f/gi, '/');
+    const uid = decodePath(splitQuery(request.url)[0].slice(urls.filePrefix.length));
     const own = parseUid(uid);
+    if (isInternal(uid)) return problems.answer(request, noSuchFile());
     const hot = own && storedUrls.inMemory(uid, own.signature);
     if (own && hot) return timed(immutable(request, hot, own));
-    const answer = own ? ours(request, uid, own) : theirs(request, path);
+    const answer = own ? ours(request, uid, own) : theirs(request, uid);
     return answer.then(timed, (error: unknown) => timed(problems.answer(request, error)));
   }
 

@@ -1,12 +1,11 @@
 import { ThumbwellError } from '../errors.ts';
-import { faultInPath } from '../job/source.ts';
+import { faultInPath, isHidden } from '../job/source.ts';
 import { decodePath, encodePath, splitQuery } from '../job/urls.ts';
 import type { Tier } from '../lookup/entry.ts';
 import type { Locator } from '../make/locator.ts';
 import { Document } from '../rewrite/document.ts';
 import type { Rewriter, RewriterFor } from '../rewrite/rewriter.ts';
 import type { Sources } from '../sources/sources.ts';
-import { isHidden } from '../storage/storage.ts';
 import type { Faults } from '../support/faults.ts';
 import { html, type Markup } from '../support/html.ts';
 import { type Answer, type Incoming, page, READ_METHODS, type Route } from './exchange.ts';
@@ -20,7 +19,7 @@ const WIDTH = 400;
 const TIER_NAMES: Record<Tier, string> = { memcached: 'Memcached', memory: 'memory', postgres: 'Postgres' };
 
 interface Needs {
-  sources: Pick<Sources, 'location' | 'find'>;
+  sources: Pick<Sources, 'places' | 'find'>;
   rewriterFor: RewriterFor;
   locator: Pick<Locator, 'locate'>;
   faults: Faults;
@@ -58,7 +57,7 @@ function isShown(key: string): boolean {
 
 async function galleryPage(needs: Needs, after: string | undefined, rewriter?: Rewriter): Promise<Markup> {
   const sources: string[] = [];
-  for await (const key of needs.sources.location.list('', after)) {
+  for await (const key of needs.sources.places.list('', after)) {
     if (isShown(key) && sources.push(key) > PER_PAGE) break;
   }
   const shown = sources.slice(0, PER_PAGE);

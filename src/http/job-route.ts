@@ -1,6 +1,7 @@
-import { isUrl } from '../job/source.ts';
+import type { HashedJob } from '../job/signature.ts';
 import type { JobLink, UrlScheme } from '../job/url-schemes.ts';
 import type { Urls } from '../job/urls.ts';
+import { splitQuery } from '../job/urls.ts';
 import { hasLostAnimation, isWorseThanSource } from '../lookup/entry.ts';
 import type { FindOrMake } from '../make/find-or-make.ts';
 import type { ForeignFiles } from '../results/foreign-files.ts';
@@ -8,8 +9,9 @@ import type { Result } from '../results/result.ts';
 import { type Sources, sourceNotFound } from '../sources/sources.ts';
 import { secondsSince } from '../support/metrics.ts';
 import type { Monitor } from '../support/monitor.ts';
+import type { Revalidator } from '../upkeep/revalidator.ts';
 import { namedFormats, negotiate } from './accept.ts';
-import { type Answer, type Incoming, READ_METHODS, type Route, withHeaders } from './exchange.ts';
+import { type Answer, type Incoming, READ_METHODS, type Route, redirect, withHeaders } from './exchange.ts';
 import { fileAnswer, relayedAnswer } from './file-answers.ts';
 import { CACHE_STATUS, resultAnswer } from './image-answers.ts';
 import type { Problems } from './problem.ts';
@@ -19,13 +21,23 @@ interface Needs {
   urls: Pick<Urls, 'storedUrl'>;
   findOrMake: FindOrMake;
   foreignFiles: Pick<ForeignFiles, 'importedFor'>;
-  sources: Pick<Sources, 'find' | 'web'>;
+  sources: Pick<Sources, 'find' | 'places'>;
+  revalidator: Pick<Revalidator, 'checkOnce'>;
   problems: Problems;
   monitor: Pick<Monitor, 'faults' | 'metrics'>;
 }
 
 /** Every URL that names a job: `/img`, and those of any other scheme. */
-export function jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, problems, monitor }: Needs): Route {
+export function jobRoute({
+  schemes,
+  urls,
+  findOrMake,
+  foreignFiles,
+  sources,
+  revalidator,
+  problems,
+  monitor,
+}: Needs): Route {
   async function thumbnail(request: Incoming, link: JobLink): Promise<Answer> {
     const { source, isAuto, importedAs } = link;
     const wanted = link.jobFor(isAuto ? negotiate(request.header('accept') ?? '', source) : undefined);
@@ -33,8 +45,16 @@ export function jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, pro
       importedAs && (await monitor.faults.survive('imports', foreignFiles.importedFor(wanted, importedAs), { source }));
     if (imported) return withHeaders(await fileAnswer(request, imported), { 'Cache-Status': CACHE_STATUS.postgres });
     const result = await findOrMake.get(wanted, request);
+    if (link.fallback) return inPage(request, wanted, link.fallback, result);
     const mayDoBetter = isAuto && wanted.job.format === 'avif' && isWorseThanSource(result.entry);
     return resultAnswer(request, mayDoBetter ? await betterAsWebp(request, link, result) : result, urls);
+  }
+
+  /** For a URL that `rewrite()` put in place of the site's own, at `original`. */
+  async function inPage(request: Incoming, wanted: HashedJob, original: string, found: Result): Promise<Answer> {
+    const wasStale = await revalidator.checkOnce(found.entry, splitQuery(original)[1]);
+    const result = wasStale ? await findOrMake.get(wanted, request) : found;
+    return isWorseThanSource(result.entry) ? redirect(original) : resultAnswer(request, result, urls);
   }
 
   /** AVIF cannot move, and is poor at graphics. */
@@ -45,9 +65,11 @@ export function jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, pro
   }
 
   async function original(request: Incoming, { source }: JobLink): Promise<Answer> {
-    const answer = isUrl(source)
-      ? await relayedAnswer(request, sources.web, source)
-      : await sources.find(source).then((file) => file && fileAnswer(request, file));
+    const place = sources.places.require(source);
+    const answer =
+      'web' in place
+        ? await relayedAnswer(request, place.web, place.url)
+        : await sources.find(source).then((file) => file && fileAnswer(request, file));
     if (!answer) throw sourceNotFound(source);
     return answer;
   }

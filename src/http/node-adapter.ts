@@ -1,5 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { pipeline, Readable } from 'node:stream';
+import { stricter } from '../support/cache-control.ts';
 import { ignore } from '../support/time.ts';
 import type { Answer, Incoming, Route } from './exchange.ts';
 
@@ -52,12 +53,18 @@ export class NodeRequest implements Incoming {
 }
 
 export function send(req: IncomingMessage, res: ServerResponse, { status, headers, body }: Answer): void {
-  // The site's own middleware may vary on something too.
-  if (headers.Vary && res.hasHeader('Vary')) headers.Vary = `${res.getHeader('Vary')}, ${headers.Vary}`;
+  if (headers.Vary) headers.Vary = withVary(res, String(headers.Vary));
+  const guards = res.getHeader('Cache-Control');
+  if (guards) headers['Cache-Control'] = stricter(String(guards), String(headers['Cache-Control'] ?? 'no-store'));
   // What is left of a refused body is thrown away, so that the client gets to read the answer.
   if (status === 413) req.resume();
   res.writeHead(status, headers);
   if (body instanceof Readable)
     pipeline(body, res, ignore); // routes.ts reports a body that fails
   else res.end(req.method === 'HEAD' ? undefined : body);
+}
+
+/** The site's own middleware may vary on something too. */
+export function withVary(res: ServerResponse, names: string): string {
+  return res.hasHeader('Vary') ? `${res.getHeader('Vary')}, ${names}` : names;
 }

@@ -15,28 +15,25 @@ export function isLoopback(host: string): boolean {
   return name === 'localhost' || name === '::1' || (isIP(name) === 4 && name.startsWith('127.'));
 }
 
-/** Thumbwell as a server of its own. */
-export function createService(
-  routes: Route[],
-  config: Pick<Config, 'secret' | 'unsigned' | 'basePath' | 'limits'>,
-  problems: Problems,
-): Server {
-  const { secret, unsigned, basePath, limits } = config;
-  const refuseStrangers: Route = (request) => {
+/** Goes before the routes that would otherwise let anyone ask for any thumbnail. */
+export function refuseStrangers({ secret, unsigned }: Pick<Config, 'secret' | 'unsigned'>, problems: Problems): Route {
+  return (request) => {
     if (secret.length > 0 || unsigned || isLocal(request)) return undefined;
     const message =
       'With no secret, only direct requests to localhost are served; set THUMBWELL_SECRET or pass --unsigned';
     return problems.answer(request, new ThumbwellError('not_local', message));
   };
+}
+
+/** Thumbwell as a server of its own. */
+export function createService(route: Route, config: Pick<Config, 'basePath' | 'limits'>, problems: Problems): Server {
+  const { basePath, limits } = config;
   const notFound: Route = (request) => {
     const message = `There is no such route; thumbnails are at ${basePath}/img/<source>?w=400`;
     return problems.answer(request, new ThumbwellError('not_found', message));
   };
 
-  const server = createServer(
-    { keepAliveTimeout: KEEP_ALIVE_MS },
-    nodeHandler(firstOf(refuseStrangers, ...routes, notFound)),
-  );
+  const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS }, nodeHandler(firstOf(route, notFound)));
   // No answer takes longer than this, so a socket that is silent for so long has a stalled client.
   return server.setTimeout(limits.waitMs + limits.renderMs + 2 * limits.storageMs);
 }

@@ -2,6 +2,7 @@ export const FORMATS = ['jpeg', 'png', 'webp', 'avif', 'gif'] as const;
 export const FITS = ['inside', 'cover', 'contain', 'fill', 'outside'] as const;
 
 export type Format = (typeof FORMATS)[number];
+export type ModernFormat = 'avif' | 'webp';
 export type Fit = (typeof FITS)[number];
 export type Json = string | number | boolean | null | Json[] | { [key: string]: Json };
 
@@ -67,7 +68,22 @@ export interface Job {
   /** `rrggbb` or `rrggbbaa`. */
   background?: string;
   version?: string;
+  /** It stands in for the source at the source's own URL, in whichever of these formats is best. */
+  inPlace?: { formats: ModernFormat[]; content?: string };
 }
+
+/** Why a source is better served as it is. */
+export const REASONS = {
+  not_smaller: 'no encoding was smaller',
+  animation: 'it would stop moving',
+  colour: 'its colours would change',
+  detail: 'it would lose its crispness',
+  too_large: 'it is over a limit',
+  unreadable: 'it is damaged, or not a picture that browsers show',
+  uncacheable: 'its origin forbids caching or changing it',
+};
+
+export type Reason = keyof typeof REASONS;
 
 /** Any angle as one from 0 up to 360, so that -90 and 270 give one job. */
 export function normalAngle(degrees: number): number {

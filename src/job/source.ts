@@ -18,11 +18,6 @@ export function isUrl(source: string): boolean {
   return /^https?:\/\//i.test(source);
 }
 
-/** The origin that a source is fetched from; empty for one in the source location. */
-export function originOf(source: string): string {
-  return isUrl(source) ? new URL(source).origin : '';
-}
-
 /** For messages and logs: the query of a source URL may hold a key. */
 export function withoutQuery(source: string): string {
   return isUrl(source) ? source.replace(/\?.*/, '') : source;
@@ -56,6 +51,21 @@ export function faultInPath(path: string): string | undefined {
   if (path.split(/[/\\]/).includes('..')) return 'leaves its folder through ".."';
   if (path.split('/').some((part) => part === '' || part === '.')) return 'has an empty or "." part';
   return undefined;
+}
+
+/** Dot files and dot folders are nobody's pictures. */
+export function isHidden(path: string): boolean {
+  return /(^|\/)\./.test(path);
+}
+
+/** Some file systems ignore case and Unicode form, so a rule about paths must too. It ends in a slash. */
+export function comparable(path: string): string {
+  return `${path.normalize().toLowerCase()}/`;
+}
+
+/** Judged by name: a picture that browsers show, and that is not a drawing. */
+export function hasRasterName(path: string): boolean {
+  return /\.(jpe?g|jfif|a?png|gif|webp|avif|bmp)$/i.test(path);
 }
 
 /** Text that Postgres, URLs and headers can all carry. */

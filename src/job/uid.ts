@@ -3,8 +3,12 @@ import { FORMATS, type Format } from './job.ts';
 import { SIGNATURE_PREFIX } from './signature.ts';
 
 const DIGEST_LENGTH = 16;
+/** The folder of results that have no stored URL. */
+const INTERNAL = 'internal';
 const EXTENSIONS = FORMATS.map(extensionOf).join('|');
-const OWN_UID = new RegExp(`^[\\w-]+/[0-9a-f]{2}/(${SIGNATURE_PREFIX}[0-9a-f]{32})-([0-9a-f]{16})\\.(${EXTENSIONS})$`);
+const OWN_UID = new RegExp(
+  `^[\\w-]+/(?:${INTERNAL}/)?[0-9a-f]{2}/(${SIGNATURE_PREFIX}[0-9a-f]{32})-([0-9a-f]{16})\\.(${EXTENSIONS})$`,
+);
 
 /** A file in the store, and the signature that it is recorded under. */
 export interface FileName {
@@ -22,9 +26,15 @@ export interface OwnUid {
  * `<namespace>/<2 hex digits>/<signature>-<digest of the bytes>.<extension>`. The namespace keeps the files of
  * two indexes apart in one store, and the two digits spread them over 256 folders.
  */
-export function uidFor(namespace: string, signature: string, bytes: Buffer, format: Format): string {
+export function uidFor(
+  namespace: string,
+  signature: string,
+  bytes: Buffer,
+  format: Format,
+  isInternal = false,
+): string {
   const folder = signature.slice(SIGNATURE_PREFIX.length, SIGNATURE_PREFIX.length + 2);
-  return `${namespace}/${folder}/${signature}-${digestOf(bytes)}.${extensionOf(format)}`;
+  return `${namespace}/${isInternal ? `${INTERNAL}/` : ''}${folder}/${signature}-${digestOf(bytes)}.${extensionOf(format)}`;
 }
 
 /** Undefined for the name of any file that Thumbwell did not make. */
@@ -32,6 +42,10 @@ export function parseUid(uid: string): OwnUid | undefined {
   const [, signature, digest, extension] = OWN_UID.exec(uid) ?? [];
   if (!signature || !digest) return undefined;
   return { signature, digest, contentType: `image/${extension === 'jpg' ? 'jpeg' : extension}` };
+}
+
+export function isInternal(uid: string): boolean {
+  return uid.startsWith(`/${INTERNAL}/`, uid.indexOf('/')) && OWN_UID.test(uid);
 }
 
 /** Of a uid that is known to be ours. */

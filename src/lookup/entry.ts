@@ -1,4 +1,4 @@
-import type { Job } from '../job/job.ts';
+import type { Job, Reason } from '../job/job.ts';
 import type { SourceFacts } from '../job/source.ts';
 
 export type Tier = 'memcached' | 'memory' | 'postgres';
@@ -23,6 +23,8 @@ export interface Entry extends PublicEntry, OrNull<SourceFacts> {
   source: string | null;
   /** Which state of the source was rendered; see sources/version.ts. */
   sourceVersion: string | null;
+  /** For an in-place job whose source is better served as it is. Its file is then empty. */
+  declined: Reason | null;
   /** When its use was last recorded; see usage.ts. */
   usedAt: Date;
   /** The tier that a lookup found it in. */
@@ -41,8 +43,9 @@ export function isWorseThanSource(entry: Entry): boolean {
   return (entry.size ?? 0) > (entry.sourceSize ?? Number.POSITIVE_INFINITY) || hasLostAnimation(entry);
 }
 
-export function hasLostAnimation({ sourceFrames, contentType }: Entry): boolean {
-  return (sourceFrames ?? 1) > 1 && contentType !== 'image/webp' && contentType !== 'image/gif';
+export function hasLostAnimation({ source, sourceFrames, contentType }: Entry): boolean {
+  const canMove = (contentType === 'image/webp' || contentType === 'image/gif') && !/\.avif$/i.test(source ?? '');
+  return (sourceFrames ?? 1) > 1 && !canMove;
 }
 
 export function publicEntry({ signature, uid, contentType, size, width, height }: PublicEntry): PublicEntry {

@@ -1,18 +1,23 @@
 import type { Limits } from '../config.ts';
-import type { Job } from '../job/job.ts';
+import { hasCode, isLasting, ThumbwellError } from '../errors.ts';
+import type { Job, Reason } from '../job/job.ts';
 import type { HashedJob } from '../job/signature.ts';
 import { withoutQuery } from '../job/source.ts';
 import { uidFor } from '../job/uid.ts';
 import { isTooSlow, tooSlow } from '../render/deadline.ts';
-import type { Picture } from '../render/picture.ts';
+import { Picture, type Rendered } from '../render/picture.ts';
 import type { Renderer } from '../render/renderer.ts';
 import type { Result } from '../results/result.ts';
 import type { Sources } from '../sources/sources.ts';
+import { contentIn } from '../sources/version.ts';
 import { secondsSince } from '../support/metrics.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { withDeadline } from '../support/time.ts';
 import type { Backfill } from './backfill.ts';
 import type { Failures } from './failures.ts';
+
+const EMPTY = { bytes: Buffer.alloc(0), format: 'webp', width: null, height: null } as const;
+const NO_FACTS = { sourceWidth: null, sourceHeight: null, sourceFrames: null };
 
 interface Needs {
   sources: Pick<Sources, 'read'>;
@@ -24,10 +29,13 @@ interface Needs {
   limits: Limits;
 }
 
-/** A source that has been read, and whose header has passed the limits. */
+/** A source that has been read. */
 export interface OpenSource {
-  picture: Picture;
+  /** The error if its header did not pass. */
+  picture: Picture | Error;
   version: string;
+  size: number;
+  isUncacheable: boolean;
   /** Called when no job needs it any more. */
   close(): void;
 }
@@ -40,8 +48,13 @@ export class JobRenderer {
     this.#needs = needs;
   }
 
-  open(source: string): Promise<OpenSource> {
-    return this.#needs.failures.ofSource(source, this.#open(source));
+  async open(source: string): Promise<OpenSource> {
+    const { sources, renderer, failures, backfill } = this.#needs;
+    const { bytes, version, isUncacheable, release } = await failures.ofSource(source, sources.read(source));
+    const picture = await failures.ofSource(source, renderer.open(bytes)).catch((error: Error) => error);
+    if (picture instanceof Picture) backfill.note(source, version, picture.facts);
+    const close = (): unknown => (picture instanceof Error || picture.isIdle) && release();
+    return { picture, version, isUncacheable, size: bytes.length, close };
   }
 
   /** `together` is every job that wants this source now, so that they can share a decode. */
@@ -51,35 +64,61 @@ export class JobRenderer {
     together: Job[],
     signal: AbortSignal,
   ): Promise<Result> {
-    const { failures, monitor, namespace, limits } = this.#needs;
+    const { monitor, namespace } = this.#needs;
     const start = performance.now();
-    // sharp cannot stop an AVIF encode, so those who wait have a deadline of their own.
-    const timely = withDeadline(source.picture.render(job, together, signal), limits.waitMs + limits.renderMs, tooSlow);
-    const { bytes, format, width, height } = await failures.ofJob(signature, timely).catch((error: unknown) => {
-      if (isTooSlow(error)) monitor.faults.report('render', error, { source: withoutQuery(job.source) });
-      throw error;
-    });
+    const outcome = job.inPlace
+      ? await this.#inPlace({ job, signature }, job.inPlace, source, signal)
+      : await this.#watch({ job, signature }, pictureIn(source).render(job, together, signal));
+    const declined = typeof outcome === 'string' ? outcome : null;
+    const { bytes, format, width, height } = typeof outcome === 'string' ? EMPTY : outcome;
     monitor.metrics.renderSeconds.observe({ format }, secondsSince(start));
 
     const entry = {
       signature,
-      uid: uidFor(namespace, signature, bytes, format),
+      uid: uidFor(namespace, signature, bytes, format, job.inPlace !== undefined),
       contentType: `image/${format}`,
       size: bytes.length,
       width,
       height,
       source: job.source,
       sourceVersion: source.version,
-      ...source.picture.facts,
+      ...(source.picture instanceof Picture ? source.picture.facts : { ...NO_FACTS, sourceSize: source.size }),
+      declined,
       usedAt: new Date(),
     };
     return { entry, bytes, from: 'unrecorded' };
   }
 
-  async #open(source: string): Promise<OpenSource> {
-    const { bytes, version, release } = await this.#needs.sources.read(source);
-    const picture = await this.#needs.renderer.open(bytes);
-    this.#needs.backfill.note(source, version, picture.facts);
-    return { picture, version, close: () => picture.isIdle && release() };
+  /** What cannot be rendered is declined rather than failed, so that it is remembered. */
+  async #inPlace(
+    wanted: HashedJob,
+    { formats, content }: NonNullable<Job['inPlace']>,
+    source: OpenSource,
+    signal: AbortSignal,
+  ): Promise<Rendered | Reason> {
+    if (content && content !== contentIn(source.version))
+      throw new ThumbwellError('source_not_found', 'The source was replaced before its turn came');
+    if (source.isUncacheable) return 'uncacheable';
+    try {
+      return await this.#watch(wanted, pictureIn(source).renderInPlace(formats, signal));
+    } catch (error) {
+      if (!isLasting(error)) throw error;
+      return hasCode(error, 'over_limit') ? 'too_large' : 'unreadable';
+    }
   }
+
+  #watch<T>({ job, signature }: HashedJob, render: Promise<T>): Promise<T> {
+    const { failures, monitor, limits } = this.#needs;
+    // sharp cannot stop an AVIF encode, so those who wait have a deadline of their own.
+    const timely = withDeadline(render, limits.waitMs + limits.renderMs, tooSlow);
+    return failures.ofJob(signature, timely).catch((error: unknown) => {
+      if (isTooSlow(error)) monitor.faults.report('render', error, { source: withoutQuery(job.source) });
+      throw error;
+    });
+  }
+}
+
+function pictureIn({ picture }: OpenSource): Picture {
+  if (picture instanceof Error) throw picture;
+  return picture;
 }

@@ -25,3 +25,7 @@ export class Locator extends EventEmitter<{ use: [source: string, entry: Entry] 
     return entries;
   }
 }
+
+export function lookupTooSlow(): Error {
+  return new Error('The lookup took longer than limits.pageMs');
+}

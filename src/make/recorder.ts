@@ -36,7 +36,7 @@ export class Recorder {
     this.#needs = needs;
     this.#unrecorded = new LRUCache({
       maxSize: Math.ceil(needs.limits.memoryBytes * UNRECORDED_SHARE_OF_MEMORY) || 1,
-      sizeCalculation: ({ bytes }) => bytes.length,
+      sizeCalculation: ({ bytes }) => bytes.length || 1,
       ttl: KEEP_UNRECORDED_MS,
     });
   }

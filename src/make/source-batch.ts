@@ -1,11 +1,12 @@
 import type { HashedJob } from '../job/signature.ts';
-import { originOf, withoutQuery } from '../job/source.ts';
+import { withoutQuery } from '../job/source.ts';
 import type { Entry } from '../lookup/entry.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { Lease } from '../lookup/postgres/lease.ts';
 import type { Leases } from '../lookup/postgres/leases.ts';
 import type { Result } from '../results/result.ts';
 import type { ResultFiles } from '../results/result-files.ts';
+import type { Places } from '../sources/places.ts';
 import type { Faults } from '../support/faults.ts';
 import { Lanes } from '../support/lanes.ts';
 import type { Semaphore } from '../support/semaphore.ts';
@@ -20,6 +21,7 @@ interface Needs {
   leases: Pick<Leases, 'open'>;
   entries: Pick<EntryTable, 'read'>;
   files: Pick<ResultFiles, 'resultOf'>;
+  places: Pick<Places, 'nameOf'>;
   jobRenderer: JobRenderer;
   faults: Faults;
   /** `limits.renders` */
@@ -58,7 +60,9 @@ export class SourceBatches {
   async inTurn<T>(wanted: HashedJob, signal: AbortSignal, work: (batch: SourceBatch) => Promise<T>): Promise<T> {
     const { source } = wanted.job;
     const latest = this.#latest.get(source);
-    const batch = latest?.isJoinable ? latest : new SourceBatch(source, this.#queues.of(originOf(source)), this.#needs);
+    const batch = latest?.isJoinable
+      ? latest
+      : new SourceBatch(source, this.#queues.of(this.#needs.places.nameOf(source)), this.#needs);
     this.#latest.set(source, batch);
     try {
       await batch.join(wanted, signal);
@@ -157,7 +161,7 @@ export class SourceBatch {
   async #open(): Promise<OpenSource> {
     try {
       const source = await this.#needs.jobRenderer.open(this.#source);
-      this.#joinableUntil = Date.now() + JOINABLE_MS;
+      this.#joinableUntil = source.picture instanceof Error ? 0 : Date.now() + JOINABLE_MS;
       return source;
     } catch (error) {
       this.#joinableUntil = 0;

@@ -54,7 +54,7 @@ export class StoredUrls {
   /** The result has been superseded or collected, or its file is bad. */
   async #fromJob(uid: string, signature: string, caller: Caller): Promise<Buffer | Result> {
     const job = await this.#jobOf(uid);
-    if (!job) throw new ThumbwellError('not_found', 'There is no such stored file');
+    if (!job) throw noSuchFile();
     const kept = await this.#needs.files.readIfGood(uid);
     if (kept) return kept;
     const remade = await this.#needs.findOrMake.get({ job, signature }, caller);
@@ -66,4 +66,8 @@ export class StoredUrls {
     const { entries, retired } = this.#needs;
     return (await entries.rowByUid(uid))?.job ?? (await retired.jobOf(uid)) ?? (await entries.rowByUid(uid))?.job;
   }
+}
+
+export function noSuchFile(): ThumbwellError {
+  return new ThumbwellError('not_found', 'There is no such stored file');
 }

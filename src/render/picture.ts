@@ -1,12 +1,14 @@
 import type { Sharp } from 'sharp';
 import type { Config } from '../config.ts';
 import { hasCode, ThumbwellError } from '../errors.ts';
-import type { Job } from '../job/job.ts';
+import type { Job, ModernFormat, Reason } from '../job/job.ts';
 import type { SourceFacts } from '../job/source.ts';
 import { ignore } from '../support/time.ts';
 import { Deadline, tooSlow } from './deadline.ts';
 import type { Decoder } from './decoder.ts';
 import { type Encoded, encode } from './encoding/encode.ts';
+import type { Finish } from './encoding/encoder.ts';
+import { encodeInPlace } from './encoding/in-place.ts';
 import { backgroundOf, canAnimate, outputFormat } from './encoding/output-format.ts';
 import { survey } from './encoding/survey.ts';
 import { changeBy, operationsFor, type Size } from './geometry.ts';
@@ -14,7 +16,7 @@ import { damaged, type Header } from './header.ts';
 import { noticeIn } from './notice.ts';
 import { cellOf } from './pixel-art.ts';
 import { Pixels, type Raster } from './raster.ts';
-import { realise, transform } from './transform.ts';
+import { checkResult, realise, transform } from './transform.ts';
 
 // A shared decode is held until its last job ends, so it must be small: at most 32 MB.
 const MAX_SHARED_PIXELS = 8e6;
@@ -66,10 +68,23 @@ export class Picture {
     const work = async (): Promise<Rendered> => {
       const source = await this.#decoder.open(job.frame, frames);
       const isSurveyed = this.#mayBeGraphic && area(source) * frames <= MAX_SURVEYED_PIXELS;
-      return this.#draw(job, isSurveyed ? await realise(source, this.#newDeadline()) : source, source);
+      return this.#draw(job, isSurveyed ? await realise(source, this.#newFinish()) : source, source);
     };
     const pixels = header.format === 'svg' ? Math.min(area(header), MAX_SHARED_PIXELS) : area(header) * frames;
     return this.#onCore(pixels, () => work().catch(blame), signal);
+  }
+
+  /** For `optimize()`. */
+  async renderInPlace(formats: ModernFormat[], signal?: AbortSignal): Promise<Rendered | Reason> {
+    const { header } = this;
+    const frames = header.animation ? header.pages : 1;
+    checkResult(header, this.#pool.limits);
+    const work = (): Promise<Encoded | Reason> =>
+      encodeInPlace(this.#decoder, formats, this.#newFinish()).catch((error: unknown) =>
+        this.#blame(error, undefined, frames),
+      );
+    const encoded = await this.#onCore(area(header) * frames, work, signal);
+    return typeof encoded === 'string' ? encoded : { ...encoded, width: header.width, height: header.height };
   }
 
   /** Such a source is decoded whole and judged before it is scaled, since scaling makes anything look like a photograph. */
@@ -81,9 +96,10 @@ export class Picture {
     const { header, input } = this.#decoder;
     const background = `#${backgroundOf(job, outputFormat(job, header))}`;
     const sourceSurvey = this.#mayBeGraphic && start instanceof Pixels ? survey(start) : undefined;
+    const finish = this.#newFinish();
     const context = {
       ...this.#pool,
-      ...this.#newDeadline(),
+      deadline: finish.deadline,
       background,
       isDrawing: header.format === 'svg',
       cell: sourceSurvey && start instanceof Pixels && job.steps.length > 0 ? cellOf(start, sourceSurvey) : undefined,
@@ -93,8 +109,6 @@ export class Picture {
     const { open, width, height, frames } = job.background ? await realise(drawn, context) : drawn;
     const isFlattened = background.length === '#rrggbb'.length;
     const raster = { width, height, frames, open: () => (isFlattened ? open().flatten({ background }) : open()) };
-    const notice = this.#pool.keepCopyright && header.metadata ? noticeIn(header.metadata) : undefined;
-    const finish = { deadline: context.deadline, animation: header.animation, notice };
     const change = changeBy(job.steps, sourceSize, context.isDrawing);
     return { ...(await encode({ job, raster, change, input, header, sourceSurvey, finish })), width, height };
   }
@@ -113,7 +127,7 @@ export class Picture {
       const decode = async (): Promise<Pixels> => {
         const source = await this.#decoder.open(undefined, 1);
         const open = (): Sharp => source.open().resize(size.width, size.height, { fit: 'fill' });
-        return realise({ ...size, frames: 1, open }, this.#newDeadline());
+        return realise({ ...size, frames: 1, open }, this.#newFinish());
       };
       // If this fails, or its requester leaves, each job tries by itself and meets its own error.
       this.#shared = { size, pixels: this.#onCore(area(this.header), decode, signal).catch(ignore) };
@@ -128,8 +142,14 @@ export class Picture {
     return scale?.op === 'scale' && fitsIn(scale, header) && area(scale) <= MAX_SHARED_PIXELS ? scale : undefined;
   }
 
-  #newDeadline(): { deadline: Deadline } {
-    return { deadline: new Deadline(this.#pool.limits.renderMs) };
+  /** Its deadline starts now. */
+  #newFinish(): Finish {
+    const [{ limits, keepCopyright }, { animation, metadata }] = [this.#pool, this.header];
+    return {
+      deadline: new Deadline(limits.renderMs),
+      animation,
+      notice: keepCopyright && metadata ? noticeIn(metadata) : undefined,
+    };
   }
 
   async #onCore<T>(pixels: number, work: () => Promise<T>, signal?: AbortSignal): Promise<T> {
@@ -151,7 +171,7 @@ export class Picture {
 
     const decodes = async (): Promise<unknown> => {
       const source = (await this.#decoder.open(page, frames)).open().resize(8, 8, { fit: 'fill' });
-      return this.#newDeadline().deadline.limit(source).raw().toBuffer();
+      return this.#newFinish().deadline.limit(source).raw().toBuffer();
     };
     const isDamaged = !/out of memory|allocation failed/i.test(message) && !(await decodes().catch(ignore));
     if (isDamaged) throw damaged(this.header.format, error);

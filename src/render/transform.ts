@@ -47,7 +47,7 @@ export async function transform(start: Raster, sourceSize: Size, steps: Step[], 
   return applyAll(raster, pending, context);
 }
 
-function checkResult({ width, height }: Size, { resultSide, resultPixels }: Config['limits']): void {
+export function checkResult({ width, height }: Size, { resultSide, resultPixels }: Config['limits']): void {
   const limit =
     Math.max(width, height) > resultSide
       ? `${resultSide} pixels a side (limits.resultSide)`

@@ -11,7 +11,7 @@ interface Needs {
   index: Pick<TwoTierIndex, 'read'>;
   entries: Pick<EntryTable, 'row' | 'rowByUid'>;
   purged: Pick<PurgedTable, 'wasPurgedSince'>;
-  sources: Pick<Sources, 'isConfigured' | 'location' | 'find'>;
+  sources: Pick<Sources, 'places' | 'find'>;
   store: Storage;
 }
 
@@ -26,11 +26,10 @@ export class ForeignFiles {
   /** Such a file is in the store. One that was imported may also lie among the sources. */
   async ofRow({ uid, imported }: Pick<EntryRow, 'uid' | 'imported'>): Promise<StoredFile | undefined> {
     const { sources, store } = this.#needs;
-    for (const storage of imported && sources.isConfigured ? [sources.location, store] : [store]) {
-      const info = await storage.stat(uid);
-      if (info) return { storage, key: uid, info };
-    }
-    return undefined;
+    const amongSources = imported && sources.places.of(uid) ? await sources.find(uid) : undefined;
+    if (amongSources) return amongSources;
+    const info = await store.stat(uid);
+    return info && { storage: store, key: uid, info };
   }
 
   /** Undefined unless an entry names it. */

@@ -34,7 +34,7 @@ export class HotFiles {
     this.#copies = new LRUCache({
       max: MAX_FILES,
       maxSize: Math.max(1, needs.maxBytes),
-      sizeCalculation: ({ result }) => result.bytes.length,
+      sizeCalculation: ({ result }) => result.bytes.length || 1,
       ttl: WINDOW_MS,
     });
   }

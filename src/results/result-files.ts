@@ -1,4 +1,4 @@
-import { digestOf, parseUid } from '../job/uid.ts';
+import { digestOf, isInternal, parseUid } from '../job/uid.ts';
 import type { Entry } from '../lookup/entry.ts';
 import { IMMUTABLE, type Storage } from '../storage/storage.ts';
 import type { Faults } from '../support/faults.ts';
@@ -51,7 +51,10 @@ export class ResultFiles {
 
   async write(uid: string, bytes: Buffer): Promise<void> {
     const contentType = parseUid(uid)?.contentType ?? 'application/octet-stream';
-    await this.#watch('write', this.storage.write(uid, bytes, { contentType, cacheControl: IMMUTABLE }));
+    await this.#watch(
+      'write',
+      this.storage.write(uid, bytes, { contentType, cacheControl: isInternal(uid) ? 'private' : IMMUTABLE }),
+    );
   }
 
   remove(uid: string): Promise<void> {

@@ -17,6 +17,7 @@ export interface LocalUrl {
 export class Document {
   readonly #hosts: string[];
   #base: URL;
+  readonly #preloaded = new Set<string>();
   #hasBaseTag = false;
   #charset: string | undefined;
 
@@ -25,6 +26,15 @@ export class Document {
     this.#base = url;
     this.#hosts = hosts;
     this.#charset = charsetIn(contentType);
+  }
+
+  /** A file that the page preloads is fetched anyway, so a thumbnail of it would only add to the bytes. */
+  notePreloads(written: string[]): void {
+    for (const url of written) this.#preloaded.add(this.resolve(url)?.path ?? '');
+  }
+
+  isPreloaded(path: string): boolean {
+    return this.#preloaded.has(path);
   }
 
   /** Takes note of `<base>` and `<meta charset>`. */

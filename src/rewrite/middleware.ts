@@ -55,7 +55,7 @@ function intercept(req: Request, res: ServerResponse, rewriter: Rewriter, warnOn
       end: end.bind(res),
       flush: flush?.bind(res),
     };
-    stream = new PageStream(res, downstream, rewriter.startPage(documentOf(req, res)), ifNoneMatch);
+    stream = new PageStream(res, downstream, rewriter.startPage(documentOf(req, res, rewriter.hosts)), ifNoneMatch);
     return res;
   };
 
@@ -118,10 +118,13 @@ function chunkAndCallback(args: unknown[]): [Buffer, Done | undefined] {
   return [chunk && typeof chunk !== 'function' ? Buffer.from(chunk as Uint8Array) : Buffer.alloc(0), done];
 }
 
-function documentOf(req: Request, res: ServerResponse): Document {
+function documentOf(req: Request, res: ServerResponse, otherHosts: string[]): Document {
   // `req.host` is the proxy's word for it, where Express has been told to trust one.
   const hosts = [req.headers.host, req.host].flatMap((host) => (host && URL.parse(`http://${host}`)?.host) || []);
   const [host = 'localhost'] = hosts;
   const url = URL.parse(`http://${host}${req.originalUrl ?? req.url}`) ?? new URL(`http://${host}`);
-  return new Document(url, [host, ...hosts], String(res.getHeader('Content-Type')));
+  const document = new Document(url, [host, ...hosts, ...otherHosts], String(res.getHeader('Content-Type')));
+  const links = String(res.getHeader('Link') ?? '').matchAll(/<([^>]*)>[^,]*\bpreload\b/g);
+  document.notePreloads([...links].map(([, href = '']) => href));
+  return document;
 }

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { parseWith } from '../config.ts';
+import { excludeOption, prefixOption } from '../job/prefix.ts';
 
 export interface RewriteOptions {
   /**
@@ -9,6 +10,10 @@ export interface RewriteOptions {
   prefix?: string;
   /** Subpaths of the prefix that are never converted. Default none. */
   exclude?: string[];
+  /** Other hosts that serve this same site, such as its CDN. Default none. */
+  hosts?: string[];
+  /** Gives a tag with `width` or `height` a `srcset`. Default false: it overrules a script that sets `src`. */
+  srcset?: boolean;
   /** The ladder that sizes snap up to, so that pages cannot create variants without end. Default: 64 to 2560. */
   widths?: number[];
   /** Offers AVIF as well, through `<picture>`. Default false: the new element can upset CSS selectors. */
@@ -24,12 +29,18 @@ export type RewriteSettings = Required<Omit<RewriteOptions, 'prefix'>> & Pick<Re
 const toggle = z.boolean('must be true or false').default(false);
 
 const schema = z.strictObject({
-  prefix: z
-    .string()
-    .regex(/^\/(?!\/)[^?#]*$/, 'must be a path such as /images/')
-    .transform((prefix) => prefix.replace(/\/?$/, '/'))
-    .optional(),
-  exclude: z.array(z.string().min(1), 'must be an array of paths').default([]),
+  prefix: prefixOption.optional(),
+  exclude: excludeOption,
+  hosts: z
+    .array(
+      z
+        .string()
+        .transform((host) => URL.parse(host.includes('//') ? host : `http://${host}`, 'http://a')?.host)
+        .pipe(z.string('must be a host such as cdn.example.com').regex(/^[^*]+$/, 'cannot hold a wildcard')),
+      'must be an array of hosts',
+    )
+    .default([]),
+  srcset: toggle,
   widths: z
     .array(z.int().positive(), 'must be an array of pixel counts')
     .min(1)

@@ -1,6 +1,9 @@
 import { mayBeAnimated } from '../job/source.ts';
 import type { Urls } from '../job/urls.ts';
+import { splitQuery } from '../job/urls.ts';
 import type { Entry } from '../lookup/entry.ts';
+import { isWorseThanSource } from '../lookup/entry.ts';
+import type { Revalidator } from '../upkeep/revalidator.ts';
 import type { Document } from './document.ts';
 import { type Edit, type Entries, inAttribute } from './edit.ts';
 import type { RewriteSettings } from './options.ts';
@@ -15,26 +18,47 @@ interface Needs {
   variants: VariantChooser;
   settings: RewriteSettings;
   urls: Urls;
+  revalidator: Pick<Revalidator, 'checkOnce' | 'wasChecked'>;
 }
 
 /** Edits that turn a plain `<img>` under the prefix into thumbnails. */
-export function plainImageEdits({ variants, settings, urls }: Needs, document: Document, tag: Tag): Edit[] {
+export function plainImageEdits(
+  { variants, settings, urls, revalidator }: Needs,
+  document: Document,
+  tag: Tag,
+): Edit[] {
   const { attributes } = tag;
   const src = tag.name === 'img' && settings.prefix ? attributes.get('src') : undefined;
   if (!src || AUTHORS_CHOICE.some((name) => attributes.has(name))) return [];
   const url = document.resolve(src.value);
   const original = url && variants.original(url.path);
-  if (!original) return [];
-
-  const urlOf = ({ signature, jobUrl }: Candidate, entries: Entries): string => {
-    const found = entries.get(signature);
-    return inAttribute(found ? urls.storedUrl(found.uid) : jobUrl, url.origin);
-  };
-  const srcsetOf = (candidates: Candidate[], entries: Entries): string =>
-    candidates.map((candidate) => `${urlOf(candidate, entries)} ${candidate.descriptor}`).join(', ');
+  if (!original || document.isPreloaded(url.path)) return [];
 
   const box = boxOf(tag);
   const webp = variants.choose(original, box, 'webp');
+  const avif =
+    settings.avif && !tag.isInPicture && !mayBeAnimated(original.source)
+      ? variants.choose(original, box, 'avif')
+      : undefined;
+  const jobs = [...webp.candidates, ...(avif?.candidates ?? [])];
+  // Asked before the lookup: a check that ends during it may have retired what it finds.
+  const [, query] = splitQuery(url.path);
+  const unchecked = jobs
+    .filter(({ signature }) => !revalidator.wasChecked(signature, query))
+    .map(({ signature }) => signature);
+
+  const urlOf = ({ signature, jobUrl }: Candidate, entries: Entries): string => {
+    const found = entries.get(signature);
+    if (found && unchecked.includes(signature)) void revalidator.checkOnce(found, query);
+    const known = unchecked.includes(signature) ? undefined : found;
+    const target = !known ? jobUrl : isWorseThanSource(known) ? original.fallback : urls.storedUrl(known.uid);
+    return inAttribute(target, url.origin, url.hash);
+  };
+  const srcsetOf = (candidates: Candidate[], entries: Entries): string =>
+    withinSource(candidates, entries)
+      .map((candidate) => `${urlOf(candidate, entries)} ${candidate.descriptor}`)
+      .join(', ');
+
   const quote = src.quote || '"';
   const image = (entries: Entries): string => {
     const entry = webp.candidates.map(({ signature }) => entries.get(signature)).findLast(Boolean);
@@ -46,9 +70,8 @@ export function plainImageEdits({ variants, settings, urls }: Needs, document: D
     ].join('');
   };
   const edit: Edit = { start: src.start, end: src.end, jobs: webp.candidates, text: image };
-  if (!settings.avif || tag.isInPicture || mayBeAnimated(original.source)) return [edit];
+  if (!avif) return [edit];
 
-  const avif = variants.choose(original, box, 'avif');
   const sizes = box.hasSizes ? ` sizes="${attributes.get('sizes')?.value.replaceAll('"', '&quot;')}"` : '';
   const opening = (entries: Entries): string =>
     `<picture><source type="image/avif" srcset="${srcsetOf(avif.candidates, entries)}"${sizes}>`;
@@ -57,6 +80,24 @@ export function plainImageEdits({ variants, settings, urls }: Needs, document: D
     edit,
     { start: tag.end, end: tag.end, jobs: [], text: () => '</picture>' },
   ];
+}
+
+/**
+ * A browser believes a descriptor, and would shrink a picture that has fewer pixels than it claims. So once the source's
+ * size is known, the first candidate that reaches it is the last, and says what it really has.
+ */
+function withinSource(candidates: Candidate[], entries: Entries): Candidate[] {
+  const known = candidates.map(({ signature }) => entries.get(signature)).find((entry) => entry?.sourceWidth);
+  const [width, height] = [known?.sourceWidth ?? 0, known?.sourceHeight ?? 0];
+  const reaches = ({
+    job: {
+      steps: [step],
+    },
+  }: Candidate): boolean => step?.op !== 'resize' || (step.width ?? 0) >= width || (step.height ?? 0) >= height;
+  const index = known ? candidates.findIndex(reaches) : -1;
+  const last = candidates[index];
+  if (!last) return candidates;
+  return [...candidates.slice(0, index), last.descriptor.endsWith('w') ? { ...last, descriptor: `${width}w` } : last];
 }
 
 /** A percentage, or a style that overrules the attributes, tells us nothing: the picture then keeps its size. */

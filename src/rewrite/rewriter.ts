@@ -5,6 +5,7 @@ import type { UrlScheme } from '../job/url-schemes.ts';
 import type { Urls } from '../job/urls.ts';
 import type { Locator } from '../make/locator.ts';
 import type { Faults } from '../support/faults.ts';
+import type { Revalidator } from '../upkeep/revalidator.ts';
 import type { Document } from './document.ts';
 import type { Edit } from './edit.ts';
 import { parseRewriteOptions, type RewriteOptions } from './options.ts';
@@ -19,14 +20,17 @@ interface Needs {
   urls: Urls;
   schemes: UrlScheme;
   locator: Pick<Locator, 'locate'>;
+  revalidator: Pick<Revalidator, 'checkOnce' | 'wasChecked'>;
   faults: Faults;
-  limits: Pick<Limits, 'htmlBytes' | 'pageMs' | 'resultSide'>;
+  limits: Pick<Limits, 'htmlBytes' | 'pageImages' | 'pageMs' | 'resultSide'>;
   hasSource: boolean;
 }
 
 /** Rewrites pages under one set of options. */
 export interface Rewriter {
   variants: VariantChooser;
+  /** Those that serve this site besides the one that a request names. */
+  hosts: string[];
   /** Larger pages are left as they are. */
   maxBytes: number;
   startPage(document: Document): Page;
@@ -34,21 +38,33 @@ export interface Rewriter {
 
 export type RewriterFor = (options: RewriteOptions) => Rewriter;
 
-export function rewritersFrom({ resolver, urls, schemes, locator, faults, limits, hasSource }: Needs): RewriterFor {
+export function rewritersFrom({
+  resolver,
+  urls,
+  schemes,
+  locator,
+  revalidator,
+  faults,
+  limits,
+  hasSource,
+}: Needs): RewriterFor {
   return (options) => {
     const settings = parseRewriteOptions(options);
     if (settings.prefix && !hasSource)
       throw new ThumbwellError('bad_setting', 'rewrite(): prefix needs the source option');
     const variants = new VariantChooser({ resolver, urls, maxSide: limits.resultSide }, settings);
 
-    const editsOf = (document: Document, tag: Tag): Edit[] => {
-      const edits = upgrades({ schemes, urls }, document, tag).sort((a, b) => a.start - b.start);
-      return edits.length > 0 ? edits : plainImageEdits({ variants, settings, urls }, document, tag);
+    const editors = {
+      upgrades: (document: Document, tag: Tag): Edit[] =>
+        upgrades({ schemes, urls }, document, tag).sort((a, b) => a.start - b.start),
+      conversions: (document: Document, tag: Tag): Edit[] =>
+        plainImageEdits({ variants, settings, urls, revalidator }, document, tag),
     };
     return {
       variants,
+      hosts: settings.hosts,
       maxBytes: limits.htmlBytes,
-      startPage: (document) => new Page({ editsOf, locator, faults, limits }, document),
+      startPage: (document) => new Page({ ...editors, locator, faults, limits }, document),
     };
   };
 }

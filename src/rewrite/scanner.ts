@@ -1,7 +1,11 @@
-import { Parser } from 'htmlparser2';
+import { type Handler, Parser } from 'htmlparser2';
 
 const OF_INTEREST = new Set(['img', 'source', 'link', 'video', 'meta', 'base']);
 const START_OF_A_NAME = /<[a-z]{0,9}$/i;
+
+const LONGEST_NAME = 10;
+/** Browsers stop nesting at this depth too. */
+const MAX_DEPTH = 512;
 
 /** Offsets count bytes from the start of the page. */
 export interface Span {
@@ -28,6 +32,31 @@ export interface Stretch {
   tags: Tag[];
 }
 
+/** htmlparser2 takes time for each open element at every tag. So past a depth, elements are taken to be empty. */
+class ShallowParser extends Parser {
+  readonly #isTooDeep: () => boolean;
+  #isFlattened = false;
+
+  constructor(handler: Partial<Handler>, isTooDeep: () => boolean) {
+    super(handler, { decodeEntities: false });
+    this.#isTooDeep = isTooDeep;
+  }
+
+  override onopentagname(start: number, end: number): void {
+    this.#isFlattened = this.#isTooDeep();
+    super.onopentagname(start, end);
+  }
+
+  override onclosetag(start: number, end: number): void {
+    this.#isFlattened = false;
+    super.onclosetag(start, end);
+  }
+
+  protected override isVoidElement(name: string): boolean {
+    return this.#isFlattened || super.isVoidElement(name);
+  }
+}
+
 /**
  * Finds the tags that can hold an image URL in a page that comes in pieces. The page is read as latin1: each byte
  * is then one character, whatever the real encoding, and is written back as it was.
@@ -37,6 +66,8 @@ export class Scanner {
   /** What has been read but not handed out, and where it starts. */
   #held = '';
   #heldStart = 0;
+  /** The end of that. Searching all of it would join its pieces again for each one that is read. */
+  #recent = '';
   #tags: Tag[] = [];
   #open: Tag | undefined;
   #depth = 0;
@@ -45,22 +76,26 @@ export class Scanner {
   #offAt: number | undefined;
 
   constructor() {
-    this.#parser = new Parser(
+    this.#parser = new ShallowParser(
       {
         onopentagname: (name) => this.#onName(name),
         onattribute: (name, value, quote) => this.#onAttribute(name, value, quote ?? ''),
         onopentag: () => this.#onOpened(),
         onclosetag: (name) => this.#onClosed(name),
       },
-      { decodeEntities: false },
+      () => this.#depth >= MAX_DEPTH,
     );
   }
 
-  read(piece: string, isLast: boolean): Stretch {
+  read(piece: string): void {
     this.#held += piece;
+    this.#recent = this.#recent.slice(-LONGEST_NAME) + piece;
     this.#parser.write(piece);
+  }
 
-    const unfinished = START_OF_A_NAME.exec(this.#held.slice(-10))?.[0].length ?? 0;
+  /** Hands out what has been read, up to a tag that is unfinished. */
+  take(isLast: boolean): Stretch {
+    const unfinished = START_OF_A_NAME.exec(this.#held.slice(-LONGEST_NAME))?.[0].length ?? 0;
     const length = isLast
       ? this.#held.length
       : this.#open
@@ -77,7 +112,8 @@ export class Scanner {
     this.#depth += 1;
     if (name === 'picture') this.#pictures += 1;
     if (!OF_INTEREST.has(name)) return;
-    const start = this.#heldStart + this.#held.lastIndexOf('<', this.#parser.endIndex - this.#heldStart - 1);
+    const recentStart = this.#heldStart + this.#held.length - this.#recent.length;
+    const start = recentStart + this.#recent.lastIndexOf('<', this.#parser.endIndex - recentStart - 1);
     this.#open = { name, start, end: start, attributes: new Map(), isInPicture: this.#pictures > 0 };
   }
 
@@ -97,7 +133,8 @@ export class Scanner {
   }
 
   #onClosed(name: string): void {
-    if (this.#depth === this.#offAt) this.#offAt = undefined;
+    // Where an element this deep ends is not known, so the rest of the page stays off.
+    if (this.#depth === this.#offAt && this.#depth <= MAX_DEPTH) this.#offAt = undefined;
     if (name === 'picture') this.#pictures -= 1;
     this.#depth -= 1;
   }

@@ -29,6 +29,14 @@ export function upgrades({ schemes, urls }: { schemes: UrlScheme; urls: Urls }, 
   return edits;
 }
 
+/** As they are written. */
+export function preloadsIn(tag: Tag): string[] {
+  return (tag.name === 'link' ? urlAttributes(tag) : []).flatMap((name) => {
+    const attribute = tag.attributes.get(name);
+    return attribute ? urlsIn(name, attribute).map(({ written }) => written) : [];
+  });
+}
+
 function urlAttributes({ name, attributes }: Tag): string[] {
   if (name === 'img' || name === 'source') return IMAGE_ATTRIBUTES;
   if (name === 'video') return ['poster'];

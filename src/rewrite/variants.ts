@@ -1,11 +1,9 @@
-import { unescape as percentDecode } from 'node:querystring';
 import { LRUCache } from 'lru-cache';
 import type { Parameters } from '../job/parameters.ts';
+import { Prefix } from '../job/prefix.ts';
 import type { JobResolver } from '../job/resolver.ts';
 import { type HashedJob, hashed } from '../job/signature.ts';
-import { faultInPath } from '../job/source.ts';
-import { isSameSitePath, splitQuery, type Urls } from '../job/urls.ts';
-import { isHidden } from '../storage/storage.ts';
+import { isSameSitePath, type Urls } from '../job/urls.ts';
 import type { RewriteSettings } from './options.ts';
 
 const MAX_REMEMBERED_CHARACTERS = 8e6;
@@ -46,37 +44,28 @@ export interface Variants {
 /** Decides which thumbnails stand in for a plain image under the prefix. */
 export class VariantChooser {
   readonly #needs: Needs;
-  readonly #prefix: string | undefined;
-  readonly #excluded: string[];
+  readonly #prefix: Prefix | undefined;
+  readonly #hasSrcset: boolean;
   readonly #ladder: number[];
   readonly #remembered = new LRUCache<string, Variants>({
     maxSize: MAX_REMEMBERED_CHARACTERS,
     sizeCalculation: ({ candidates }) => candidates.reduce((sum, { jobUrl }) => sum + jobUrl.length, 0),
   });
 
-  constructor(needs: Needs, { prefix, exclude, widths }: RewriteSettings) {
+  constructor(needs: Needs, { prefix, exclude, widths, srcset }: RewriteSettings) {
     this.#needs = needs;
-    this.#prefix = prefix && percentDecode(prefix);
+    this.#prefix = prefix === undefined ? undefined : new Prefix(prefix, exclude);
+    this.#hasSrcset = srcset;
     this.#ladder = widths.filter((width) => width <= needs.maxSide);
-    this.#excluded = exclude.map((path) => {
-      const decoded = percentDecode(path);
-      const subpath = this.#prefix && decoded.startsWith(this.#prefix) ? decoded.slice(this.#prefix.length) : decoded;
-      return comparable(subpath.replace(/^\/|\/$/g, ''));
-    });
   }
 
   /** Undefined if the image at this path, with its query, is to be left alone. */
   original(fallback: string): Original | undefined {
     const { jobPrefix, filePrefix } = this.#needs.urls;
-    if (!this.#prefix || fallback.startsWith(jobPrefix) || fallback.startsWith(filePrefix)) return undefined;
-    const path = percentDecode(splitQuery(fallback)[0]);
-    if (!path.startsWith(this.#prefix) || !isSameSitePath(fallback)) return undefined;
-
-    const source = path.slice(this.#prefix.length);
-    if (faultInPath(source) || isHidden(source) || NEVER_CONVERTED.test(source) || /[\\\uFFFD]/.test(source))
+    if (fallback.startsWith(jobPrefix) || fallback.startsWith(filePrefix) || !isSameSitePath(fallback))
       return undefined;
-    const isExcluded = this.#excluded.some((excluded) => comparable(source).startsWith(excluded));
-    return isExcluded ? undefined : { source, fallback };
+    const source = this.#prefix?.sourceAt(fallback);
+    return source && !NEVER_CONVERTED.test(source) ? { source, fallback } : undefined;
   }
 
   choose(original: Original, box: Box, format: 'webp' | 'avif'): Variants {
@@ -105,9 +94,10 @@ export class VariantChooser {
       const src = candidates[this.#ladder.findIndex((rung) => rung >= (width ?? SRC_OF_A_LADDER))] ?? candidates.at(-1);
       if (src) return { src, candidates };
     }
-    const src = candidate(this.#covering(width, height, 1), '1x');
     const double = candidate(this.#covering(width, height, 2), '2x');
-    return { src, candidates: width || height ? [src, double] : [src] };
+    if (!this.#hasSrcset || !(width || height)) return { src: double, candidates: [{ ...double, descriptor: '1x' }] };
+    const src = candidate(this.#covering(width, height, 1), '1x');
+    return { src, candidates: [src, double] };
   }
 
   /** At least as many pixels as the box, in the picture's own shape. Past the top of the ladder: its natural size. */
@@ -117,9 +107,4 @@ export class VariantChooser {
     if ((width && !w) || (height && !h)) return {};
     return { ...(w && { w }), ...(h && { h }), ...(w && h && { fit: 'outside' }) };
   }
-}
-
-/** Some file systems ignore case and Unicode form, so an exclusion must too. */
-function comparable(path: string): string {
-  return `${path.normalize().toLowerCase()}/`;
 }

@@ -1,22 +1,37 @@
 import { stat } from 'node:fs/promises';
 import type { Config } from '../config.ts';
 import { quote, ThumbwellError } from '../errors.ts';
-import { isBucket, openStorage } from '../storage/open-storage.ts';
+import { parseOrigin } from '../job/origins.ts';
+import { isUrl } from '../job/source.ts';
+import { isFolder, openStorage } from '../storage/open-storage.ts';
+import type { Web } from '../storage/web.ts';
 import { ignore } from '../support/time.ts';
+import { type Mount, Places } from './places.ts';
 import { Sources } from './sources.ts';
 
-export async function openSources(
-  config: Pick<Config, 'source' | 'origins' | 'dragonflyPaths' | 'limits'>,
-): Promise<Sources> {
+type Settings = Pick<Config, 'source' | 'origins' | 'dragonflyPaths' | 'limits'>;
+
+export async function openSources(config: Settings): Promise<Sources> {
   const { source, origins, limits } = config;
-  await checkSourceFolder(config);
-  const location = source === undefined ? undefined : await openStorage(source, limits.storageMs);
-  // undici takes a while to load, and most sites have no use for it.
-  const web = origins.length > 0 ? new (await import('../storage/web.ts')).Web(origins, limits.storageMs) : undefined;
-  return new Sources(location, web, config);
+  await checkSourceFolders(config);
+  const mounts = source === undefined ? [] : [await openMount('', source, config)];
+  const web = origins.length > 0 ? await openWeb(origins, limits.storageMs) : undefined;
+  return new Sources(new Places(mounts, web, config), limits.sourceBytes);
 }
 
-export async function checkSourceFolder({ source }: Pick<Config, 'source'>): Promise<void> {
-  if (source === undefined || isBucket(source) || (await stat(source).catch(ignore))?.isDirectory()) return;
+export async function checkSourceFolders({ source }: Pick<Config, 'source'>): Promise<void> {
+  if (source === undefined || !isFolder(source) || (await stat(source).catch(ignore))?.isDirectory()) return;
   throw new ThumbwellError('bad_setting', `The source ${quote(source)} is not a folder`);
+}
+
+async function openMount(prefix: string, location: string, { origins, limits }: Settings): Promise<Mount> {
+  if (!isUrl(location)) return { prefix, storage: await openStorage(location, limits.storageMs) };
+  // The operator has named this very server, so it may have a private address.
+  const own = parseOrigin(`private:${location}`);
+  return { prefix, baseUrl: own.origin + own.path, web: await openWeb([own, ...origins], limits.storageMs, { own }) };
+}
+
+/** undici takes a while to load, and most sites have no use for it. */
+async function openWeb(...args: ConstructorParameters<typeof Web>): Promise<Web> {
+  return new (await import('../storage/web.ts')).Web(...args);
 }

@@ -1,65 +1,37 @@
-import { isAbsolute, relative, resolve } from 'node:path';
-import type { Config } from '../config.ts';
+import { isAbsolute } from 'node:path';
 import { quote, ThumbwellError } from '../errors.ts';
-import { isUrl, spellingsOf, withoutQuery } from '../job/source.ts';
-import { Folder, isInside } from '../storage/folder.ts';
-import { type Content, isHidden, type Storage, type StoredFile } from '../storage/storage.ts';
-import type { Web } from '../storage/web.ts';
+import { isHidden, spellingsOf, withoutQuery } from '../job/source.ts';
+import type { Content, Storage, StoredFile } from '../storage/storage.ts';
 import { BufferPool } from '../support/buffer-pool.ts';
+import type { Places } from './places.ts';
 import { confirmed, validatorIn, versionOf } from './version.ts';
 
 /** A source's bytes, as they were read. */
 export interface SourceFile {
   bytes: Buffer;
   version: string;
+  /** Its origin forbids shared caches to keep it, or to change it. */
+  isUncacheable: boolean;
   /** Lets the memory be used for another source. Optional; but after it, nothing may read `bytes`. */
   release(): void;
 }
 
-/** Finds originals: a URL on the web, a relative path in the source location, an absolute one in Dragonfly's paths. */
+/** Reads originals, wherever they lie. */
 export class Sources {
-  readonly #location: Storage | undefined;
-  readonly #web: Web | undefined;
+  readonly places: Places;
   readonly #buffers = new BufferPool();
-  readonly #paths: string[];
-  readonly #limits: Config['limits'];
+  readonly #maxBytes: number;
 
-  constructor(
-    location: Storage | undefined,
-    web: Web | undefined,
-    { dragonflyPaths, limits }: Pick<Config, 'dragonflyPaths' | 'limits'>,
-  ) {
-    this.#location = location;
-    this.#web = web;
-    this.#paths = dragonflyPaths.map((path) => resolve(path));
-    this.#limits = limits;
-  }
-
-  get isConfigured(): boolean {
-    return this.#location !== undefined;
-  }
-
-  get location(): Storage {
-    if (this.#location) return this.#location;
-    throw new ThumbwellError('storage_failed', 'No source location is set (the source option, or THUMBWELL_SOURCE)');
-  }
-
-  get web(): Web {
-    if (this.#web) return this.#web;
-    throw new ThumbwellError('origin_not_allowed', 'No origins are allowed (see the origins setting)');
-  }
-
-  /** Whether this node's settings say where the source is. */
-  canReach(source: string): boolean {
-    if (isUrl(source)) return this.#web?.allows(source) ?? false;
-    return isAbsolute(source) ? this.#paths.some((path) => isInside(path, source)) : this.isConfigured;
+  constructor(places: Places, maxBytes: number) {
+    this.places = places;
+    this.#maxBytes = maxBytes;
   }
 
   async read(source: string): Promise<SourceFile> {
     const content = await this.#fetch(source);
     if (typeof content !== 'object') throw sourceNotFound(source);
-    const { bytes } = content;
-    return { bytes, version: await versionOf(content), release: () => this.#buffers.giveBack(bytes) };
+    const { bytes, isUncacheable = false } = content;
+    return { bytes, isUncacheable, version: await versionOf(content), release: () => this.#buffers.giveBack(bytes) };
   }
 
   /** The source's version now, given an earlier one; undefined if it was deleted. Rejects if that cannot be told. */
@@ -68,39 +40,28 @@ export class Sources {
     if (content === 'unchanged') return confirmed(version);
     if (content) return versionOf(content);
     // A volume that is not mounted looks just like one whose files were all deleted.
-    if (isUrl(source) || (await holdsFiles(this.locate(source).storage))) return undefined;
+    const place = this.places.require(source);
+    if ('web' in place || (await holdsFiles(place.storage))) return undefined;
     throw new ThumbwellError('storage_failed', 'The source location is missing or empty');
   }
 
-  /** For a source that is not a URL, to send as it is. */
+  /** A source in a folder or a bucket, to send as it is. */
   async find(source: string): Promise<StoredFile | undefined> {
-    const { storage, key: asked } = this.locate(source);
-    for (const key of spellingsOf(asked)) {
-      const info = await storage.stat(key);
-      if (info) return { storage, key, info };
+    const place = this.places.require(source);
+    if ('web' in place) return undefined;
+    for (const key of spellingsOf(place.key)) {
+      const info = await place.storage.stat(key);
+      if (info) return { storage: place.storage, key, info };
     }
     return undefined;
   }
 
-  /** Where a source that is not a URL lies. */
-  locate(source: string): { storage: Storage; key: string } {
-    if (!isAbsolute(source)) return { storage: this.location, key: source };
-    const root = this.#paths.find((path) => isInside(path, source));
-    if (!root) throw new ThumbwellError('origin_not_allowed', 'That file is not in a folder that dragonflyPaths lists');
-    return { storage: new Folder(root, this.#limits.storageMs), key: relative(root, source) };
-  }
-
-  async close(): Promise<void> {
-    this.#location?.close();
-    await this.#web?.close();
-  }
-
   async #fetch(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
-    if (isUrl(source)) return this.web.read(source, this.#limits.sourceBytes, validator);
+    const place = this.places.require(source);
+    if ('web' in place) return place.web.read(place.url, this.#maxBytes, validator);
     if (validator && (await this.find(source))?.info.validator === validator) return 'unchanged';
-    const { storage, key: asked } = this.locate(source);
-    for (const key of spellingsOf(asked)) {
-      const content = await storage.read(key, this.#limits.sourceBytes, (size) => this.#buffers.take(size));
+    for (const key of spellingsOf(place.key)) {
+      const content = await place.storage.read(key, this.#maxBytes, (size) => this.#buffers.take(size));
       if (content) return content;
     }
     return undefined;

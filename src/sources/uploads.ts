@@ -16,7 +16,7 @@ const IN_MEMORY_AT_ONCE = 2;
 
 interface Needs {
   renderer: Pick<Renderer, 'open'>;
-  sources: Pick<Sources, 'location'>;
+  sources: Pick<Sources, 'places'>;
   maxBytes: number;
 }
 
@@ -83,7 +83,10 @@ export class Uploads {
     const [extension, contentType] =
       format === 'svg' ? ['bin', 'application/octet-stream'] : [extensionOf(format), `image/${format}`];
     const source = `uploads/${new Date().toISOString().slice(0, 7)}/${randomUUID()}.${extension}`;
-    await sources.location.write(source, bytes, { contentType, isNew: true });
+    const place = sources.places.require(source);
+    if ('web' in place)
+      throw new ThumbwellError('bad_setting', 'Uploads need a folder or a bucket as their source location');
+    await place.storage.write(place.key, bytes, { contentType, isNew: true });
     return { source, width, height };
   }
 }

@@ -12,8 +12,10 @@ const TIME_END = DIGEST_END + 9;
 const HASH_SLICE_BYTES = 2 ** 18; // about as long to hash as a hit takes to serve
 
 /** Hashes in slices, so that a large source does not hold up the event loop. */
-export async function versionOf({ bytes, validator }: Content): Promise<string> {
+export async function versionOf({ bytes, validator, isUncacheable }: Content): Promise<string> {
   const hash = createHash('sha256');
+  // A source that stops being cacheable has changed, as far as its results go.
+  if (isUncacheable) hash.update('uncacheable');
   for (let start = 0; start < bytes.length; start += HASH_SLICE_BYTES) {
     if (start > 0) await setImmediate();
     hash.update(bytes.subarray(start, start + HASH_SLICE_BYTES));

@@ -4,16 +4,9 @@ import { type FileHandle, link, mkdir, open, readdir, realpath, rename, stat, un
 import { dirname, join, resolve, sep } from 'node:path';
 import type { Readable } from 'node:stream';
 import { quote, systemCode, ThumbwellError } from '../errors.ts';
+import { isHidden } from '../job/source.ts';
 import { ignore, withDeadline } from '../support/time.ts';
-import {
-  type ByteRange,
-  type Content,
-  type FileInfo,
-  isHidden,
-  type Storage,
-  tooLarge,
-  type WriteOptions,
-} from './storage.ts';
+import { type ByteRange, type Content, type FileInfo, type Storage, tooLarge, type WriteOptions } from './storage.ts';
 
 const MISSING = ['ENOENT', 'ENOTDIR', 'ENAMETOOLONG', 'ELOOP'];
 const TEMPORARY = /(^|\/)\.thumbwell-[0-9a-f]{16}\.tmp$/;

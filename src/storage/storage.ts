@@ -14,6 +14,8 @@ export interface FileInfo {
 export interface Content {
   bytes: Buffer;
   validator: string;
+  /** Its origin forbids shared caches to keep it, or to change it. */
+  isUncacheable?: boolean;
 }
 
 export interface WriteOptions {
@@ -54,6 +56,8 @@ export interface StoredFile {
   info: FileInfo;
 }
 
+/** What origins see of us. */
+export const USER_AGENT = 'thumbwell';
 export const IMMUTABLE = 'public, max-age=31536000, immutable';
 
 export function tooLarge(maxBytes: number): ThumbwellError {
@@ -74,9 +78,4 @@ export async function readAll(
     chunks.push(chunk);
   }
   return Buffer.concat(chunks, size);
-}
-
-/** Dot files and dot folders are nobody's pictures. */
-export function isHidden(key: string): boolean {
-  return /(^|\/)\./.test(key);
 }

@@ -2,28 +2,36 @@ import { lookup } from 'node:dns';
 import type { LookupFunction } from 'node:net';
 import type { Readable } from 'node:stream';
 import { Agent, type Dispatcher, request } from 'undici';
-import { quote, systemCode, ThumbwellError } from '../errors.ts';
+import { quote, Refusal, systemCode, ThumbwellError } from '../errors.ts';
 import { allowedOrigin, findOrigin, type Origin } from '../job/origins.ts';
+import { forbidsSharing } from '../support/cache-control.ts';
 import { ignore } from '../support/time.ts';
 import { decoded } from './content-encoding.ts';
 import { isPrivateAddress } from './private-address.ts';
-import { type Content, readAll, tooLarge } from './storage.ts';
+import { type Content, readAll, tooLarge, USER_AGENT } from './storage.ts';
 
 const MAX_REDIRECTS = 5;
 const MAX_VALIDATOR_LENGTH = 200;
 const REDIRECTS = [301, 302, 303, 307, 308];
 
-type Response = Dispatcher.ResponseData;
+export type Response = Dispatcher.ResponseData;
 type Headers = Record<string, string>;
+
+/** For a Web that serves one mount. */
+interface Home {
+  own: Origin;
+}
 
 /** Fetches sources from the allowed origins. */
 export class Web {
   readonly #origins: Origin[];
   readonly #deadlineMs: number;
+  readonly #home: Home | undefined;
   readonly #anywhere = new Agent();
   readonly #publicOnly = new Agent({ connect: { lookup: lookUpPublic } });
 
-  constructor(origins: Origin[], deadlineMs: number) {
+  constructor(origins: Origin[], deadlineMs: number, home?: Home) {
+    this.#home = home;
     this.#origins = origins;
     this.#deadlineMs = deadlineMs;
   }
@@ -36,10 +44,13 @@ export class Web {
   read(url: string, maxBytes: number, validator = ''): Promise<Content | 'unchanged' | undefined> {
     return this.#get(url, { 'accept-encoding': 'gzip, br', ...conditionFor(validator) }, async (response) => {
       try {
-        if (response.statusCode === 304 && validator) return 'unchanged';
+        const isUncacheable = this.#home !== undefined && forbidsSharing(response.headers);
+        if (response.statusCode === 304 && validator)
+          return isUncacheable ? await this.read(url, maxBytes) : 'unchanged';
         if (!hasFile(response, [200])) return undefined;
         if (Number(response.headers['content-length']) > maxBytes) throw tooLarge(maxBytes);
-        return { bytes: await readAll(plainBody(response), maxBytes), validator: validatorOf(response) };
+        const bytes = await readAll(plainBody(response), maxBytes);
+        return { bytes, isUncacheable, validator: isUncacheable ? '' : validatorOf(response) };
       } finally {
         discard(response);
       }
@@ -75,7 +86,7 @@ export class Web {
 
   /** Each hop must be an allowed origin, and is held to that origin's rule on addresses. */
   async #follow(first: URL, extra: Headers, signal: AbortSignal): Promise<Response> {
-    const headers = { 'user-agent': 'thumbwell', accept: 'image/*, */*;q=0.5', ...extra };
+    const headers = { 'user-agent': USER_AGENT, accept: 'image/*, */*;q=0.5', ...extra };
     for (let url = first, hops = 0; hops <= MAX_REDIRECTS; hops += 1) {
       const dispatcher = allowedOrigin(this.#origins, url).mayBePrivate ? this.#anywhere : this.#publicOnly;
       const response = await request(url, { dispatcher, headers, signal, bodyTimeout: this.#deadlineMs });
@@ -102,7 +113,8 @@ function hasFile(response: Response, expected: number[]): boolean {
   if (expected.includes(response.statusCode)) return true;
   discard(response);
   if (response.statusCode === 404 || response.statusCode === 410) return false;
-  throw new ThumbwellError('origin_failed', `The origin answered ${response.statusCode}`);
+  const message = `The origin answered ${response.statusCode}`;
+  throw [401, 403].includes(response.statusCode) ? new Refusal(message) : new ThumbwellError('origin_failed', message);
 }
 
 function plainBody({ headers, body }: Response): Readable {

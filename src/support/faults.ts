@@ -27,6 +27,8 @@ const PARTS = {
   imports: 'A thumbnail imported from Dragonfly could not be used',
   revalidation: 'A source could not be checked; its results are kept',
   remaking: 'A result of a changed source could not be made again',
+  backlog: 'A result could not be made in the background',
+  optimize: 'An optimized image could not be looked up, so its original was served',
   upkeep: 'Tidying failed',
   tasks: 'The task queue failed',
   embedded: 'An embedded server died, and could not be started again',

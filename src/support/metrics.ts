@@ -8,6 +8,21 @@ const BUCKETS = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10, 30];
 export class Metrics {
   readonly #registry = new Registry();
   readonly lookups = this.#tally('lookups', 'Signatures looked up, by the tier that answered.', 'tier');
+  readonly optimized = this.#tally(
+    'optimized',
+    'Requests that optimize() could have helped, by outcome: hit, pending or declined.',
+    'outcome',
+  );
+  readonly savedBytes = this.#tally(
+    'saved_bytes',
+    'Bytes that optimize() did not have to send, by the format that it sent.',
+    'format',
+  );
+  readonly unhelpedBytes = this.#tally(
+    'unhelped_bytes',
+    'Bytes of originals that optimize() could not improve, by reason.',
+    'reason',
+  );
   readonly renders = this.#counter('renders', 'Renders, by outcome: stored or unrecorded.', 'outcome');
   readonly errors = this.#counter('errors', 'Requests that failed, by error code.', 'code');
   readonly faults = this.#counter('faults', 'Failures that were served through, by the part that failed.', 'part');

@@ -1,4 +1,4 @@
-import { originOf, withoutQuery } from '../job/source.ts';
+import { withoutQuery } from '../job/source.ts';
 import type { MissingTable } from '../lookup/postgres/missing-table.ts';
 import type { Sources } from '../sources/sources.ts';
 import { forEachAtOnce } from '../support/iterate.ts';
@@ -10,7 +10,7 @@ const CHECKS_AT_ONCE = 4;
 
 interface Needs {
   missing: MissingTable;
-  sources: Pick<Sources, 'canReach' | 'recheck'>;
+  sources: Pick<Sources, 'places' | 'recheck'>;
   purger: Pick<Purger, 'purge'>;
   monitor: Pick<Monitor, 'faults' | 'log'>;
   /** The `revalidate` setting. */
@@ -48,8 +48,8 @@ export class Deletions {
     this.#nearlyDue = new Set();
     for await (const page of this.#needs.missing.pages()) {
       await forEachAtOnce(page, CHECKS_AT_ONCE, async ({ source, seconds }) => {
-        if (signal.aborted || !sources.canReach(source)) return;
-        const details = { place: originOf(source), source: withoutQuery(source) };
+        if (signal.aborted || !sources.places.of(source)) return;
+        const details = { place: sources.places.nameOf(source), source: withoutQuery(source) };
         await monitor.faults.survive('revalidation', reviewOne(source, seconds / periodSeconds), details);
       });
     }

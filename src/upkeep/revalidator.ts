@@ -1,12 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import type { Config } from '../config.ts';
-import { originOf, withoutQuery } from '../job/source.ts';
+import { Refusal } from '../errors.ts';
+import { withoutQuery } from '../job/source.ts';
 import type { Entry, EntryRow } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { Background } from '../make/background.ts';
+import type { Backlog } from '../make/backlog.ts';
 import type { JobRenderer } from '../make/job-renderer.ts';
 import type { Locator } from '../make/locator.ts';
 import type { Sources } from '../sources/sources.ts';
@@ -27,11 +29,13 @@ const PURGED = new Error('It was purged while it waited');
 
 interface Needs {
   locator: Locator;
-  sources: Pick<Sources, 'recheck'>;
+  sources: Pick<Sources, 'places' | 'recheck'>;
   entries: Pick<EntryTable, 'pages'>;
   retired: Pick<RetiredTable, 'jobOf'>;
   writer: Pick<IndexWriter, 'retire'>;
   background: Background;
+  /** Of in-place results. */
+  backlog: Backlog;
   jobRenderer: Pick<JobRenderer, 'open'>;
   deletions: Deletions;
   monitor: Pick<Monitor, 'faults' | 'log'>;
@@ -46,6 +50,8 @@ export class Revalidator {
   readonly #latestVersions = new LRUCache<string, string>({ max: MAX_SOURCES });
   /** Sources that were missing or unreachable, and are not looked at again for a period. */
   readonly #resting: LRUCache<string, true>;
+  /** By signature and query: the check that is under way, or `true` once it has ended. */
+  readonly #checkedFor = new LRUCache<string, Promise<boolean> | true>({ max: MAX_SOURCES });
   readonly #checks = new Map<string, Promise<void>>();
   readonly #lanes = new Lanes(CHECKS_AT_ONCE);
   #remaking = 0;
@@ -57,13 +63,47 @@ export class Revalidator {
   }
 
   start(): void {
-    const { locator, deletions, monitor, shutdown } = this.#needs;
+    const { locator, backlog, deletions, monitor, shutdown } = this.#needs;
     locator.on('use', (source, entry) => this.#onUse(source, entry));
+    // The result of a local file's earlier content has another signature, and would never be used or checked again.
+    backlog.on('made', ({ source, sourceVersion }) => {
+      if (source && sourceVersion)
+        void monitor.faults.survive('upkeep', this.#supersede(source, sourceVersion), { place: 'backlog' });
+    });
     shutdown.add(() => this.settled());
     if (this.#periodMs === 0) return;
     const review = (): Promise<void> =>
       monitor.faults.survive('upkeep', deletions.review(shutdown.signal), { place: 'deletions' });
     shutdown.add(repeat(Math.min(REVIEW_MS.most, Math.max(REVIEW_MS.least, this.#periodMs)), review));
+  }
+
+  /**
+   * Sites change an image's query, such as `?v=2`, when they replace its file. So each query that is new to this
+   * process has the source checked at once. True if the entry was stale, and has been retired. Never fails.
+   */
+  async checkOnce({ signature, source, sourceVersion: used }: Entry, query: string): Promise<boolean> {
+    const key = `${signature}?${query}`;
+    const known = this.#checkedFor.get(key);
+    if (known === true || query === '' || !source || !used) return false;
+    if (known) return known;
+    const { sources, shutdown } = this.#needs;
+    const retireIfStale = async (): Promise<boolean> => {
+      const current = await sources.recheck(source, used);
+      if (!current || isSameContent(current, used)) return false;
+      await this.#supersede(source, current, 0);
+      return true;
+    };
+    const check = this.#lanes
+      .of(sources.places.nameOf(source))
+      .run(retireIfStale, shutdown.signal)
+      .catch((error: unknown) => this.#keep(source, error).then(() => false))
+      .finally(() => this.#checkedFor.set(key, true));
+    this.#checkedFor.set(key, check);
+    return check;
+  }
+
+  wasChecked(signature: string, query: string): boolean {
+    return query === '' || this.#checkedFor.get(`${signature}?${query}`) === true;
   }
 
   /** Resolves when the checks that are under way have ended. */
@@ -79,7 +119,7 @@ export class Revalidator {
     if (this.#checks.has(source) || this.#checks.size >= MAX_PENDING || this.#resting.has(source)) return;
 
     const check = this.#lanes
-      .of(originOf(source))
+      .of(this.#needs.sources.places.nameOf(source))
       .run(() => this.#check(source, latest, used, sourceSize === null), this.#needs.shutdown.signal)
       .catch((error: unknown) => this.#keep(source, error))
       .finally(() => this.#checks.delete(source));
@@ -92,7 +132,7 @@ export class Revalidator {
     const current =
       (await sources.recheck(source, latest)) ??
       (await sleep(CONFIRM_DELETION_MS).then(() => sources.recheck(source, latest)));
-    monitor.faults.clear('revalidation', originOf(source));
+    monitor.faults.clear('revalidation', sources.places.nameOf(source));
 
     if (current === undefined) {
       await deletions.noteMissing(source);
@@ -110,12 +150,12 @@ export class Revalidator {
    * The old files stay for the grace period, since cached pages still point at them. A result that is under a period
    * old is left for now: two nodes with different copies would otherwise replace each other's on every request.
    */
-  async #supersede(source: string, current: string): Promise<void> {
+  async #supersede(source: string, current: string, minAgeMs = this.#periodMs): Promise<void> {
     const { entries, writer, config, monitor } = this.#needs;
     const replaced: EntryRow[] = [];
     for await (const page of entries.pages({ source })) {
       const stale = page.filter(
-        ({ sourceVersion: used }) => !used || (!isSameContent(current, used) && ageOf(used) >= this.#periodMs),
+        ({ sourceVersion: used }) => !used || (!isSameContent(current, used) && ageOf(used) >= minAgeMs),
       );
       await writer.retire(stale, { keepJob: true, keepFileSeconds: config.grace });
       replaced.push(...stale.slice(0, MAX_REMADE - replaced.length));
@@ -125,7 +165,7 @@ export class Revalidator {
   }
 
   #remake({ job, signature, uid }: EntryRow): void {
-    if (!job || this.#remaking >= MAX_PENDING) return;
+    if (!job || job.inPlace || this.#remaking >= MAX_PENDING) return;
     const { background, retired, monitor } = this.#needs;
     const unlessPurged = async (): Promise<void> => {
       if (!(await retired.jobOf(uid))) throw PURGED;
@@ -140,9 +180,22 @@ export class Revalidator {
       .finally(() => (this.#remaking -= 1));
   }
 
-  #keep(source: string, error: unknown): void {
-    if (this.#needs.shutdown.signal.aborted) return;
+  /** A picture that its origin has put behind a login must no longer be served in its place. */
+  async #keep(source: string, error: unknown): Promise<void> {
+    const { sources, entries, writer, monitor, shutdown } = this.#needs;
+    if (shutdown.signal.aborted) return;
     this.#resting.set(source, true);
-    this.#needs.monitor.faults.report('revalidation', error, { place: originOf(source), source: withoutQuery(source) });
+    monitor.faults.report('revalidation', error, {
+      place: sources.places.nameOf(source),
+      source: withoutQuery(source),
+    });
+    const retireInPlace = async (): Promise<void> => {
+      for await (const page of entries.pages({ source }))
+        await writer.retire(
+          page.filter(({ job }) => job?.inPlace),
+          { keepJob: false, keepFileSeconds: 0 },
+        );
+    };
+    if (error instanceof Refusal) await monitor.faults.survive('upkeep', retireInPlace(), { place: 'refusal' });
   }
 }

@@ -1,16 +1,16 @@
 import { type Cache, type CacheServer, statesOf, type TierState } from '../lookup/cache.ts';
-import type { EntryTable, Totals } from '../lookup/postgres/entry-table.ts';
+import type { Figures, Optimized, Totals, Unhelped } from '../lookup/postgres/figures.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { ActiveFault, Faults } from '../support/faults.ts';
 
-const LARGEST_SOURCES = 10;
+const LISTED = 10;
 const MEMCACHED_FIGURES = ['curr_items', 'bytes', 'limit_maxbytes', 'get_hits', 'get_misses', 'evictions', 'uptime'];
 
 interface Needs {
   cache: Cache;
   pool: { readonly isUp: boolean };
   files: { readonly isUp: boolean };
-  entries: Pick<EntryTable, 'totals' | 'largestSources'>;
+  figures: Figures;
   retired: Pick<RetiredTable, 'totals'>;
   faults: Pick<Faults, 'active'>;
   closing: AbortSignal;
@@ -28,6 +28,7 @@ export interface Stats extends Totals {
   retired: Totals;
   maxSize: number | null;
   largestSources: ({ source: string } & Totals)[];
+  optimized: Optimized & { unhelped: Unhelped[] };
   /** The figures are null for a server that is down, and empty for a proxy. */
   memcached: { server: string; figures: Record<string, number> | null }[];
 }
@@ -54,13 +55,14 @@ export class Status {
   }
 
   async stats(): Promise<Stats> {
-    const { cache, entries, retired, maxSize } = this.#needs;
+    const { cache, figures, retired, maxSize } = this.#needs;
     const memcached = Promise.all(cache.servers.map(figuresOf));
     return {
-      ...(await entries.totals()),
+      ...(await figures.totals()),
       retired: await retired.totals(),
       maxSize: maxSize ?? null,
-      largestSources: await entries.largestSources(LARGEST_SOURCES),
+      largestSources: await figures.largestSources(LISTED),
+      optimized: { ...(await figures.optimized()), unhelped: await figures.heaviestUnhelped(LISTED) },
       memcached: await memcached,
     };
   }

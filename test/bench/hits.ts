@@ -19,11 +19,11 @@ async function oneFile({ server, jobUrl, made, peers }) {
 
   const rates = await interleave(
     {
-      job: () => throughput(server.url, jobUrl, made.bytes),
-      static: () => throughput(peers.static.url, '/made.jpg', made.bytes),
-      stored: () => throughput(server.url, made.headers['content-location'], made.bytes),
-      bare: () => throughput(peers.bare.url, '/made.jpg', made.bytes),
-      ipx: () => throughput(peers.ipx.url, ipxPath('photo.jpg'), ipxBytes, 1500, CORES * 2),
+      job: () => throughput(server.url, () => [jobUrl, made.bytes]),
+      static: () => throughput(peers.static.url, () => ['/made.jpg', made.bytes]),
+      stored: () => throughput(server.url, () => [made.headers['content-location'], made.bytes]),
+      bare: () => throughput(peers.bare.url, () => ['/made.jpg', made.bytes]),
+      ipx: () => throughput(peers.ipx.url, () => [ipxPath('photo.jpg'), ipxBytes], { connections: CORES * 2 }),
     },
     7,
   );

@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 const TIMEOUT_MS = 60_000;
 
 /** A keep-alive HTTP client that does as little as it can, since it shares the machine with the server. */
-export async function openClient(url) {
+export async function openClient(url, headers = '') {
   let pending;
   const buffer = Buffer.alloc(2 ** 20);
   const callback = (length) => {
@@ -36,7 +36,7 @@ export async function openClient(url) {
     async get(path, keepBody = false) {
       const answer = await new Promise((resolve, reject) => {
         pending = { resolve, reject, size: 0, left: undefined, head: '', chunks: keepBody ? [] : undefined };
-        socket.write(`GET ${path} HTTP/1.1\r\nHost: localhost\r\n\r\n`);
+        socket.write(`GET ${path} HTTP/1.1\r\nHost: localhost\r\n${headers}\r\n`);
       });
       if (!answer.head.startsWith('HTTP/1.1 200')) assert.fail(answer.head);
       return { head: answer.head, size: answer.size, body: keepBody ? Buffer.concat(answer.chunks) : undefined };
@@ -45,8 +45,8 @@ export async function openClient(url) {
   };
 }
 
-export async function withClients(url, count, work) {
-  const clients = await Promise.all(Array.from({ length: count }, () => openClient(url)));
+export async function withClients(url, count, work, headers?) {
+  const clients = await Promise.all(Array.from({ length: count }, () => openClient(url, headers)));
   try {
     return await work(clients);
   } finally {
@@ -54,20 +54,25 @@ export async function withClients(url, count, work) {
   }
 }
 
-/** Requests a second. Every answer's length is checked, and every 64th body is compared. */
-export function throughput(url, path, expected, ms = 1500, connections = 32) {
-  return withClients(url, connections, async (clients) => {
+/**
+ * Requests a second. `next` gives a path and the bytes that it must answer with. Every answer's length is checked, and
+ * every 64th body is compared.
+ */
+export function throughput(url, next, { ms = 1500, connections = 32, headers = '' } = {}) {
+  const measure = async (clients) => {
     const start = performance.now();
     let count = 0;
     const run = async (client) => {
       while (performance.now() - start < ms) {
+        const [path, expected] = next();
         const { size, body } = await client.get(path, count++ % 64 === 0);
         assert.ok(size === expected.length && (!body || body.equals(expected)));
       }
     };
     await Promise.all(clients.map(run));
     return (count * 1000) / (performance.now() - start);
-  });
+  };
+  return withClients(url, connections, measure, headers);
 }
 
 /** Latencies in ms at a steady rate. A request is sent on time whether or not earlier ones have been answered. */

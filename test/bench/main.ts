@@ -1,4 +1,4 @@
-// npm run bench -- [lookups] [hits] [renders] [pages] [profile] [overload] [scale] [encoders] [--chart FILE]
+// npm run bench -- [lookups] [hits] [renders] [pages] [profile] [overload] [scale] [encoders] [sites] [--chart FILE]
 // With no names, the first four. It prints Markdown tables.
 import { writeFile } from 'node:fs/promises';
 import { availableParallelism, cpus } from 'node:os';
@@ -14,9 +14,10 @@ import { pages } from './pages.ts';
 import { profile } from './profile.ts';
 import { renders } from './renders.ts';
 import { scale } from './scale.ts';
+import { sites } from './sites.ts';
 import { setStage } from './stage.ts';
 
-const PARTS = { lookups, hits, renders, pages, profile, overload, scale, encoders };
+const PARTS = { lookups, hits, renders, pages, profile, overload, scale, encoders, sites };
 const { values, positionals } = parseArgs({ allowPositionals: true, options: { chart: { type: 'string' } } });
 const unknown = positionals.find((name) => !Object.hasOwn(PARTS, name));
 if (unknown) throw new Error(`There is no benchmark "${unknown}", only ${Object.keys(PARTS).join(', ')}`);

@@ -6,11 +6,9 @@ import { join } from 'node:path';
 import express from 'express';
 import { Parser } from 'htmlparser2';
 import { createThumbwell } from '../../dist/src/index.js';
-import { environmentOf, startServer } from '../support/command.ts';
 import { serve } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
-import { startChromium } from '../support/tools.ts';
-import { compare, heading, interleave, RATIO_COLUMNS, row, short, timed } from './measure.ts';
+import { compare, heading, interleave, RATIO_COLUMNS, short, timed } from './measure.ts';
 
 const PROSE =
   '<p class="note">Some <em>words</em> about this picture, with <a href="/more?x=1&amp;y=2">a link</a> and a few more to fill the line.</p>\n';
@@ -83,21 +81,4 @@ export async function pages(stage) {
       { atMost: 12 },
     );
   }
-
-  await gallery(stage, options);
-}
-
-async function gallery(stage, options) {
-  const source = process.env.THUMBWELL_CORPUS && join(process.env.THUMBWELL_CORPUS, 'photos');
-  const server = await startServer(environmentOf({ options: { ...options, source } }), ['--gallery'], stage);
-  const browser = await startChromium(stage.cleanup);
-  const download = async (path, deviceScaleFactor) => {
-    const page = await browser.newPage({ deviceScaleFactor });
-    const bodies = [];
-    page.on('response', (response) => response.ok() && bodies.push(response.body()));
-    await page.goto(server.url + path);
-    return `${short((await Promise.all(bodies)).reduce((sum, body) => sum + body.length, 0) / 1000)} KB`;
-  };
-  heading('What Chromium downloads for the gallery', 'without the middleware', 'with it', 'with it, on a 2x screen');
-  row(await download('/plain', 1), await download('/', 1), await download('/', 2));
 }

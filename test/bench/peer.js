@@ -1,12 +1,22 @@
-// node peer.js static|bare|ipx FOLDER: one of the servers that we are compared with.
+// node peer.js KIND FOLDER [OPTIONS]: a server to compare with, or the library in Express.
 import { readFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 
-const [kind, folder] = process.argv.slice(2);
+const [kind, folder, options] = process.argv.slice(2);
+const library = async () => (await import('../../dist/src/index.js')).createThumbwell(JSON.parse(options));
+
 const handlers = {
   async static() {
     const { default: express } = await import('express');
     return express().use(express.static(folder));
+  },
+  async optimize() {
+    const [{ default: express }, thumbs] = [await import('express'), await library()];
+    return express().use(thumbs.optimize(), express.static(folder));
+  },
+  async router() {
+    const [{ default: express }, thumbs] = [await import('express'), await library()];
+    return express().use(thumbs.router);
   },
   async bare() {
     const bytes = readFileSync(`${folder}/made.jpg`);

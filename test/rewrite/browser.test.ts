@@ -33,7 +33,7 @@ async function startShop(body, options = {}) {
   await site.addSource('spin.gif', animation([plain('red', 40, 30), plain('blue', 40, 30)], 'gif'));
   await site.addSource('logo.svg', '<svg xmlns="http://www.w3.org/2000/svg" width="70" height="20"/>');
   await site.addSource('icon.ico', magick(['-size', '32x32', 'xc:red', 'ico:-']));
-  await site.addSource('wide.jpg', jpeg('red', 9000, 20));
+  await site.addSource('wide.jpg', jpeg('red', 17_000, 20));
 
   const answer = (_req, res) =>
     res.set('Content-Security-Policy', "img-src 'self'; script-src 'none'").send(pageOf(body));
@@ -81,14 +81,19 @@ test.each([[{}], [{ avif: true }]])(
     const [first, second] = [await view(url), await view(url)];
     expectSameBoxes(first, without);
     expectSameBoxes(second, without);
-    expect(first.requests.filter((path) => !path.startsWith('/_thumbwell/img/'))).toEqual(['/images/logo.svg']);
-    expect(second.requests.filter((path) => !path.startsWith('/_thumbwell/files/'))).toEqual(['/images/logo.svg']);
+    // These are so small that a thumbnail would be heavier.
+    const isTiny = (path) => /spin|small/.test(path);
+    const others = ({ requests }, ours) => requests.filter((path) => !path.startsWith(ours) && !isTiny(path));
+    expect([others(first, '/_thumbwell/img/'), others(second, '/_thumbwell/files/')]).toEqual([
+      ['/images/logo.svg'],
+      ['/images/logo.svg'],
+    ]);
     expect(second.images.width.url).toMatch(options.avif ? /\.avif$/ : /\.webp$/);
   },
 );
 
-test('a 2x screen gets the 2x file', async () => {
-  const { url } = await startShop(IMAGES);
+test('with srcset, a 2x screen gets the 2x file', async () => {
+  const { url } = await startShop(IMAGES, { srcset: true });
   const [without, dense, plainScreen] = [await view(`${url}/plain`, 2), await view(url, 2), await view(url, 1)];
   expectSameBoxes(dense, without);
   const sizeAt = async (image) => sizeOf(Buffer.from(await (await fetch(image.url)).arrayBuffer()));

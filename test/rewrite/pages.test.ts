@@ -1,8 +1,10 @@
+import express from 'express';
 import fc from 'fast-check';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { Document } from '../../dist/src/rewrite/document.js';
 import { perFile } from '../support/cleanup.ts';
-import { jpeg } from '../support/pictures.ts';
+import { holdNext, send, serve } from '../support/network.ts';
+import { grainy, jpeg } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';
 
 let site;
@@ -86,9 +88,11 @@ describe('job URLs', () => {
 });
 
 describe('plain images under the prefix', () => {
+  const converted = async (page, options = {}, contentType?) =>
+    shorten(await rewritten([page], { prefix: '/images', srcset: true, ...options }, contentType));
+
   /** Each of our URLs is shown as its source and parameters. */
-  async function converted(page, options = {}, contentType?) {
-    const output = await rewritten([page], { prefix: '/images', ...options }, contentType);
+  function shorten(output) {
     return output.replace(
       /\/img\/([^?]*)\?fallback=[^&]*&amp;([^" ]*?)&amp;s=[\w-]{22}/g,
       (_, source, query) => `[${source} ${query.replaceAll('&amp;', ' ')}]`,
@@ -116,6 +120,62 @@ describe('plain images under the prefix', () => {
     ],
   ])('%s', async (page, expected) => {
     expect(await converted(page)).toBe(expected);
+  });
+
+  test('by default a tag gets one src, sharp enough for a 2x screen, and keeps its fragment', async () => {
+    expect(await converted('<img width="300" src="/images/cat.jpg#dark-only">', { srcset: undefined })).toBe(
+      '<img width="300" src="[cat.jpg format=webp w=640]#dark-only">',
+    );
+  });
+
+  test("hosts names the site's other hosts", async () => {
+    const page = '<img src="https://cdn.test/images/cat.jpg"><img src="//other.test/images/cat.jpg">';
+    const expected = '<img src="https://cdn.test[cat.jpg format=webp]"><img src="//other.test/images/cat.jpg">';
+    for (const host of ['CDN.test', 'https://cdn.test/']) {
+      const app = express().use(site.thumbs.rewrite({ prefix: '/images/', hosts: [host] }), (_req, res) =>
+        res.send(page),
+      );
+      expect(shorten((await send(await serve(app), '/')).text)).toBe(expected);
+    }
+  });
+
+  test('no candidate claims more pixels than the source has, once that is known', async () => {
+    await site.addSource('known.jpg', grainy(400, 200).jpeg({ quality: 95 }).toBuffer());
+    await site.image('known.jpg', { f: 'webp', w: 400 });
+    const options = { widths: [200, 400, 800, 1600] };
+    expect((await converted('<img src="/images/known.jpg" sizes="50vw">', options)).match(/ \d+w/g)).toEqual([
+      ' 200w',
+      ' 400w',
+    ]);
+    expect((await converted('<img src="/images/known.jpg" width=400>', options)).match(/ \dx/g)).toEqual([' 1x']);
+  });
+
+  test('a huge page is done in slices, and past limits.pageImages its images are left alone', async () => {
+    const page = Array.from({ length: 10_000 }, (_, index) => `<img src="/images/${index}.jpg" sizes="50vw">`).join('');
+    const { locator } = site.parts;
+    let [turns, turnsBeforeLookup] = [0, 0];
+    const count = () => {
+      turns += 1;
+      if (turnsBeforeLookup === 0) setImmediate(count);
+    };
+    const lookup = holdNext(locator, 'locate', 'before');
+    const output = rewritten([page], { prefix: '/images/' });
+    count();
+    await lookup.reached;
+    turnsBeforeLookup = turns;
+    lookup.open();
+    expect([(await output).split('srcset').length - 1, turnsBeforeLookup > 2]).toEqual([1000, true]);
+  });
+
+  test('elements nest no deeper than in a browser, which keeps the time in step with the size', async () => {
+    const deep = '<div>'.repeat(100_000);
+    const image = '<img src="/images/cat.jpg">';
+    expect((await converted(deep + image)).slice(deep.length)).toBe('<img src="[cat.jpg format=webp]">');
+    const off = `<p data-thumbwell=off>${image}</p>`;
+    expect((await converted(deep + off)).slice(deep.length)).toBe(off);
+    // Only 512 are open, so this many end tags also end the element around them.
+    const closed = `<div data-thumbwell=off>${deep}${'</div>'.repeat(512)}`;
+    expect((await converted(closed + image)).slice(closed.length)).toBe('<img src="[cat.jpg format=webp]">');
   });
 
   test('sizes gets the ladder', async () => {

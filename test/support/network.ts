@@ -50,6 +50,8 @@ export async function serve(handler, cleanup = perTest) {
   return `http://127.0.0.1:${await listen(createHttpServer(handler), cleanup)}`;
 }
 
+export const BROWSER = { headers: { accept: 'image/avif,image/webp,image/apng,image/*,*/*;q=0.8' } };
+
 /** An origin that lists what it was asked for. `handler` can be replaced at any time. */
 export async function startOrigin(handler) {
   const origin = { handler, requests: [], url: '' };

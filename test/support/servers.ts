@@ -109,6 +109,21 @@ export async function startNutcracker(servers) {
   return { ...(await startDaemon(perTest, 'nutcracker', port, args)), address: `127.0.0.1:${port}` };
 }
 
+/** `server` is what goes into a `server` block, and `http` what goes before it. */
+export async function startNginx(server, http = '', cleanup = perTest) {
+  const [folder, port] = [await tempFolder(cleanup), await freePort()];
+  await giveToServer(folder);
+  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
+    (name) => `${name}_temp_path ${folder}/${name};`,
+  );
+  const settings = `daemon off; master_process off; pid ${folder}/pid; events {}
+    http { access_log off; ${temporary.join(' ')} types { image/jpeg jpg; image/png png; } ${http}
+      server { listen 127.0.0.1:${port}; ${server} } }`;
+  await writeFile(join(folder, 'nginx.conf'), settings);
+  await startDaemon(cleanup, 'nginx', port, ['-c', join(folder, 'nginx.conf'), '-e', join(folder, 'errors')]);
+  return `http://127.0.0.1:${port}`;
+}
+
 export async function startMemcachedWithPassword(user, password, args = []) {
   const folder = await tempFolder();
   await writeFile(join(folder, 'memcached.conf'), `mech_list: plain\nsasldb_path: ${join(folder, 'sasldb')}\n`);

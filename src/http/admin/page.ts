@@ -1,4 +1,5 @@
 import { hasCode } from '../../errors.ts';
+import { REASONS } from '../../job/job.ts';
 import { splitQuery } from '../../job/urls.ts';
 import type { Cache } from '../../lookup/cache.ts';
 import type { ListedError } from '../../support/error-list.ts';
@@ -60,7 +61,7 @@ async function adminPage(needs: Needs, query: string): Promise<Markup> {
 async function fromPostgres(needs: Needs, query: string, lookups: Markup): Promise<Markup> {
   const [stats, tasks] = [await needs.status.stats(), await needs.tasks.list()];
   return html`<div class="grid">${lookups}${storeSection(stats)}</div>
-${await searchSection(needs, query)}
+${optimizedSection(stats)}${await searchSection(needs, query)}
 <div class="grid">${largestSection(stats)}${tasksSection(tasks.slice(0, TASKS_SHOWN))}</div>`;
 }
 
@@ -98,6 +99,17 @@ function largestSection({ largestSources }: Stats): Markup {
       html`<tr><td><a href="?q=${encodeURIComponent(source)}">${source}</a><td>${formatCount(entries)}<td>${formatBytes(bytes)}`,
   );
   return tableSection('Largest sources', html`<th>Source<th>Thumbnails<th>Size`, rows, 'Nothing has been made yet.');
+}
+
+function optimizedSection({ optimized: { images, sourceBytes, savedBytes, unhelped } }: Stats): Markup {
+  if (images === 0) return html``;
+  const rows = unhelped.map(
+    ({ source, bytes, reason }) => html`<tr><td>${source}<td class="text">${REASONS[reason]}<td>${formatBytes(bytes)}`,
+  );
+  return html`<div class="grid"><section><h2>Optimized in place</h2>
+<p class="big">${formatBytes(savedBytes)} <small>saved of ${formatBytes(sourceBytes)}, in ${formatCount(images)} images</small></p>
+${bar('Share of the bytes that is saved', [{ tone: 'memcached', amount: savedBytes }], sourceBytes)}</section>
+${tableSection('Heaviest that could not be helped', html`<th>Source<th class="text">Because<th>Size`, rows, 'None.')}</div>`;
 }
 
 function tasksSection(tasks: Task[]): Markup {

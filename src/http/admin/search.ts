@@ -1,5 +1,7 @@
 import { hasCode } from '../../errors.ts';
+import { REASONS } from '../../job/job.ts';
 import { isPlainText } from '../../job/source.ts';
+import { isInternal } from '../../job/uid.ts';
 import { encodePath, type Urls } from '../../job/urls.ts';
 import type { Cache } from '../../lookup/cache.ts';
 import { html, type Markup } from '../../support/html.ts';
@@ -47,10 +49,14 @@ function figure(
   // A bad file is not shown: asking for it would mend it, and this page only looks.
   const isGood = store === 'intact' || store === 'present';
   const picture =
-    postgres && isGood ? html`<img src="${urls.filePrefix}${encodePath(postgres.uid)}" alt="${signature}">` : '';
-  const facts = postgres?.job
-    ? `${postgres.width}×${postgres.height} · ${postgres.contentType} · ${formatBytes(postgres.size ?? 0)}`
-    : signature;
+    postgres && isGood && !isInternal(postgres.uid)
+      ? html`<img src="${urls.filePrefix}${encodePath(postgres.uid)}" alt="${signature}">`
+      : '';
+  const facts = postgres?.declined
+    ? `left as it is: ${REASONS[postgres.declined]}`
+    : postgres?.job
+      ? `${postgres.width}×${postgres.height} · ${postgres.contentType} · ${formatBytes(postgres.size ?? 0)}`
+      : signature;
 
   const isWrong = disagreements.some((kind) => kind.startsWith('memcached'));
   const held = typeof memcached === 'object' ? 'held' : memcached.replace('in-process', 'absent');

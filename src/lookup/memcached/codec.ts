@@ -34,7 +34,7 @@ export class Codec {
     const fields = [entry.uid, entry.contentType, entry.size, entry.width, entry.height, entry.usedAt.getTime()];
     const { source, sourceVersion, sourceSize, sourceWidth, sourceHeight, sourceFrames } = entry;
     const ofSource = [sourceVersion, sourceSize, sourceWidth, sourceHeight, sourceFrames, source];
-    return seal([...fields, ...ofSource].join('\n'), crc32(entry.signature, this.#seed));
+    return seal([...fields, ...ofSource, entry.declined].join('\n'), crc32(entry.signature, this.#seed));
   }
 
   decode(signature: string, value: string): CacheValue {
@@ -60,6 +60,7 @@ export class Codec {
       sourceHeight: number(),
       sourceFrames: number(),
       source: text(),
+      declined: text() as Entry['declined'],
       tier: 'memcached',
     };
     this.#decoded.set(signature, { value, entry });

@@ -1,5 +1,5 @@
 import type { ColumnType, Generated } from 'kysely';
-import type { Job } from '../../job/job.ts';
+import type { Job, Reason } from '../../job/job.ts';
 
 /** Read as data, and written as JSON text. */
 type StoredJob = ColumnType<Job | null, string | null | undefined, string | null>;
@@ -19,6 +19,7 @@ export interface Database {
     source_width: number | null;
     source_height: number | null;
     source_frames: number | null;
+    declined: Reason | null;
     job: StoredJob;
     imported: Generated<boolean>;
     created_at: Generated<Date>;

@@ -5,14 +5,9 @@ import type { SourceFacts } from '../../job/source.ts';
 import { type FileName, parseUid } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
 import type { Entry, EntryRow } from '../entry.ts';
-import { anyOf, asNumber, exactTime, matching, NOW, secondsAgo, secondsSince } from './expressions.ts';
+import { anyOf, exactTime, matching, NOW, secondsAgo, secondsSince } from './expressions.ts';
 import type { Lease } from './lease.ts';
 import type { Postgres } from './postgres.ts';
-
-export interface Totals {
-  entries: number;
-  bytes: number;
-}
 
 interface Candidate extends FileName {
   size: number;
@@ -33,6 +28,7 @@ const ENTRY = [
   'source_width as sourceWidth',
   'source_height as sourceHeight',
   'source_frames as sourceFrames',
+  'declined',
   'used_at as usedAt',
 ] as const;
 const ROW = [...ENTRY, 'job', 'imported', 'created_at as createdAt'] as const;
@@ -83,10 +79,10 @@ export class EntryTable {
       ), inserted as (
         insert into ${this.#db.table('entries')}
           (signature, uid, content_type, size, width, height, source, source_version, job,
-            source_size, source_width, source_height, source_frames)
+            source_size, source_width, source_height, source_frames, declined)
         select ${signature}, ${uid}, ${contentType}, ${size}::int, ${width}::int, ${height}::int,
           ${job.source}, ${sourceVersion}, ${JSON.stringify(job)}::jsonb,
-          ${sourceSize}::int, ${sourceWidth}::int, ${sourceHeight}::int, ${sourceFrames}::int
+          ${sourceSize}::int, ${sourceWidth}::int, ${sourceHeight}::int, ${sourceFrames}::int, ${entry.declined}
         from claim
         on conflict (signature) do nothing
         returning 1
@@ -191,29 +187,6 @@ export class EntryTable {
       .updateTable('entries')
       .set({ used_at: NOW })
       .where('signature', '=', sql<string>`any(array${unlocked})`)
-      .execute();
-  }
-
-  totals(): Promise<Totals> {
-    return this.#db.bulk
-      .selectFrom('entries')
-      .select(({ fn }) => [asNumber(fn.countAll()).as('entries'), asNumber(fn.sum('size')).as('bytes')])
-      .executeTakeFirstOrThrow();
-  }
-
-  largestSources(count: number): Promise<({ source: string } & Totals)[]> {
-    return this.#db.bulk
-      .selectFrom('entries')
-      .select(({ fn, ref }) => [
-        ref('source').$notNull().as('source'),
-        asNumber(fn.countAll()).as('entries'),
-        asNumber(fn.sum('size')).as('bytes'),
-      ])
-      .where('job', 'is not', null)
-      .groupBy('source')
-      .orderBy('bytes', 'desc')
-      .orderBy('source')
-      .limit(count)
       .execute();
   }
 }

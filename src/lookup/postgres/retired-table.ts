@@ -4,8 +4,8 @@ import type { Selector } from '../../job/selector.ts';
 import type { FileName } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
 import type { Database } from './database.ts';
-import type { Totals } from './entry-table.ts';
 import { anyOf, asNumber, exactTime, matching, NOW, secondsAgo, secondsAhead } from './expressions.ts';
+import type { Totals } from './figures.ts';
 import type { Postgres } from './postgres.ts';
 
 interface DueFile {

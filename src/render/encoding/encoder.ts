@@ -1,5 +1,6 @@
 import type { GifOptions, PngOptions } from 'sharp';
 import sharp, { type Sharp } from 'sharp';
+import type { ModernFormat } from '../../job/job.ts';
 import type { Deadline } from '../deadline.ts';
 import type { Header } from '../header.ts';
 import { type Notice, withNotice } from '../notice.ts';
@@ -34,8 +35,15 @@ export class Encoder<Kind extends Raster = Raster> {
     return this.#write((image) => image.webp({ quality, effort: 2, smartSubsample: hasEdges, ...this.#timing() }));
   }
 
-  losslessWebp(): Promise<Buffer> {
-    return this.#write((image) => image.webp({ lossless: true, effort: 2, ...this.#timing() }));
+  /** Smaller and slower, for results that nobody waits for. */
+  lossyAtLeisure(format: ModernFormat, quality: number, hasEdges: boolean): Promise<Buffer> {
+    if (format === 'webp')
+      return this.#write((image) => image.webp({ quality, effort: 5, smartSubsample: true, ...this.#timing() }));
+    return this.#write((image) => image.avif({ quality, effort: 3, chromaSubsampling: hasEdges ? '4:4:4' : '4:2:0' }));
+  }
+
+  losslessWebp(isAtLeisure = false): Promise<Buffer> {
+    return this.#write((image) => image.webp({ lossless: true, effort: isAtLeisure ? 5 : 2, ...this.#timing() }));
   }
 
   /** Leaves smooth areas exact, and moves other pixels by at most four levels. */

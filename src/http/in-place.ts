@@ -1,0 +1,127 @@
+import { IncomingMessage } from 'node:http';
+import ms, { type StringValue } from 'ms';
+import { z } from 'zod';
+import { parseWith } from '../config.ts';
+import { ThumbwellError } from '../errors.ts';
+import type { ModernFormat } from '../job/job.ts';
+import { excludeOption, Prefix, prefixOption } from '../job/prefix.ts';
+import { digestIn } from '../job/uid.ts';
+import type { Optimizer, StandIn } from '../make/optimizer.ts';
+import type { Monitor } from '../support/monitor.ts';
+import { namedFormats } from './accept.ts';
+import { type Answer, type Headers, type Incoming, READ_METHODS } from './exchange.ts';
+import { CACHE_STATUS, imageAnswer } from './image-answers.ts';
+
+const LONGEST_MS = 365 * 86_400_000;
+/** How long an original may be cached while its result is being made. */
+const BRIEFLY_SECONDS = 5;
+/** A client that sends one of these wants the file itself, and is left to whoever serves that. */
+const ABOUT_THE_FILE = ['range', 'if-match', 'if-unmodified-since'];
+
+export interface OptimizeOptions {
+  /** The path under which images are answered; the rest of the path is the source. Default `/`. */
+  prefix?: string;
+  /** Subpaths of the prefix that are left alone. Default none. */
+  exclude?: string[];
+  /** The formats to offer, the preferred one first. Default `['avif', 'webp']`. */
+  formats?: ('avif' | 'webp')[];
+  /** As in `express.static`: milliseconds, or text such as `'1d'`. Default 0. */
+  maxAge?: number | string;
+}
+
+const schema = z.strictObject({
+  prefix: prefixOption.default('/'),
+  exclude: excludeOption,
+  formats: z
+    .array(z.enum(['avif', 'webp'], 'must be avif or webp'), 'must be an array')
+    .min(1, 'must name a format')
+    .transform((formats) => [...new Set(formats)])
+    .default(['avif', 'webp']),
+  maxAge: z
+    .preprocess(
+      (value) => (typeof value === 'string' && value !== '' ? (ms(value as StringValue) ?? value) : value),
+      z.union(
+        [z.number().nonnegative(), z.literal(Number.POSITIVE_INFINITY)],
+        'must be milliseconds, or text such as 1d',
+      ),
+    )
+    .default(0),
+});
+
+interface Needs {
+  optimizer: Pick<Optimizer, 'find'>;
+  monitor: Pick<Monitor, 'faults' | 'metrics'>;
+}
+
+/** The original is to be sent. `make` is there if a result should be made, once the original has proved fit for it. */
+export interface PassOn {
+  make?(): void;
+  cacheControl?: string;
+}
+
+/** Answers images at their own URLs, under one set of options. */
+export class InPlace {
+  readonly cacheControl: string;
+  readonly #needs: Needs;
+  readonly #prefix: Prefix;
+  readonly #formats: ModernFormat[];
+  readonly #briefly: string;
+
+  constructor(needs: Needs, options: OptimizeOptions) {
+    if (options instanceof IncomingMessage)
+      throw new ThumbwellError('bad_setting', 'optimize must be called: app.use(thumbs.optimize())');
+    const { prefix, exclude, formats, maxAge } = parseWith(schema, options, (key) => `optimize(): ${key}`);
+    const seconds = Math.floor(Math.min(maxAge, LONGEST_MS) / 1000);
+    this.#needs = needs;
+    this.#prefix = new Prefix(prefix, exclude);
+    this.#formats = formats;
+    this.cacheControl = `public, max-age=${seconds}`;
+    this.#briefly = `public, max-age=${Math.min(seconds, BRIEFLY_SECONDS)}`;
+  }
+
+  /** Undefined if the request is none of our business. */
+  sourceOf({ method, url }: Incoming): string | undefined {
+    return READ_METHODS.includes(method) ? this.#prefix.sourceAt(url) : undefined;
+  }
+
+  /** Never fails. Whoever sends the answer or the original adds `Vary: Accept`. */
+  async decide(request: Incoming, source: string): Promise<Answer | PassOn> {
+    const { optimizer, monitor } = this.#needs;
+    const formats = this.#formatsFor(request);
+    if (formats.length === 0) return {};
+    const standIn = await monitor.faults.survive('optimize', optimizer.find(source, formats), { source });
+    if (!standIn) return { cacheControl: this.#briefly };
+    if (standIn.state === 'no-source') return {};
+
+    monitor.metrics.optimized.add(standIn.state === 'ready' ? 'hit' : standIn.state);
+    if (standIn.state === 'ready') return this.#answer(request, standIn);
+    if (standIn.state === 'pending') return { make: standIn.make, cacheControl: this.#briefly };
+    monitor.metrics.unhelpedBytes.add(standIn.reason, standIn.sourceSize);
+    return {};
+  }
+
+  /** None for a navigation, since somebody who opens a picture to save it expects the type that its name says. */
+  #formatsFor(request: Incoming): ModernFormat[] {
+    const accept = request.header('accept') ?? '';
+    const isNavigation = request.header('sec-fetch-mode') === 'navigate' || accept.includes('text/html');
+    if (isNavigation || ABOUT_THE_FILE.some((name) => request.header(name) !== undefined)) return [];
+    const named = namedFormats(accept);
+    return this.#formats.filter((format) => named.includes(format));
+  }
+
+  #answer(request: Incoming, { result: { entry, bytes, from }, changedAt }: StandIn & { state: 'ready' }): Answer {
+    const headers: Headers = { 'Cache-Control': this.cacheControl, 'Cache-Status': CACHE_STATUS[from] };
+    if (changedAt) headers['Last-Modified'] = changedAt.toUTCString();
+    const since = request.header('if-none-match') ? Number.NaN : Date.parse(request.header('if-modified-since') ?? '');
+    if (changedAt && Math.floor(changedAt.getTime() / 1000) <= since / 1000) return { status: 304, headers };
+
+    const contentType = entry.contentType ?? '';
+    const answer = imageAnswer(request, bytes, { digest: digestIn(entry.uid), contentType }, headers);
+    if (answer.body && request.method === 'GET')
+      this.#needs.monitor.metrics.savedBytes.add(
+        contentType.slice('image/'.length),
+        (entry.sourceSize ?? 0) - bytes.length,
+      );
+    return answer;
+  }
+}

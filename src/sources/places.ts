@@ -1,0 +1,93 @@
+import { isAbsolute, relative, resolve } from 'node:path';
+import type { Config } from '../config.ts';
+import { quote, ThumbwellError } from '../errors.ts';
+import { isUrl } from '../job/source.ts';
+import { encodePath } from '../job/urls.ts';
+import { Folder, isInside } from '../storage/folder.ts';
+import type { Storage } from '../storage/storage.ts';
+import type { Web } from '../storage/web.ts';
+
+/** A folder, a bucket or a URL prefix, and the start of the names of the sources that it holds. */
+export type Mount = { prefix: string } & ({ storage: Storage } | { web: Web; baseUrl: string });
+
+/** Where one source lies. `name` is from the settings, and tells apart places that can fail by themselves. */
+export type Place = { name: string } & ({ storage: Storage; key: string } | { web: Web; url: string });
+
+/** Says where each source is: a URL on the web, a relative path in a mount, an absolute one in Dragonfly's paths. */
+export class Places {
+  /** The source location has the empty prefix, and comes last. */
+  readonly #mounts: Mount[];
+  readonly #web: Web | undefined;
+  readonly #folders: { path: string; storage: Storage }[];
+
+  constructor(
+    mounts: Mount[],
+    web: Web | undefined,
+    { dragonflyPaths, limits }: Pick<Config, 'dragonflyPaths' | 'limits'>,
+  ) {
+    this.#mounts = mounts.toSorted((a, b) => b.prefix.length - a.prefix.length);
+    this.#web = web;
+    this.#folders = dragonflyPaths.map((path) => ({
+      path: resolve(path),
+      storage: new Folder(path, limits.storageMs),
+    }));
+  }
+
+  /** Whether any relative path leads anywhere. */
+  get isConfigured(): boolean {
+    return this.#mounts.length > 0;
+  }
+
+  /** Undefined if this node's settings do not say. */
+  of(source: string): Place | undefined {
+    if (isUrl(source))
+      return this.#web?.allows(source) ? { name: new URL(source).origin, web: this.#web, url: source } : undefined;
+    if (isAbsolute(source)) {
+      const folder = this.#folders.find(({ path }) => isInside(path, source));
+      return folder && { name: '', storage: folder.storage, key: relative(folder.path, source) };
+    }
+    const mount = this.#mounts.find(({ prefix }) => source.startsWith(prefix));
+    if (!mount) return undefined;
+    const [name, key] = [mount.prefix, source.slice(mount.prefix.length)];
+    return 'web' in mount
+      ? { name, web: mount.web, url: mount.baseUrl + encodePath(key) }
+      : { name, storage: mount.storage, key };
+  }
+
+  nameOf(source: string): string {
+    return this.of(source)?.name ?? '';
+  }
+
+  require(source: string): Place {
+    const place = this.of(source);
+    if (place) return place;
+    if (isUrl(source))
+      throw new ThumbwellError('origin_not_allowed', 'That origin is not allowed (see the origins setting)');
+    if (isAbsolute(source))
+      throw new ThumbwellError('origin_not_allowed', 'That file is not in a folder that dragonflyPaths lists');
+    if (this.isConfigured)
+      throw new ThumbwellError('source_not_found', `The source ${quote(source)} is in none of the mounts`);
+    throw new ThumbwellError('storage_failed', 'No source location is set (the source option, or THUMBWELL_SOURCE)');
+  }
+
+  /** The sources that start with `prefix` and come after `after`, mount by mount. An origin cannot be listed. */
+  async *list(prefix: string, after = ''): AsyncGenerator<string> {
+    if (!this.isConfigured) this.require(prefix);
+    const mounts = this.#mounts.toReversed();
+    const resumeIn = after === '' ? undefined : this.#mounts.find((mount) => after.startsWith(mount.prefix));
+    for (const mount of mounts.slice(resumeIn ? mounts.indexOf(resumeIn) : 0)) {
+      if (!('storage' in mount) || !(prefix.startsWith(mount.prefix) || mount.prefix.startsWith(prefix))) continue;
+      const within = (name: string): string => name.slice(mount.prefix.length);
+      for await (const key of mount.storage.list(within(prefix), mount === resumeIn ? within(after) : undefined)) {
+        if (this.of(mount.prefix + key)?.name === mount.prefix) yield mount.prefix + key;
+      }
+    }
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([
+      this.#web?.close(),
+      ...this.#mounts.map((mount) => ('web' in mount ? mount.web : mount.storage).close()),
+    ]);
+  }
+}

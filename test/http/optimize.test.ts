@@ -1,0 +1,260 @@
+import { rm, symlink, utimes, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import express from 'express';
+import sharp from 'sharp';
+import { describe, expect, test } from 'vitest';
+import { environmentOf, thumbwell } from '../support/command.ts';
+import { diagram, screenRecording } from '../support/drawings.ts';
+import { BROWSER, holdNext, send, serve } from '../support/network.ts';
+import { apng, difference, grainy, jpeg, sample, withChunk } from '../support/pictures.ts';
+import { ADMIN, startSite } from '../support/site.ts';
+
+const photo = (seed?) => grainy(300, 200, seed).jpeg({ quality: 95 }).toBuffer();
+const typeOf = (answer) => answer.headers['content-type'];
+const asking = (more) => ({ headers: { ...BROWSER.headers, ...more } });
+
+async function startShop(options = {}, guard = (_req, _res, next) => next(), overrides = {}) {
+  const site = await startSite({ basePath: '/_thumbwell', ...overrides });
+  await site.addSource('photo.jpg', photo());
+  const files = express.static(site.options.source, { maxAge: '1d' });
+  const app = express().use(guard, site.thumbs.optimize({ prefix: '/images/', maxAge: '1d', ...options }));
+  const url = await serve(app.use('/images', files).use((error, _req, res, _next) => res.sendStatus(error.status)));
+  const see = (name, request = BROWSER) => send(url, `/images/${name}`, request);
+  /** The answer once the first request has had its effect. */
+  async function settled(name, request?) {
+    await see(name, request);
+    await site.parts.backlog.settled();
+    return see(name, request);
+  }
+  return { ...site, see, settled };
+}
+
+test('the original goes out at once and briefly, the result is made once, and then it is served in place', async () => {
+  const site = await startShop();
+  const render = holdNext(site.parts.jobRenderer, 'render', 'before');
+  const first = await Promise.all(['photo.jpg', 'photo.jpg', 'photo.jpg?v=1'].map((name) => site.see(name)));
+  await render.reached;
+  for (const { headers, bytes } of first) {
+    expect([headers['cache-control'], headers.vary, bytes.equals(await photo())]).toEqual([
+      'public, max-age=5',
+      'Accept',
+      true,
+    ]);
+  }
+  render.open();
+
+  const { headers, bytes, cache } = await site.settled('photo.jpg?v=2');
+  expect(headers).toMatchObject({
+    'content-type': 'image/avif',
+    vary: 'Accept',
+    'cache-control': 'public, max-age=86400',
+  });
+  expect([headers['content-location'], cache, site.renders()]).toEqual([undefined, 'hit; detail=memcached', 1]);
+  expect(bytes.length).toBeLessThan((await photo()).length / 2);
+  expect(await difference(bytes, await photo())).toBeLessThan(4);
+});
+
+test('it picks from Accept, and a navigation, a download tool and a range get the original', async () => {
+  const site = await startShop();
+  await site.settled('photo.jpg');
+  expect(typeOf(await site.settled('photo.jpg', asking({ accept: 'image/webp,image/avif;q=0' })))).toBe('image/webp');
+  for (const more of [
+    { accept: '*/*' },
+    { accept: `text/html,${BROWSER.headers.accept}` },
+    { 'sec-fetch-mode': 'navigate' },
+    { range: 'bytes=0-9' },
+  ]) {
+    const { headers } = await site.see('photo.jpg', asking(more));
+    expect(headers).toMatchObject({
+      'content-type': 'image/jpeg',
+      vary: 'Accept',
+      'cache-control': 'public, max-age=86400',
+    });
+  }
+  expect(typeOf(await (await startShop({ formats: ['webp'] })).settled('photo.jpg'))).toBe('image/webp');
+});
+
+test('HEAD and conditional requests work', async () => {
+  const site = await startShop();
+  const { headers } = await site.settled('photo.jpg');
+  const head = await site.see('photo.jpg', { ...BROWSER, method: 'HEAD' });
+  expect([head.headers['content-length'], head.bytes.length]).toEqual([headers['content-length'], 0]);
+  const conditions = [
+    { 'if-none-match': headers.etag },
+    { 'if-modified-since': headers['last-modified'] },
+    { 'if-none-match': '"other"', 'if-modified-since': headers['last-modified'] },
+  ];
+  const answers = await Promise.all(conditions.map((condition) => site.see('photo.jpg', asking(condition))));
+  expect(answers.map(({ status, headers }) => `${status} ${headers.vary}`)).toEqual([
+    '304 Accept',
+    '304 Accept',
+    '200 Accept',
+  ]);
+});
+
+test('a replaced or deleted file shows on the very next request, and one that is only touched costs no render', async () => {
+  const site = await startShop({}, undefined, { revalidate: 0.001 });
+  const { headers } = await site.settled('photo.jpg');
+  await utimes(site.sourcePath('photo.jpg'), 1, 1);
+  expect([typeOf(await site.see('photo.jpg')), site.renders()]).toEqual(['image/avif', 1]);
+
+  await site.addSource('photo.jpg', photo(2));
+  expect((await site.see('photo.jpg', asking({ 'if-none-match': headers.etag }))).bytes.equals(await photo(2))).toBe(
+    true,
+  );
+  expect(await difference((await site.settled('photo.jpg')).bytes, await photo(2))).toBeLessThan(4);
+  await expect.poll(site.rows).toHaveLength(1);
+
+  await rm(site.sourcePath('photo.jpg'));
+  expect((await site.see('photo.jpg')).status).toBe(404);
+});
+
+describe('what it makes of each picture', () => {
+  test.each([
+    ['a.png', diagram],
+    ['a.gif', () => screenRecording(3)],
+    ['moving.png', () => apng([{ image: sharp(sample('red.png')) }, { image: sharp(sample('red.png')).flop() }])],
+  ])('%s keeps every pixel and frame', async (name, draw) => {
+    const site = await startShop();
+    await site.addSource(name, draw());
+    const answer = await site.settled(name);
+    const { pages = 1 } = await sharp(answer.bytes).metadata();
+    expect([typeOf(answer), pages > 1, await difference(answer.bytes, await draw())]).toEqual([
+      'image/webp',
+      name !== 'a.png',
+      0,
+    ]);
+  });
+
+  test('a wide gamut keeps its profile, and sRGB drops it', async () => {
+    const site = await startShop();
+    for (const profile of ['p3', 'srgb']) {
+      const source = await grainy(300, 200).withIccProfile(profile).jpeg({ quality: 95 }).toBuffer();
+      await site.addSource(`${profile}.jpg`, source);
+      const { bytes } = await site.settled(`${profile}.jpg`);
+      const { format, hasProfile } = await sharp(bytes).metadata();
+      expect([format, hasProfile, (await difference(bytes, source)) < 4]).toEqual(['heif', profile === 'p3', true]);
+    }
+  });
+
+  test.each([
+    ['not_smaller', 'a.webp', () => grainy(300, 200).webp({ quality: 5 }).toBuffer()],
+    ['animation', 'a.gif', () => screenRecording(2), 'image/avif'],
+    ['detail', 'a.png', diagram, 'image/avif'],
+    ['colour', 'a.png', async () => withChunk(await diagram(), 'cICP', [12, 13, 0, 1])],
+    ['colour', 'a.png', async () => withChunk(await diagram(), 'gAMA', [0, 1, 0x86, 0xa0])],
+    ['unreadable', 'a.jpg', () => Buffer.from('not a picture')],
+    ['unreadable', 'a.jpg', async () => (await photo()).subarray(0, 3000)],
+    ['too_large', 'a.jpg', () => jpeg('red', 17_000, 8)],
+  ])(
+    '%s is remembered for %s, and the original is served',
+    async (reason, name, draw, accept = BROWSER.headers.accept) => {
+      const site = await startShop();
+      await site.addSource(name, draw());
+      await site.settled(name, asking({ accept }));
+      const { bytes, headers } = await site.settled(name, asking({ accept }));
+      expect([bytes.equals(await draw()), headers['cache-control'], site.renders()]).toEqual([
+        true,
+        'public, max-age=86400',
+        1,
+      ]);
+      expect((await site.parts.status.stats()).optimized.unhelped).toEqual([
+        { source: name, bytes: bytes.length, reason },
+      ]);
+      expect(await site.parts.newVerifier(false).run()).toMatchObject({ entries: 1, remaining: 0 });
+    },
+  );
+});
+
+test('it makes and serves nothing that express.static would refuse, or that is excluded', async () => {
+  const site = await startShop({ exclude: ['drafts/'] });
+  for (const name of ['.secret.jpg', '.git/a.jpg', 'drafts/a.jpg', 'é.jpg'.normalize('NFD')])
+    await site.addSource(name, photo());
+  await writeFile(join(site.folder, 'outside.jpg'), await photo());
+  await symlink(join(site.folder, 'outside.jpg'), site.sourcePath('link.jpg'));
+  const names = [
+    '.secret.jpg',
+    '%2egit/a.jpg',
+    '..%2foutside.jpg',
+    '../outside.jpg',
+    '%C3%A9.jpg',
+    'photo.jpg%00.jpg',
+    '%zz.jpg',
+  ];
+  for (const name of names) expect([name, (await site.settled(name)).status >= 400]).toEqual([name, true]);
+  for (const name of ['drafts/a.jpg', 'link.jpg']) expect(typeOf(await site.settled(name))).toBe('image/jpeg');
+  expect((await site.see('photo.jpg', { ...BROWSER, method: 'POST' })).status).toBe(404);
+  expect([await site.rows(), site.complaints()]).toEqual([[], []]);
+});
+
+test("a guard's Cache-Control and Vary stand, and the result has no other URL", async () => {
+  const guard = (_req, res, next) => res.set({ 'Cache-Control': 'private, max-age=9', Vary: 'Cookie' }) && next();
+  const site = await startShop({}, guard);
+  for (const { headers } of [await site.see('photo.jpg'), await site.settled('photo.jpg')])
+    expect(headers).toMatchObject({ 'cache-control': 'private, max-age=9', vary: 'Cookie, Accept' });
+
+  const [{ uid }] = await site.rows();
+  for (const guess of [
+    uid,
+    uid.replace('/internal', ''),
+    uid.replaceAll('/', '%2f'),
+    uid.replace('internal', '%69nternal'),
+  ])
+    expect([guess, (await site.get(`/_thumbwell/files/${guess}`)).status]).toEqual([guess, 404]);
+});
+
+test('it is inspected, purged and collected like all else, and a lost file is made again', async () => {
+  const site = await startShop();
+  await site.settled('photo.jpg');
+  expect(await site.parts.inspector.inspect('photo.jpg')).toMatchObject([{ store: 'intact', agree: true }]);
+  const removals = [
+    () => site.thumbs.purge({ source: 'photo.jpg' }),
+    () => site.parts.collector.collect({ maxSize: 0 }),
+    async () => {
+      await rm(site.storePath((await site.files())[0]));
+      site.parts.hotFiles.clear();
+    },
+  ];
+  for (const remove of removals) {
+    await remove();
+    expect([await site.files(), typeOf(await site.see('photo.jpg'))]).toEqual([[], 'image/jpeg']);
+    expect(typeOf(await site.settled('photo.jpg'))).toBe('image/avif');
+  }
+});
+
+test('a fault of ours means next(), and is seen', async () => {
+  const site = await startShop();
+  await site.sql('alter table ~.entries rename to hidden');
+  expect(await site.see('photo.jpg')).toMatchObject({ status: 200, headers: { 'content-type': 'image/jpeg' } });
+  expect(site.parts.status.readiness().status).toBe('degraded');
+});
+
+test('warm --optimize does a folder beforehand, and operators see the gain', async () => {
+  const site = await startShop();
+  await site.addSource('tiny.webp', grainy(300, 200).webp({ quality: 5 }).toBuffer());
+  await site.addSource('notes.txt', 'not a picture');
+  expect(await thumbwell(['warm', '--optimize', '--json'], environmentOf(site))).toMatchObject({ code: 0 });
+  const { bytes } = await site.see('photo.jpg');
+  expect([typeOf(await site.see('photo.jpg', asking({ accept: 'image/webp' }))), site.renders()]).toEqual([
+    'image/webp',
+    0,
+  ]);
+  expect((await site.see('tiny.webp')).cache).toBeUndefined();
+
+  const admin = async (path) => (await site.get(`/_thumbwell${path}`, { headers: ADMIN })).text;
+  expect(await admin('/metrics')).toContain(
+    `saved_bytes_total{format="avif"} ${(await photo()).length - bytes.length}\n`,
+  );
+  expect(await admin('/metrics')).toContain('unhelped_bytes_total{reason="not_smaller"}');
+  expect(await admin('/admin')).toMatch(/saved of .* in 2 images.*tiny\.webp.*no encoding was smaller/s);
+  expect((await thumbwell(['stats'], environmentOf(site))).stdout).toMatch(
+    /2 images; .* saved.*tiny\.webp +no encoding was smaller/s,
+  );
+});
+
+test('a wrong option is named', async () => {
+  const { thumbs } = await startSite();
+  expect(() => thumbs.optimize({ formats: ['jxl'] })).toThrow('optimize(): formats.0: must be avif or webp');
+  expect(() => thumbs.optimize({ maxAge: 'long' })).toThrow('optimize(): maxAge: must be milliseconds');
+  expect(() => thumbs.optimize({ prefx: '/' })).toThrow('Unknown setting prefx');
+});
