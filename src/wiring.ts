@@ -388,6 +388,7 @@ function wireHttp(
   const { basePath, adminToken, limits } = config;
   const problems = new Problems(monitor);
   const uploads = new Uploads({ renderer, sources, maxBytes: limits.sourceBytes });
+  const inPlaces: InPlace[] = [];
   const rewriterFor = rewritersFrom({
     resolver,
     urls,
@@ -396,6 +397,7 @@ function wireHttp(
     revalidator,
     faults,
     limits,
+    isOptimized: (path) => inPlaces.some((inPlace) => inPlace.covers(path)),
     hasSource: sources.places.isConfigured,
   });
 
@@ -411,7 +413,9 @@ function wireHttp(
   );
   const inPlaceFor = (options: OptimizeOptions): InPlace => {
     if (!sources.places.isConfigured) throw new ThumbwellError('bad_setting', 'optimize() needs the source option');
-    return new InPlace({ optimizer, monitor }, options);
+    const inPlace = new InPlace({ optimizer, monitor }, options);
+    inPlaces.push(inPlace);
+    return inPlace;
   };
   return {
     problems,

@@ -5,6 +5,7 @@ import { parseWith } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import type { ModernFormat } from '../job/job.ts';
 import { excludeOption, Prefix, prefixOption } from '../job/prefix.ts';
+import { hasRasterName } from '../job/source.ts';
 import { digestIn } from '../job/uid.ts';
 import type { Optimizer, StandIn } from '../make/optimizer.ts';
 import type { Monitor } from '../support/monitor.ts';
@@ -82,6 +83,10 @@ export class InPlace {
   /** Undefined if the request is none of our business. */
   sourceOf({ method, url }: Incoming): string | undefined {
     return READ_METHODS.includes(method) ? this.#prefix.sourceAt(url) : undefined;
+  }
+
+  covers(path: string): boolean {
+    return hasRasterName(this.#prefix.sourceAt(path) ?? '');
   }
 
   /** Never fails. Whoever sends the answer or the original adds `Vary: Accept`. */

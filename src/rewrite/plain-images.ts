@@ -19,11 +19,12 @@ interface Needs {
   settings: RewriteSettings;
   urls: Urls;
   revalidator: Pick<Revalidator, 'checkOnce' | 'wasChecked'>;
+  isOptimized(path: string): boolean;
 }
 
 /** Edits that turn a plain `<img>` under the prefix into thumbnails. */
 export function plainImageEdits(
-  { variants, settings, urls, revalidator }: Needs,
+  { variants, settings, urls, revalidator, isOptimized }: Needs,
   document: Document,
   tag: Tag,
 ): Edit[] {
@@ -35,6 +36,10 @@ export function plainImageEdits(
   if (!original || document.isPreloaded(url.path)) return [];
 
   const box = boxOf(tag);
+  const hasNothingToAdd = !(box.width || box.height || box.hasSizes || settings.lazy || settings.dimensions);
+  // At its natural size, optimize() has the smaller file.
+  if (hasNothingToAdd && isOptimized(url.path)) return [];
+
   const webp = variants.choose(original, box, 'webp');
   const avif =
     settings.avif && !tag.isInPicture && !mayBeAnimated(original.source)

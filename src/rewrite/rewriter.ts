@@ -24,6 +24,8 @@ interface Needs {
   faults: Faults;
   limits: Pick<Limits, 'htmlBytes' | 'pageImages' | 'pageMs' | 'resultSide'>;
   hasSource: boolean;
+  /** Whether the site answers this path through `optimize()`. */
+  isOptimized(path: string): boolean;
 }
 
 /** Rewrites pages under one set of options. */
@@ -47,6 +49,7 @@ export function rewritersFrom({
   faults,
   limits,
   hasSource,
+  isOptimized,
 }: Needs): RewriterFor {
   return (options) => {
     const settings = parseRewriteOptions(options);
@@ -58,7 +61,7 @@ export function rewritersFrom({
       upgrades: (document: Document, tag: Tag): Edit[] =>
         upgrades({ schemes, urls }, document, tag).sort((a, b) => a.start - b.start),
       conversions: (document: Document, tag: Tag): Edit[] =>
-        plainImageEdits({ variants, settings, urls, revalidator }, document, tag),
+        plainImageEdits({ variants, settings, urls, revalidator, isOptimized }, document, tag),
     };
     return {
       variants,

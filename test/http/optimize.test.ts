@@ -246,9 +246,9 @@ test('warm --optimize does a folder beforehand, and operators see the gain', asy
     `saved_bytes_total{format="avif"} ${(await photo()).length - bytes.length}\n`,
   );
   expect(await admin('/metrics')).toContain('unhelped_bytes_total{reason="not_smaller"}');
-  expect(await admin('/admin')).toMatch(/saved of .* in 2 images.*tiny\.webp.*no encoding was smaller/s);
+  expect(await admin('/admin')).toMatch(/saved of .* in 3 images.*tiny\.webp.*no encoding was smaller/s);
   expect((await thumbwell(['stats'], environmentOf(site))).stdout).toMatch(
-    /2 images; .* saved.*tiny\.webp +no encoding was smaller/s,
+    /3 images; .* saved.*tiny\.webp +no encoding was smaller/s,
   );
 });
 

@@ -88,6 +88,11 @@ test('a file of the very size of its box keeps that box on a 3x screen', async (
   expect(await (await shop.view(3)).page.locator('img').boundingBox()).toMatchObject({ width: 400, height: 400 });
 });
 
+test('an image that is not to be scaled is left to optimize()', async () => {
+  const { page } = await (await startShop('<img src="/images/red.jpg">')).view();
+  expect(await page.locator('img').getAttribute('src')).toBe('/images/red.jpg');
+});
+
 test('a file that is preloaded, by a tag or a header, is fetched once', async () => {
   const image = '<img src="/images/red.jpg" width=300>';
   const shop = await startShop(`<link rel=preload as=image href="images/red.jpg">${image}`);
@@ -99,7 +104,7 @@ test('a file that is preloaded, by a tag or a header, is fetched once', async ()
 test.each([
   ['a.png', () => sample('palette.png'), 'width=400'],
   ['a.png', () => grainy(300, 200).png({ colours: 4, dither: 1 }).toBuffer(), 'width=120'],
-  ['a.jpg', () => grainy().jpeg({ quality: 35, mozjpeg: true }).toBuffer(), ''],
+  ['a.jpg', () => grainy().jpeg({ quality: 35, mozjpeg: true }).toBuffer(), 'width=600'],
   ['a.webp', () => grainy().webp({ quality: 5 }).toBuffer(), 'width=200'],
 ])('%s is never heavier than the original, on any view (%#)', async (name, draw, size) => {
   const shop = await startShop(`<img src="/images/${name}" ${size}>`);
