@@ -58,6 +58,7 @@ paths:
             schema: { type: string, maxLength: 128 },
             description: Changes the signature and nothing else,
           }
+        - { name: expires, in: query, schema: { type: integer }, description: Unix seconds; afterwards a 403 }
       responses:
         "200":
           description: The thumbnail
@@ -188,6 +189,49 @@ paths:
           content:
             application/json:
               schema: { type: object, required: [urls], properties: { urls: { type: array, items: { type: string } } } }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/images:
+    post:
+      operationId: getImages
+      summary: For each image, what an img tag needs. What is not known yet is left out, and made in the background
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [images]
+              properties:
+                images:
+                  type: array
+                  items:
+                    type: object
+                    description: A source, sizes, and any of the parameters of /img
+                    required: [source]
+                    properties: { source: { type: string }, sizes: { type: string } }
+      responses:
+        "200":
+          description: In the order of the request
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [images]
+                properties:
+                  images:
+                    type: array
+                    items:
+                      type: object
+                      required: [src]
+                      additionalProperties: false
+                      properties:
+                        src: { type: string }
+                        srcset: { type: string }
+                        sizes: { type: string }
+                        width: { type: integer }
+                        height: { type: integer }
+                        placeholder: { type: string }
         default: { $ref: "#/components/responses/Problem" }
 
   /v1/sources:
@@ -336,7 +380,7 @@ components:
       properties:
         signature: { $ref: "#/components/schemas/Signature" }
         uid: { type: string }
-        url: { type: string }
+        url: { type: [string, "null"], description: Null for a result that has no stored URL }
         tier: { enum: [memcached, postgres, memory] }
         contentType: { type: [string, "null"] }
         size: { type: [integer, "null"] }
@@ -405,6 +449,7 @@ components:
             - bad_body
             - unauthorized
             - bad_token
+            - expired
             - not_local
             - origin_not_allowed
             - source_not_found

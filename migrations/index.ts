@@ -5,6 +5,7 @@ import { up as dragonfly } from './003-dragonfly.ts';
 import { up as fleet } from './004-fleet.ts';
 import { up as sourceFacts } from './005-source-facts.ts';
 import { up as inPlace } from './006-in-place.ts';
+import { up as placeholders } from './007-placeholders.ts';
 
 type Up = (db: Kysely<unknown>, schema: string) => Promise<void>;
 
@@ -16,6 +17,7 @@ const steps: Record<string, Up> = {
   '004-fleet': fleet,
   '005-source-facts': sourceFacts,
   '006-in-place': inPlace,
+  '007-placeholders': placeholders,
 };
 
 export function migrationsFor(schema: string): Record<string, Migration> {

@@ -20,6 +20,10 @@ const TOOLS = {
   openssl: { packages: ['openssl'], names: ['openssl'] },
   // The Postgres from npm has no pg_dump, and Debian's can dump only its own version.
   initdb: { packages: ['postgresql'], names: ['initdb'] },
+  // For the signers in the docs.
+  python: { packages: ['python3-minimal', 'python3'], names: ['python3'] },
+  ruby: { packages: ['ruby'], names: ['ruby'] },
+  php: { packages: ['php-cli'], names: ['php', 'php8.2'] },
   ps: { packages: ['procps'], names: ['ps'] },
 };
 
@@ -97,6 +101,9 @@ function unpackedEnvironment() {
   return {
     ...process.env,
     LD_LIBRARY_PATH: libraries.flatMap((folder) => [folder, join(folder, 'pulseaudio')]).join(delimiter),
+    RUBYLIB: [join(UNPACKED, 'usr/lib'), ...libraries]
+      .flatMap((folder) => inside(join(folder, 'ruby'), /^\d/))
+      .join(delimiter),
     SASL_PATH: libraries
       .flatMap((folder) => [join(folder, 'sasl2'), join(folder.slice(UNPACKED.length), 'sasl2')])
       .join(delimiter),

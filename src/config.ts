@@ -1,13 +1,15 @@
 import { availableParallelism } from 'node:os';
 import { z } from 'zod';
-import { explain, ThumbwellError } from './errors.ts';
+import { quote, ThumbwellError } from './errors.ts';
+import { checkMounts } from './job/mounts.ts';
 import { parseOrigin } from './job/origins.ts';
 import { readParameters } from './job/parameters.ts';
 import type { Preset } from './job/resolver.ts';
-import { isUrl } from './job/source.ts';
+import { faultInPath, isUrl } from './job/source.ts';
 import type { LimitName, Processor, ThumbwellOptions } from './options.ts';
 import type { Logger } from './support/log.ts';
 import { parseMemcachedAddress } from './support/memcached-address.ts';
+import { checked, numeric, parseWith } from './support/schema.ts';
 import { parseBytes, parseSeconds } from './support/units.ts';
 
 const text = z.string({ error: 'must be text' }).trim().min(1, 'cannot be empty');
@@ -28,6 +30,11 @@ const location = text.refine(
 const sourceLocation = text.refine(
   (value) => (isUrl(value) ? /^[^?#@]+$/.test(value) && URL.canParse(value) : location.safeParse(value).success),
   'must be a folder, s3://bucket/prefix or a URL prefix such as https://example.com/images/',
+);
+
+const mount = z.preprocess(
+  (value) => (typeof value === 'object' && value !== null ? value : { location: value }),
+  z.strictObject({ location: sourceLocation, headers: z.record(z.string(), z.string('must be text')).optional() }),
 );
 
 const limits = z.strictObject({
@@ -68,6 +75,7 @@ const preset = z
   .transform(
     checked(({ public: isPublic, process, ...options }): Preset => {
       if ('preset' in options) throw new Error('cannot name another preset');
+      if ('expires' in options) throw new Error('cannot hold expires');
       return { isPublic, process, parameters: readParameters(Object.entries(options)) };
     }),
   );
@@ -81,6 +89,15 @@ const processor = z
 /** The one schema behind library options, flags, the environment and thumbwell.config.js. */
 const schema = z.strictObject({
   source: sourceLocation.optional(),
+  mounts: z
+    .record(z.string(), mount, 'must be an object of names and locations')
+    .transform(checked(checkMounts))
+    .prefault({}),
+  private: texts.transform(checked((paths) => paths.map(privatePath))).default([]),
+  publicSizes: z
+    .strictObject({ widths: z.array(count(), 'must be an array of widths'), qualities: z.array(count()).default([]) })
+    .optional(),
+  cors: texts.transform(checked((origins) => origins.map(corsOrigin))).default([]),
   store: location.optional(),
   dataDir: text.default('.thumbwell'),
   databaseUrl: text.regex(/^postgres(ql)?:\/\//, 'must look like postgres://user:password@host/database').optional(),
@@ -148,38 +165,24 @@ export function parseConfig(options: unknown, nameOf: (key: string) => string = 
   return config;
 }
 
-export function parseWith<T>(shape: z.ZodType<T>, options: unknown, nameOf: (key: string) => string): T {
-  const result = shape.safeParse(options);
-  if (result.success) return result.data;
-  throw new ThumbwellError('bad_setting', result.error.issues.map((issue) => describe(issue, nameOf)).join('\n'));
+/** For whatever serves or signs URLs. Commands that only look after the index need no secret. */
+export function checkPrivateIsSigned({ private: paths, secret }: Config): void {
+  if (paths.length > 0 && secret.length === 0)
+    throw new ThumbwellError('bad_setting', 'private needs a secret, since only signed URLs reach those images');
 }
 
-function describe(issue: z.core.$ZodIssue, nameOf: (key: string) => string): string {
-  const [first, ...rest] = issue.path.map(String);
-  const path = first === undefined ? [] : [nameOf(first), ...rest];
-  if (issue.code !== 'unrecognized_keys')
-    return path.length > 0 ? `${path.join('.')}: ${issue.message}` : `${nameOf('options')}: must be an object`;
-  return `Unknown setting ${issue.keys.map((key) => [...path, key].join('.')).join(', ')}`;
+function privatePath(written: string): string {
+  const path = written.replace(/^\.?\/|\/$/g, '');
+  const fault = path.includes('*') ? 'holds a wildcard' : faultInPath(path);
+  if (fault) throw new Error(`must be subpaths such as papers/, and ${quote(written)} ${fault}`);
+  return path;
 }
 
-/** A number that may come as text, since flags and the environment have nothing else. */
-function numeric(parse: (text: string) => number, expected: string): z.ZodType<number, string | number> {
-  const error = `must be ${expected}`;
-  return z
-    .union([z.number(), z.string().min(1).transform(parse)], { error })
-    .pipe(z.number({ error }).nonnegative({ error }));
-}
-
-/** Lets a parser that throws report through the schema, so that the message names its setting. */
-function checked<In, Out>(parse: (value: In) => Out): (value: In, context: z.RefinementCtx) => Out {
-  return (value, context) => {
-    try {
-      return parse(value);
-    } catch (error) {
-      context.addIssue(explain(error));
-      return z.NEVER;
-    }
-  };
+function corsOrigin(written: string): string {
+  if (written === '*') return written;
+  const url = /^\w+:\/\/[^/*]+\/?$/.test(written) ? URL.parse(written) : null;
+  if (!url) throw new Error(`must be * or origins such as https://app.example.com, not ${quote(written)}`);
+  return `${url.protocol}//${url.host}`;
 }
 
 function toMap<T>(record: Record<string, T>): Map<string, T> {

@@ -8,6 +8,7 @@ export type ErrorCode =
   | 'bad_body'
   | 'unauthorized'
   | 'bad_token'
+  | 'expired'
   | 'not_local'
   | 'origin_not_allowed'
   | 'source_not_found'

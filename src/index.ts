@@ -1,4 +1,5 @@
 export type { OptimizeOptions } from './http/in-place.ts';
+export type { ImageAttributes, ImageOptions } from './job/image.ts';
 export type { ThumbnailOptions } from './job/parameters.ts';
 export type { PublicEntry as Entry } from './lookup/entry.ts';
 export type { ThumbwellOptions } from './options.ts';

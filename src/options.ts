@@ -13,6 +13,14 @@ type Amount = number | string;
 export interface ThumbwellOptions {
   /** A folder, `s3://bucket/prefix` or a URL prefix. Without it, only URLs can be sources. */
   source?: string;
+  /** More places for sources, by the first part of their names: `{ uploads: './uploads' }` holds `uploads/cat.jpg`. */
+  mounts?: Record<string, string | { location: string; headers?: Record<string, string> }>;
+  /** Subpaths, such as `papers/`, that only a signed job URL reaches. Default none. */
+  private?: List;
+  /** Widths, and qualities, that anyone may ask for without a token. Default none. */
+  publicSizes?: { widths: number[]; qualities?: number[] };
+  /** Origins that may read images from a script, or `*`. Default none. */
+  cors?: List;
   /** Where results go: a folder, or `s3://bucket/prefix`. Default: `files` in the data folder. */
   store?: string;
   /** Default `.thumbwell`. */
@@ -71,7 +79,7 @@ export interface ThumbwellOptions {
   gcSchedule?: string;
 }
 
-export interface PresetOptions extends Omit<ThumbnailOptions, 'preset'> {
+export interface PresetOptions extends Omit<ThumbnailOptions, 'preset' | 'expires'> {
   /** Lets anyone use this preset, alone, without a token. Default false. */
   public?: boolean;
   /** Processors to run after the parameters: a name, or a name followed by arguments. */

@@ -1,13 +1,17 @@
-import type { RequestHandler, Router } from 'express';
+import type { IncomingMessage } from 'node:http';
+import type { RequestHandler } from 'express';
 import { pino } from 'pino';
-import { parseConfig } from './config.ts';
+import { checkPrivateIsSigned, parseConfig } from './config.ts';
 import { noteAsLastSite } from './embedded/neighbours.ts';
 import { noteServerSettings } from './embedded/server-settings.ts';
 import { ThumbwellError } from './errors.ts';
-import { expressRouter } from './http/express-adapter.ts';
+import { firstOf } from './http/exchange.ts';
+import { type AnyRouter, expressRouter, Mounting } from './http/express-adapter.ts';
+import { fetchHandler } from './http/fetch-adapter.ts';
 import type { OptimizeOptions } from './http/in-place.ts';
 import { optimizeMiddleware } from './http/optimize-middleware.ts';
 import { checkForeign } from './job/foreign.ts';
+import type { ImageAttributes, ImageOptions } from './job/image.ts';
 import type { ThumbnailOptions } from './job/parameters.ts';
 import { requestFor, requestsFor } from './job/resolver.ts';
 import { checkSelector, type Selector } from './job/selector.ts';
@@ -17,12 +21,15 @@ import type { ThumbwellOptions } from './options.ts';
 import { rewriteMiddleware } from './rewrite/middleware.ts';
 import type { RewriteOptions } from './rewrite/options.ts';
 import { Monitor } from './support/monitor.ts';
+import { alsoBeforeExit } from './support/shutdown.ts';
 import { type Parts, wire } from './wiring.ts';
 
 /** Lookups that are made in the same tick share one round trip, whichever of these methods makes them. */
 export interface Thumbwell {
-  /** The routes, under `basePath`. Mount it at the root of the app. */
-  readonly router: Router;
+  /** The routes, under `basePath`. Mount it before your own. It is also a handler for `node:http`. */
+  readonly router: AnyRouter;
+  /** The same routes, for frameworks that speak `Request` and `Response`. */
+  fetch(request: Request): Promise<Response>;
   /** Answers the site's images at their own URLs, in fewer bytes. Mount it after your guards, just before `express.static`. */
   optimize(options?: OptimizeOptions): RequestHandler;
   /** The middleware that rewrites image URLs in pages. Mount it after `compression()`, and before your routes. */
@@ -33,6 +40,8 @@ export interface Thumbwell {
   /** The stored URL if the thumbnail is made. The job URL if it is not, or if Postgres is needed and down. */
   url(source: string, options?: ThumbnailOptions): Promise<string>;
   urls(jobs: (ThumbnailOptions & { source: string })[]): Promise<string[]>;
+  /** What an `<img>` needs, from the index alone. It never waits for a render. */
+  image(source: string, options?: ImageOptions): Promise<ImageAttributes>;
   /** These reject if Postgres is needed and down: a failure is never taken for "absent". */
   readonly index: {
     read(signature: string): Promise<Entry | undefined>;
@@ -42,6 +51,7 @@ export interface Thumbwell {
   };
   /** Removes rows, keys and files, and gives the number of entries. */
   purge(selector: Selector): Promise<{ purged: number }>;
+  /** Also happens by itself when the process has nothing else to do. */
   close(): Promise<void>;
 }
 
@@ -58,11 +68,12 @@ export async function startSite(options: ThumbwellOptions): Promise<Parts> {
       'Set secret (any long random text), or else unsigned: true to let anyone ask for any thumbnail',
     );
   }
+  checkPrivateIsSigned(config);
   const monitor = new Monitor(config.logger ?? pino({ name: 'thumbwell', level: 'warn' }, process.stderr));
   const parts = await wire(config, monitor, 'site');
   await Promise.all([noteServerSettings(config), noteAsLastSite(config), parts.startUpkeep()]);
   parts.keepToBudget();
-  return parts;
+  return { ...parts, close: alsoBeforeExit(parts.close) };
 }
 
 /** @internal */
@@ -73,7 +84,9 @@ export function present({
   writer,
   bestUrls,
   purger,
+  images,
   routes,
+  notFound,
   rewriterFor,
   inPlaceFor,
   monitor,
@@ -87,10 +100,13 @@ export function present({
     return entries;
   }
 
+  const mounting = new Mounting();
+  const site = { warnOnce: monitor.warnOnce, routerPathFor: (req: IncomingMessage): string => mounting.pathFor(req) };
   return {
-    router: expressRouter(routes, monitor.warnOnce),
+    router: expressRouter(routes, notFound, mounting),
+    fetch: fetchHandler(firstOf(routes, notFound)),
     optimize: (options = {}) => optimizeMiddleware(inPlaceFor(options)),
-    rewrite: (options) => rewriteMiddleware(rewriterFor, monitor.warnOnce, options),
+    rewrite: (options) => rewriteMiddleware(rewriterFor, site, options),
     jobUrl(source, options) {
       const request = requestFor(source, options);
       resolver.resolve(request, 'classic'); // a mistake shows in the template, not later as a broken image
@@ -99,6 +115,7 @@ export function present({
     signature: (source, options) => signatureOf(resolver.resolve(requestFor(source, options))),
     url: async (source, options) => (await bestUrls([requestFor(source, options)], orJobUrls)).join(),
     urls: async (wanted) => bestUrls(requestsFor(wanted), orJobUrls),
+    image: (source, options) => images.describe(source, options, orJobUrls),
     index: {
       read: async (signature) => (await readMany([signature])).get(signature),
       readMany,

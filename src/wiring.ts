@@ -9,6 +9,7 @@ import { ThumbwellError } from './errors.ts';
 import { adminPageEndpoint } from './http/admin/page.ts';
 import { adminRoute, type Endpoints } from './http/admin-route.ts';
 import { apiEndpoints } from './http/api.ts';
+import { withCors } from './http/cors.ts';
 import { firstOf, type Route } from './http/exchange.ts';
 import { filesRoute } from './http/files-route.ts';
 import { galleryRoute } from './http/gallery.ts';
@@ -17,7 +18,8 @@ import { InPlace, type OptimizeOptions } from './http/in-place.ts';
 import { jobRoute } from './http/job-route.ts';
 import { optimizeRoute } from './http/optimize-route.ts';
 import { Problems } from './http/problem.ts';
-import { guarded } from './http/routes.ts';
+import { relocated } from './http/relocated.ts';
+import { guarded, notFoundRoute } from './http/routes.ts';
 import { refuseStrangers } from './http/service.ts';
 import { JobResolver } from './job/resolver.ts';
 import { anyScheme, ownScheme, type UrlScheme } from './job/url-schemes.ts';
@@ -47,6 +49,7 @@ import { type BestUrls, bestUrlsFrom } from './make/best-urls.ts';
 import { Failures } from './make/failures.ts';
 import { FindOrMake } from './make/find-or-make.ts';
 import { Flights } from './make/flights.ts';
+import { Images } from './make/images.ts';
 import { JobRenderer } from './make/job-renderer.ts';
 import { Locator } from './make/locator.ts';
 import { Optimizer } from './make/optimizer.ts';
@@ -141,6 +144,7 @@ interface Make {
   optimizer: Optimizer;
   storedUrls: StoredUrls;
   bestUrls: BestUrls;
+  images: Images;
 }
 
 interface Upkeep {
@@ -159,6 +163,7 @@ interface Upkeep {
 
 interface Http {
   routes: Route;
+  notFound: Route;
   endpoints: Endpoints;
   problems: Problems;
   uploads: Uploads;
@@ -177,7 +182,7 @@ export interface Parts extends World, Jobs, Lookup, Results, Make, Upkeep, Http 
 export async function wire(config: Config, monitor: Monitor, role: Role): Promise<Parts> {
   const world = await openWorld(config, monitor, role);
   const [jobs, lookup] = [wireJobs(config), wireLookup(world)];
-  const results = wireResults(world, lookup);
+  const results = wireResults(world, jobs, lookup);
   const make = wireMake(world, jobs, lookup, results);
   const upkeep = wireUpkeep(world, jobs, lookup, results, make);
   const http = wireHttp(world, jobs, lookup, results, make, upkeep);
@@ -262,13 +267,14 @@ function wireLookup({ config, monitor, servers: { memcachedServers }, pool }: Wo
 
 function wireResults(
   { config, monitor, sources, store }: World,
+  { resolver: { privacy } }: Jobs,
   { index, entries, retired, purged, leases, invalidations }: Lookup,
 ): Results {
   const files = new ResultFiles(store, config.namespace, monitor);
   const hotFiles = new HotFiles({ index, files, maxBytes: config.limits.memoryBytes });
   invalidations.follow(localFollower(hotFiles));
   const sweeper = new Sweeper({ leases, retired, files });
-  const foreignFiles = new ForeignFiles({ index, entries, purged, sources, store });
+  const foreignFiles = new ForeignFiles({ index, entries, purged, sources, store, privacy });
   return { files, hotFiles, sweeper, foreignFiles };
 }
 
@@ -279,7 +285,7 @@ function wireMake(
   { files, hotFiles, sweeper }: Results,
 ): Make {
   const { namespace, limits } = config;
-  const [{ faults }, { renders }, { places }] = [monitor, limits, sources];
+  const [{ faults }, { renders }, { places }, { privacy }] = [monitor, limits, sources, resolver];
   const [renderer, failures, locator] = [new Renderer(config), new Failures(), new Locator(index)];
   const flights = new Flights<Result>(limits, () => renderer.typicalMs);
   shutdown.add(() => flights.drain());
@@ -289,7 +295,7 @@ function wireMake(
   }));
 
   const backfill = new Backfill({ entries, writer });
-  const jobRenderer = new JobRenderer({ sources, renderer, failures, backfill, monitor, namespace, limits });
+  const jobRenderer = new JobRenderer({ sources, renderer, failures, backfill, monitor, privacy, namespace, limits });
   const batches = new SourceBatches({ leases, entries, files, places, jobRenderer, faults, renders });
   const otherNodes = new OtherNodes({ leases, entries, files, faults });
   const recorder = new Recorder({ files, writer, sweeper, otherNodes, monitor, limits });
@@ -297,9 +303,20 @@ function wireMake(
 
   const background = new Background({ findOrMake, flights, renders });
   const backlog = new Backlog({ background, faults, shutdown });
-  const optimizer = new Optimizer({ places, contents: new LocalContents(sources), locator, hotFiles, backlog, limits });
-  const storedUrls = new StoredUrls({ index, entries, retired, usage, hotFiles, files, findOrMake });
+  const optimizer = new Optimizer({
+    places,
+    privacy,
+    contents: new LocalContents(sources),
+    locator,
+    hotFiles,
+    backlog,
+    limits,
+  });
+  const storedUrls = new StoredUrls({ index, entries, retired, usage, hotFiles, files, findOrMake, privacy });
   const bestUrls = bestUrlsFrom({ resolver, urls, locator });
+  // A backlog of their own, since a placeholder takes a hundredth of the time of an AVIF.
+  const placeholders = new Backlog({ background, faults, shutdown });
+  const images = new Images({ resolver, urls, locator, backlog: placeholders, maxSide: limits.resultSide });
   return {
     renderer,
     failures,
@@ -314,6 +331,7 @@ function wireMake(
     optimizer,
     storedUrls,
     bestUrls,
+    images,
   };
 }
 
@@ -381,7 +399,7 @@ function wireHttp(
   { resolver, urls, schemes }: Jobs,
   { cache, index, writer, tasks }: Lookup,
   { foreignFiles }: Results,
-  { renderer, locator, findOrMake, optimizer, storedUrls, bestUrls }: Make,
+  { renderer, locator, findOrMake, optimizer, storedUrls, bestUrls, images }: Make,
   { purger, inspector, revalidator, status }: Upkeep,
 ): Http {
   const { faults, metrics } = monitor;
@@ -402,12 +420,17 @@ function wireHttp(
   });
 
   const endpoints = {
-    ...apiEndpoints({ index, writer, urls, bestUrls, uploads, purger, status, monitor, limits }),
+    ...apiEndpoints({ index, writer, urls, bestUrls, images, uploads, purger, status, monitor, limits }),
     ...adminPageEndpoint({ inspector, urls, cacheTier: cache.tier, status, tasks, monitor }),
   };
-  const routes = firstOf(
+  const { privacy } = resolver;
+  const pictures = firstOf(
     filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }),
-    jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, revalidator, problems, monitor }),
+    jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, revalidator, privacy, problems, monitor }),
+  );
+  const notFound = notFoundRoute(basePath, problems);
+  const routes = firstOf(
+    withCors(pictures, config.cors),
     healthRoute(basePath, status),
     ...(adminToken ? [adminRoute(endpoints, { basePath, adminToken }, problems)] : []),
   );
@@ -423,12 +446,15 @@ function wireHttp(
     uploads,
     rewriterFor,
     endpoints,
-    routes: guarded(routes, problems, faults),
+    notFound,
+    routes: relocated(guarded(routes, problems, faults), urls),
     serviceRoute({ gallery, optimize }): Route {
-      const extra = gallery ? [galleryRoute({ sources, rewriterFor, locator, faults })] : [];
-      const usual = firstOf(refuseStrangers(config, problems), routes, ...extra);
-      const all = optimize ? optimizeRoute({ inPlace: inPlaceFor(optimize), sources, urls, problems }, usual) : usual;
-      return guarded(all, problems, faults);
+      const extra = gallery ? [galleryRoute({ sources, images, resolver, locator, faults })] : [];
+      const usual = firstOf(refuseStrangers(config, problems), relocated(routes, urls), ...extra);
+      const all = optimize
+        ? optimizeRoute({ inPlace: inPlaceFor(optimize), sources, urls, privacy, problems, cors: config.cors }, usual)
+        : usual;
+      return firstOf(guarded(all, problems, faults), notFound);
     },
   };
 }

@@ -4,7 +4,7 @@ import { REASONS } from '../job/job.ts';
 import { readParameters } from '../job/parameters.ts';
 import { JobResolver } from '../job/resolver.ts';
 import { signatureOf } from '../job/signature.ts';
-import { canonicalSource } from '../job/source.ts';
+import { canonicalSource, isUrl } from '../job/source.ts';
 import { Urls } from '../job/urls.ts';
 import { type EntryRow, type PublicEntry, publicRow } from '../lookup/entry.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
@@ -58,6 +58,12 @@ async function url(source: string, words: string[], flags: ReportFlags): Promise
   const job = resolver.resolve(request, 'classic');
   if (config.secret.length === 0 && !config.unsigned)
     warn('thumbwell: no THUMBWELL_SECRET is set, so this URL is not signed');
+  if (!isUrl(source) && /\?\w+=/.test(source))
+    warn(
+      `thumbwell: this is the URL of a file named ${quote(source)}. Give parameters as words of their own: thumbwell url cat.jpg w=400`,
+    );
+  if (Number(request.parameters.expires) * 1000 < Date.now())
+    warn('thumbwell: expires is in the past, so this URL will be refused');
   const jobUrl = new Urls(config, resolver).jobUrl(request);
   await (flags.json
     ? printJson({ url: jobUrl, signature: resolver.isAuto(request) ? null : signatureOf(job) })

@@ -1,13 +1,14 @@
 import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { explain, hasCode, ThumbwellError } from '../errors.ts';
-import { unknownVariables } from './settings.ts';
+import { loadEnvFile } from './env-file.ts';
+import { type Flags, unknownVariables } from './settings.ts';
 import { warn } from './terminal.ts';
 
 const EXIT = { failed: 1, misused: 2 };
 
 const GROUPS = [
-  { names: ['serve', 'worker'], load: () => import('./serve.ts') },
+  { names: ['serve', 'worker', 'stop'], load: () => import('./serve.ts') },
   { names: ['url', 'inspect', 'list', 'stats'], load: () => import('./look.ts') },
   { names: ['purge', 'gc', 'verify', 'migrate', 'import-dragonfly'], load: () => import('./upkeep.ts') },
   { names: ['warm'], load: () => import('./warm.ts') },
@@ -25,7 +26,11 @@ export async function main(args: string[]): Promise<never> {
   const own = GROUPS.filter(({ names }) => names.includes(args[0] ?? ''));
   for (const { load } of own.length > 0 ? own : GROUPS) (await load()).addCommands(program);
 
-  for (const name of unknownVariables()) warn(`thumbwell: ${name} is not a setting, and is ignored`);
+  program.hook('preAction', async (_program, command) => {
+    const { envFile } = command.opts<Flags>();
+    if (envFile !== undefined) await loadEnvFile(envFile);
+    for (const name of unknownVariables()) warn(`thumbwell: ${name} is not a setting, and is ignored`);
+  });
   await program.parseAsync(args, { from: 'user' }).catch((error: unknown) => {
     process.exitCode = report(error);
   });
@@ -39,6 +44,8 @@ export async function main(args: string[]): Promise<never> {
 function report(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode && EXIT.misused;
   warn(`thumbwell: ${error instanceof ThumbwellError || !(error instanceof Error) ? explain(error) : error.stack}`);
+  if (explain(error).startsWith('Unknown preset'))
+    warn('The command reads presets from thumbwell.config.js, or the file that --config names.');
   return hasCode(error, 'bad_setting', 'bad_parameter', 'bad_source', 'origin_not_allowed')
     ? EXIT.misused
     : EXIT.failed;

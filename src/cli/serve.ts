@@ -5,8 +5,10 @@ import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import type { Config } from '../config.ts';
+import { checkPrivateIsSigned } from '../config.ts';
 import { createDataFolder } from '../embedded/data-folder.ts';
 import { keptSecret } from '../embedded/kept-secret.ts';
+import { stopLeftServers } from '../embedded/local-servers.ts';
 import { noteAsLastSite } from '../embedded/neighbours.ts';
 import { noteServerSettings } from '../embedded/server-settings.ts';
 import { hasCode, systemCode, ThumbwellError } from '../errors.ts';
@@ -42,6 +44,16 @@ export function addCommands(program: Command): void {
     .option('--max-age <time>', 'with --optimize, how long those answers may be cached', '5m');
   withSettings(serveCommand, 'port', 'host', 'workers', 'unsigned', ...WORK_SETTINGS).action(serve);
 
+  const stopCommand = program
+    .command('stop')
+    .description('stop the embedded servers that a killed process has left running');
+  withSettings(stopCommand).action(async (flags: Flags) => {
+    const stopped = await stopLeftServers(resolve((await loadConfig(flags)).dataDir));
+    await print(
+      stopped.length > 0 ? `Stopped the embedded ${stopped.join(' and ')}.` : 'No embedded server is running.',
+    );
+  });
+
   const workerCommand = program.command('worker [source]').description('do background tasks, without serving');
   withSettings(workerCommand, ...WORK_SETTINGS).action(async (source: string | undefined, flags: Flags) => {
     const config = await loadConfigBesideServer(flags, source);
@@ -61,6 +73,7 @@ export function addCommands(program: Command): void {
 async function serve(source: string | undefined, flags: ServeFlags): Promise<void> {
   const config = await loadConfig(flags, source);
   const slot = workerSlot();
+  checkPrivateIsSigned(config);
   if (Number.isNaN(parseSeconds(flags.maxAge)))
     throw new ThumbwellError('bad_setting', '--max-age: must be seconds, or a duration such as 30m, 12h or 90d');
   const isExposed = config.secret.length === 0 && !config.unsigned && !isLoopback(config.host);
@@ -70,7 +83,7 @@ async function serve(source: string | undefined, flags: ServeFlags): Promise<voi
     const message = `With no secret, anyone who reaches ${config.host} could ask for any thumbnail. Set THUMBWELL_SECRET, or pass --unsigned.`;
     throw new ThumbwellError('bad_setting', message);
   }
-  if (flags.gallery && !config.source) {
+  if (flags.gallery && !config.source && config.mounts.length === 0) {
     config.source = join(config.dataDir, 'demo');
     await createDataFolder(config.dataDir);
     await drawDemoPictures(config.source);
@@ -116,12 +129,15 @@ async function runUntilStopped(
   const stopped = stopSignal();
   const monitor = new Monitor(loggerFor(config, true), workerSlot() === undefined ? undefined : throughPrimary);
   const parts = await wire(config, monitor, role);
+  // Idle connections and signal handlers do not keep a process alive.
+  const staying = setInterval(() => {}, 3_600_000);
   try {
     const stop = await start(parts);
     monitor.log.info({ signal: await stopped }, 'Stopping');
     await stop();
   } finally {
     await parts.close();
+    clearInterval(staying);
   }
 }
 
@@ -153,13 +169,13 @@ interface Listening {
 }
 
 async function startServer(
-  { config, serviceRoute, problems, startUpkeep }: Pick<Parts, 'config' | 'serviceRoute' | 'problems' | 'startUpkeep'>,
+  { config, serviceRoute, startUpkeep }: Pick<Parts, 'config' | 'serviceRoute' | 'startUpkeep'>,
   { gallery, optimize, maxAge }: ServeFlags,
 ): Promise<Listening> {
   const { port, host } = config;
   await startUpkeep();
   const route = serviceRoute({ gallery, optimize: optimize ? { maxAge: parseSeconds(maxAge) * 1000 } : undefined });
-  const server = createService(route, config, problems).listen({
+  const server = createService(route, config.limits).listen({
     port,
     host,
     backlog: 4096,
@@ -189,8 +205,8 @@ async function scheduleCollection(queue: Queue, { maxSize, unusedFor, gcSchedule
   return true;
 }
 
-function requireSource({ source, origins }: Config): void {
-  if (source || origins.length > 0) return;
+function requireSource({ source, mounts, origins }: Config): void {
+  if (source || mounts.length > 0 || origins.length > 0) return;
   throw new ThumbwellError(
     'bad_setting',
     'Name the images: give a folder, s3://bucket/prefix or a URL prefix, or set THUMBWELL_SOURCE',

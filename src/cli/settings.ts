@@ -1,15 +1,15 @@
 import { existsSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
-import { resolve } from 'node:path';
+import { basename, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { type Command, Option } from 'commander';
 import { type Config, parseConfig } from '../config.ts';
 import { readServerSettings } from '../embedded/server-settings.ts';
-import { quote, ThumbwellError } from '../errors.ts';
+import { explain, quote, ThumbwellError } from '../errors.ts';
 import type { ThumbwellOptions } from '../options.ts';
 import { isFolder } from '../storage/open-storage.ts';
 
-const CONFIG_FILES = ['thumbwell.config.js', 'thumbwell.config.mjs'];
+const CONFIG_FILES = ['thumbwell.config.js', 'thumbwell.config.mjs', 'thumbwell.config.cjs'];
 
 type Key = keyof ThumbwellOptions;
 
@@ -61,6 +61,8 @@ const SETTINGS = {
     flag: ['--gc-schedule <cron>', 'when to collect, in UTC (default: hourly)'],
   },
   keepCopyright: { variable: 'THUMBWELL_KEEP_COPYRIGHT' },
+  private: { variable: 'THUMBWELL_PRIVATE' },
+  cors: { variable: 'THUMBWELL_CORS' },
   grace: { variable: 'THUMBWELL_GRACE' },
   limits: { variable: 'THUMBWELL_LIMITS' },
   logLevel: { variable: 'THUMBWELL_LOG_LEVEL' },
@@ -80,7 +82,7 @@ const EVERYWHERE = [
 ] as const;
 
 export type SettingName = keyof typeof SETTINGS;
-export type Flags = Partial<Record<Exclude<SettingName, 'source'>, unknown>> & { config?: string };
+export type Flags = Partial<Record<Exclude<SettingName, 'source'>, unknown>> & { config?: string; envFile?: string };
 
 /** Gives a command the flags that all have, and those named. */
 export function withSettings(command: Command, ...names: SettingName[]): Command {
@@ -88,6 +90,9 @@ export function withSettings(command: Command, ...names: SettingName[]): Command
     const { flag, variable }: Setting = SETTINGS[name];
     if (flag) command.addOption(new Option(flag[0], `${flag[1]} [${variable}]`).helpGroup('Settings:'));
   }
+  command.addOption(
+    new Option('--env-file <file>', 'read environment variables from this file').helpGroup('Settings:'),
+  );
   return command.addOption(new Option('--config <file>', 'default: thumbwell.config.js').helpGroup('Settings:'));
 }
 
@@ -118,7 +123,10 @@ export async function loadConfigBesideServer(flags: Flags, source?: string): Pro
   const noted = await readServerSettings(config);
   if (!noted) return config;
   // The command may well be run because the source folder is gone.
-  if (noted.source && isFolder(noted.source) && !existsSync(noted.source)) noted.source = undefined;
+  const isGone = (location: unknown): boolean =>
+    typeof location === 'string' && isFolder(location) && !existsSync(location);
+  if (isGone(noted.source)) noted.source = undefined;
+  noted.mounts = Object.fromEntries(Object.entries(noted.mounts ?? {}).filter(([, location]) => !isGone(location)));
   return loadConfig(flags, source, noted);
 }
 
@@ -134,12 +142,21 @@ async function importConfig(file: string): Promise<object> {
   const module: { default?: unknown } = await import(pathToFileURL(resolve(file)).href).catch((error: unknown) => {
     throw new ThumbwellError(
       'bad_setting',
-      `Cannot load ${quote(file)}`,
+      `Cannot load ${quote(file)}${hintOnModules(file, error)}`,
       existsSync(file) ? error : 'there is no such file',
     );
   });
   if (typeof module.default === 'object' && module.default !== null) return module.default;
   throw new ThumbwellError('bad_setting', `${file} must export an object of settings as its default`);
+}
+
+function hintOnModules(file: string, error: unknown): string {
+  const renamed = (extension: string): string => basename(file).replace(/\.\w+$/, extension);
+  if (/Unexpected token 'export'|outside a module/.test(explain(error)))
+    return `: this project is CommonJS, so rename the file to ${renamed('.mjs')}, or write module.exports = { … }`;
+  if (/not defined in ES module scope/.test(explain(error)))
+    return `: it is read as an ES module, so rename it to ${renamed('.cjs')}, or write export default { … }`;
+  return '';
 }
 
 /** `waiting=100,renders=2` */

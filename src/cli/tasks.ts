@@ -54,8 +54,12 @@ export async function showTask(table: TaskTable, task: Task, { json }: ReportFla
   );
 }
 
-export function describeProgress({ done, total, failed, retrying }: Task): string {
-  const troubles = [failed > 0 && `${formatCount(failed)} failed`, retrying > 0 && `${formatCount(retrying)} to retry`];
+export function describeProgress({ done, total, skipped, failed, retrying }: Task): string {
+  const troubles = [
+    skipped > 0 && `${formatCount(skipped)} of them skipped as no pictures`,
+    failed > 0 && `${formatCount(failed)} failed`,
+    retrying > 0 && `${formatCount(retrying)} to retry`,
+  ];
   return [`${formatCount(done)} of ${formatCount(total)} done`, ...troubles.filter(Boolean)].join(', ');
 }
 

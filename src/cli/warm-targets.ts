@@ -2,9 +2,10 @@ import { stat } from 'node:fs/promises';
 import { relative, resolve, sep } from 'node:path';
 import { explain, quote } from '../errors.ts';
 import type { Job } from '../job/job.ts';
+import type { MountSettings } from '../job/mounts.ts';
 import { badParameter, type Parameters, readParameters } from '../job/parameters.ts';
 import type { JobResolver } from '../job/resolver.ts';
-import { canonicalSource, faultInPath, isHidden, mayBeAnimated } from '../job/source.ts';
+import { canonicalSource, faultInPath, isHidden, isUrl, mayBeAnimated } from '../job/source.ts';
 import type { Places } from '../sources/places.ts';
 import { isInside } from '../storage/folder.ts';
 import { isFolder } from '../storage/open-storage.ts';
@@ -35,15 +36,22 @@ export function jobsFor(resolver: JobResolver, source: string, variants: Paramet
   });
 }
 
-/** A folder is named from the source location, or by its path on disk. */
-export async function prefixOfFolder(folder: string, source = ''): Promise<string> {
-  const [root, path] = [resolve(source), resolve(folder)];
-  const isOnDisk = isFolder(source) && (path === root || isInside(root, path));
-  const name = isOnDisk ? relative(root, path).split(sep).join('/') : folder.replace(/^\.(\/|$)|\/+$/g, '');
-  const isFile = isFolder(source) && (await stat(resolve(root, name)).catch(ignore))?.isFile();
+/** A folder is named as sources are, or by its path on disk. */
+export async function prefixOfFolder(folder: string, mounts: MountSettings[]): Promise<string> {
+  const [path, onDisk] = [resolve(folder), mounts.filter(({ location }) => isFolder(location))];
+  const home = onDisk.find(({ location }) => path === resolve(location) || isInside(resolve(location), path));
+  const written = home ? home.prefix + relative(home.location, path).split(sep).join('/') : folder;
+  const name = written.replace(/^\.(\/|$)|\/+$/g, '');
   if (name !== '' && faultInPath(name))
     throw badParameter(`${quote(folder)} is not a folder within the source location`);
-  return name === '' || isFile ? name : `${name}/`;
+
+  const mount = mounts.find(({ prefix }) => `${name}/`.startsWith(prefix));
+  if (mount && isUrl(mount.location)) throw badParameter('The files at a URL cannot be listed; name them with --list');
+  const found =
+    mount && isFolder(mount.location)
+      ? await stat(resolve(mount.location, name.slice(mount.prefix.length))).catch(ignore)
+      : undefined;
+  return name === '' || found?.isFile() ? name : `${name}/`;
 }
 
 export async function* sourcesUnder(places: Pick<Places, 'list'>, prefix: string): AsyncGenerator<string> {

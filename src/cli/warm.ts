@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import { ThumbwellError } from '../errors.ts';
 import type { Job } from '../job/job.ts';
+import { allMounts } from '../job/mounts.ts';
 import { badParameter } from '../job/parameters.ts';
 import { hasRasterName, isUrl } from '../job/source.ts';
 import { formatCount } from '../support/units.ts';
@@ -67,7 +68,7 @@ async function warm(
     ? await sourcesInList(resolver, flags.list)
     : sourcesUnder(
         all.places,
-        flags.prefix ?? (folder === undefined ? '' : await prefixOfFolder(folder, config.source)),
+        flags.prefix ?? (folder === undefined ? '' : await prefixOfFolder(folder, allMounts(config))),
       );
 
   const queue = await openQueue();

@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import type { Config } from '../config.ts';
 import { explain, ThumbwellError } from '../errors.ts';
@@ -6,7 +7,7 @@ import type { Monitor } from '../support/monitor.ts';
 import { repeat } from '../support/time.ts';
 import { createDataFolder } from './data-folder.ts';
 import { keptSecret } from './kept-secret.ts';
-import { privateMemcached } from './memcached.ts';
+import { memcachedProgram, privateMemcached } from './memcached.ts';
 import { embeddedPostgres, embeddedPostgresUrl } from './postgres.ts';
 import { type Program, SharedServer } from './shared-server.ts';
 
@@ -59,4 +60,14 @@ export async function startMissingServers(
     if (error instanceof ThumbwellError) throw error;
     throw new ThumbwellError('bad_setting', `Cannot start the embedded servers in the data folder ${dataDir}`, error);
   }
+}
+
+/** Gives the names of those that it stopped. */
+export async function stopLeftServers(dataDir: string): Promise<string[]> {
+  const stopped: string[] = [];
+  if (!existsSync(join(dataDir, 'run'))) return stopped;
+  for (const program of [embeddedPostgres(dataDir, '', true), memcachedProgram('memcached', dataDir, true)]) {
+    if (await new SharedServer(program, dataDir).stopIfLeft()) stopped.push(program.name);
+  }
+  return stopped;
 }

@@ -12,7 +12,10 @@ const MEGABYTES = 64;
 export function privateMemcached(dataDir: string, isDetached: boolean): Program | undefined {
   const folders = (process.env.PATH ?? '').split(delimiter).filter(Boolean);
   const program = folders.map((folder) => join(folder, 'memcached')).find(existsSync);
-  if (!program) return undefined;
+  return program === undefined ? undefined : memcachedProgram(program, dataDir, isDetached);
+}
+
+export function memcachedProgram(program: string, dataDir: string, isDetached: boolean): Program {
   const logFile = join(dataDir, 'run', 'memcached.log');
   return {
     name: 'Memcached',

@@ -1,6 +1,6 @@
 import { join, resolve } from 'node:path';
 import type { Config } from '../config.ts';
-import type { ThumbwellOptions } from '../options.ts';
+import type { PresetOptions, ThumbwellOptions } from '../options.ts';
 import { isFolder } from '../storage/open-storage.ts';
 import { formatMemcachedAddress } from '../support/memcached-address.ts';
 import { readNote, writeNote } from './data-folder.ts';
@@ -17,6 +17,16 @@ export async function noteServerSettings(config: Config): Promise<void> {
     !location || !isFolder(location) ? location : resolve(location);
   const note: ThumbwellOptions = {
     source: absolute(config.source),
+    // Without their headers, which are secret.
+    mounts: Object.fromEntries(config.mounts.map(({ prefix, location }) => [prefix, absolute(location) ?? location])),
+    private: config.private,
+    keepCopyright: config.keepCopyright,
+    // A processor is code, and cannot be noted.
+    presets: Object.fromEntries(
+      [...config.presets]
+        .filter(([, { process }]) => process.length === 0)
+        .map(([name, { parameters, isPublic }]) => [name, { ...(parameters as PresetOptions), public: isPublic }]),
+    ),
     store: absolute(config.store),
     publicUrl: config.publicUrl,
     grace: config.grace,

@@ -80,6 +80,21 @@ export class SharedServer {
     });
   }
 
+  /** True if it was running. One that is in use would only be started again, so that is refused. */
+  stopIfLeft(): Promise<boolean> {
+    return this.#locked(async ({ server, users }) => {
+      if (!server || !isAlive(server)) return false;
+      const pids = [...new Set(Object.values(users).map(({ pid }) => pid))].join(', ');
+      if (pids)
+        throw new ThumbwellError(
+          'overloaded',
+          `The embedded ${this.#program.name} is in use by process ${pids}; stop that first`,
+        );
+      await this.#program.stop(server);
+      return true;
+    });
+  }
+
   async #locked<T>(work: (state: State) => Promise<T>): Promise<T> {
     await mkdir(this.#folder, { recursive: true, mode: 0o700 });
     await this.#lock();

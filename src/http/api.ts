@@ -10,6 +10,7 @@ import { type Entry, publicEntry } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
 import type { BestUrls } from '../make/best-urls.ts';
+import type { Images } from '../make/images.ts';
 import type { Uploads } from '../sources/uploads.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Purger } from '../upkeep/purge.ts';
@@ -21,8 +22,9 @@ import { type Incoming, json, text } from './exchange.ts';
 interface Needs {
   index: TwoTierIndex;
   writer: Pick<IndexWriter, 'recordForeign'>;
-  urls: Pick<Urls, 'storedUrl'>;
+  urls: Pick<Urls, 'storedUrlOf'>;
   bestUrls: BestUrls;
+  images: Pick<Images, 'describe'>;
   uploads: Uploads;
   purger: Pick<Purger, 'purge'>;
   status: Status;
@@ -36,6 +38,7 @@ export function apiEndpoints({
   writer,
   urls,
   bestUrls,
+  images,
   uploads,
   purger,
   status,
@@ -44,14 +47,14 @@ export function apiEndpoints({
 }: Needs): Endpoints {
   const fieldsOf = (request: Incoming, ...fields: string[]): Promise<Record<string, unknown>> =>
     readJson(request, fields, limits.jsonBytes);
-  const listIn = async (request: Incoming, name: string): Promise<unknown[]> => {
-    const items = (await fieldsOf(request, name))[name];
+  const listIn = async (request: Incoming, name: string, ...aliases: string[]): Promise<unknown[]> => {
+    const [items] = Object.values(await fieldsOf(request, name, ...aliases));
     if (Array.isArray(items) && items.length <= limits.batch) return items;
     throw badParameter(`${name} must be an array of at most ${limits.batch} items (limits.batch)`);
   };
   const describe = (entry: Entry): object => ({
     ...publicEntry(entry),
-    url: urls.storedUrl(entry.uid),
+    url: urls.storedUrlOf(entry) ?? null,
     tier: entry.tier ?? 'postgres',
   });
 
@@ -82,6 +85,14 @@ export function apiEndpoints({
     },
     '/v1/urls': {
       POST: async (request) => json({ urls: await bestUrls(requestsFor(await listIn(request, 'jobs'))) }),
+    },
+    '/v1/images': {
+      async POST(request) {
+        const wanted = (await listIn(request, 'images', 'jobs')).map(Object);
+        return json({
+          images: await Promise.all(wanted.map(({ source, ...options }) => images.describe(source, options))),
+        });
+      },
     },
     '/v1/sources': {
       async POST(request) {

@@ -1,4 +1,6 @@
 import type { Readable } from 'node:stream';
+import { inside, relativeUrl, WAS_RELATIVE } from '../job/outer-path.ts';
+import { splitQuery } from '../job/urls.ts';
 import type { Markup } from '../support/html.ts';
 
 export const READ_METHODS = ['GET', 'HEAD'];
@@ -8,6 +10,10 @@ export interface Incoming {
   readonly method: string;
   /** The path with its query, as it was sent. */
   readonly url: string;
+  /** What the browser put before that: see outer-path.ts. */
+  readonly outerPath: string;
+  /** If `url` has been changed on the way to a route, the path that the browser asked for. */
+  readonly askedFor?: string;
   /** Aborts if the client leaves before it has its answer. */
   readonly signal: AbortSignal;
   /** `name` is in lower case. */
@@ -59,6 +65,11 @@ export function page(markup: Pick<Markup, 'text'>): Answer {
 
 export function redirect(location: string): Answer {
   return { status: 302, headers: { Location: location, 'Cache-Control': 'no-store', 'Content-Length': 0 } };
+}
+
+export function redirectToOriginal({ askedFor, url }: Incoming, fallback: string): Answer {
+  const path = inside(WAS_RELATIVE, fallback);
+  return redirect(path ? relativeUrl(splitQuery(askedFor ?? url)[0], path) : fallback);
 }
 
 export function withHeaders(answer: Answer, headers: Headers): Answer {

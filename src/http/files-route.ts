@@ -11,7 +11,7 @@ import { imageAnswer, resultAnswer } from './image-answers.ts';
 import type { Problems } from './problem.ts';
 
 interface Needs {
-  urls: Pick<Urls, 'filePrefix' | 'storedUrl'>;
+  urls: Pick<Urls, 'filePrefix' | 'storedUrl' | 'storedUrlOf'>;
   storedUrls: StoredUrls;
   foreignFiles: Pick<ForeignFiles, 'byUid'>;
   problems: Problems;

@@ -15,11 +15,16 @@ export const CACHE_STATUS: Record<Result['from'], string> = {
   unrecorded: 'thumbwell; fwd=miss',
 };
 
-export function resultAnswer(request: Incoming, { entry, bytes, from }: Result, urls: Pick<Urls, 'storedUrl'>): Answer {
+export function resultAnswer(
+  request: Incoming,
+  { entry, bytes, from }: Result,
+  urls: Pick<Urls, 'storedUrlOf'>,
+): Answer {
   const headers: Headers = { 'Cache-Control': FIVE_MINUTES, 'Cache-Status': CACHE_STATUS[from] };
+  const storedUrl = urls.storedUrlOf(entry);
   // It has no stored URL, and may have been purged while it was made.
   if (from === 'unrecorded') headers['Cache-Control'] = 'public, max-age=5';
-  else headers['Content-Location'] = urls.storedUrl(entry.uid);
+  else if (storedUrl) headers['Content-Location'] = storedUrl;
   return imageAnswer(request, bytes, { digest: digestIn(entry.uid), contentType: entry.contentType ?? '' }, headers);
 }
 
@@ -37,4 +42,13 @@ export function imageAnswer(
   headers['Content-Type'] = file.contentType;
   headers['Content-Length'] = bytes.length;
   return { status: 200, headers, body: bytes };
+}
+
+/** Narrows an answer to what its URL allows, in place. */
+export function restrict({ headers }: Answer, isPrivate: boolean, expires: number | undefined): void {
+  const secondsLeft = Math.max(0, Math.floor((expires ?? Number.POSITIVE_INFINITY) - Date.now() / 1000));
+  delete headers['Content-Location'];
+  headers['Cache-Control'] = String(headers['Cache-Control'] ?? 'no-store')
+    .replace('public', isPrivate ? 'private' : 'public')
+    .replace(/(?<=max-age=)\d+/, (seconds) => `${Math.min(Number(seconds), secondsLeft)}`);
 }

@@ -1,7 +1,6 @@
 import { IncomingMessage } from 'node:http';
 import ms, { type StringValue } from 'ms';
 import { z } from 'zod';
-import { parseWith } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import type { ModernFormat } from '../job/job.ts';
 import { excludeOption, Prefix, prefixOption } from '../job/prefix.ts';
@@ -9,6 +8,7 @@ import { hasRasterName } from '../job/source.ts';
 import { digestIn } from '../job/uid.ts';
 import type { Optimizer, StandIn } from '../make/optimizer.ts';
 import type { Monitor } from '../support/monitor.ts';
+import { parseWith } from '../support/schema.ts';
 import { namedFormats } from './accept.ts';
 import { type Answer, type Headers, type Incoming, READ_METHODS } from './exchange.ts';
 import { CACHE_STATUS, imageAnswer } from './image-answers.ts';

@@ -1,3 +1,5 @@
+import { ThumbwellError } from '../errors.ts';
+import type { Privacy } from '../job/privacy.ts';
 import type { HashedJob } from '../job/signature.ts';
 import type { JobLink, UrlScheme } from '../job/url-schemes.ts';
 import type { Urls } from '../job/urls.ts';
@@ -11,18 +13,19 @@ import { secondsSince } from '../support/metrics.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Revalidator } from '../upkeep/revalidator.ts';
 import { namedFormats, negotiate } from './accept.ts';
-import { type Answer, type Incoming, READ_METHODS, type Route, redirect, withHeaders } from './exchange.ts';
+import { type Answer, type Incoming, READ_METHODS, type Route, redirectToOriginal, withHeaders } from './exchange.ts';
 import { fileAnswer, relayedAnswer } from './file-answers.ts';
-import { CACHE_STATUS, resultAnswer } from './image-answers.ts';
+import { CACHE_STATUS, restrict, resultAnswer } from './image-answers.ts';
 import type { Problems } from './problem.ts';
 
 interface Needs {
   schemes: UrlScheme;
-  urls: Pick<Urls, 'storedUrl'>;
+  urls: Pick<Urls, 'storedUrlOf'>;
   findOrMake: FindOrMake;
   foreignFiles: Pick<ForeignFiles, 'importedFor'>;
   sources: Pick<Sources, 'find' | 'places'>;
   revalidator: Pick<Revalidator, 'checkOnce'>;
+  privacy: Privacy;
   problems: Problems;
   monitor: Pick<Monitor, 'faults' | 'metrics'>;
 }
@@ -35,6 +38,7 @@ export function jobRoute({
   foreignFiles,
   sources,
   revalidator,
+  privacy,
   problems,
   monitor,
 }: Needs): Route {
@@ -54,7 +58,9 @@ export function jobRoute({
   async function inPage(request: Incoming, wanted: HashedJob, original: string, found: Result): Promise<Answer> {
     const wasStale = await revalidator.checkOnce(found.entry, splitQuery(original)[1]);
     const result = wasStale ? await findOrMake.get(wanted, request) : found;
-    return isWorseThanSource(result.entry) ? redirect(original) : resultAnswer(request, result, urls);
+    return isWorseThanSource(result.entry)
+      ? redirectToOriginal(request, original)
+      : resultAnswer(request, result, urls);
   }
 
   /** AVIF cannot move, and is poor at graphics. */
@@ -76,9 +82,17 @@ export function jobRoute({
 
   async function serve(request: Incoming, link: JobLink): Promise<Answer> {
     const start = performance.now();
+    const isPrivate = privacy.covers(link.source);
+    // A page signed this before the source became private. The site's own guard decides.
+    if (isPrivate && link.fallback) return redirectToOriginal(request, link.fallback);
+    if (link.expires !== undefined && link.expires * 1000 <= Date.now()) {
+      const message = `This URL expired at ${new Date(link.expires * 1000).toISOString()} (its expires parameter)`;
+      return problems.answer(request, new ThumbwellError('expired', message));
+    }
     const answer = await (link.wantsOriginal ? original : thumbnail)(request, link).catch((error: unknown) =>
       problems.answer(request, error, link),
     );
+    if (isPrivate || link.expires !== undefined) restrict(answer, isPrivate, link.expires);
     if (link.isAuto) answer.headers.Vary = 'Accept';
     monitor.metrics.requestSeconds.observe({ route: 'img' }, secondsSince(start));
     return answer;

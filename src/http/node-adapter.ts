@@ -1,5 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { pipeline, Readable } from 'node:stream';
+import { forwardedPrefix } from '../job/outer-path.ts';
 import { stricter } from '../support/cache-control.ts';
 import { ignore } from '../support/time.ts';
 import type { Answer, Incoming, Route } from './exchange.ts';
@@ -20,6 +21,7 @@ export function nodeHandler(route: Route): NodeHandler {
 export class NodeRequest implements Incoming {
   readonly method: string;
   readonly url: string;
+  readonly outerPath: string;
   readonly #req: IncomingMessage;
   readonly #res: ServerResponse;
   #gone: AbortController | undefined;
@@ -27,6 +29,7 @@ export class NodeRequest implements Incoming {
   constructor(req: IncomingMessage, res: ServerResponse) {
     this.method = req.method ?? 'GET';
     this.url = req.url ?? '/';
+    this.outerPath = forwardedPrefix(req.headers['x-forwarded-prefix']?.toString()) + mountPathOf(req);
     this.#req = req;
     this.#res = res;
   }
@@ -50,6 +53,11 @@ export class NodeRequest implements Incoming {
     // If we stop reading early, the connection stays open: the client has yet to be told why.
     return this.#req.iterator({ destroyOnReturn: false });
   }
+}
+
+/** Express and its kin take the path that a handler is mounted at off `url`. */
+export function mountPathOf(req: IncomingMessage): string {
+  return Reflect.get(req, 'baseUrl') ?? '';
 }
 
 export function send(req: IncomingMessage, res: ServerResponse, { status, headers, body }: Answer): void {

@@ -1,6 +1,7 @@
 import { basename } from 'node:path';
 import type { Readable } from 'node:stream';
 import { quote, ThumbwellError } from '../errors.ts';
+import type { Privacy } from '../job/privacy.ts';
 import { hasRasterName } from '../job/source.ts';
 import { parseUid } from '../job/uid.ts';
 import type { Urls } from '../job/urls.ts';
@@ -8,6 +9,7 @@ import { binaryFormat } from '../render/sniff.ts';
 import type { Sources } from '../sources/sources.ts';
 import { USER_AGENT } from '../storage/storage.ts';
 import { forbidsSharing } from '../support/cache-control.ts';
+import { shared } from './cors.ts';
 import { type Answer, type Incoming, type Route, withHeaders } from './exchange.ts';
 import { fileAnswer, relayed } from './file-answers.ts';
 import type { InPlace } from './in-place.ts';
@@ -21,6 +23,8 @@ interface Needs {
   inPlace: InPlace;
   sources: Pick<Sources, 'places' | 'find'>;
   urls: Pick<Urls, 'filePrefix'>;
+  privacy: Privacy;
+  cors: string[];
   problems: Problems;
 }
 
@@ -28,7 +32,7 @@ interface Needs {
  * `serve --optimize`: every raster image of the source at its own path, around the usual `routes`. A site may have an
  * `/img/` or a `/files/` of its own, so a path that looks like its picture is tried as one first.
  */
-export function optimizeRoute({ inPlace, sources, urls, problems }: Needs, routes: Route): Route {
+export function optimizeRoute({ inPlace, sources, urls, privacy, cors, problems }: Needs, routes: Route): Route {
   async function picture(request: Incoming, source: string): Promise<Answer | undefined> {
     const verdict = await inPlace.decide(request, source);
     if ('status' in verdict) return withHeaders(verdict, { Vary: 'Accept' });
@@ -45,7 +49,7 @@ export function optimizeRoute({ inPlace, sources, urls, problems }: Needs, route
     source: string,
   ): Promise<{ answer: Answer; isShared: boolean } | undefined> {
     const place = sources.places.of(source);
-    if (!place) return undefined;
+    if (!place || privacy.covers(source)) return undefined;
     if ('web' in place) {
       const response = await place.web.stream(place.url, undefined);
       const type = response && (await rasterType(response.body, response.headers['content-encoding']));
@@ -70,7 +74,7 @@ export function optimizeRoute({ inPlace, sources, urls, problems }: Needs, route
       ours ??
       picture(request, source).then(
         (answer) =>
-          answer ??
+          (answer && shared(request, answer, cors)) ??
           routes(request) ??
           problems.answer(request, new ThumbwellError('source_not_found', `There is no raster image ${quote(source)}`)),
       )

@@ -4,7 +4,7 @@ import { withoutQuery } from '../job/source.ts';
 import type { JobLink } from '../job/url-schemes.ts';
 import { splitQuery } from '../job/urls.ts';
 import type { Monitor } from '../support/monitor.ts';
-import { type Answer, type Incoming, redirect, text, withHeaders } from './exchange.ts';
+import { type Answer, type Incoming, redirectToOriginal, text, withHeaders } from './exchange.ts';
 
 const RETRY_AFTER_SECONDS = 2;
 export const STATUS: Record<ErrorCode, number> = {
@@ -13,6 +13,7 @@ export const STATUS: Record<ErrorCode, number> = {
   bad_body: 400,
   unauthorized: 401,
   bad_token: 403,
+  expired: 403,
   not_local: 403,
   origin_not_allowed: 403,
   source_not_found: 404,
@@ -49,7 +50,7 @@ export class Problems {
         ? cause
         : new ThumbwellError('internal', 'Thumbwell failed; its log has the reason', cause);
     if (!request.signal.aborted) this.#report(request, error, link);
-    if (link?.fallback) return redirect(link.fallback);
+    if (link?.fallback) return redirectToOriginal(request, link.fallback);
 
     const { code, message: detail } = error;
     const status = STATUS[code];

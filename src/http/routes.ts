@@ -1,4 +1,5 @@
 import { Readable } from 'node:stream';
+import { ThumbwellError } from '../errors.ts';
 import { splitQuery } from '../job/urls.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Answer, Incoming, Route } from './exchange.ts';
@@ -9,6 +10,12 @@ export function pathUnder(basePath: string, { url }: Incoming): string | undefin
   const [path] = splitQuery(url);
   const isUnder = path.slice(0, basePath.length + 1).toLowerCase() === `${basePath.toLowerCase()}/`;
   return isUnder ? path.slice(basePath.length).replace(/(?<=.)\/$/, '') : undefined;
+}
+
+/** Answers every request. */
+export function notFoundRoute(basePath: string, problems: Problems): Route {
+  const message = `There is no such route; thumbnails are at ${basePath}/img/<source>?w=400`;
+  return (request) => problems.answer(request, new ThumbwellError('not_found', message));
 }
 
 /** Makes a route that never fails: an error becomes a problem document, and a body that breaks off is reported. */

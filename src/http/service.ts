@@ -1,9 +1,9 @@
 import { createServer, type Server } from 'node:http';
 import { isIP } from 'node:net';
-import type { Config } from '../config.ts';
+import type { Config, Limits } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import { ignore, withDeadline } from '../support/time.ts';
-import { firstOf, type Incoming, type Route } from './exchange.ts';
+import type { Incoming, Route } from './exchange.ts';
 import { nodeHandler } from './node-adapter.ts';
 import type { Problems } from './problem.ts';
 
@@ -26,14 +26,8 @@ export function refuseStrangers({ secret, unsigned }: Pick<Config, 'secret' | 'u
 }
 
 /** Thumbwell as a server of its own. */
-export function createService(route: Route, config: Pick<Config, 'basePath' | 'limits'>, problems: Problems): Server {
-  const { basePath, limits } = config;
-  const notFound: Route = (request) => {
-    const message = `There is no such route; thumbnails are at ${basePath}/img/<source>?w=400`;
-    return problems.answer(request, new ThumbwellError('not_found', message));
-  };
-
-  const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS }, nodeHandler(firstOf(route, notFound)));
+export function createService(route: Route, limits: Limits): Server {
+  const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS }, nodeHandler(route));
   // No answer takes longer than this, so a socket that is silent for so long has a stalled client.
   return server.setTimeout(limits.waitMs + limits.renderMs + 2 * limits.storageMs);
 }

@@ -1,6 +1,9 @@
 export const FORMATS = ['jpeg', 'png', 'webp', 'avif', 'gif'] as const;
 export const FITS = ['inside', 'cover', 'contain', 'fill', 'outside'] as const;
 
+/** The usual widths of a `srcset`. */
+export const WIDTHS = [64, 128, 256, 320, 400, 480, 640, 800, 1024, 1280, 1600, 1920, 2560];
+
 export type Format = (typeof FORMATS)[number];
 export type ModernFormat = 'avif' | 'webp';
 export type Fit = (typeof FITS)[number];
@@ -68,6 +71,8 @@ export interface Job {
   /** `rrggbb` or `rrggbbaa`. */
   background?: string;
   version?: string;
+  /** It is a tiny, blurred copy of what the steps give, to show while that loads. */
+  placeholder?: true;
   /** It stands in for the source at the source's own URL, in whichever of these formats is best. */
   inPlace?: { formats: ModernFormat[]; content?: string };
 }

@@ -27,6 +27,8 @@ export interface ThumbnailOptions {
   quality?: number;
   preset?: string;
   v?: string | number;
+  /** After this time the URL is a 403. In Unix seconds. */
+  expires?: number | Date;
 }
 
 interface Rule {
@@ -74,6 +76,10 @@ export const RULES = {
   q: integer(1, 100),
   preset: shortText(64),
   v: shortText(128),
+  expires: {
+    expected: 'a time in Unix seconds (not milliseconds)',
+    read: (text) => /^\d{1,11}(?=\.\d+$|$)/.exec(text)?.[0],
+  },
 } satisfies Record<string, Rule>;
 
 const ALIASES = new Map(Object.entries({ width: 'w', height: 'h', f: 'format', quality: 'q' }));
@@ -88,7 +94,11 @@ export function readParameters(pairs: Iterable<[string, unknown]>): Parameters {
   for (const [written, value] of pairs) {
     if (value === undefined || value === null) continue;
     const name = nameOf(written);
-    const canonical = readValue(written, RULES[name], value);
+    const canonical = readValue(
+      written,
+      RULES[name],
+      value instanceof Date && name === 'expires' ? value.getTime() / 1000 : value,
+    );
     if ((parameters[name] ?? canonical) !== canonical) throw badParameter(`${written} is given twice`);
     parameters[name] = canonical;
   }

@@ -23,6 +23,10 @@ export class Prefix {
     });
   }
 
+  starts(url: string): boolean {
+    return percentDecode(url).startsWith(this.#prefix);
+  }
+
   /** Undefined for a path that is elsewhere or excluded, or that a web server would refuse. The query is ignored. */
   sourceAt(url: string): string | undefined {
     const [written] = splitQuery(url);

@@ -2,6 +2,7 @@ import { quote } from '../errors.ts';
 import { type Fit, type Gravity, type Job, type Json, normalAngle, type Resize, type Step } from './job.ts';
 import { allowedOrigin, type Origin } from './origins.ts';
 import { badParameter, type Parameters, readParameters } from './parameters.ts';
+import { Privacy, type PrivacySettings } from './privacy.ts';
 import { canonicalSource, isUrl } from './source.ts';
 
 /** A source and parameters as a person wrote them: presets and `format=auto` are not yet resolved. */
@@ -18,7 +19,8 @@ export interface Preset {
   process: [name: string, ...args: Json[]][];
 }
 
-interface Rules {
+interface Rules extends PrivacySettings {
+  publicSizes?: { widths: number[]; qualities: number[] };
   presets: Map<string, Preset>;
   processors: Map<string, { version: string }>;
   origins: Origin[];
@@ -41,16 +43,18 @@ export function requestsFor(items: unknown[]): JobRequest[] {
 
 /** Turns requests into jobs, so that all requests that mean the same give the same job. */
 export class JobResolver {
+  readonly privacy: Privacy;
   readonly #rules: Rules;
 
   constructor(rules: Rules) {
+    this.privacy = new Privacy(rules);
     this.#rules = rules;
   }
 
   /** `negotiated` stands in for `format=auto`. */
   resolve(request: JobRequest, negotiated?: Job['format']): Job {
     const preset = this.#presetOf(request);
-    const parameters = { ...preset?.parameters, ...request.parameters };
+    const parameters = this.parametersOf(request);
     const { format, q, frame, background, v } = parameters;
     if (format === 'auto' && !negotiated) {
       throw badParameter('format=auto is a different job for each browser; name a format');
@@ -70,14 +74,28 @@ export class JobResolver {
     });
   }
 
-  isAuto(request: JobRequest): boolean {
-    return (request.parameters.format ?? this.#presetOf(request)?.parameters.format) === 'auto';
+  /** Its own, over those of its preset. */
+  parametersOf(request: JobRequest): Parameters {
+    return { ...this.#presetOf(request)?.parameters, ...request.parameters };
   }
 
-  /** A public preset needs no token when it is used alone on a source that is not a URL. */
-  isPublic({ source, parameters: { preset = '', ...others }, fallback }: JobRequest): boolean {
-    const isAlone = Object.keys(others).length === 0 && fallback === undefined;
-    return isAlone && !isUrl(source) && this.#rules.presets.get(preset)?.isPublic === true;
+  isAuto(request: JobRequest): boolean {
+    return this.parametersOf(request).format === 'auto';
+  }
+
+  /** A public preset alone, or a public size, needs no token on a source that is neither private nor a URL. */
+  isPublic({ source, parameters, fallback }: JobRequest): boolean {
+    if (fallback !== undefined || isUrl(source) || this.privacy.covers(source)) return false;
+    const { preset, ...others } = parameters;
+    if (preset === undefined) return this.#sizeFault(parameters) === undefined;
+    return Object.keys(others).length === 0 && this.#rules.presets.get(preset)?.isPublic === true;
+  }
+
+  /** The end of a sentence, for a request that looks as if it was meant to be a public size. */
+  whyNotPublic({ source, parameters }: JobRequest): string {
+    if (this.privacy.covers(source)) return ', since its source is private';
+    const fault = this.#rules.publicSizes && parameters.preset === undefined ? this.#sizeFault(parameters) : undefined;
+    return fault ? `, since ${fault}` : '';
   }
 
   processStep(name: string, args: Json[]): Step {
@@ -92,6 +110,16 @@ export class JobResolver {
     if (isUrl(job.source)) allowedOrigin(origins, new URL(job.source));
     if (job.steps.length > limits.steps) throw badParameter(`A job can have at most ${limits.steps} steps`);
     return job;
+  }
+
+  #sizeFault({ w, q, format: _format, ...others }: Parameters): string | undefined {
+    const { widths = [], qualities = [] } = this.#rules.publicSizes ?? {};
+    if (!widths.includes(Number(w))) return `w is not one of publicSizes.widths (${widths.join(', ')})`;
+    if (q !== undefined && !qualities.includes(Number(q)))
+      return `q is not one of publicSizes.qualities (${qualities.join(', ')})`;
+    return Object.keys(others).length > 0
+      ? `publicSizes allows only w, q and format, and not ${Object.keys(others).join(', ')}`
+      : undefined;
   }
 
   #checkSides(parameters: Parameters): void {

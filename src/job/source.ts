@@ -60,7 +60,12 @@ export function isHidden(path: string): boolean {
 
 /** Some file systems ignore case and Unicode form, so a rule about paths must too. It ends in a slash. */
 export function comparable(path: string): string {
-  return `${path.normalize().toLowerCase()}/`;
+  return `${path.normalize('NFKC').toUpperCase().toLowerCase()}/`;
+}
+
+/** Judged by name: a file that does not claim to be a picture, such as notes.txt or LICENSE. */
+export function hasOtherExtension(source: string): boolean {
+  return !isUrl(source) && !hasRasterName(source) && !/\.(hei[cf]|tiff?|svgz?)$/i.test(source);
 }
 
 /** Judged by name: a picture that browsers show, and that is not a drawing. */

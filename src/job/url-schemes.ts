@@ -16,6 +16,8 @@ export interface JobLink {
   jobFor(negotiated?: Job['format']): HashedJob;
   /** A path on the same site to redirect to if the job fails. */
   fallback?: string;
+  /** In Unix seconds. */
+  expires?: number;
   /** It asks for the source as it is, whatever kind of file that is. */
   wantsOriginal?: boolean;
   /** The signature that another program's result for this job would have been imported under. */
@@ -38,6 +40,7 @@ export function ownScheme(urls: Urls, resolver: JobResolver): UrlScheme {
       return {
         source: request.source,
         fallback: request.fallback,
+        expires: request.parameters.expires === undefined ? undefined : Number(request.parameters.expires),
         isAuto: resolver.isAuto(request),
         jobFor: (negotiated) => (resolved[negotiated ?? ''] ??= hashed(resolver.resolve(request, negotiated))),
       };

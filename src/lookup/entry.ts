@@ -25,6 +25,8 @@ export interface Entry extends PublicEntry, OrNull<SourceFacts> {
   sourceVersion: string | null;
   /** For an in-place job whose source is better served as it is. Its file is then empty. */
   declined: Reason | null;
+  /** Of a placeholder only. */
+  dataUrl: string | null;
   /** When its use was last recorded; see usage.ts. */
   usedAt: Date;
   /** The tier that a lookup found it in. */

@@ -12,17 +12,22 @@ interface Needs {
 /** If the lookup fails, `onFailure` gets the error, and every URL is a job URL. Without it, the call rejects. */
 export type BestUrls = (requests: JobRequest[], onFailure?: (error: unknown) => undefined) => Promise<string[]>;
 
-/** For each request, its stored URL if the result exists, and else its job URL. `format=auto` always gets the job URL. */
+/** For each request, its stored URL if the result exists, and else its job URL. */
 export function bestUrlsFrom({ resolver, urls, locator }: Needs): BestUrls {
   return async (requests, onFailure) => {
     const wanted = requests.map((request) => {
       const job = resolver.resolve(request, 'classic');
-      return resolver.isAuto(request) ? undefined : hashed(job);
+      return mayBeStored(request, resolver) ? hashed(job) : undefined;
     });
     const entries = await locator.locate(wanted.filter((job) => job !== undefined)).catch(onFailure);
     return requests.map((request, index) => {
       const entry = entries?.get(wanted[index]?.signature ?? '');
-      return entry ? urls.storedUrl(entry.uid) : urls.jobUrl(request);
+      return (entry && urls.storedUrlOf(entry)) ?? urls.jobUrl(request);
     });
   };
+}
+
+/** A stored URL would outlast `expires`, and has one format. */
+export function mayBeStored(request: JobRequest, resolver: JobResolver): boolean {
+  return request.parameters.expires === undefined && !resolver.isAuto(request);
 }

@@ -1,11 +1,13 @@
 import type { Limits } from '../config.ts';
 import { hasCode, isLasting, ThumbwellError } from '../errors.ts';
 import type { Job, Reason } from '../job/job.ts';
+import type { Privacy } from '../job/privacy.ts';
 import type { HashedJob } from '../job/signature.ts';
 import { withoutQuery } from '../job/source.ts';
 import { uidFor } from '../job/uid.ts';
 import { isTooSlow, tooSlow } from '../render/deadline.ts';
 import { Picture, type Rendered } from '../render/picture.ts';
+import { dataUrlOf, renderPlaceholder } from '../render/placeholder.ts';
 import type { Renderer } from '../render/renderer.ts';
 import type { Result } from '../results/result.ts';
 import type { Sources } from '../sources/sources.ts';
@@ -25,6 +27,7 @@ interface Needs {
   failures: Failures;
   backfill: Pick<Backfill, 'note'>;
   monitor: Pick<Monitor, 'faults' | 'metrics'>;
+  privacy: Privacy;
   namespace: string;
   limits: Limits;
 }
@@ -64,18 +67,24 @@ export class JobRenderer {
     together: Job[],
     signal: AbortSignal,
   ): Promise<Result> {
-    const { monitor, namespace } = this.#needs;
+    const { monitor, namespace, privacy } = this.#needs;
     const start = performance.now();
     const outcome = job.inPlace
       ? await this.#inPlace({ job, signature }, job.inPlace, source, signal)
-      : await this.#watch({ job, signature }, pictureIn(source).render(job, together, signal));
+      : await this.#watch(
+          { job, signature },
+          job.placeholder
+            ? renderPlaceholder(pictureIn(source), job, signal)
+            : pictureIn(source).render(job, together, signal),
+        );
     const declined = typeof outcome === 'string' ? outcome : null;
     const { bytes, format, width, height } = typeof outcome === 'string' ? EMPTY : outcome;
     monitor.metrics.renderSeconds.observe({ format }, secondsSince(start));
 
+    const isInternal = Boolean(job.inPlace || job.placeholder) || privacy.covers(job.source);
     const entry = {
       signature,
-      uid: uidFor(namespace, signature, bytes, format, job.inPlace !== undefined),
+      uid: uidFor(namespace, signature, bytes, format, isInternal),
       contentType: `image/${format}`,
       size: bytes.length,
       width,
@@ -84,6 +93,7 @@ export class JobRenderer {
       sourceVersion: source.version,
       ...(source.picture instanceof Picture ? source.picture.facts : { ...NO_FACTS, sourceSize: source.size }),
       declined,
+      dataUrl: job.placeholder ? dataUrlOf({ format, bytes }) : null,
       usedAt: new Date(),
     };
     return { entry, bytes, from: 'unrecorded' };

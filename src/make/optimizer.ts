@@ -1,6 +1,7 @@
 import type { Limits } from '../config.ts';
 import { hasCode } from '../errors.ts';
 import type { Job, ModernFormat, Reason } from '../job/job.ts';
+import type { Privacy } from '../job/privacy.ts';
 import { hashed } from '../job/signature.ts';
 import { isInternal } from '../job/uid.ts';
 import type { HotFiles } from '../results/hot-files.ts';
@@ -16,6 +17,7 @@ import { lookupTooSlow } from './locator.ts';
 
 interface Needs {
   places: Pick<Places, 'of'>;
+  privacy: Privacy;
   contents: LocalContents;
   locator: Pick<Locator, 'locate'>;
   hotFiles: Pick<HotFiles, 'read'>;
@@ -60,6 +62,7 @@ export class Optimizer {
   /** The jobs that today's browsers will ask for, so that they can be made beforehand. */
   async jobsFor(source: string, formats: ModernFormat[]): Promise<Job[]> {
     const file = await this.#localFile(source);
+    if (this.#needs.privacy.covers(source)) return [];
     const isReadable = typeof file === 'object' && file.size <= this.#needs.limits.sourceBytes;
     const offers = formats.length > 1 ? [formats, formats.filter((format) => format === 'webp')] : [formats];
     return Promise.all(offers.map((offer) => this.#jobFor(source, offer, isReadable ? file : undefined)));
@@ -76,7 +79,7 @@ export class Optimizer {
   /** Undefined if the source is in a bucket or on the web. Only the exact name counts, as for a web server. */
   async #localFile(source: string): Promise<FileInfo | 'missing' | undefined> {
     const place = this.#needs.places.of(source);
-    if (!place) return 'missing';
+    if (!place || this.#needs.privacy.covers(source)) return 'missing';
     if ('web' in place || !(place.storage instanceof Folder)) return undefined;
     const leavesFolder = (error: unknown): undefined => {
       if (!hasCode(error, 'bad_source')) throw error;

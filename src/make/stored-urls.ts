@@ -1,5 +1,6 @@
 import { hasCode, ThumbwellError } from '../errors.ts';
 import type { Job } from '../job/job.ts';
+import type { Privacy } from '../job/privacy.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
@@ -17,6 +18,7 @@ interface Needs {
   hotFiles: HotFiles;
   files: Pick<ResultFiles, 'readIfGood'>;
   findOrMake: FindOrMake;
+  privacy: Privacy;
 }
 
 /** Finds the bytes behind our stored URLs. */
@@ -30,8 +32,9 @@ export class StoredUrls {
   /** At once, for a file in heavy demand. */
   inMemory(uid: string, signature: string): Buffer | undefined {
     const result = this.#needs.hotFiles.inMemory(signature, uid);
-    if (result) this.#needs.usage.note(result.entry);
-    return result?.bytes;
+    if (!result || this.#needs.privacy.covers(result.entry.source)) return undefined;
+    this.#needs.usage.note(result.entry);
+    return result.bytes;
   }
 
   /** The bytes that the uid names, or else the result that has taken their place. */
@@ -40,7 +43,9 @@ export class StoredUrls {
       return (await this.#fromIndex(uid, signature)) ?? (await this.#fromJob(uid, signature, caller));
     } catch (error) {
       // While Postgres is down, serve the file if it exists: a purge would have deleted it.
-      const bytes = hasCode(error, 'database_unavailable') && (await this.#needs.files.readIfGood(uid));
+      // But a file does not say whether it was made before its source became private.
+      const mayTrustFile = hasCode(error, 'database_unavailable') && !this.#needs.privacy.isInUse;
+      const bytes = mayTrustFile && (await this.#needs.files.readIfGood(uid));
       if (bytes) return bytes;
       throw error;
     }
@@ -48,13 +53,14 @@ export class StoredUrls {
 
   async #fromIndex(uid: string, signature: string): Promise<Buffer | undefined> {
     const entry = await this.#needs.index.read(signature);
+    if (entry && this.#needs.privacy.covers(entry.source)) throw noSuchFile();
     return entry?.uid === uid ? (await this.#needs.hotFiles.read(entry))?.bytes : undefined;
   }
 
   /** The result has been superseded or collected, or its file is bad. */
   async #fromJob(uid: string, signature: string, caller: Caller): Promise<Buffer | Result> {
     const job = await this.#jobOf(uid);
-    if (!job) throw noSuchFile();
+    if (!job || this.#needs.privacy.covers(job.source)) throw noSuchFile();
     const kept = await this.#needs.files.readIfGood(uid);
     if (kept) return kept;
     const remade = await this.#needs.findOrMake.get({ job, signature }, caller);

@@ -56,6 +56,18 @@ export function changeBy(steps: Step[], sourceSize: Size, isDrawing: boolean): C
   return change;
 }
 
+/** What the steps give, without rendering. Undefined if only a render can tell. */
+export function plannedSize(steps: Step[], sourceSize: Size, isDrawing: boolean): Size | undefined {
+  if (steps.some(isUnpredictable)) return undefined;
+  const after = (size: Size, step: Step): Size =>
+    operationsFor(step, size, isDrawing).reduce((before, operation) => sizeAfter(operation, before), size);
+  return steps.reduce(after, sourceSize);
+}
+
+export function isUnpredictable(step: Step): boolean {
+  return step.op === 'process' || (step.op === 'rotate' && step.degrees % 90 !== 0);
+}
+
 export function isIdle(operation: Operation, size: Size): boolean {
   const { width, height } = sizeAfter(operation, size);
   return (

@@ -58,7 +58,8 @@ export class Picture {
   /** `wanted` is every job that wants this picture now. */
   async render(job: Job, wanted: Job[] = [], signal?: AbortSignal): Promise<Rendered> {
     const { header } = this;
-    const isAnimated = header.animation && job.frame === undefined && canAnimate(outputFormat(job, header));
+    const isAnimated =
+      header.animation && job.frame === undefined && !job.placeholder && canAnimate(outputFormat(job, header));
     const frames = isAnimated ? header.pages : 1;
 
     const blame = (error: unknown): Promise<never> => this.#blame(error, job.frame, frames);
@@ -96,7 +97,7 @@ export class Picture {
     const { header, input } = this.#decoder;
     const background = `#${backgroundOf(job, outputFormat(job, header))}`;
     const sourceSurvey = this.#mayBeGraphic && start instanceof Pixels ? survey(start) : undefined;
-    const finish = this.#newFinish();
+    const finish = { ...this.#newFinish(), ...(job.placeholder && { notice: undefined }) };
     const context = {
       ...this.#pool,
       deadline: finish.deadline,

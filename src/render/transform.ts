@@ -4,7 +4,7 @@ import { quote, ThumbwellError } from '../errors.ts';
 import type { Step } from '../job/job.ts';
 import { formatCount } from '../support/units.ts';
 import type { Deadline } from './deadline.ts';
-import { type Operation, operationsFor, type Size, sizeAfter } from './geometry.ts';
+import { isUnpredictable, type Operation, operationsFor, type Size, scaled, sizeAfter } from './geometry.ts';
 import { checkPixels } from './header.ts';
 import { intoPasses, worksOnStrip } from './passes.ts';
 import { keepsSquares } from './pixel-art.ts';
@@ -32,11 +32,15 @@ export async function transform(start: Raster, sourceSize: Size, steps: Step[], 
       // A crop or a turn may have moved the grid.
       const cell = context.cell && (size === sourceSize ? context.cell : 1);
       const isCrisp = operation.op === 'scale' && cell && keepsSquares(cell, size, operation);
+      if (isCrisp) {
+        // By way of one pixel a square, since only a whole factor puts every edge in its place.
+        pending.push({ op: 'scale', ...scaled(size, 1 / cell, 1 / cell), kernel: 'nearest' });
+      }
       pending.push(isCrisp ? { ...operation, kernel: 'nearest' } : operation);
       size = sizeAfter(operation, size);
       checkPixels('A step’s result', { ...size, frames: raster.frames }, context.limits);
     }
-    if (step.op === 'process' || (step.op === 'rotate' && step.degrees % 90 !== 0)) {
+    if (isUnpredictable(step)) {
       // Only running these tells their exact size, which later steps depend on.
       raster = await realise(await applyAll(raster, pending, context), context);
       size = raster;

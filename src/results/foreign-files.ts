@@ -1,3 +1,4 @@
+import type { Privacy } from '../job/privacy.ts';
 import type { HashedJob } from '../job/signature.ts';
 import { faultInPath, isUrl } from '../job/source.ts';
 import type { EntryRow } from '../lookup/entry.ts';
@@ -13,6 +14,7 @@ interface Needs {
   purged: Pick<PurgedTable, 'wasPurgedSince'>;
   sources: Pick<Sources, 'places' | 'find'>;
   store: Storage;
+  privacy: Privacy;
 }
 
 /** Finds files that other programs made. */
@@ -34,7 +36,8 @@ export class ForeignFiles {
 
   /** Undefined unless an entry names it. */
   async byUid(uid: string): Promise<StoredFile | undefined> {
-    const row = faultInPath(uid) ? undefined : await this.#needs.entries.rowByUid(uid);
+    const row =
+      faultInPath(uid) || this.#needs.privacy.covers(uid) ? undefined : await this.#needs.entries.rowByUid(uid);
     return row && this.ofRow(row);
   }
 

@@ -1,5 +1,7 @@
 import { TextDecoder } from 'node:util';
+import { escapeUTF8 } from 'entities';
 import { decodeHTMLAttribute } from 'entities/decode';
+import { outside, relativeUrl } from '../job/outer-path.ts';
 import type { Tag } from './scanner.ts';
 
 const NOT_ASCII = /[\x80-\xff]/;
@@ -10,11 +12,15 @@ export interface LocalUrl {
   path: string;
   /** What a replacement must start with to be as absolute as the URL was written: an origin, or nothing. */
   origin: string;
+  /** It was written from the page's own place, such as `images/cat.jpg`. */
+  isRelative: boolean;
   hash: string;
 }
 
 /** Where a page is and how it is encoded: what it takes to read its URLs as a browser would. */
 export class Document {
+  /** See outer-path.ts. */
+  readonly outerPath: string;
   readonly #hosts: string[];
   #base: URL;
   readonly #preloaded = new Set<string>();
@@ -22,7 +28,8 @@ export class Document {
   #charset: string | undefined;
 
   /** `hosts` are the names under which this site was asked for. */
-  constructor(url: URL, hosts: string[], contentType: string) {
+  constructor(url: URL, hosts: string[], contentType: string, outerPath = '') {
+    this.outerPath = outerPath;
     this.#base = url;
     this.#hosts = hosts;
     this.#charset = charsetIn(contentType);
@@ -58,7 +65,28 @@ export class Document {
     const url = URL.parse(text, this.#base.href);
     if (!url || !/^https?:$/.test(url.protocol) || !this.#hosts.includes(url.host)) return undefined;
     const origin = /^https?:/i.test(text) ? url.origin : text.startsWith('//') ? `//${url.host}` : '';
-    return { path: url.pathname + url.search, origin, hash: url.hash };
+    return {
+      path: url.pathname + url.search,
+      origin,
+      isRelative: origin === '' && !/^[/\\]/.test(text),
+      hash: url.hash,
+    };
+  }
+
+  /**
+   * A path on this site, ready to stand between quotes of either kind in the place of `like`. It is as relative as that
+   * was, so that it works under a prefix that a proxy strips without telling us.
+   */
+  write(path: string, like: LocalUrl): string {
+    return escapeUTF8((like.isRelative ? relativeUrl(this.#base.pathname, path) : like.origin + path) + like.hash);
+  }
+
+  /** The same for one of our own URLs, which may be on a CDN. */
+  writeOurs(url: string, like: LocalUrl, basePath: string): string {
+    if (!url.startsWith('/')) return escapeUTF8(url + like.hash);
+    // A longer basePath may hold a stripped prefix, which a relative URL would repeat.
+    const isRelative = like.isRelative && basePath.lastIndexOf('/') <= 0;
+    return this.write(outside(this.outerPath, url), { ...like, isRelative });
   }
 
   #decode(written: string): string | undefined {

@@ -1,4 +1,3 @@
-import { escapeUTF8 } from 'entities/escape';
 import type { HashedJob } from '../job/signature.ts';
 import type { Entry } from '../lookup/entry.ts';
 import type { Span } from './scanner.ts';
@@ -10,9 +9,4 @@ export interface Edit extends Span {
   jobs: HashedJob[];
   /** What takes the span's place; undefined leaves it as it is. */
   text(entries: Entries): string | undefined;
-}
-
-/** Ready to stand between quotes of either kind. A path takes on `origin`; a CDN's URL has its own. */
-export function inAttribute(url: string, origin = '', hash = ''): string {
-  return escapeUTF8((url.startsWith('/') ? origin : '') + url + hash);
 }

@@ -1,6 +1,7 @@
 import { IncomingMessage, type OutgoingHttpHeader, type OutgoingHttpHeaders, type ServerResponse } from 'node:http';
 import type { Request, RequestHandler } from 'express';
 import { ThumbwellError } from '../errors.ts';
+import { forwardedPrefix } from '../job/outer-path.ts';
 import type { Logger } from '../support/log.ts';
 import { Document } from './document.ts';
 import type { RewriteOptions } from './options.ts';
@@ -14,22 +15,24 @@ const WITHOUT_A_PAGE = [204, 205, 206, 304];
 type Method = (...args: unknown[]) => unknown;
 type Methods = Record<'writeHead' | 'write' | 'end' | 'flushHeaders', Method> & { flush?: Method };
 
-export function rewriteMiddleware(
-  rewriterFor: RewriterFor,
-  warnOnce: Logger['warn'],
-  options: RewriteOptions = {},
-): RequestHandler {
+interface Site {
+  warnOnce: Logger['warn'];
+  /** The path that the router is mounted at. */
+  routerPathFor(req: IncomingMessage): string;
+}
+
+export function rewriteMiddleware(rewriterFor: RewriterFor, site: Site, options: RewriteOptions = {}): RequestHandler {
   if (options instanceof IncomingMessage)
     throw new ThumbwellError('bad_setting', 'rewrite must be called: app.use(thumbs.rewrite())');
   const rewriter = rewriterFor(options);
   return (req, res, next) => {
-    intercept(req, res, rewriter, warnOnce);
+    intercept(req, res, rewriter, site);
     next();
   };
 }
 
 /** Takes over the response's methods. Whatever turns out not to be a page goes straight through to the old ones. */
-function intercept(req: Request, res: ServerResponse, rewriter: Rewriter, warnOnce: Logger['warn']): void {
+function intercept(req: Request, res: ServerResponse, rewriter: Rewriter, { warnOnce, routerPathFor }: Site): void {
   const ifNoneMatch = req.headers['if-none-match'];
   const isPage = (): boolean => looksLikePage(res, rewriter.maxBytes);
   hideConditionsWhile(isPage, req, res);
@@ -55,7 +58,12 @@ function intercept(req: Request, res: ServerResponse, rewriter: Rewriter, warnOn
       end: end.bind(res),
       flush: flush?.bind(res),
     };
-    stream = new PageStream(res, downstream, rewriter.startPage(documentOf(req, res, rewriter.hosts)), ifNoneMatch);
+    stream = new PageStream(
+      res,
+      downstream,
+      rewriter.startPage(documentOf(req, res, rewriter.hosts, routerPathFor(req))),
+      ifNoneMatch,
+    );
     return res;
   };
 
@@ -118,12 +126,24 @@ function chunkAndCallback(args: unknown[]): [Buffer, Done | undefined] {
   return [chunk && typeof chunk !== 'function' ? Buffer.from(chunk as Uint8Array) : Buffer.alloc(0), done];
 }
 
-function documentOf(req: Request, res: ServerResponse, otherHosts: string[]): Document {
-  // `req.host` is the proxy's word for it, where Express has been told to trust one.
-  const hosts = [req.headers.host, req.host].flatMap((host) => (host && URL.parse(`http://${host}`)?.host) || []);
+function documentOf(req: Request, res: ServerResponse, otherHosts: string[], routerPath: string): Document {
+  // `req.hostname` is the proxy's word for it, where Express has been told to trust one.
+  const claimed = URL.parse(`http://${String(req.headers['x-forwarded-host']).split(',')[0]}`);
+  const hosts = [
+    URL.parse(`http://${req.headers.host ?? ''}`),
+    claimed?.hostname === req.hostname?.toLowerCase() ? claimed : null,
+  ].flatMap((url) => url?.host ?? []);
   const [host = 'localhost'] = hosts;
-  const url = URL.parse(`http://${host}${req.originalUrl ?? req.url}`) ?? new URL(`http://${host}`);
-  const document = new Document(url, [host, ...hosts, ...otherHosts], String(res.getHeader('Content-Type')));
+  const prefix = forwardedPrefix(req.headers['x-forwarded-prefix']?.toString());
+  // A client can send that header too, and must not get its own version of a page into a shared cache.
+  if (prefix) res.appendHeader('Vary', 'X-Forwarded-Prefix');
+  const url = URL.parse(`http://${host}${prefix}${req.originalUrl ?? req.url}`) ?? new URL(`http://${host}`);
+  const document = new Document(
+    url,
+    [host, ...hosts, ...otherHosts],
+    String(res.getHeader('Content-Type')),
+    prefix + routerPath,
+  );
   const links = String(res.getHeader('Link') ?? '').matchAll(/<([^>]*)>[^,]*\bpreload\b/g);
   document.notePreloads([...links].map(([, href = '']) => href));
   return document;

@@ -1,6 +1,7 @@
 import { z } from 'zod';
-import { parseWith } from '../config.ts';
+import { WIDTHS } from '../job/job.ts';
 import { excludeOption, prefixOption } from '../job/prefix.ts';
+import { parseWith } from '../support/schema.ts';
 
 export interface RewriteOptions {
   /**
@@ -45,7 +46,7 @@ const schema = z.strictObject({
     .array(z.int().positive(), 'must be an array of pixel counts')
     .min(1)
     .transform((widths) => widths.toSorted((a, b) => a - b))
-    .default([64, 128, 256, 320, 400, 480, 640, 800, 1024, 1280, 1600, 1920, 2560]),
+    .default(WIDTHS),
   avif: toggle,
   lazy: toggle,
   dimensions: toggle,

@@ -1,3 +1,4 @@
+import { inside } from '../job/outer-path.ts';
 import { mayBeAnimated } from '../job/source.ts';
 import type { Urls } from '../job/urls.ts';
 import { splitQuery } from '../job/urls.ts';
@@ -5,7 +6,7 @@ import type { Entry } from '../lookup/entry.ts';
 import { isWorseThanSource } from '../lookup/entry.ts';
 import type { Revalidator } from '../upkeep/revalidator.ts';
 import type { Document } from './document.ts';
-import { type Edit, type Entries, inAttribute } from './edit.ts';
+import type { Edit, Entries } from './edit.ts';
 import type { RewriteSettings } from './options.ts';
 import type { Tag } from './scanner.ts';
 import type { Box, Candidate, VariantChooser } from './variants.ts';
@@ -32,13 +33,13 @@ export function plainImageEdits(
   const src = tag.name === 'img' && settings.prefix ? attributes.get('src') : undefined;
   if (!src || AUTHORS_CHOICE.some((name) => attributes.has(name))) return [];
   const url = document.resolve(src.value);
-  const original = url && variants.original(url.path);
+  const original = url && variants.original(url, document.outerPath);
   if (!original || document.isPreloaded(url.path)) return [];
 
   const box = boxOf(tag);
   const hasNothingToAdd = !(box.width || box.height || box.hasSizes || settings.lazy || settings.dimensions);
   // At its natural size, optimize() has the smaller file.
-  if (hasNothingToAdd && isOptimized(url.path)) return [];
+  if (hasNothingToAdd && isOptimized(inside(document.outerPath, url.path) ?? url.path)) return [];
 
   const webp = variants.choose(original, box, 'webp');
   const avif =
@@ -56,8 +57,8 @@ export function plainImageEdits(
     const found = entries.get(signature);
     if (found && unchecked.includes(signature)) void revalidator.checkOnce(found, query);
     const known = unchecked.includes(signature) ? undefined : found;
-    const target = !known ? jobUrl : isWorseThanSource(known) ? original.fallback : urls.storedUrl(known.uid);
-    return inAttribute(target, url.origin, url.hash);
+    if (known && isWorseThanSource(known)) return document.write(url.path, url);
+    return document.writeOurs((known && urls.storedUrlOf(known)) ?? jobUrl, url, urls.basePath);
   };
   const srcsetOf = (candidates: Candidate[], entries: Entries): string =>
     withinSource(candidates, entries)

@@ -1,10 +1,11 @@
 import parseSrcset from '@prettier/parse-srcset';
 import { ThumbwellError } from '../errors.ts';
+import { inside, outside } from '../job/outer-path.ts';
 import type { HashedJob } from '../job/signature.ts';
-import type { UrlScheme } from '../job/url-schemes.ts';
+import type { JobLink, UrlScheme } from '../job/url-schemes.ts';
 import type { Urls } from '../job/urls.ts';
 import type { Document } from './document.ts';
-import { type Edit, inAttribute } from './edit.ts';
+import type { Edit } from './edit.ts';
 import type { Attribute, Tag } from './scanner.ts';
 
 const IMAGE_ATTRIBUTES = ['src', 'srcset', 'data-src', 'data-srcset'];
@@ -17,13 +18,17 @@ export function upgrades({ schemes, urls }: { schemes: UrlScheme; urls: Urls }, 
     const attribute = tag.attributes.get(name);
     for (const { written, start } of attribute ? urlsIn(name, attribute) : []) {
       const url = document.resolve(written);
-      const job = url && authorisedJob(schemes, url.path);
-      if (!job) continue;
+      const link = url && (authorised(schemes, url.path) ?? authorised(schemes, inside(document.outerPath, url.path)));
+      if (!link) continue;
+      const job = jobToUpgrade(link);
+      // A template cannot know the outer path.
+      const isMisplaced = url.path.startsWith(urls.jobPrefix) && outside(document.outerPath, url.path) !== url.path;
       const text: Edit['text'] = (entries) => {
-        const found = entries.get(job.signature);
-        return found && inAttribute(urls.storedUrl(found.uid), url.origin, url.hash);
+        const found = job && entries.get(job.signature);
+        const target = (found && urls.storedUrlOf(found)) ?? (isMisplaced ? url.path : undefined);
+        return target && document.writeOurs(target, url, urls.basePath);
       };
-      edits.push({ start, end: start + written.length, jobs: [job], text });
+      edits.push({ start, end: start + written.length, jobs: job ? [job] : [], text });
     }
   }
   return edits;
@@ -55,11 +60,18 @@ function urlsIn(name: string, { value, start, quote }: Attribute): { written: st
   }
 }
 
-/** `format=auto` is passed over, so that a page never depends on who asked for it. */
-function authorisedJob(schemes: UrlScheme, path: string): HashedJob | undefined {
+function authorised(schemes: UrlScheme, path: string | undefined): JobLink | undefined {
+  return unlessRefused(() => (path === undefined ? undefined : schemes.read(path)));
+}
+
+/** `format=auto` is passed over, so that a page never depends on who asked for it. A stored URL would never expire. */
+function jobToUpgrade({ isAuto, wantsOriginal, expires, jobFor }: JobLink): HashedJob | undefined {
+  return isAuto || wantsOriginal || expires !== undefined ? undefined : unlessRefused(jobFor);
+}
+
+function unlessRefused<T>(read: () => T): T | undefined {
   try {
-    const link = schemes.read(path);
-    return link && !link.isAuto && !link.wantsOriginal ? link.jobFor() : undefined;
+    return read();
   } catch (error) {
     if (error instanceof ThumbwellError) return undefined;
     throw error;

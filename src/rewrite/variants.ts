@@ -1,9 +1,11 @@
 import { LRUCache } from 'lru-cache';
+import { inside, WAS_RELATIVE } from '../job/outer-path.ts';
 import type { Parameters } from '../job/parameters.ts';
 import { Prefix } from '../job/prefix.ts';
 import type { JobResolver } from '../job/resolver.ts';
 import { type HashedJob, hashed } from '../job/signature.ts';
 import { isSameSitePath, type Urls } from '../job/urls.ts';
+import type { LocalUrl } from './document.ts';
 import type { RewriteSettings } from './options.ts';
 
 const MAX_REMEMBERED_CHARACTERS = 8e6;
@@ -59,13 +61,17 @@ export class VariantChooser {
     this.#ladder = widths.filter((width) => width <= needs.maxSide);
   }
 
-  /** Undefined if the image at this path, with its query, is to be left alone. */
-  original(fallback: string): Original | undefined {
-    const { jobPrefix, filePrefix } = this.#needs.urls;
-    if (fallback.startsWith(jobPrefix) || fallback.startsWith(filePrefix) || !isSameSitePath(fallback))
-      return undefined;
-    const source = this.#prefix?.sourceAt(fallback);
-    return source && !NEVER_CONVERTED.test(source) ? { source, fallback } : undefined;
+  /** Undefined if the image is to be left alone. The prefix may be written with or without the outer path. */
+  original({ path, isRelative }: LocalUrl, outerPath: string): Original | undefined {
+    const { urls, resolver } = this.#needs;
+    const inner = inside(outerPath, path) ?? path;
+    const fallback = isRelative ? WAS_RELATIVE + path : path;
+    const isOurs = (url: string): boolean => url.startsWith(urls.jobPrefix) || url.startsWith(urls.filePrefix);
+    if (isOurs(path) || isOurs(inner) || !isSameSitePath(fallback) || !isSameSitePath(path)) return undefined;
+    const source = this.#prefix?.sourceAt(this.#prefix.starts(inner) ? inner : path);
+    return source && !NEVER_CONVERTED.test(source) && !resolver.privacy.covers(source)
+      ? { source, fallback }
+      : undefined;
   }
 
   choose(original: Original, box: Box, format: 'webp' | 'avif'): Variants {

@@ -1,6 +1,7 @@
 import { stat } from 'node:fs/promises';
 import type { Config } from '../config.ts';
 import { quote, ThumbwellError } from '../errors.ts';
+import { allMounts, type MountSettings } from '../job/mounts.ts';
 import { parseOrigin } from '../job/origins.ts';
 import { isUrl } from '../job/source.ts';
 import { isFolder, openStorage } from '../storage/open-storage.ts';
@@ -9,26 +10,33 @@ import { ignore } from '../support/time.ts';
 import { type Mount, Places } from './places.ts';
 import { Sources } from './sources.ts';
 
-type Settings = Pick<Config, 'source' | 'origins' | 'dragonflyPaths' | 'limits'>;
+type Settings = Pick<Config, 'source' | 'mounts' | 'origins' | 'dragonflyPaths' | 'limits'>;
 
 export async function openSources(config: Settings): Promise<Sources> {
-  const { source, origins, limits } = config;
+  const { origins, limits } = config;
   await checkSourceFolders(config);
-  const mounts = source === undefined ? [] : [await openMount('', source, config)];
+  const mounts = await Promise.all(allMounts(config).map((mount) => openMount(mount, config)));
   const web = origins.length > 0 ? await openWeb(origins, limits.storageMs) : undefined;
   return new Sources(new Places(mounts, web, config), limits.sourceBytes);
 }
 
-export async function checkSourceFolders({ source }: Pick<Config, 'source'>): Promise<void> {
-  if (source === undefined || !isFolder(source) || (await stat(source).catch(ignore))?.isDirectory()) return;
-  throw new ThumbwellError('bad_setting', `The source ${quote(source)} is not a folder`);
+export async function checkSourceFolders(config: Pick<Config, 'source' | 'mounts'>): Promise<void> {
+  for (const { prefix, location } of allMounts(config)) {
+    if (!isFolder(location) || (await stat(location).catch(ignore))?.isDirectory()) continue;
+    const subject = prefix === '' ? 'The source' : `mounts.${prefix.slice(0, -1)}:`;
+    throw new ThumbwellError('bad_setting', `${subject} ${quote(location)} is not a folder`);
+  }
 }
 
-async function openMount(prefix: string, location: string, { origins, limits }: Settings): Promise<Mount> {
+async function openMount({ prefix, location, headers }: MountSettings, { origins, limits }: Settings): Promise<Mount> {
   if (!isUrl(location)) return { prefix, storage: await openStorage(location, limits.storageMs) };
   // The operator has named this very server, so it may have a private address.
   const own = parseOrigin(`private:${location}`);
-  return { prefix, baseUrl: own.origin + own.path, web: await openWeb([own, ...origins], limits.storageMs, { own }) };
+  return {
+    prefix,
+    baseUrl: own.origin + own.path,
+    web: await openWeb([own, ...origins], limits.storageMs, { own, headers }),
+  };
 }
 
 /** undici takes a while to load, and most sites have no use for it. */

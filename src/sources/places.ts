@@ -2,7 +2,7 @@ import { isAbsolute, relative, resolve } from 'node:path';
 import type { Config } from '../config.ts';
 import { quote, ThumbwellError } from '../errors.ts';
 import { isUrl } from '../job/source.ts';
-import { encodePath } from '../job/urls.ts';
+import { encodePath } from '../job/token.ts';
 import { Folder, isInside } from '../storage/folder.ts';
 import type { Storage } from '../storage/storage.ts';
 import type { Web } from '../storage/web.ts';

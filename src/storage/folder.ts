@@ -117,7 +117,10 @@ export class Folder implements Storage {
     if (path === undefined || isInside(this.#root, path)) return path;
     // The root is resolved each time, because deploys often swap a link to it.
     if (isInside(await realpath(this.#root), path)) return path;
-    throw new ThumbwellError('bad_source', `${quote(key)} is a link that leaves its folder`);
+    throw new ThumbwellError(
+      'bad_source',
+      `${quote(key)} is a link that leaves its folder; to serve the folder that it leads to, list that in mounts`,
+    );
   }
 
   async #attempt<T>(verb: string, key: string, work: () => Promise<T>): Promise<T> {

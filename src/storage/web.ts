@@ -20,6 +20,8 @@ type Headers = Record<string, string>;
 /** For a Web that serves one mount. */
 interface Home {
   own: Origin;
+  /** Credentials. They go to that origin alone, wherever it redirects. */
+  headers?: Headers;
 }
 
 /** Fetches sources from the allowed origins. */
@@ -86,9 +88,10 @@ export class Web {
 
   /** Each hop must be an allowed origin, and is held to that origin's rule on addresses. */
   async #follow(first: URL, extra: Headers, signal: AbortSignal): Promise<Response> {
-    const headers = { 'user-agent': USER_AGENT, accept: 'image/*, */*;q=0.5', ...extra };
     for (let url = first, hops = 0; hops <= MAX_REDIRECTS; hops += 1) {
       const dispatcher = allowedOrigin(this.#origins, url).mayBePrivate ? this.#anywhere : this.#publicOnly;
+      const credentials = url.origin === this.#home?.own.origin ? this.#home.headers : undefined;
+      const headers = { 'user-agent': USER_AGENT, accept: 'image/*, */*;q=0.5', ...credentials, ...extra };
       const response = await request(url, { dispatcher, headers, signal, bodyTimeout: this.#deadlineMs });
       const { location } = response.headers;
       if (!REDIRECTS.includes(response.statusCode) || typeof location !== 'string') return response;

@@ -25,3 +25,19 @@ export class Shutdown {
     await Promise.all(this.#stops.map((stop) => faults.survive('upkeep', stop(), { place: 'shutdown' })));
   }
 }
+
+const closers = new Set<() => Promise<void>>();
+const closeAll = (): void => {
+  for (const close of closers) close().catch((error: Error) => process.emitWarning(error));
+};
+
+/** Gives `close`, which is now also called if the process runs out of other things to do. */
+export function alsoBeforeExit(close: () => Promise<void>): () => Promise<void> {
+  const closeNow = (): Promise<void> => {
+    if (closers.delete(closeNow) && closers.size === 0) process.off('beforeExit', closeAll);
+    return close();
+  };
+  if (closers.size === 0) process.on('beforeExit', closeAll);
+  closers.add(closeNow);
+  return closeNow;
+}

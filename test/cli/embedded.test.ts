@@ -1,11 +1,12 @@
 import { existsSync } from 'node:fs';
-import { chmod, mkdir, readFile, realpath, rm, stat } from 'node:fs/promises';
+import { chmod, mkdir, readFile, realpath, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { migrationsFor } from '../../dist/migrations/index.js';
 import { isAlive } from '../../dist/src/embedded/processes.js';
 import { perTest, tempFolder } from '../support/cleanup.ts';
 import { printed, ROOT, start, startServer, thumbwell } from '../support/command.ts';
+import { jpeg } from '../support/pictures.ts';
 
 const serverOf = async (cwd, name) =>
   JSON.parse(await readFile(join(cwd, '.thumbwell/run', `${name}.json`), 'utf8')).server;
@@ -25,10 +26,11 @@ test('with no settings: a gallery, commands beside it, data that survives kill -
   const tokenFile = join(cwd, '.thumbwell/admin-token');
   expect((await stat(tokenFile)).mode & 0o777).toBe(0o600);
   const headers = { authorization: `Bearer ${(await readFile(tokenFile, 'utf8')).trim()}` };
-  expect((await first.get('/v1/stats', { headers })).json.entries).toBe(6);
-  expect((await thumbwell(['inspect', 'dawn.jpg', '--json'], {}, { cwd })).json).toMatchObject([
-    { memcached: { width: 400 }, agree: true },
-  ]);
+  // Each has a thumbnail and a placeholder.
+  await expect.poll(async () => (await first.get('/v1/stats', { headers })).json.entries).toBe(12);
+  expect((await thumbwell(['inspect', 'dawn.jpg', '--json'], {}, { cwd })).json).toContainEqual(
+    expect.objectContaining({ memcached: expect.objectContaining({ width: 400 }), agree: true }),
+  );
   expect((await thumbwell(['warm', 'w=10'], {}, { cwd })).stdout).toMatch('6 of 6 done');
 
   const servers = await serversOf(cwd);
@@ -96,4 +98,44 @@ test('commands that start together share one Postgres, in a private folder too, 
   expect(results.map(({ json }) => json.applied.length).sort()).toEqual([0, 0, Object.keys(migrationsFor('')).length]);
   expect((await serversOf(cwd)).map(isAlive)).toEqual([false, false]);
   expect(dirname(home)).toBe(process.getuid() === 0 ? '/var/lib/thumbwell' : await realpath(join(cwd, '.thumbwell')));
+});
+
+const siteScript = (rest) => `import { createThumbwell } from '${ROOT}dist/src/index.js';
+  const thumbs = await createThumbwell({ source: '.', secret: 's', presets: { card: { w: 20 } } });
+  console.log(await thumbs.url('cat.jpg')); ${rest}`;
+const runSite = (cwd, rest = '') =>
+  start([], {}, { cwd, program: [process.execPath, '--input-type=module', '-e', siteScript(rest)] });
+
+test('a script that never calls close() exits, and leaves no server behind', async () => {
+  const cwd = await tempFolder();
+  const script = runSite(cwd);
+  expect([await script.ended, script.stdout]).toEqual([0, expect.stringContaining('/img/cat.jpg')]);
+  expect((await serversOf(cwd)).map(isAlive)).toEqual([false, false]);
+});
+
+test("stop ends the servers of a site that was killed, and commands know that site's presets", async () => {
+  const cwd = await tempFolder();
+  await writeFile(join(cwd, 'cat.jpg'), await jpeg('red'));
+  await writeFile(join(cwd, 'notes.txt'), 'not a picture');
+  const site = runSite(cwd, 'setInterval(() => {}, 1000);');
+  await printed(site, /img/);
+  const run = (...args) => thumbwell(args, {}, { cwd });
+  expect(await run('warm', '--preset', 'card')).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining('2 of 2 done, 1 of them skipped'),
+  });
+  expect((await run('url', 'cat.jpg', 'preset=other')).stderr).toMatch(/Unknown preset.*thumbwell\.config\.js/s);
+  expect(await run('stop')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining(`in use by process ${site.child.pid}`),
+  });
+
+  await site.stop('SIGTERM');
+  const servers = await serversOf(cwd);
+  expect(servers.map(isAlive)).toEqual([true, true]);
+  expect([(await run('stop')).stdout, servers.map(isAlive)]).toEqual([
+    'Stopped the embedded Postgres and Memcached.\n',
+    [false, false],
+  ]);
+  expect((await run('stop')).stdout).toBe('No embedded server is running.\n');
 });

@@ -8,7 +8,7 @@ import { STATUS } from '../../dist/src/http/problem.js';
 import { JobResolver, requestFor } from '../../dist/src/job/resolver.js';
 import { Urls } from '../../dist/src/job/urls.js';
 import { BIN, environmentOf, ROOT, startServer, thumbwell } from '../support/command.ts';
-import { examplesIn, pages } from '../support/docs.ts';
+import { examplesIn, pages, tokenVectors } from '../support/docs.ts';
 import { jpeg } from '../support/pictures.ts';
 import { createWorld } from '../support/site.ts';
 
@@ -48,13 +48,10 @@ test('the shell examples run', { timeout: 180_000 }, async () => {
 test('the test vectors for tokens are right', () => {
   const config = parseConfig({ secret: 'example-secret', basePath: '/', origins: 'https://images.example.com' });
   const urls = new Urls(config, new JobResolver(config));
-  const vectors = [...textOf('urls').matchAll(/^\| `(.+?)` \| `(\{.*?\})` \| `(.+?)` \| `(.+?)` \|$/gm)];
-  expect(vectors).toHaveLength(4);
-  for (const [, source, options, text, token] of vectors) {
+  expect(tokenVectors).toHaveLength(4);
+  for (const { source, options, text, token } of tokenVectors) {
     expect(createHmac('sha256', 'example-secret').update(text).digest('base64url').slice(0, 22)).toBe(token);
-    expect(urls.jobUrl(requestFor(source, JSON.parse(options)))).toBe(
-      `/img/${text}${text.includes('?') ? '&' : '?'}s=${token}`,
-    );
+    expect(urls.jobUrl(requestFor(source, options))).toBe(`/img/${text}${text.includes('?') ? '&' : '?'}s=${token}`);
   }
 });
 

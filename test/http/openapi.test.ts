@@ -59,6 +59,7 @@ test('every operation answers as it is described, with and without the admin tok
     deleteEntry: { url: '/v1/entries/other' },
     lookUp: { json: { signatures: [signature, 'theirs', 'absent'] } },
     getUrls: { json: { jobs: [{ source: 'cat.jpg', w: 10 }] } },
+    getImages: { json: { images: [{ source: 'cat.jpg', width: 10, sizes: '50vw' }] } },
     upload: { body: await jpeg('red') },
     purge: { json: { prefix: '2019/' } },
   };

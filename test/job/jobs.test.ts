@@ -128,7 +128,7 @@ describe('bad input', () => {
     ['w=1.5', 'w must be'],
     ['w=1e3', 'w must be'],
     ['w=17000', 'at most 16383'],
-    ['h=5000&dpr=2', 'h times dpr'],
+    ['h=9000&dpr=2', 'h times dpr'],
     ['w=1&width=2', 'width is given twice'],
     ['wdith=4', '"wdith"'],
     ['constructor=1', '"constructor"'],

@@ -1,4 +1,4 @@
-import { cp, readdir, readFile, writeFile } from 'node:fs/promises';
+import { cp, readdir, readFile, symlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, inject, test } from 'vitest';
 import { perFile, tempFolder } from '../support/cleanup.ts';
@@ -107,6 +107,8 @@ describe.each([
       'thumbs.rewrite({ lasy: true });',
       'import("thumbwell").then((all) => all.createThumbwell({ sorce: "a" }));',
     ];
+    for (const name of ['hono', 'fastify'])
+      await symlink(`${ROOT}node_modules/${name}`, join(cwd, 'node_modules', name));
     await writeFile(join(cwd, 'given.d.ts'), given);
     await writeFile(join(cwd, 'mistakes.ts'), mistakes.map((line) => `// @ts-expect-error\n${line}\n`).join(''));
     const compilerOptions = {

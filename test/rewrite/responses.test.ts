@@ -247,14 +247,11 @@ test('a page whose lookup passes its deadline goes out with job URLs, and render
 });
 
 test('mistakes in the set-up are warned of, once each', async () => {
-  const app = express()
-    .use('/shop', site.thumbs.router)
-    .use(site.thumbs.rewrite(), compression(), (_req, res) => res.send(page));
+  const app = express().use(site.thumbs.rewrite(), compression(), (_req, res) => res.send(page));
   const url = await serve(app);
   for (const path of ['/', '/shop/a', '/', '/shop/b']) await send(url, path, GZIP);
   expect(site.logs.filter(({ level }) => level === 'warn').map(({ message }) => message)).toEqual([
     expect.stringContaining('mount compression() first'),
-    expect.stringContaining('mount it at the root'),
   ]);
   expect((await send(await serve(express().use(site.thumbs.rewrite)), '/')).text).toMatch('rewrite must be called');
   expect(() => site.thumbs.jobUrl('cat.jpg', 400)).toThrow('Options must be an object');

@@ -15,3 +15,8 @@ export function examplesIn(language) {
   const fence = new RegExp(`^ *\`\`\`${language}\\n([^]*?)^ *\`\`\``, 'gm');
   return pages.flatMap(({ name, text }) => [...text.matchAll(fence)].map(([, code]) => ({ page: name, code })));
 }
+
+const VECTOR = /^\| `(.+?)` \| `(\{.*?\})` \| `(.+?)` \| `(.+?)` \|$/gm;
+export const tokenVectors = [...pages.find(({ name }) => name === 'docs/urls.md').text.matchAll(VECTOR)].map(
+  ([, source, options, text, token]) => ({ source, options: JSON.parse(options), text, token }),
+);

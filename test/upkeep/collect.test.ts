@@ -133,7 +133,7 @@ describe('gc', () => {
     const site = await startSite();
     const other = await startNode(site);
     const maxSize = (await makeSeveral(site, 5))[0].bytes.length * 3;
-    const measured = holdNext(site.parts.entries, 'totals', 'after');
+    const measured = holdNext(site.parts.figures, 'totals', 'after');
     const first = site.parts.collector.collect({ maxSize });
     await measured.reached;
     const asked = holdNext(other.parts.leases, 'dropExpired', 'after');

@@ -1,8 +1,8 @@
 import { hasCode } from '../../errors.ts';
 import { REASONS } from '../../job/job.ts';
 import { isPlainText } from '../../job/source.ts';
-import { isInternal } from '../../job/uid.ts';
-import { encodePath, type Urls } from '../../job/urls.ts';
+import { encodePath } from '../../job/token.ts';
+import type { Urls } from '../../job/urls.ts';
 import type { Cache } from '../../lookup/cache.ts';
 import { html, type Markup } from '../../support/html.ts';
 import { formatBytes } from '../../support/units.ts';
@@ -14,7 +14,7 @@ const TIER_LABELS = { memcached: 'Memcached', memory: 'Memory' };
 
 export interface SearchNeeds {
   inspector: Inspector;
-  urls: Pick<Urls, 'filePrefix'>;
+  urls: Pick<Urls, 'storedUrlOf'>;
   cacheTier: Cache['tier'];
 }
 
@@ -49,8 +49,8 @@ function figure(
   // A bad file is not shown: asking for it would mend it, and this page only looks.
   const isGood = store === 'intact' || store === 'present';
   const picture =
-    postgres && isGood && !isInternal(postgres.uid)
-      ? html`<img src="${urls.filePrefix}${encodePath(postgres.uid)}" alt="${signature}">`
+    postgres && isGood && urls.storedUrlOf(postgres)
+      ? html`<img src="files/${encodePath(postgres.uid)}" alt="${signature}">`
       : '';
   const facts = postgres?.declined
     ? `left as it is: ${REASONS[postgres.declined]}`

@@ -34,7 +34,7 @@ export class Codec {
     const fields = [entry.uid, entry.contentType, entry.size, entry.width, entry.height, entry.usedAt.getTime()];
     const { source, sourceVersion, sourceSize, sourceWidth, sourceHeight, sourceFrames } = entry;
     const ofSource = [sourceVersion, sourceSize, sourceWidth, sourceHeight, sourceFrames, source];
-    return seal([...fields, ...ofSource, entry.declined].join('\n'), crc32(entry.signature, this.#seed));
+    return seal([...fields, ...ofSource, entry.declined, entry.dataUrl].join('\n'), crc32(entry.signature, this.#seed));
   }
 
   decode(signature: string, value: string): CacheValue {
@@ -61,6 +61,7 @@ export class Codec {
       sourceFrames: number(),
       source: text(),
       declined: text() as Entry['declined'],
+      dataUrl: text(),
       tier: 'memcached',
     };
     this.#decoded.set(signature, { value, entry });

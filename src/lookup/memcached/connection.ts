@@ -44,6 +44,7 @@ export class Connection {
     this.#deadlineMs = deadlineMs;
     this.#isShakingHands = address.isTls;
     this.#socket = openSocket(address)
+      .unref() // while it is in use, the timer of a deadline keeps the process alive
       .on('data', (data: Buffer) => this.#receive(data))
       .on('error', (error) => this.close(error))
       .on('close', () => this.close(new Error('the connection was closed')));

@@ -20,6 +20,7 @@ export interface Database {
     source_height: number | null;
     source_frames: number | null;
     declined: Reason | null;
+    data_url: string | null;
     job: StoredJob;
     imported: Generated<boolean>;
     created_at: Generated<Date>;

@@ -29,6 +29,7 @@ const ENTRY = [
   'source_height as sourceHeight',
   'source_frames as sourceFrames',
   'declined',
+  'data_url as dataUrl',
   'used_at as usedAt',
 ] as const;
 const ROW = [...ENTRY, 'job', 'imported', 'created_at as createdAt'] as const;
@@ -79,10 +80,10 @@ export class EntryTable {
       ), inserted as (
         insert into ${this.#db.table('entries')}
           (signature, uid, content_type, size, width, height, source, source_version, job,
-            source_size, source_width, source_height, source_frames, declined)
+            source_size, source_width, source_height, source_frames, declined, data_url)
         select ${signature}, ${uid}, ${contentType}, ${size}::int, ${width}::int, ${height}::int,
           ${job.source}, ${sourceVersion}, ${JSON.stringify(job)}::jsonb,
-          ${sourceSize}::int, ${sourceWidth}::int, ${sourceHeight}::int, ${sourceFrames}::int, ${entry.declined}
+          ${sourceSize}::int, ${sourceWidth}::int, ${sourceHeight}::int, ${sourceFrames}::int, ${entry.declined}, ${entry.dataUrl}
         from claim
         on conflict (signature) do nothing
         returning 1

@@ -5,7 +5,7 @@ import type { Postgres } from '../../lookup/postgres/postgres.ts';
 const KEEP_SECONDS = 14 * 86_400; // as long as pg-boss keeps a job that nobody takes
 const LISTED = 50;
 
-/** What became of one item of a task. For `warm`, its subject is a source. */
+/** What became of one item of a task. For `warm`, its subject is a source. Done with an error means skipped. */
 export type Outcome = Omit<Database['task_outcomes'], 'task'>;
 
 export interface Task {
@@ -14,6 +14,8 @@ export interface Task {
   state: 'queued' | 'running' | 'done' | 'failed' | 'cancelled';
   total: number;
   done: number;
+  /** Of those that are done, the files that are no pictures. */
+  skipped: number;
   failed: number;
   retrying: number;
   createdAt: Date;
@@ -92,6 +94,9 @@ export class TaskTable {
         (['done', 'failed', 'retrying'] as const).map((state) =>
           asNumber(fn.countAll().filterWhere('state', '=', state)).as(state),
         ),
+      )
+      .select(({ fn, and, eb }) =>
+        asNumber(fn.countAll().filterWhere(and([eb('state', '=', 'done'), eb('error', 'is not', null)]))).as('skipped'),
       )
       .select(['cancelled', 'created_at as createdAt'])
       .where('id', 'in', id === undefined ? all : [id])

@@ -1,8 +1,9 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { explain, isLasting, ThumbwellError } from '../../errors.ts';
+import { explain, hasCode, isLasting, ThumbwellError } from '../../errors.ts';
 import type { Job } from '../../job/job.ts';
 import { type HashedJob, hashed } from '../../job/signature.ts';
+import { hasOtherExtension } from '../../job/source.ts';
 import type { Background } from '../../make/background.ts';
 import type { Locator } from '../../make/locator.ts';
 import { forEachAtOnce } from '../../support/iterate.ts';
@@ -106,6 +107,9 @@ export class Worker {
 
     const [error] = results.flatMap((result) => (result.status === 'rejected' ? [result.reason] : []));
     if (!error) return { state: 'done', error: null };
+    const isNoPicture =
+      hasCode(error, 'unsupported_format', 'damaged_image', 'over_limit') && hasOtherExtension(jobs[0]?.source ?? '');
+    if (isNoPicture) return { state: 'done', error: explain(error) };
     if (slice.aborted && (!(error instanceof ThumbwellError) || error.code === 'overloaded')) return undefined;
     return { state: isLasting(error) ? 'failed' : 'retrying', error: explain(error) };
   }

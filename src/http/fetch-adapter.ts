@@ -1,0 +1,41 @@
+import { Readable } from 'node:stream';
+import type { ReadableStream } from 'node:stream/web';
+import { ThumbwellError } from '../errors.ts';
+import { forwardedPrefix } from '../job/outer-path.ts';
+import type { Answer, Incoming, Route } from './exchange.ts';
+
+/** Serves a route to anything that speaks `Request` and `Response`. The route must answer every request. */
+export function fetchHandler(route: Route): (request: Request) => Promise<Response> {
+  return async (request) => {
+    if (typeof request?.url !== 'string' || typeof request.headers?.get !== 'function')
+      throw new ThumbwellError('bad_parameter', 'fetch() takes a web Request. In Hono, that is c.req.raw');
+    const { status, headers, body } = (await route(incoming(request))) as Answer;
+    const pairs = Object.entries(headers).flatMap(([name, values]) =>
+      [values].flat().map((value): [string, string] => [name, `${value}`]),
+    );
+    if (request.method === 'HEAD' && body instanceof Readable) body.destroy();
+    return new Response(request.method === 'HEAD' ? null : contentOf(body), { status, headers: pairs });
+  };
+}
+
+function incoming(request: Request): Incoming {
+  const { pathname, search } = new URL(request.url);
+  return {
+    method: request.method,
+    url: pathname + search,
+    outerPath: forwardedPrefix(request.headers.get('x-forwarded-prefix') ?? undefined),
+    get signal() {
+      return request.signal;
+    },
+    header: (name) => request.headers.get(name) ?? undefined,
+    body() {
+      if (request.bodyUsed)
+        throw new ThumbwellError('bad_body', 'The body has been read already; pass on a clone of the request');
+      return request.body ? Readable.fromWeb(request.body as ReadableStream) : Readable.from([]);
+    },
+  };
+}
+
+function contentOf(body: Answer['body']): ConstructorParameters<typeof Response>[0] {
+  return body instanceof Readable ? Readable.toWeb(body) : body;
+}

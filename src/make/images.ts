@@ -1,0 +1,123 @@
+import { quote } from '../errors.ts';
+import type { ImageAttributes } from '../job/image.ts';
+import { type Job, WIDTHS } from '../job/job.ts';
+import type { Parameters } from '../job/parameters.ts';
+import { badParameter } from '../job/parameters.ts';
+import { type JobRequest, type JobResolver, requestFor } from '../job/resolver.ts';
+import { type HashedJob, hashed } from '../job/signature.ts';
+import { withoutQuery } from '../job/source.ts';
+import type { Urls } from '../job/urls.ts';
+import type { Entry } from '../lookup/entry.ts';
+import { isUnpredictable, plannedSize, type Size } from '../render/geometry.ts';
+import type { Backlog } from './backlog.ts';
+import { mayBeStored } from './best-urls.ts';
+import type { Locator } from './locator.ts';
+
+/** The width of `src` when only `sizes` is given. */
+const USUAL_WIDTH = 1280;
+
+interface Needs {
+  resolver: JobResolver;
+  urls: Urls;
+  locator: Pick<Locator, 'locate'>;
+  backlog: Pick<Backlog, 'add'>;
+  /** `limits.resultSide` */
+  maxSide: number;
+}
+
+type Candidate = HashedJob & { request: JobRequest };
+
+/** Describes images from the index alone. Calls in one tick share one round trip. */
+export class Images {
+  readonly #needs: Needs;
+
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
+
+  /** If the lookup fails, `onFailure` gets the error, and nothing is known. Without it, the call rejects. */
+  async describe(
+    source: unknown,
+    options: unknown = {},
+    onFailure?: (error: unknown) => undefined,
+  ): Promise<ImageAttributes> {
+    const { locator, backlog } = this.#needs;
+    const { request, sizes } = readImageOptions(source, options);
+    const { src, candidates } = this.#choose(request, sizes !== undefined);
+    const placeholder = hashed({ ...src.job, format: undefined, quality: undefined, placeholder: true });
+
+    const entries = await locator.locate([placeholder, src, ...candidates], 'likely').catch(onFailure);
+    const known = [...(entries?.values() ?? [])].find(({ sourceWidth }) => sourceWidth);
+    const sizeOf = (wanted: HashedJob): Size | undefined => sizeFrom(wanted.job, entries?.get(wanted.signature), known);
+    const [size, dataUrl] = [sizeOf(src), entries?.get(placeholder.signature)?.dataUrl];
+    if (entries && !dataUrl) backlog.add(placeholder);
+    if (entries && !size && src.job.steps.some(isUnpredictable)) backlog.add(src);
+
+    const urlOf = (candidate: Candidate): string => this.#urlOf(candidate, entries?.get(candidate.signature));
+    const widths = new Map(candidates.toReversed().map((candidate) => [sizeOf(candidate)?.width, candidate]));
+    // Of those that the source's size makes equal, the map has kept the first.
+    const srcset = [...widths].toReversed().flatMap(([width, candidate]) => {
+      if (!width || !size) return [];
+      return `${urlOf(candidate)} ${sizes === undefined ? `${Number((width / size.width).toFixed(2))}x` : `${width}w`}`;
+    });
+    return {
+      src: urlOf(src),
+      ...(srcset.length > 0 && { srcset: srcset.join(', ') }),
+      ...(sizes !== undefined && { sizes }),
+      ...(size && { width: size.width, height: size.height }),
+      ...(dataUrl && { placeholder: dataUrl }),
+    };
+  }
+
+  #choose(request: JobRequest, isByWidth: boolean): { src: Candidate; candidates: Candidate[] } {
+    const { resolver, maxSide } = this.#needs;
+    const { w, h, dpr = '1' } = resolver.parametersOf(request);
+    const candidate = (parameters: Parameters): Candidate => {
+      const own = { ...request, parameters: { ...request.parameters, ...parameters } };
+      return { ...hashed(resolver.resolve(own, 'classic')), request: own };
+    };
+    const times = (factor: number): Candidate[] => {
+      const [width, height] = [w, h].map((side) => (side ? Math.max(1, Math.round(Number(side) * factor)) : 0)) as [
+        number,
+        number,
+      ];
+      if (Math.max(width, height) * Number(dpr) > maxSide) return [];
+      return [candidate({ ...(width > 0 && { w: `${width}` }), ...(height > 0 && { h: `${height}` }) })];
+    };
+
+    if (!isByWidth) return { src: candidate({}), candidates: w || h ? [...times(1), ...times(2)] : [] };
+    if (w || h) return { src: candidate({}), candidates: WIDTHS.flatMap((width) => times(width / Number(w ?? h))) };
+    const candidates = WIDTHS.filter((width) => width * Number(dpr) <= maxSide).map((width) =>
+      candidate({ w: `${width}` }),
+    );
+    return { src: candidates[WIDTHS.indexOf(USUAL_WIDTH)] ?? candidates.at(-1) ?? candidate({}), candidates };
+  }
+
+  #urlOf({ request }: Candidate, entry: Entry | undefined): string {
+    const { resolver, urls } = this.#needs;
+    return (entry && mayBeStored(request, resolver) ? urls.storedUrlOf(entry) : undefined) ?? urls.jobUrl(request);
+  }
+}
+
+function readImageOptions(source: unknown, options: unknown): { request: JobRequest; sizes?: string } {
+  if (typeof options !== 'object' || !options) return { request: requestFor(source, options) };
+  const { sizes, ...rest }: { sizes?: unknown } = options;
+  if (sizes !== undefined && sizes !== null && (typeof sizes !== 'string' || sizes.trim() === ''))
+    throw badParameter(`sizes must be text such as "50vw", not ${quote(sizes)}`);
+  return { request: requestFor(source, rest), sizes: sizes ?? undefined };
+}
+
+/** From the job's own entry, or else worked out from what any entry knows of the source. */
+function sizeFrom({ source, steps }: Job, own: Entry | undefined, other: Entry | undefined): Size | undefined {
+  if (own?.width && own.height) return { width: own.width, height: own.height };
+  if (!other?.sourceWidth || !other.sourceHeight) return undefined;
+  try {
+    return plannedSize(
+      steps,
+      { width: other.sourceWidth, height: other.sourceHeight },
+      /\.svgz?$/i.test(withoutQuery(source)),
+    );
+  } catch {
+    return undefined; // a crop that lies outside the picture; its URL will say so
+  }
+}

@@ -1,0 +1,29 @@
+import type { Job, Step } from '../job/job.ts';
+import type { Encoded } from './encoding/encode.ts';
+import type { Picture, Rendered } from './picture.ts';
+
+const MAX_DATA_URL_LENGTH = 399;
+const SIDES = [16, 12, 8];
+/** Even with transparency and noise, this is small enough. */
+const LAST_SIDE = 4;
+
+export function dataUrlOf({ format, bytes }: Encoded): string {
+  return `data:image/${format};base64,${bytes.toString('base64')}`;
+}
+
+/** The largest that is short enough to go into a page. */
+export async function renderPlaceholder(picture: Picture, job: Job, signal?: AbortSignal): Promise<Rendered> {
+  const at = (side: number): Promise<Rendered> => {
+    const steps: Step[] = [
+      ...job.steps,
+      { op: 'resize', width: side, height: side, fit: 'inside' },
+      { op: 'blur', sigma: 0.8 },
+    ];
+    return picture.render({ ...job, steps, format: 'webp', quality: 50 }, [], signal);
+  };
+  for (const side of SIDES) {
+    const rendered = await at(side);
+    if (dataUrlOf(rendered).length <= MAX_DATA_URL_LENGTH) return rendered;
+  }
+  return at(LAST_SIDE);
+}
