@@ -1,5 +1,4 @@
-// npm run bench -- [lookups] [hits] [renders] [pages] [profile] [overload] [scale] [encoders] [sites] [--chart FILE]
-// With no names, the first four. It prints Markdown tables.
+// npm run bench -- [NAME…] [--chart FILE]. The names are those in PARTS. It prints Markdown tables.
 import { writeFile } from 'node:fs/promises';
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
@@ -8,6 +7,7 @@ import { drawChart } from './chart.ts';
 import { encoders } from './encoders.ts';
 import { hits } from './hits.ts';
 import { lookups } from './lookups.ts';
+import { manyFiles, slowStore } from './many-files.ts';
 import { ratios } from './measure.ts';
 import { overload } from './overload.ts';
 import { pages } from './pages.ts';
@@ -15,9 +15,23 @@ import { profile } from './profile.ts';
 import { renders } from './renders.ts';
 import { scale } from './scale.ts';
 import { sites } from './sites.ts';
+import { slowSources } from './slow-sources.ts';
 import { setStage } from './stage.ts';
 
-const PARTS = { lookups, hits, renders, pages, profile, overload, scale, encoders, sites };
+const PARTS = {
+  files: manyFiles,
+  bucket: slowStore,
+  masters: slowSources,
+  lookups,
+  hits,
+  renders,
+  pages,
+  profile,
+  overload,
+  scale,
+  encoders,
+  sites,
+};
 const { values, positionals } = parseArgs({ allowPositionals: true, options: { chart: { type: 'string' } } });
 const unknown = positionals.find((name) => !Object.hasOwn(PARTS, name));
 if (unknown) throw new Error(`There is no benchmark "${unknown}", only ${Object.keys(PARTS).join(', ')}`);
@@ -32,7 +46,7 @@ process.once('uncaughtException', (error) => {
 console.log(
   `${availableParallelism()} cores (${cpus()[0].model}), Node ${process.versions.node}, ${process.env.THUMBWELL_CORPUS ? "the corpus's" : 'drawn'} pictures`,
 );
-for (const name of positionals.length > 0 ? positionals : ['lookups', 'hits', 'renders', 'pages']) {
+for (const name of positionals.length > 0 ? positionals : ['files', 'lookups', 'renders', 'masters', 'pages']) {
   await setStage(cleanup)
     .then(PARTS[name])
     .finally(() => cleanup.run());

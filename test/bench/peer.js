@@ -18,6 +18,10 @@ const handlers = {
     const [{ default: express }, thumbs] = [await import('express'), await library()];
     return express().use(thumbs.router);
   },
+  /** Answers S3's GetObject from the folder. */
+  async slowBucket() {
+    return (req, res) => setTimeout(() => res.end(readFileSync(folder + req.url.replace(/^\/bucket|\?.*/g, ''))), 20);
+  },
   async bare() {
     const bytes = readFileSync(`${folder}/made.jpg`);
     return (_req, res) =>
