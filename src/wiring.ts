@@ -42,7 +42,7 @@ import { PurgedTable } from './lookup/postgres/purged-table.ts';
 import { RetiredTable } from './lookup/postgres/retired-table.ts';
 import { TwoTierIndex } from './lookup/two-tier-index.ts';
 import { Usage } from './lookup/usage.ts';
-import { Backfill } from './make/backfill.ts';
+import { type Backfill, backfillFrom } from './make/backfill.ts';
 import { Background } from './make/background.ts';
 import { Backlog } from './make/backlog.ts';
 import { type BestUrls, bestUrlsFrom } from './make/best-urls.ts';
@@ -52,10 +52,12 @@ import { Flights } from './make/flights.ts';
 import { Images } from './make/images.ts';
 import { JobRenderer } from './make/job-renderer.ts';
 import { Locator } from './make/locator.ts';
+import { Masters } from './make/masters.ts';
 import { Optimizer } from './make/optimizer.ts';
 import { OtherNodes } from './make/other-nodes.ts';
+import { RecordBatches } from './make/record-batches.ts';
 import { Recorder } from './make/recorder.ts';
-import { SourceBatches } from './make/source-batch.ts';
+import { SourceBatches } from './make/source-batches.ts';
 import { StoredUrls } from './make/stored-urls.ts';
 import { Renderer } from './render/renderer.ts';
 import { ForeignFiles } from './results/foreign-files.ts';
@@ -68,8 +70,10 @@ import { LocalContents } from './sources/local-contents.ts';
 import { openSources } from './sources/open-sources.ts';
 import type { Sources } from './sources/sources.ts';
 import { Uploads } from './sources/uploads.ts';
+import { Folder } from './storage/folder.ts';
 import { openStorage } from './storage/open-storage.ts';
 import type { Storage } from './storage/storage.ts';
+import { batched } from './support/batch.ts';
 import type { Monitor } from './support/monitor.ts';
 import { Shutdown } from './support/shutdown.ts';
 import { keepToBudget } from './upkeep/budget.ts';
@@ -85,6 +89,7 @@ import { Worker } from './upkeep/tasks/worker.ts';
 import { startTimers } from './upkeep/timers.ts';
 import { Verifier } from './upkeep/verify.ts';
 
+const RECHECK_MS = { folder: 10_000, bucket: 600_000 };
 const LAST_FLUSH_ROWS = 20_000;
 
 /** The library in a site; `serve`; a process that only works for others; a command that does one thing and ends. */
@@ -134,7 +139,6 @@ interface Make {
   renderer: Renderer;
   failures: Failures;
   backfill: Backfill;
-  jobRenderer: JobRenderer;
   locator: Locator;
   flights: Flights<Result>;
   recorder: Recorder;
@@ -188,7 +192,7 @@ export async function wire(config: Config, monitor: Monitor, role: Role): Promis
   const http = wireHttp(world, jobs, lookup, results, make, upkeep);
 
   let closing: Promise<void> | undefined;
-  const close = (): Promise<void> => (closing ??= closeAll(world, lookup));
+  const close = (): Promise<void> => (closing ??= closeAll(world, lookup, results));
   return { ...world, ...jobs, ...lookup, ...results, ...make, ...upkeep, ...http, close };
 }
 
@@ -210,15 +214,16 @@ async function openWorld(config: Config, monitor: Monitor, role: Role): Promise<
 }
 
 async function closeAll(
-  { shutdown, monitor, pool, sources, store, servers }: World,
+  { shutdown, monitor, pool, sources, servers }: World,
   { leases, usage, cache }: Lookup,
+  { files }: Results,
 ): Promise<void> {
   await shutdown.run(monitor.faults);
   await leases.releaseAll();
   await monitor.faults.survive('usage', usage.flush(LAST_FLUSH_ROWS));
   monitor.faults.close();
   cache.close();
-  store.close();
+  files.close();
   await Promise.all([pool.close(), sources.places.close()]);
   await servers.close();
 }
@@ -271,7 +276,11 @@ function wireResults(
   { index, entries, retired, purged, leases, invalidations }: Lookup,
 ): Results {
   const files = new ResultFiles(store, config.namespace, monitor);
-  const hotFiles = new HotFiles({ index, files, maxBytes: config.limits.memoryBytes });
+  const hotFiles = new HotFiles({
+    files,
+    maxBytes: config.limits.memoryBytes,
+    recheckMs: store instanceof Folder ? RECHECK_MS.folder : RECHECK_MS.bucket,
+  });
   invalidations.follow(localFollower(hotFiles));
   const sweeper = new Sweeper({ leases, retired, files });
   const foreignFiles = new ForeignFiles({ index, entries, purged, sources, store, privacy });
@@ -294,12 +303,25 @@ function wireMake(
     waiting: Math.max(0, flights.size - renderer.running),
   }));
 
-  const backfill = new Backfill({ entries, writer });
-  const jobRenderer = new JobRenderer({ sources, renderer, failures, backfill, monitor, privacy, namespace, limits });
-  const batches = new SourceBatches({ leases, entries, files, places, jobRenderer, faults, renders });
+  const jobRenderer = new JobRenderer({ sources, renderer, failures, monitor, privacy, namespace, limits });
+  const backfill = backfillFrom({ jobRenderer, writer });
+  const masters = new Masters({ sources, files, renderer, writer, usage, faults, periodSeconds: config.revalidate });
+  const readEntries = batched(process.nextTick, (signatures: string[]) => entries.read(signatures));
+  const batches = new SourceBatches({
+    leases,
+    readEntries,
+    files,
+    places,
+    jobRenderer,
+    masters,
+    flights,
+    faults,
+    renders,
+  });
+  const records = new RecordBatches({ writer, flights, faults });
   const otherNodes = new OtherNodes({ leases, entries, files, faults });
-  const recorder = new Recorder({ files, writer, sweeper, otherNodes, monitor, limits });
-  const findOrMake = new FindOrMake({ locator, hotFiles, failures, flights, batches, otherNodes, recorder });
+  const recorder = new Recorder({ files, records, writer, sweeper, otherNodes, monitor, limits });
+  const findOrMake = new FindOrMake({ locator, hotFiles, failures, flights, batches, otherNodes, recorder, faults });
 
   const background = new Background({ findOrMake, flights, renders });
   const backlog = new Backlog({ background, faults, shutdown });
@@ -321,7 +343,6 @@ function wireMake(
     renderer,
     failures,
     backfill,
-    jobRenderer,
     locator,
     flights,
     recorder,
@@ -340,7 +361,7 @@ function wireUpkeep(
   { resolver, schemes }: Jobs,
   { cache, entries, figures, retired, purged, missing, tasks, leases, invalidations, usage, writer }: Lookup,
   { files, sweeper, foreignFiles }: Results,
-  { failures, backfill, jobRenderer, locator, recorder, background, backlog }: Make,
+  { failures, backfill, locator, recorder, background, backlog }: Make,
 ): Upkeep {
   const { faults, metrics } = monitor;
   const { namespace, limits, publicUrl, maxSize } = config;
@@ -356,7 +377,7 @@ function wireUpkeep(
     writer,
     background,
     backlog,
-    jobRenderer,
+    backfill,
     deletions,
     monitor,
     shutdown,
@@ -380,7 +401,7 @@ function wireUpkeep(
       ),
     startUpkeep(): Promise<void> {
       revalidator.start();
-      return startTimers({ invalidations, usage, backfill, leases, retired, purged, sweeper, faults, shutdown });
+      return startTimers({ invalidations, usage, leases, retired, purged, sweeper, faults, shutdown });
     },
     keepToBudget: (): void => keepToBudget(config, { collector, recorder, monitor, shutdown }),
     // pg-boss takes a while to load, and the library has no use for it.

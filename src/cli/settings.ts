@@ -112,7 +112,8 @@ export async function loadConfig(flags: Flags, source?: string, defaults: Thumbw
     names.set(key, given === undefined ? variable : (flag?.[0].split(' ')[0] ?? 'SOURCE'));
   }
 
-  const renders = Math.max(1, Math.min(availableParallelism(), Number(process.env.UV_THREADPOOL_SIZE ?? 4) - 2));
+  // One more than the cores, so that none stands idle while the event loop hands out the next render.
+  const renders = Math.max(1, Math.min(availableParallelism() + 1, Number(process.env.UV_THREADPOOL_SIZE ?? 4) - 2));
   options.limits = { renders, ...Object(options.limits) };
   return parseConfig(options, (key) => names.get(key) ?? key);
 }

@@ -3,6 +3,7 @@ import { decodePath, splitQuery, type Urls } from '../job/urls.ts';
 import type { StoredUrls } from '../make/stored-urls.ts';
 import { noSuchFile } from '../make/stored-urls.ts';
 import type { ForeignFiles } from '../results/foreign-files.ts';
+import type { Result } from '../results/result.ts';
 import { IMMUTABLE } from '../storage/storage.ts';
 import { type Metrics, secondsSince } from '../support/metrics.ts';
 import { type Answer, type Incoming, READ_METHODS, type Route, redirect } from './exchange.ts';
@@ -20,12 +21,12 @@ interface Needs {
 
 /** `/files`: our own results, and the files that other programs have recorded. */
 export function filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }: Needs): Route {
-  const immutable = (request: Incoming, bytes: Buffer, own: OwnUid): Answer =>
-    imageAnswer(request, bytes, own, { 'Cache-Control': IMMUTABLE });
+  const immutable = (request: Incoming, file: Pick<Result, 'bytes' | 'release'>, own: OwnUid): Answer =>
+    imageAnswer(request, file, own, { 'Cache-Control': IMMUTABLE });
 
   async function ours(request: Incoming, uid: string, own: OwnUid): Promise<Answer> {
     const found = await storedUrls.get(uid, own.signature, request);
-    if (Buffer.isBuffer(found)) return immutable(request, found, own);
+    if (!('entry' in found) || found.entry.uid === uid) return immutable(request, found, own);
     // These are other bytes than the uid names. If they were not recorded, there is no URL to redirect to.
     return found.from === 'unrecorded' ? resultAnswer(request, found, urls) : redirect(urls.storedUrl(found.entry.uid));
   }
@@ -46,7 +47,7 @@ export function filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }
     const own = parseUid(uid);
     if (isInternal(uid)) return problems.answer(request, noSuchFile());
     const hot = own && storedUrls.inMemory(uid, own.signature);
-    if (own && hot) return timed(immutable(request, hot, own));
+    if (own && hot) return timed(immutable(request, { bytes: hot }, own));
     const answer = own ? ours(request, uid, own) : theirs(request, uid);
     return answer.then(timed, (error: unknown) => timed(problems.answer(request, error)));
   }

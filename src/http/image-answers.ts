@@ -15,23 +15,20 @@ export const CACHE_STATUS: Record<Result['from'], string> = {
   unrecorded: 'thumbwell; fwd=miss',
 };
 
-export function resultAnswer(
-  request: Incoming,
-  { entry, bytes, from }: Result,
-  urls: Pick<Urls, 'storedUrlOf'>,
-): Answer {
+export function resultAnswer(request: Incoming, result: Result, urls: Pick<Urls, 'storedUrlOf'>): Answer {
+  const { entry, from } = result;
   const headers: Headers = { 'Cache-Control': FIVE_MINUTES, 'Cache-Status': CACHE_STATUS[from] };
   const storedUrl = urls.storedUrlOf(entry);
   // It has no stored URL, and may have been purged while it was made.
   if (from === 'unrecorded') headers['Cache-Control'] = 'public, max-age=5';
   else if (storedUrl) headers['Content-Location'] = storedUrl;
-  return imageAnswer(request, bytes, { digest: digestIn(entry.uid), contentType: entry.contentType ?? '' }, headers);
+  return imageAnswer(request, result, { digest: digestIn(entry.uid), contentType: entry.contentType ?? '' }, headers);
 }
 
 /** It adds to `headers` in place, which saves a copy on every hit. */
 export function imageAnswer(
   request: Incoming,
-  bytes: Buffer,
+  { bytes, release }: Pick<Result, 'bytes' | 'release'>,
   file: { digest: string; contentType: string },
   headers: Headers,
 ): Answer {
@@ -41,7 +38,7 @@ export function imageAnswer(
   if (isMatched(request.header('if-none-match'), etag)) return { status: 304, headers };
   headers['Content-Type'] = file.contentType;
   headers['Content-Length'] = bytes.length;
-  return { status: 200, headers, body: bytes };
+  return { status: 200, headers, body: bytes, release };
 }
 
 /** Narrows an answer to what its URL allows, in place. */

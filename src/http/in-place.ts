@@ -114,14 +114,15 @@ export class InPlace {
     return this.#formats.filter((format) => named.includes(format));
   }
 
-  #answer(request: Incoming, { result: { entry, bytes, from }, changedAt }: StandIn & { state: 'ready' }): Answer {
+  #answer(request: Incoming, { result, changedAt }: StandIn & { state: 'ready' }): Answer {
+    const { entry, bytes, from } = result;
     const headers: Headers = { 'Cache-Control': this.cacheControl, 'Cache-Status': CACHE_STATUS[from] };
     if (changedAt) headers['Last-Modified'] = changedAt.toUTCString();
     const since = request.header('if-none-match') ? Number.NaN : Date.parse(request.header('if-modified-since') ?? '');
     if (changedAt && Math.floor(changedAt.getTime() / 1000) <= since / 1000) return { status: 304, headers };
 
     const contentType = entry.contentType ?? '';
-    const answer = imageAnswer(request, bytes, { digest: digestIn(entry.uid), contentType }, headers);
+    const answer = imageAnswer(request, result, { digest: digestIn(entry.uid), contentType }, headers);
     if (answer.body && request.method === 'GET')
       this.#needs.monitor.metrics.savedBytes.add(
         contentType.slice('image/'.length),

@@ -7,14 +7,17 @@ import type { Answer, Incoming, Route } from './exchange.ts';
 
 export type NodeHandler = (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
 
-/** Serves a route on `node:http`. `next` gets the requests that are not the route's. */
-export function nodeHandler(route: Route): NodeHandler {
+/**
+ * Serves a route on `node:http`. `next` gets the requests that are not the route's. `isAlone` says that no middleware
+ * sees the responses, which might keep a body for later.
+ */
+export function nodeHandler(route: Route, isAlone = false): NodeHandler {
   return (req, res, next) => {
     const answer = route(new NodeRequest(req, res));
     if (!answer) next?.();
     else if (answer instanceof Promise)
-      answer.then((ready) => send(req, res, ready)).catch((error) => res.destroy(error));
-    else send(req, res, answer);
+      answer.then((ready) => send(req, res, ready, isAlone)).catch((error) => res.destroy(error));
+    else send(req, res, answer, isAlone);
   };
 }
 
@@ -60,7 +63,12 @@ export function mountPathOf(req: IncomingMessage): string {
   return Reflect.get(req, 'baseUrl') ?? '';
 }
 
-export function send(req: IncomingMessage, res: ServerResponse, { status, headers, body }: Answer): void {
+export function send(
+  req: IncomingMessage,
+  res: ServerResponse,
+  { status, headers, body, release }: Answer,
+  isAlone = false,
+): void {
   if (headers.Vary) headers.Vary = withVary(res, String(headers.Vary));
   const guards = res.getHeader('Cache-Control');
   if (guards) headers['Cache-Control'] = stricter(String(guards), String(headers['Cache-Control'] ?? 'no-store'));
@@ -69,7 +77,7 @@ export function send(req: IncomingMessage, res: ServerResponse, { status, header
   res.writeHead(status, headers);
   if (body instanceof Readable)
     pipeline(body, res, ignore); // routes.ts reports a body that fails
-  else res.end(req.method === 'HEAD' ? undefined : body);
+  else res.end(req.method === 'HEAD' ? undefined : body, isAlone ? release : undefined);
 }
 
 /** The site's own middleware may vary on something too. */

@@ -71,6 +71,8 @@ export interface Job {
   /** `rrggbb` or `rrggbbaa`. */
   background?: string;
   version?: string;
+  /** It is a reduced copy of a source that is slow to decode or fetch, to make later sizes from. */
+  master?: true;
   /** It is a tiny, blurred copy of what the steps give, to show while that loads. */
   placeholder?: true;
   /** It stands in for the source at the source's own URL, in whichever of these formats is best. */

@@ -4,8 +4,8 @@ import type { JobResolver } from './resolver.ts';
 import { type HashedJob, hashed } from './signature.ts';
 import type { Urls } from './urls.ts';
 
-const MAX_URLS = 20_000;
-const MAX_CHARACTERS = 4e6;
+const MAX_URLS = 50_000;
+const MAX_CHARACTERS = 8e6;
 
 /** What an authorised URL asks for. */
 export interface JobLink {

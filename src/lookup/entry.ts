@@ -40,6 +40,12 @@ export interface EntryRow extends Entry {
   createdAt: Date;
 }
 
+/** Undefined if the entry does not have them. */
+export function factsIn({ sourceSize, sourceWidth, sourceHeight, sourceFrames }: Entry): SourceFacts | undefined {
+  if (!sourceSize || !sourceWidth || !sourceHeight || !sourceFrames) return undefined;
+  return { sourceSize, sourceWidth, sourceHeight, sourceFrames };
+}
+
 /** Whether the source itself would serve a browser better. False if the entry is too old to know. */
 export function isWorseThanSource(entry: Entry): boolean {
   return (entry.size ?? 0) > (entry.sourceSize ?? Number.POSITIVE_INFINITY) || hasLostAnimation(entry);

@@ -1,15 +1,15 @@
-import type { Job } from '../job/job.ts';
+import type { SourceFacts } from '../job/source.ts';
 import type { FileName } from '../job/uid.ts';
 import type { Cache } from './cache.ts';
 import type { Entry } from './entry.ts';
 import type { Invalidations } from './invalidations.ts';
 import type { EntryTable } from './postgres/entry-table.ts';
-import type { Lease } from './postgres/lease.ts';
+import type { NewEntry, Recorded } from './postgres/record-statement.ts';
 import type { RetiredTable, RetireOptions } from './postgres/retired-table.ts';
 
 interface Needs {
   cache: Pick<Cache, 'read'>;
-  entries: Pick<EntryTable, 'read' | 'record' | 'recordForeign'>;
+  entries: Pick<EntryTable, 'read' | 'record' | 'addFacts' | 'recordForeign'>;
   retired: Pick<RetiredTable, 'retire'>;
   invalidations: Pick<Invalidations, 'replay'>;
 }
@@ -22,10 +22,23 @@ export class IndexWriter {
     this.#needs = needs;
   }
 
-  /** False if the lease has lost its claim, or another entry stands. */
-  async record(entry: Entry, job: Job, lease: Lease): Promise<boolean> {
-    const inserted = await this.#writeThrough([entry.signature], () => this.#needs.entries.record(entry, job, lease));
-    return inserted.length > 0;
+  /** A result is not inserted if its lease has lost the claim, or another entry stands. */
+  async record(records: NewEntry[]): Promise<Recorded> {
+    let recorded: Recorded = { inserted: [], lackingFacts: [] };
+    await this.#writeThrough(
+      records.map(({ entry }) => entry.signature),
+      async () => {
+        recorded = await this.#needs.entries.record(records);
+        return records.map(({ entry }) => entry).filter(({ signature }) => recorded.inserted.includes(signature));
+      },
+    );
+    return recorded;
+  }
+
+  /** For entries from before 005-source-facts that were made from this content. */
+  async addFacts(source: string, content: string, facts: SourceFacts): Promise<void> {
+    const signatures = await this.#needs.entries.addFacts(source, content, facts);
+    if (signatures.length > 0) await this.reload(signatures);
   }
 
   /** Records a file that another program made. The first writer wins, and the others get its entry. */

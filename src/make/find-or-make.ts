@@ -1,13 +1,17 @@
-import { hasCode } from '../errors.ts';
+import { hasCode, isLasting } from '../errors.ts';
 import type { HashedJob } from '../job/signature.ts';
+import { withoutQuery } from '../job/source.ts';
 import type { HotFiles } from '../results/hot-files.ts';
 import type { Result } from '../results/result.ts';
+import type { Faults } from '../support/faults.ts';
+import { ignore } from '../support/time.ts';
 import type { Failures } from './failures.ts';
 import type { Flight, Flights } from './flights.ts';
 import type { Locator } from './locator.ts';
 import type { OtherNodes } from './other-nodes.ts';
 import type { Recorder } from './recorder.ts';
-import type { SourceBatch, SourceBatches } from './source-batch.ts';
+import type { SourceBatch } from './source-batch.ts';
+import type { SourceBatches } from './source-batches.ts';
 
 interface Needs {
   locator: Pick<Locator, 'locate'>;
@@ -17,6 +21,7 @@ interface Needs {
   batches: SourceBatches;
   otherNodes: OtherNodes;
   recorder: Recorder;
+  faults: Faults;
 }
 
 /** Whoever wants a result. Its `signal` says that it has gone, and is read only on a miss, since it costs to make. */
@@ -60,8 +65,9 @@ export class FindOrMake {
 
   async #makeOnce(wanted: HashedJob, batch: SourceBatch, flight: Flight): Promise<Result | 'held-elsewhere'> {
     const { recorder } = this.#needs;
-    const render = (): Promise<Result> => batch.render(wanted, flight);
     const claim = await batch.claim(wanted);
+    const makeMaster = claim.state === 'ours' ? (master: HashedJob): void => this.#makeMaster(master) : ignore;
+    const render = (): Promise<Result> => batch.render(wanted, flight, makeMaster);
     switch (claim.state) {
       case 'already-made':
         return claim.result;
@@ -72,6 +78,17 @@ export class FindOrMake {
       case 'ours':
         return recorder.renderAndRecord(wanted, render, claim);
     }
+  }
+
+  /** Nobody waits for it. If it exists already, the claim finds that out. */
+  #makeMaster(master: HashedJob): void {
+    const { flights, faults } = this.#needs;
+    flights
+      .join(master.signature, undefined, (flight) => this.#make({ ...master }, flight))
+      .catch((error: unknown) => {
+        if (!isLasting(error) && !hasCode(error, 'overloaded'))
+          faults.report('backlog', error, { source: withoutQuery(master.job.source) });
+      });
   }
 }
 

@@ -55,6 +55,11 @@ export class Flights<T> {
     }
   }
 
+  /** The outcome of a flight that is under way, without joining it. */
+  watch(key: string): Promise<T> | undefined {
+    return this.#joinable.get(key)?.result;
+  }
+
   /** Fails what is still queued, and waits for what is running. */
   async drain(): Promise<void> {
     for (const { controller } of this.#all)

@@ -3,9 +3,10 @@ import { hasCode, isLasting, ThumbwellError } from '../errors.ts';
 import type { Job, Reason } from '../job/job.ts';
 import type { Privacy } from '../job/privacy.ts';
 import type { HashedJob } from '../job/signature.ts';
-import { withoutQuery } from '../job/source.ts';
+import { type SourceFacts, withoutQuery } from '../job/source.ts';
 import { uidFor } from '../job/uid.ts';
 import { isTooSlow, tooSlow } from '../render/deadline.ts';
+import { deservesMaster } from '../render/master.ts';
 import { Picture, type Rendered } from '../render/picture.ts';
 import { dataUrlOf, renderPlaceholder } from '../render/placeholder.ts';
 import type { Renderer } from '../render/renderer.ts';
@@ -15,17 +16,17 @@ import { contentIn } from '../sources/version.ts';
 import { secondsSince } from '../support/metrics.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { withDeadline } from '../support/time.ts';
-import type { Backfill } from './backfill.ts';
 import type { Failures } from './failures.ts';
 
 const EMPTY = { bytes: Buffer.alloc(0), format: 'webp', width: null, height: null } as const;
+/** An origin that takes longer than this to send a source is far. */
+const FAR_MS = 250;
 const NO_FACTS = { sourceWidth: null, sourceHeight: null, sourceFrames: null };
 
 interface Needs {
-  sources: Pick<Sources, 'read'>;
+  sources: Pick<Sources, 'read' | 'places'>;
   renderer: Pick<Renderer, 'open'>;
   failures: Failures;
-  backfill: Pick<Backfill, 'note'>;
   monitor: Pick<Monitor, 'faults' | 'metrics'>;
   privacy: Privacy;
   namespace: string;
@@ -39,6 +40,10 @@ export interface OpenSource {
   version: string;
   size: number;
   isUncacheable: boolean;
+  /** It was slow to fetch, or will be slow to decode. */
+  deservesMaster: boolean;
+  /** If `picture` is only a master, what is known of the source that it stands for. */
+  original?: SourceFacts;
   /** Called when no job needs it any more. */
   close(): void;
 }
@@ -52,12 +57,14 @@ export class JobRenderer {
   }
 
   async open(source: string): Promise<OpenSource> {
-    const { sources, renderer, failures, backfill } = this.#needs;
+    const { sources, renderer, failures } = this.#needs;
+    const start = performance.now();
     const { bytes, version, isUncacheable, release } = await failures.ofSource(source, sources.read(source));
+    const isFar = performance.now() - start > FAR_MS && 'web' in sources.places.require(source);
     const picture = await failures.ofSource(source, renderer.open(bytes)).catch((error: Error) => error);
-    if (picture instanceof Picture) backfill.note(source, version, picture.facts);
+    const isSlow = picture instanceof Picture && deservesMaster(picture.header, isFar);
     const close = (): unknown => (picture instanceof Error || picture.isIdle) && release();
-    return { picture, version, isUncacheable, size: bytes.length, close };
+    return { picture, version, isUncacheable, deservesMaster: isSlow, size: bytes.length, close };
   }
 
   /** `together` is every job that wants this source now, so that they can share a decode. */
@@ -69,19 +76,15 @@ export class JobRenderer {
   ): Promise<Result> {
     const { monitor, namespace, privacy } = this.#needs;
     const start = performance.now();
+    const draw = (wanted: Job): Promise<Rendered> => drawFrom(source, wanted, together, signal);
     const outcome = job.inPlace
       ? await this.#inPlace({ job, signature }, job.inPlace, source, signal)
-      : await this.#watch(
-          { job, signature },
-          job.placeholder
-            ? renderPlaceholder(pictureIn(source), job, signal)
-            : pictureIn(source).render(job, together, signal),
-        );
+      : await this.#watch({ job, signature }, job.placeholder ? renderPlaceholder(job, draw) : draw(job));
     const declined = typeof outcome === 'string' ? outcome : null;
     const { bytes, format, width, height } = typeof outcome === 'string' ? EMPTY : outcome;
     monitor.metrics.renderSeconds.observe({ format }, secondsSince(start));
 
-    const isInternal = Boolean(job.inPlace || job.placeholder) || privacy.covers(job.source);
+    const isInternal = Boolean(job.inPlace || job.placeholder || job.master) || privacy.covers(job.source);
     const entry = {
       signature,
       uid: uidFor(namespace, signature, bytes, format, isInternal),
@@ -92,6 +95,7 @@ export class JobRenderer {
       source: job.source,
       sourceVersion: source.version,
       ...(source.picture instanceof Picture ? source.picture.facts : { ...NO_FACTS, sourceSize: source.size }),
+      ...source.original,
       declined,
       dataUrl: job.placeholder ? dataUrlOf({ format, bytes }) : null,
       usedAt: new Date(),
@@ -126,6 +130,12 @@ export class JobRenderer {
       throw error;
     });
   }
+}
+
+function drawFrom(source: OpenSource, job: Job, together: Job[], signal: AbortSignal): Promise<Rendered> {
+  const { original } = source;
+  if (!original) return pictureIn(source).render(job, together, signal);
+  return pictureIn(source).renderAsMaster(job, { width: original.sourceWidth, height: original.sourceHeight }, signal);
 }
 
 function pictureIn({ picture }: OpenSource): Picture {

@@ -11,7 +11,7 @@ const LONGEST_POLL_MS = 250;
 interface Needs {
   leases: Pick<Leases, 'isClaimed'>;
   entries: Pick<EntryTable, 'read'>;
-  files: Pick<ResultFiles, 'resultOf'>;
+  files: Pick<ResultFiles, 'sharedResultOf'>;
   faults: Faults;
 }
 
@@ -37,6 +37,6 @@ export class OtherNodes {
   /** Asks Postgres, since the cache may not have it yet. */
   async recorded(signature: string): Promise<Result | undefined> {
     const [entry] = await this.#needs.entries.read([signature]);
-    return entry && this.#needs.files.resultOf(entry);
+    return entry && this.#needs.files.sharedResultOf(entry);
   }
 }

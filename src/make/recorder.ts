@@ -12,6 +12,7 @@ import type { Sweeper } from '../results/sweeper.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { withDeadline } from '../support/time.ts';
 import type { OtherNodes } from './other-nodes.ts';
+import type { RecordBatches } from './record-batches.ts';
 import type { OurClaim } from './source-batch.ts';
 
 const KEEP_UNRECORDED_MS = 4000; // within the five seconds in which a purge must hold
@@ -19,7 +20,8 @@ const UNRECORDED_SHARE_OF_MEMORY = 0.25;
 
 interface Needs {
   files: Pick<ResultFiles, 'write'>;
-  writer: Pick<IndexWriter, 'record' | 'retire'>;
+  records: Pick<RecordBatches, 'record'>;
+  writer: Pick<IndexWriter, 'retire'>;
   sweeper: Pick<Sweeper, 'discard'>;
   otherNodes: Pick<OtherNodes, 'recorded'>;
   monitor: Pick<Monitor, 'faults' | 'metrics' | 'log'>;
@@ -66,11 +68,11 @@ export class Recorder {
 
   /** File, then row, then Memcached. */
   async #record(rendered: Result, job: Job, { lease, broken }: OurClaim): Promise<Result | undefined> {
-    const { files, writer, sweeper, otherNodes } = this.#needs;
+    const { files, records, sweeper, otherNodes } = this.#needs;
     const { entry, bytes } = rendered;
     await files.write(entry.uid, bytes);
     if (broken) await this.#retireBroken(broken, job);
-    if (await writer.record(entry, job, lease)) return { ...rendered, from: 'stored' };
+    if (await records.record({ entry, job, lease })) return { ...rendered, from: 'stored' };
 
     // We lost the claim: to a purge, or to a node that thought us dead and whose entry we adopt.
     await sweeper.discard([entry]);

@@ -1,28 +1,33 @@
+import type { Job } from '../job/job.ts';
 import type { HashedJob } from '../job/signature.ts';
+import { hashed } from '../job/signature.ts';
 import { withoutQuery } from '../job/source.ts';
 import type { Entry } from '../lookup/entry.ts';
-import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { Lease } from '../lookup/postgres/lease.ts';
 import type { Leases } from '../lookup/postgres/leases.ts';
+import { masterJob, startsByScaling } from '../render/master.ts';
 import type { Result } from '../results/result.ts';
 import type { ResultFiles } from '../results/result-files.ts';
 import type { Places } from '../sources/places.ts';
 import type { Faults } from '../support/faults.ts';
-import { Lanes } from '../support/lanes.ts';
 import type { Semaphore } from '../support/semaphore.ts';
 import { ignore } from '../support/time.ts';
-import type { Flight } from './flights.ts';
+import type { Flight, Flights } from './flights.ts';
 import type { JobRenderer, OpenSource } from './job-renderer.ts';
+import type { Masters } from './masters.ts';
 
 /** After the source is read. A job that comes later starts a new batch, and so gets newer bytes. */
 const JOINABLE_MS = 1000;
 
-interface Needs {
+export interface BatchNeeds {
   leases: Pick<Leases, 'open'>;
-  entries: Pick<EntryTable, 'read'>;
-  files: Pick<ResultFiles, 'resultOf'>;
+  /** Asks Postgres. The calls of one tick share a statement, so it may give more than was asked for. */
+  readEntries(signatures: string[]): Promise<Entry[]>;
+  files: Pick<ResultFiles, 'sharedResultOf'>;
   places: Pick<Places, 'nameOf'>;
   jobRenderer: JobRenderer;
+  masters: Masters;
+  flights: Pick<Flights<Result>, 'watch'>;
   faults: Faults;
   /** `limits.renders` */
   renders: number;
@@ -43,56 +48,30 @@ interface Claims {
   entries: Entry[];
 }
 
-/** The queue of renders. It is ordered by source, and only a batch whose turn has come holds any bytes. */
-export class SourceBatches {
-  readonly #needs: Needs;
-  readonly #latest = new Map<string, SourceBatch>();
-  /** Each origin queues apart, so that one that hangs holds up no other, nor the source location. */
-  readonly #queues: Lanes;
-
-  constructor(needs: Needs) {
-    this.#needs = needs;
-    // More slots than cores, so that reading and storing overlap with rendering.
-    this.#queues = new Lanes(needs.renders * 2 + 2);
-  }
-
-  /** Runs `work` when the turn of the job's source has come. `signal` ends the wait. */
-  async inTurn<T>(wanted: HashedJob, signal: AbortSignal, work: (batch: SourceBatch) => Promise<T>): Promise<T> {
-    const { source } = wanted.job;
-    const latest = this.#latest.get(source);
-    const batch = latest?.isJoinable
-      ? latest
-      : new SourceBatch(source, this.#queues.of(this.#needs.places.nameOf(source)), this.#needs);
-    this.#latest.set(source, batch);
-    try {
-      await batch.join(wanted, signal);
-      return await work(batch);
-    } finally {
-      const isOver = batch.leave(wanted);
-      if (isOver && this.#latest.get(source) === batch) this.#latest.delete(source);
-    }
-  }
-}
-
 /**
  * The jobs that want one source at about the same time. They share a place in the queue, a lease and one read.
  * The lease is taken before the read, so a purge that comes after the read always finds it.
  */
 export class SourceBatch {
   readonly #source: string;
-  readonly #needs: Needs;
+  readonly #needs: BatchNeeds;
   /** Each with its claim, once that has been asked for. */
   readonly #jobs = new Map<HashedJob, Promise<Claims> | undefined>();
   readonly #lease: Lease;
+  readonly #masterJob: HashedJob;
   readonly #over = new AbortController();
   readonly #turn: Promise<() => void>;
   #opened: Promise<OpenSource> | undefined;
+  /** As the first claim found it, or as this process is making it. */
+  #master: Promise<Entry | undefined> | undefined;
+  #openedMaster: Promise<OpenSource | undefined> | undefined;
   #joinableUntil = Number.POSITIVE_INFINITY;
 
-  constructor(source: string, queue: Semaphore, needs: Needs) {
+  constructor(source: string, queue: Semaphore, needs: BatchNeeds) {
     this.#source = source;
     this.#needs = needs;
     this.#lease = needs.leases.open(source);
+    this.#masterJob = hashed(masterJob(source));
     this.#turn = queue.acquire(this.#over.signal);
   }
 
@@ -116,7 +95,7 @@ export class SourceBatch {
     try {
       const { ours, entries } = await (this.#jobs.get(wanted) ?? this.#claimAllWaiting());
       const entry = entries.find(({ signature }) => signature === wanted.signature);
-      const result = entry && (await files.resultOf(entry));
+      const result = entry && (await files.sharedResultOf(entry));
       if (result) return { state: 'already-made', result };
       return ours.has(wanted.signature)
         ? { state: 'ours', lease: this.#lease, broken: entry }
@@ -128,11 +107,12 @@ export class SourceBatch {
     }
   }
 
-  async render(wanted: HashedJob, flight: Flight): Promise<Result> {
+  /** `makeMaster` is called if the source turns out to be slow, while a job can still join this batch and share its read. */
+  async render(wanted: HashedJob, flight: Flight, makeMaster: (master: HashedJob) => void): Promise<Result> {
     // A purge revokes the lease. A request that comes after it must not get this render of the old bytes.
     this.#lease.whenLost(flight.closeToNewcomers);
-    this.#opened ??= this.#open();
-    const source = await this.#opened;
+    const source = (await this.#fromMaster(wanted.job)) ?? (await this.#fromSource());
+    if (source.deservesMaster && startsByScaling(wanted.job)) makeMaster(this.#masterJob);
     const together = [...this.#jobs.keys()].map(({ job }) => job);
     return this.#needs.jobRenderer.render(wanted, source, together, flight.signal);
   }
@@ -151,21 +131,39 @@ export class SourceBatch {
   #claimAllWaiting(): Promise<Claims> {
     const waiting = [...this.#jobs.keys()].filter((job) => !this.#jobs.get(job));
     const signatures = waiting.map(({ signature }) => signature);
+    const { readEntries, flights } = this.#needs;
+    const { signature: master } = this.#masterJob;
+    const beingMade = flights.watch(master);
     const claims = this.#lease
       .claim(signatures)
-      .then(async (ours) => ({ ours, entries: await this.#needs.entries.read(signatures) }));
+      .then(async (ours) => ({ ours, entries: await readEntries([...signatures, master]) }));
+    this.#master ??= claims
+      .then(async ({ entries }) => entries.find(({ signature }) => signature === master) ?? (await beingMade)?.entry)
+      .catch(ignore); // the claim and the flight each pass on their own failure
     for (const job of waiting) this.#jobs.set(job, claims);
     return claims;
   }
 
-  async #open(): Promise<OpenSource> {
-    try {
-      const source = await this.#needs.jobRenderer.open(this.#source);
-      this.#joinableUntil = source.picture instanceof Error ? 0 : Date.now() + JOINABLE_MS;
-      return source;
-    } catch (error) {
-      this.#joinableUntil = 0;
-      throw error;
-    }
+  async #fromMaster(job: Job): Promise<OpenSource | undefined> {
+    const master = this.#opened || !startsByScaling(job) ? undefined : await this.#master;
+    if (!master || !this.#needs.masters.suits(job, master)) return undefined;
+    this.#openedMaster ??= this.#needs.masters.open(master);
+    const opened = await this.#openedMaster;
+    if (opened) this.#joinableUntil = Math.min(this.#joinableUntil, Date.now() + JOINABLE_MS);
+    return opened;
+  }
+
+  #fromSource(): Promise<OpenSource> {
+    this.#opened ??= this.#needs.jobRenderer.open(this.#source).then(
+      (source) => {
+        this.#joinableUntil = source.picture instanceof Error ? 0 : Date.now() + JOINABLE_MS;
+        return source;
+      },
+      (error: unknown) => {
+        this.#joinableUntil = 0;
+        throw error;
+      },
+    );
+    return this.#opened;
   }
 }

@@ -38,7 +38,7 @@ export class StoredUrls {
   }
 
   /** The bytes that the uid names, or else the result that has taken their place. */
-  async get(uid: string, signature: string, caller: Caller): Promise<Buffer | Result> {
+  async get(uid: string, signature: string, caller: Caller): Promise<Result | { bytes: Buffer }> {
     try {
       return (await this.#fromIndex(uid, signature)) ?? (await this.#fromJob(uid, signature, caller));
     } catch (error) {
@@ -46,25 +46,23 @@ export class StoredUrls {
       // But a file does not say whether it was made before its source became private.
       const mayTrustFile = hasCode(error, 'database_unavailable') && !this.#needs.privacy.isInUse;
       const bytes = mayTrustFile && (await this.#needs.files.readIfGood(uid));
-      if (bytes) return bytes;
+      if (bytes) return { bytes };
       throw error;
     }
   }
 
-  async #fromIndex(uid: string, signature: string): Promise<Buffer | undefined> {
+  async #fromIndex(uid: string, signature: string): Promise<Result | undefined> {
     const entry = await this.#needs.index.read(signature);
     if (entry && this.#needs.privacy.covers(entry.source)) throw noSuchFile();
-    return entry?.uid === uid ? (await this.#needs.hotFiles.read(entry))?.bytes : undefined;
+    return entry?.uid === uid ? this.#needs.hotFiles.read(entry) : undefined;
   }
 
   /** The result has been superseded or collected, or its file is bad. */
-  async #fromJob(uid: string, signature: string, caller: Caller): Promise<Buffer | Result> {
+  async #fromJob(uid: string, signature: string, caller: Caller): Promise<Result | { bytes: Buffer }> {
     const job = await this.#jobOf(uid);
     if (!job || this.#needs.privacy.covers(job.source)) throw noSuchFile();
     const kept = await this.#needs.files.readIfGood(uid);
-    if (kept) return kept;
-    const remade = await this.#needs.findOrMake.get({ job, signature }, caller);
-    return remade.entry.uid === uid ? remade.bytes : remade;
+    return kept ? { bytes: kept } : this.#needs.findOrMake.get({ job, signature }, caller);
   }
 
   /** The entries are asked twice, since a rebuild moves the row to the retired table and back. */

@@ -75,6 +75,16 @@ export class Picture {
     return this.#onCore(pixels, () => work().catch(blame), signal);
   }
 
+  /** For a picture that is the master of a source of this size. */
+  renderAsMaster(job: Job, sourceSize: Size, signal?: AbortSignal): Promise<Rendered> {
+    const work = async (): Promise<Rendered> => this.#draw(job, await this.#decoder.open(undefined, 1), sourceSize);
+    return this.#onCore(
+      area(this.header),
+      () => work().catch((error: unknown) => this.#blame(error, undefined, 1)),
+      signal,
+    );
+  }
+
   /** For `optimize()`. */
   async renderInPlace(formats: ModernFormat[], signal?: AbortSignal): Promise<Rendered | Reason> {
     const { header } = this;
@@ -96,7 +106,8 @@ export class Picture {
   async #draw(job: Job, start: Raster, sourceSize: Size): Promise<Rendered> {
     const { header, input } = this.#decoder;
     const background = `#${backgroundOf(job, outputFormat(job, header))}`;
-    const sourceSurvey = this.#mayBeGraphic && start instanceof Pixels ? survey(start) : undefined;
+    const sourceSurvey =
+      this.#mayBeGraphic && start instanceof Pixels && start.width === sourceSize.width ? survey(start) : undefined;
     const finish = { ...this.#newFinish(), ...(job.placeholder && { notice: undefined }) };
     const context = {
       ...this.#pool,
@@ -123,7 +134,10 @@ export class Picture {
       width: Math.max(...sizes.map(({ width }) => width)),
       height: Math.max(...sizes.map(({ height }) => height)),
     };
-    const size = this.#mayBeGraphic ? { width: this.header.width, height: this.header.height } : largest;
+    const size =
+      this.#mayBeGraphic && area(this.header) <= MAX_SHARED_PIXELS
+        ? { width: this.header.width, height: this.header.height }
+        : largest;
     if (sizes.length > 1 && area(size) <= MAX_SHARED_PIXELS) {
       const decode = async (): Promise<Pixels> => {
         const source = await this.#decoder.open(undefined, 1);

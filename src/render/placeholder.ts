@@ -1,6 +1,6 @@
 import type { Job, Step } from '../job/job.ts';
 import type { Encoded } from './encoding/encode.ts';
-import type { Picture, Rendered } from './picture.ts';
+import type { Rendered } from './picture.ts';
 
 const MAX_DATA_URL_LENGTH = 399;
 const SIDES = [16, 12, 8];
@@ -12,14 +12,14 @@ export function dataUrlOf({ format, bytes }: Encoded): string {
 }
 
 /** The largest that is short enough to go into a page. */
-export async function renderPlaceholder(picture: Picture, job: Job, signal?: AbortSignal): Promise<Rendered> {
+export async function renderPlaceholder(job: Job, render: (job: Job) => Promise<Rendered>): Promise<Rendered> {
   const at = (side: number): Promise<Rendered> => {
     const steps: Step[] = [
       ...job.steps,
       { op: 'resize', width: side, height: side, fit: 'inside' },
       { op: 'blur', sigma: 0.8 },
     ];
-    return picture.render({ ...job, steps, format: 'webp', quality: 50 }, [], signal);
+    return render({ ...job, steps, format: 'webp', quality: 50 });
   };
   for (const side of SIDES) {
     const rendered = await at(side);

@@ -1,64 +1,70 @@
 import { LRUCache } from 'lru-cache';
 import type { Entry } from '../lookup/entry.ts';
-import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
 import { ignore } from '../support/time.ts';
+import { Popularity } from './popularity.ts';
 import type { Result } from './result.ts';
 import type { ResultFiles } from './result-files.ts';
 
-const WINDOW_MS = 2000;
-const READS_TO_BE_HOT = 5;
-const MAX_FILES = 20_000;
+const MAX_FILES = 50_000;
+const READS_TO_BE_KEPT = 3;
+/** To displace a file, another must have been read this many times as often. Near-equals would swap for ever. */
+const MARGIN = 1.5;
+/** How long a copy is served without a lookup. It bounds the life of one that raced with a purge. */
+const CONFIRMED_MS = 2000;
 
 interface Needs {
-  index: Pick<TwoTierIndex, 'read'>;
   files: Pick<ResultFiles, 'resultOf'>;
   maxBytes: number;
+  /** How often a file that is served from memory is read again, so that its loss is noticed. */
+  recheckMs: number;
 }
 
 interface Copy {
-  result: Result;
-  renewAt: number;
+  entry: Entry;
+  bytes: Buffer;
+  confirmedAt: number;
+  checkedAt: number;
 }
 
-/**
- * Reads results, and keeps the bytes of those in heavy demand. A copy expires after two seconds unless it is read
- * afresh. So a lost file is still noticed, and a copy that raced with a purge does not last.
- */
+/** Reads results, and keeps the bytes of the most popular. A uid names its bytes, so a copy never goes stale. */
 export class HotFiles {
   readonly #needs: Needs;
-  readonly #reads = new LRUCache<string, { count: number }>({ max: MAX_FILES, ttl: WINDOW_MS });
+  readonly #popularity = new Popularity();
   readonly #copies: LRUCache<string, Copy>;
+  /** By uid. A crowd that wants one file shares one read. */
+  readonly #reading = new Map<string, { result: Promise<Result | undefined>; isShared: boolean }>();
 
   constructor(needs: Needs) {
     this.#needs = needs;
     this.#copies = new LRUCache({
       max: MAX_FILES,
       maxSize: Math.max(1, needs.maxBytes),
-      sizeCalculation: ({ result }) => result.bytes.length || 1,
-      ttl: WINDOW_MS,
+      sizeCalculation: ({ bytes }) => bytes.length || 1,
     });
   }
 
-  /** From memory, or else from the store. Undefined if the file is missing or damaged, or the store fails. */
+  /** For an entry that a lookup has just given. Undefined if its file is missing or damaged, or the store fails. */
   async read(entry: Entry): Promise<Result | undefined> {
-    const bytes = this.inMemory(entry.signature, entry.uid)?.bytes;
-    if (bytes) return { entry, bytes, from: entry.tier ?? 'postgres' };
-    const result = await this.#needs.files.resultOf(entry).catch(ignore);
-    if (result) this.#noteRead(result);
-    return result;
+    const [copy, now] = [this.#copies.get(entry.signature), performance.now()];
+    this.#popularity.note(entry.signature, now);
+    if (copy?.entry.uid !== entry.uid) return this.#fromStore(entry, now);
+    Object.assign(copy, { entry, confirmedAt: now });
+    if (now - copy.checkedAt > this.#needs.recheckMs) void this.#recheck(copy);
+    return { entry, bytes: copy.bytes, from: entry.tier ?? 'postgres' };
   }
 
-  inMemory(signature: string, uid: string): Result | undefined {
-    const copy = this.#copies.get(signature);
-    if (copy?.result.entry.uid !== uid) return undefined;
-    if (performance.now() > copy.renewAt) void this.#renew(signature, copy);
-    return copy.result;
+  /** With no lookup, if one has named this file within the last moment. */
+  inMemory(signature: string, uid: string): Pick<Copy, 'entry' | 'bytes'> | undefined {
+    const [copy, now] = [this.#copies.get(signature), performance.now()];
+    if (copy?.entry.uid !== uid || now - copy.confirmedAt > CONFIRMED_MS) return undefined;
+    this.#popularity.note(signature, now);
+    return copy;
   }
 
   forget(signatures: string[]): void {
     for (const signature of signatures) {
       this.#copies.delete(signature);
-      this.#reads.delete(signature);
+      this.#popularity.forget(signature);
     }
   }
 
@@ -66,29 +72,44 @@ export class HotFiles {
     this.#copies.clear();
   }
 
-  #noteRead(result: Result): void {
-    const { signature } = result.entry;
-    const reads = this.#reads.get(signature) ?? { count: 0 };
-    reads.count += 1;
-    if (reads.count === 1) this.#reads.set(signature, reads);
-    if (reads.count >= READS_TO_BE_HOT) this.#keep(result);
+  /** The memory of a result may be released only by a caller who has it alone. */
+  async #fromStore(entry: Entry, confirmedAt: number): Promise<Result | undefined> {
+    const underWay = this.#reading.get(entry.uid);
+    if (underWay) {
+      underWay.isShared = true;
+      const bytes = (await underWay.result)?.bytes;
+      return bytes && { entry, bytes, from: entry.tier ?? 'postgres' };
+    }
+    // The store reports its own failures.
+    const reading = { result: this.#needs.files.resultOf(entry).catch(ignore), isShared: false };
+    this.#reading.set(entry.uid, reading);
+    const result = await reading.result;
+    this.#reading.delete(entry.uid);
+    if (!result) return undefined;
+    const isKept = this.#isWorthKeeping(result);
+    if (isKept) this.#copies.set(entry.signature, { entry, bytes: result.bytes, confirmedAt, checkedAt: confirmedAt });
+    return isKept || reading.isShared ? { ...result, release: undefined } : result;
   }
 
-  /** In the background and before the copy expires, so that a crowd never reaches the store together. */
-  async #renew(signature: string, copy: Copy): Promise<void> {
-    const { index, files } = this.#needs;
-    copy.renewAt = Number.POSITIVE_INFINITY;
-    // Postgres and the store each report their own failures.
-    const fresh = await index
-      .read(signature)
-      .then((entry) => entry && files.resultOf(entry))
-      .catch(ignore);
-    if (this.#copies.peek(signature) !== copy) return;
-    if (fresh) this.#keep(fresh);
-    else this.forget([signature]);
+  #isWorthKeeping({ entry, bytes }: Result): boolean {
+    const reads = this.#popularity.of(entry.signature);
+    if (reads < READS_TO_BE_KEPT) return false;
+    let missing = this.#copies.calculatedSize + bytes.length - this.#needs.maxBytes;
+    for (const signature of this.#copies.rkeys()) {
+      if (missing <= 0) return true;
+      if (reads <= MARGIN * this.#popularity.of(signature) + 1) {
+        this.#copies.get(signature); // the next newcomer meets another
+        return false;
+      }
+      missing -= this.#copies.peek(signature)?.bytes.length ?? 0;
+    }
+    return missing <= 0;
   }
 
-  #keep(result: Result): void {
-    this.#copies.set(result.entry.signature, { result, renewAt: performance.now() + WINDOW_MS / 2 });
+  /** While the store fails, the copy is all the more useful. */
+  async #recheck(copy: Copy): Promise<void> {
+    copy.checkedAt = performance.now();
+    const isLost = await this.#needs.files.resultOf(copy.entry).then((result) => !result, ignore);
+    if (isLost) this.forget([copy.entry.signature]);
   }
 }

@@ -1,9 +1,11 @@
-import { digestOf, isInternal, parseUid } from '../job/uid.ts';
+import { digestIn, digestOf, isInternal, parseUid } from '../job/uid.ts';
 import type { Entry } from '../lookup/entry.ts';
+import { Folder } from '../storage/folder.ts';
 import { IMMUTABLE, type Storage } from '../storage/storage.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Metrics } from '../support/metrics.ts';
 import { ignore } from '../support/time.ts';
+import { ReadThread } from './read-thread.ts';
 import type { Result } from './result.ts';
 
 type Call = 'read' | 'write' | 'delete';
@@ -15,6 +17,7 @@ export class ResultFiles {
   readonly prefix: string;
   readonly #faults: Faults;
   readonly #metrics: Metrics;
+  readonly #thread: ReadThread;
   /** Each kind of call fails or works by itself: a full disk still reads. */
   readonly #failing = new Set<Call>();
 
@@ -23,6 +26,7 @@ export class ResultFiles {
     this.prefix = `${namespace}/`;
     this.#faults = faults;
     this.#metrics = metrics;
+    this.#thread = new ReadThread(faults);
   }
 
   /** False from a failed call until the next of its kind that works. */
@@ -45,6 +49,19 @@ export class ResultFiles {
 
   /** Undefined if the file is missing or damaged. */
   async resultOf(entry: Entry): Promise<Result | undefined> {
+    const { uid, size, tier: from = 'postgres' } = entry;
+    const { storage } = this;
+    const quick =
+      size && storage instanceof Folder && (await this.#thread.read(storage.pathOf(uid), size, digestIn(uid)));
+    if (quick) {
+      this.#noteSuccess('read');
+      return { entry, bytes: quick, from, release: () => this.#thread.giveBack(quick) };
+    }
+    return this.sharedResultOf(entry);
+  }
+
+  /** The same for a result that several callers will get, so that none of them may release it. */
+  async sharedResultOf(entry: Entry): Promise<Result | undefined> {
     const bytes = await this.read(entry.uid);
     return typeof bytes === 'string' ? undefined : { entry, bytes, from: entry.tier ?? 'postgres' };
   }
@@ -61,10 +78,19 @@ export class ResultFiles {
     return this.#watch('delete', this.storage.remove(uid));
   }
 
+  close(): void {
+    this.#thread.close();
+    this.storage.close();
+  }
+
+  #noteSuccess(call: Call): void {
+    if (this.#failing.delete(call)) this.#faults.clear('store', call);
+  }
+
   async #watch<T>(call: Call, work: Promise<T>): Promise<T> {
     try {
       const result = await work;
-      if (this.#failing.delete(call)) this.#faults.clear('store', call);
+      this.#noteSuccess(call);
       return result;
     } catch (error) {
       this.#metrics.tierFaults.inc({ tier: 'store' });

@@ -4,6 +4,8 @@ import type { Entry, Tier } from '../lookup/entry.ts';
 export interface Result {
   entry: Entry;
   bytes: Buffer;
+  /** Lets the memory be used for another file. Optional; but after it, nothing may read `bytes`. */
+  release?: () => void;
   /** The tier that knew it, or what became of it after it was rendered. */
   from: Tier | 'stored' | 'unrecorded';
 }

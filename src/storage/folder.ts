@@ -79,6 +79,11 @@ export class Folder implements Storage {
     return this.#walk('', prefix, after);
   }
 
+  /** Only for a key that is known to be plain. */
+  pathOf(key: string): string {
+    return this.#root + sep + key;
+  }
+
   close(): void {}
 
   /** Passes over hidden folders, those that we may not read (such as lost+found), and links to folders. */

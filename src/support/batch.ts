@@ -1,6 +1,7 @@
 /**
  * Gathers the items of many calls into one call of `run`, whose result they all get. `schedule` says when the batch
- * closes: `setImmediate` takes in a whole turn of the event loop, `process.nextTick` only what is ready to run now.
+ * closes: `setImmediate` takes in a whole turn of the event loop, `process.nextTick` only what is ready to run now,
+ * and a timer whatever comes until then.
  */
 export function batched<Item, Result>(
   schedule: (close: () => void) => unknown,

@@ -7,9 +7,9 @@ import type { Entry, EntryRow } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
+import type { Backfill } from '../make/backfill.ts';
 import type { Background } from '../make/background.ts';
 import type { Backlog } from '../make/backlog.ts';
-import type { JobRenderer } from '../make/job-renderer.ts';
 import type { Locator } from '../make/locator.ts';
 import type { Sources } from '../sources/sources.ts';
 import { ageOf, isSameContent } from '../sources/version.ts';
@@ -36,7 +36,7 @@ interface Needs {
   background: Background;
   /** Of in-place results. */
   backlog: Backlog;
-  jobRenderer: Pick<JobRenderer, 'open'>;
+  backfill: Backfill;
   deletions: Deletions;
   monitor: Pick<Monitor, 'faults' | 'log'>;
   shutdown: Shutdown;
@@ -120,14 +120,15 @@ export class Revalidator {
 
     const check = this.#lanes
       .of(this.#needs.sources.places.nameOf(source))
-      .run(() => this.#check(source, latest, used, sourceSize === null), this.#needs.shutdown.signal)
+      .run(() => this.#check(source, latest, used, sourceSize === null))
       .catch((error: unknown) => this.#keep(source, error))
       .finally(() => this.#checks.delete(source));
     this.#checks.set(source, check);
   }
 
   async #check(source: string, latest: string, used: string, lacksFacts: boolean): Promise<void> {
-    const { sources, deletions, jobRenderer, monitor } = this.#needs;
+    const { sources, deletions, backfill, monitor, shutdown } = this.#needs;
+    shutdown.signal.throwIfAborted();
     // A file that is being replaced can be gone for a moment.
     const current =
       (await sources.recheck(source, latest)) ??
@@ -142,8 +143,7 @@ export class Revalidator {
     }
     if (!isSameContent(current, used) || !isSameContent(current, latest)) await this.#supersede(source, current);
     this.#latestVersions.set(source, current);
-    // Opening it is enough: see backfill.ts.
-    if (lacksFacts && isSameContent(current, used)) (await jobRenderer.open(source)).close();
+    if (lacksFacts && isSameContent(current, used)) await backfill(source);
   }
 
   /**
@@ -165,7 +165,7 @@ export class Revalidator {
   }
 
   #remake({ job, signature, uid }: EntryRow): void {
-    if (!job || job.inPlace || this.#remaking >= MAX_PENDING) return;
+    if (!job || job.inPlace || job.master || this.#remaking >= MAX_PENDING) return;
     const { background, retired, monitor } = this.#needs;
     const unlessPurged = async (): Promise<void> => {
       if (!(await retired.jobOf(uid))) throw PURGED;

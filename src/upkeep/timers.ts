@@ -3,7 +3,6 @@ import type { Leases } from '../lookup/postgres/leases.ts';
 import type { PurgedTable } from '../lookup/postgres/purged-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { Usage } from '../lookup/usage.ts';
-import type { Backfill } from '../make/backfill.ts';
 import type { Sweeper } from '../results/sweeper.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Shutdown } from '../support/shutdown.ts';
@@ -16,7 +15,6 @@ const FIRST_REPLAY_MS = 2000;
 interface Needs {
   invalidations: Invalidations;
   usage: Pick<Usage, 'flush'>;
-  backfill: Pick<Backfill, 'flush'>;
   leases: Pick<Leases, 'dropExpired'>;
   retired: Pick<RetiredTable, 'duePages' | 'dropOldJobs'>;
   purged: Pick<PurgedTable, 'trim'>;
@@ -27,11 +25,10 @@ interface Needs {
 
 /** What every node does by itself, with or without a worker. All of it is safe to do on many nodes at once. */
 export async function startTimers(needs: Needs): Promise<void> {
-  const { invalidations, usage, backfill, faults, shutdown } = needs;
+  const { invalidations, usage, faults, shutdown } = needs;
   const trim = (): Promise<void> => faults.survive('upkeep', trimTables(needs), { place: 'trim' });
   shutdown.add(repeat(EVERY_MS.poll, async () => invalidations.poll()));
   shutdown.add(repeat(EVERY_MS.flush, () => faults.survive('usage', usage.flush())));
-  shutdown.add(repeat(EVERY_MS.flush, () => faults.survive('upkeep', backfill.flush(), { place: 'backfill' })));
   shutdown.add(repeat(EVERY_MS.sweep, () => faults.survive('upkeep', sweepDueFiles(needs), { place: 'sweep' })));
   shutdown.add(repeat(EVERY_MS.trim, trim));
 

@@ -52,7 +52,6 @@ test.each([
 ])('an old entry gets those facts from %s', async (_, options, readSource) => {
   const site = await startSite(options);
   await site.image('cat.jpg', { w: 20 });
-  await site.parts.backfill.flush();
   await site.sql('update ~.entries set source_size = null, source_width = null, source_height = null');
   await site.memcached.flush();
   expect((await site.image('cat.jpg', { w: 20 })).cache).toBe('hit; detail=postgres');

@@ -11,7 +11,7 @@ export const ABSENT = 'absent';
 
 const FORMAT = 2;
 const CHECKSUM_LENGTH = 8;
-const MAX_REMEMBERED = 10_000;
+const MAX_REMEMBERED = 50_000;
 const SHAPED_LIKE_AN_ENTRY = /^[0-9a-f]{8}.+(\n.*){5,}$/;
 
 /**

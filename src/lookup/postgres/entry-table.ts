@@ -1,13 +1,12 @@
 import { type CompiledQuery, sql } from 'kysely';
-import type { Job } from '../../job/job.ts';
 import type { Selector } from '../../job/selector.ts';
 import type { SourceFacts } from '../../job/source.ts';
 import { type FileName, parseUid } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
 import type { Entry, EntryRow } from '../entry.ts';
 import { anyOf, exactTime, matching, NOW, secondsAgo, secondsSince } from './expressions.ts';
-import type { Lease } from './lease.ts';
 import type { Postgres } from './postgres.ts';
+import { type NewEntry, type Recorded, recordStatement } from './record-statement.ts';
 
 interface Candidate extends FileName {
   size: number;
@@ -39,9 +38,11 @@ export class EntryTable {
   readonly #db: Postgres;
   /** Compiled once, since every cache miss runs it. */
   readonly #read: CompiledQuery<Entry>;
+  readonly #record: CompiledQuery<Recorded>;
 
   constructor(db: Postgres) {
     this.#db = db;
+    this.#record = recordStatement(db).compile(db.live);
     this.#read = db.live.selectFrom('entries').select(ENTRY).where('signature', '=', anyOf<string>([])).compile();
   }
 
@@ -66,53 +67,35 @@ export class EntryTable {
   }
 
   /**
-   * Inserts a result, but only while `lease` still has the claim on it. Gives the entry if it was inserted.
+   * Inserts results, each only while its lease still has the claim on it.
    *
    * The race is with a purge, which deletes claims first and entries second. This statement locks the claim's row.
    * So either the purge waits for it and then finds the entry, or the claim is gone and nothing is inserted.
    */
-  async record(entry: Entry, job: Job, lease: Lease): Promise<Entry[]> {
-    const { signature, uid, contentType, size, width, height, sourceVersion } = entry;
-    const { sourceSize, sourceWidth, sourceHeight, sourceFrames } = entry;
-    const { rows } = await sql`
-      with claim as (
-        delete from ${this.#db.table('claims')} where signature = ${signature} and lease = ${lease.token} returning 1
-      ), inserted as (
-        insert into ${this.#db.table('entries')}
-          (signature, uid, content_type, size, width, height, source, source_version, job,
-            source_size, source_width, source_height, source_frames, declined, data_url)
-        select ${signature}, ${uid}, ${contentType}, ${size}::int, ${width}::int, ${height}::int,
-          ${job.source}, ${sourceVersion}, ${JSON.stringify(job)}::jsonb,
-          ${sourceSize}::int, ${sourceWidth}::int, ${sourceHeight}::int, ${sourceFrames}::int, ${entry.declined}, ${entry.dataUrl}
-        from claim
-        on conflict (signature) do nothing
-        returning 1
-      ), revived as (
-        delete from ${this.#db.table('retired')} where uid = ${uid} and exists (select from inserted)
-      )
-      select from inserted`.execute(this.#db.live);
-    lease.settle(signature);
-    return rows.length > 0 ? [entry] : [];
+  async record(records: NewEntry[]): Promise<Recorded> {
+    const given = records.map(({ entry, job, lease }) => ({ ...entry, job, lease: lease.token }));
+    const { rows } = await this.#db.live.executeQuery({
+      ...this.#record,
+      parameters: [JSON.stringify(given)],
+    } as CompiledQuery<Recorded>);
+    for (const { entry, lease } of records) lease.settle(entry.signature);
+    return rows[0] as Recorded; // a select with no table gives one row
   }
 
-  /** Gives facts to the entries that lack them and were made from the same content. Gives their signatures. */
-  async addFacts(sources: ({ source: string; content: string } & SourceFacts)[]): Promise<string[]> {
-    type Given = (typeof sources)[number];
-    const given = sql<Given>`(select * from json_to_recordset(${JSON.stringify(sources)}::json) as given (source text,
-      content text, "sourceSize" int, "sourceWidth" int, "sourceHeight" int, "sourceFrames" int))`;
+  /** Gives facts to the entries that lack them and were made from this content. Gives their signatures. */
+  async addFacts(source: string, content: string, facts: SourceFacts): Promise<string[]> {
     const rows = await this.#db.live
       .updateTable('entries')
-      .from(given.as('given'))
-      .set(({ ref }) => ({
-        source_size: ref('given.sourceSize'),
-        source_width: ref('given.sourceWidth'),
-        source_height: ref('given.sourceHeight'),
-        source_frames: ref('given.sourceFrames'),
-      }))
-      .whereRef('entries.source', '=', 'given.source')
+      .set({
+        source_size: facts.sourceSize,
+        source_width: facts.sourceWidth,
+        source_height: facts.sourceHeight,
+        source_frames: facts.sourceFrames,
+      })
+      .where('source', '=', source)
       .where('job', 'is not', null)
       .where('source_size', 'is', null)
-      .where((eb) => eb.fn<boolean>('starts_with', ['source_version', 'given.content']))
+      .where('source_version', '^@', content)
       .returning('signature')
       .execute();
     return rows.map(({ signature }) => signature);

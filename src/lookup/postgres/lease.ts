@@ -1,20 +1,27 @@
 import { randomUUID } from 'node:crypto';
-import { type QueryResult, type RawBuilder, sql } from 'kysely';
+import { sql } from 'kysely';
 import { systemCode } from '../../errors.ts';
 import type { Faults } from '../../support/faults.ts';
 import { ignore, repeat } from '../../support/time.ts';
 import { secondsAhead } from './expressions.ts';
 import type { Postgres } from './postgres.ts';
+import { LEASE_SECONDS, type TakeLeases } from './take-leases.ts';
 
-const LEASE_SECONDS = 5;
 const RENEW_MS = 1000;
 const FOREIGN_KEY_VIOLATION = '23503';
+
+interface Needs {
+  db: Postgres;
+  faults: Faults;
+  take: TakeLeases;
+}
 
 /** One holder's claims. leases.ts says what they are for. */
 export class Lease {
   readonly token = randomUUID();
   readonly #db: Postgres;
   readonly #faults: Faults;
+  readonly #take: TakeLeases;
   readonly #source: string | null;
   readonly #onReleased: () => void;
   readonly #claimed = new Set<string>();
@@ -23,7 +30,8 @@ export class Lease {
   #stopRenewing: (() => Promise<void>) | undefined;
   #isLost = false;
 
-  constructor(db: Postgres, faults: Faults, source: string | null, onReleased: () => void) {
+  constructor({ db, faults, take }: Needs, source: string | null, onReleased: () => void) {
+    this.#take = take;
     this.#db = db;
     this.#faults = faults;
     this.#source = source;
@@ -48,6 +56,7 @@ export class Lease {
   /** Gives the signatures that are now ours: none if the lease is lost. */
   async claim(signatures: string[]): Promise<Set<string>> {
     for (const signature of signatures) this.#claimed.add(signature);
+    if (!this.#taken) return this.#takeWith(signatures);
     // Sorted, so that two claims that overlap cannot deadlock.
     const claim = sql<{ signature: string }>`
       insert into ${this.#db.table('claims')} (signature, lease)
@@ -55,7 +64,7 @@ export class Lease {
       on conflict (signature) do update set lease = excluded.lease where claims.lease = excluded.lease
       returning signature`;
     try {
-      const { rows } = await (this.#taken?.then(() => claim.execute(this.#db.live)) ?? this.#takeWith(claim));
+      const { rows } = await this.#taken.then(() => claim.execute(this.#db.live));
       return new Set(rows.map(({ signature }) => signature));
     } catch (error) {
       if (systemCode(error) !== FOREIGN_KEY_VIOLATION) throw error;
@@ -84,11 +93,10 @@ export class Lease {
   }
 
   /** The lease is taken by the same statement as its first claim. */
-  #takeWith<Row>(claim: RawBuilder<Row>): Promise<QueryResult<Row>> {
-    const granted = sql<Row>`
-      with lease as (
-        insert into ${this.#db.table('leases')} values (${this.token}, ${this.#source}, ${secondsAhead(LEASE_SECONDS)})
-      ) ${claim}`.execute(this.#db.live);
+  #takeWith(signatures: string[]): Promise<Set<string>> {
+    const granted = this.#take([{ token: this.token, source: this.#source, signatures }]).then(
+      (claims) => new Set(claims.filter(({ lease }) => lease === this.token).map(({ signature }) => signature)),
+    );
     this.#taken = granted;
     this.#stopRenewing = repeat(RENEW_MS, () => this.#faults.survive('leases', this.#renew()));
     return granted;

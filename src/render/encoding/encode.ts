@@ -4,6 +4,7 @@ import { undrawnFeature } from '../formats/svg.ts';
 import type { Change } from '../geometry.ts';
 import type { Header } from '../header.ts';
 import type { Input } from '../input.ts';
+import { MASTER_QUALITY } from '../master.ts';
 import type { Pixels, Raster } from '../raster.ts';
 import { realise } from '../transform.ts';
 import { encodeByContent } from './by-content.ts';
@@ -47,7 +48,8 @@ export async function encode(drawing: Drawing): Promise<Encoded> {
   const margin = header.isLossy && !job.quality ? WORTH_A_SECOND_LOSS : 1;
   if (bare && bare.length <= Math.min(input.size, bytes.length * margin)) return { format, bytes: bare };
 
-  const isPoorJpeg = (header.jpegQuality ?? 100) < DEFAULT_QUALITY.jpeg && !job.quality && scaleOf(drawing) <= 1;
+  const isPoorJpeg =
+    (header.jpegQuality ?? 100) < DEFAULT_QUALITY.jpeg && !job.quality && !job.master && scaleOf(drawing) <= 1;
   if (bytes.length <= input.size || format === 'png' || format === 'gif' || !(isSame || isPoorJpeg)) return encoded;
   const quality = Math.min(job.quality ?? 100, usualQuality(format, drawing));
   return { format, bytes: (await squeezed(new Encoder(raster, finish), format, quality, input.size)) ?? bytes };
@@ -65,8 +67,9 @@ async function encodeAfresh(drawing: Drawing): Promise<Encoded> {
   const { job, header, input, raster, finish } = drawing;
   const drawnFor = outputFormat(job, header);
   const mayBeOpaque = drawnFor === 'png' && isOurChoice(job, header);
+  const isSettled = job.quality !== undefined || job.master;
   // A photograph goes straight from the decoder to the encoder.
-  if (!mayBeOpaque && (header.isLossy || job.quality !== undefined))
+  if (!mayBeOpaque && (header.isLossy || isSettled))
     return { bytes: await atQuality(new Encoder(raster, finish), drawnFor, drawing), format: drawnFor };
 
   const pixels = await realise(raster, finish);
@@ -77,7 +80,7 @@ async function encodeAfresh(drawing: Drawing): Promise<Encoded> {
   const isResampled = drawing.change === 'resampled';
   const as = async (format: Format): Promise<Encoded> => ({
     format,
-    bytes: await (job.quality === undefined
+    bytes: await (!isSettled
       ? encodeByContent(encoder, format, { kind, colours: own.colours, isResampled, sourceSize: input.size })
       : atQuality(encoder, format, drawing)),
   });
@@ -89,7 +92,11 @@ async function encodeAfresh(drawing: Drawing): Promise<Encoded> {
 }
 
 function atQuality(encoder: Encoder, format: Format, drawing: Drawing): Promise<Buffer> {
-  const { quality } = drawing.job;
+  const { quality, master } = drawing.job;
+  if (master && format !== 'gif')
+    return format === 'png'
+      ? encoder.png({ compressionLevel: 1, adaptiveFiltering: true })
+      : encoder.lossy(format, MASTER_QUALITY);
   if (format === 'gif') return encoder.gif();
   if (format === 'png') return encoder.png(quality ? { palette: true, quality } : { adaptiveFiltering: true });
   return encoder.lossy(format, quality ?? usualQuality(format, drawing));

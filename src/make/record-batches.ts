@@ -1,0 +1,75 @@
+import { factsIn } from '../lookup/entry.ts';
+import type { IndexWriter } from '../lookup/index-writer.ts';
+import type { NewEntry } from '../lookup/postgres/record-statement.ts';
+import { contentIn } from '../sources/version.ts';
+import type { Faults } from '../support/faults.ts';
+import { ignore } from '../support/time.ts';
+
+/** How long a finished result waits for others that are being rendered, and how many are worth waiting for. */
+const LINGER_MS = 40;
+const ENOUGH = 3;
+
+interface Needs {
+  writer: Pick<IndexWriter, 'record' | 'addFacts'>;
+  /** All the jobs that are waiting or running. */
+  flights: { readonly size: number };
+  faults: Faults;
+}
+
+interface Batch {
+  records: NewEntry[];
+  inserted: Promise<string[]>;
+  close(): void;
+}
+
+/**
+ * Records the results of concurrent renders together, in one statement and two trips to Memcached. A render that is
+ * alone waits for nothing.
+ */
+export class RecordBatches {
+  readonly #needs: Needs;
+  #open: Batch | undefined;
+
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
+
+  /** False if the lease has lost its claim, or another entry stands. */
+  async record(record: NewEntry): Promise<boolean> {
+    const { signature } = record.entry;
+    // After a purge, two renders of one job can end together, and the answer must tell them apart.
+    if (this.#open?.records.some(({ entry }) => entry.signature === signature)) this.#open.close();
+    this.#open ??= this.#start();
+    const { records, inserted, close } = this.#open;
+    if (records.push(record) >= Math.min(ENOUGH, this.#needs.flights.size)) close();
+    return (await inserted).includes(signature);
+  }
+
+  #start(): Batch {
+    const records: NewEntry[] = [];
+    let close = ignore as () => void;
+    const closed = new Promise<void>((resolve) => {
+      close = () => {
+        clearTimeout(timer);
+        this.#open = undefined;
+        resolve();
+      };
+      const timer = setTimeout(close, LINGER_MS);
+    });
+    return { records, close, inserted: closed.then(() => this.#write(records)) };
+  }
+
+  async #write(records: NewEntry[]): Promise<string[]> {
+    const { writer, faults } = this.#needs;
+    const { inserted, lackingFacts } = await writer.record(records);
+    for (const source of lackingFacts) {
+      const entry = records.find((record) => record.entry.source === source)?.entry;
+      const facts = entry && factsIn(entry);
+      if (!facts || !entry.sourceVersion) continue;
+      await faults.survive('upkeep', writer.addFacts(source, contentIn(entry.sourceVersion), facts), {
+        place: 'backfill',
+      });
+    }
+    return inserted;
+  }
+}

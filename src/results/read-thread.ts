@@ -1,0 +1,83 @@
+import { Worker } from 'node:worker_threads';
+import type { Faults } from '../support/faults.ts';
+
+/** A process that reads fewer files than this never pays for the thread. */
+const READS_BEFORE_START = 200;
+/** On a disk that keeps a batch for longer, reads are better done side by side, in Node's own pool. */
+const SLOW_MS = 50;
+const GIVE_UP_MS = 1000;
+const MAX_RETURNED = 1000;
+
+interface Batch {
+  wanted: [path: string, size: number, digest: string][];
+  answers: ((memory?: ArrayBuffer) => void)[];
+  sentAt: number;
+  timer?: NodeJS.Timeout;
+}
+
+/**
+ * The quick way to read our own files from a folder. The reads of one tick go to a thread in one message, and come back
+ * checked. Through Node's pool, each would wake a thread five times, and be hashed on the event loop.
+ */
+export class ReadThread {
+  readonly #faults: Faults;
+  readonly #sent: Batch[] = [];
+  #open: Batch | undefined;
+  #returned: ArrayBuffer[] = [];
+  #worker: Worker | undefined;
+  #isUp = false;
+  #reads = 0;
+
+  constructor(faults: Faults) {
+    this.#faults = faults;
+  }
+
+  /** Undefined if the file is not as its digest says, or was not read in good time. The caller then reads it itself. */
+  read(path: string, size: number, digest: string): Promise<Buffer | undefined> | undefined {
+    this.#reads += 1;
+    if (this.#reads === READS_BEFORE_START) this.#start();
+    const [oldest] = this.#sent;
+    if (!this.#isUp || (oldest && performance.now() - oldest.sentAt > SLOW_MS)) return undefined;
+    if (!this.#open) process.nextTick(() => this.#send());
+    this.#open ??= { wanted: [], answers: [], sentAt: 0 };
+    const { wanted, answers } = this.#open;
+    wanted.push([path, size, digest]);
+    return new Promise((resolve) => answers.push((memory) => resolve(memory && Buffer.from(memory, 0, size))));
+  }
+
+  /** Takes back what `read` gave, for another file. From then on, the buffer is empty. */
+  giveBack({ buffer }: Buffer): void {
+    if (this.#returned.length < MAX_RETURNED) this.#returned.push(buffer as ArrayBuffer);
+  }
+
+  close(): void {
+    this.#reads = Number.POSITIVE_INFINITY;
+    void this.#worker?.removeAllListeners('online').terminate();
+    this.#isUp = false;
+  }
+
+  #start(): void {
+    // The parent's flags may not apply to a file.
+    this.#worker = new Worker(new URL('./read-worker.js', import.meta.url), { execArgv: [] })
+      .on('online', () => (this.#isUp = true))
+      .on('message', (files: (ArrayBuffer | undefined)[]) => settle(this.#sent.shift(), files))
+      .on('error', (error) => this.#faults.report('read_thread', error))
+      .on('exit', () => (this.#isUp = false));
+    this.#worker.unref();
+  }
+
+  #send(): void {
+    const [batch, returned] = [this.#open, this.#returned];
+    if (!batch) return;
+    [this.#open, this.#returned] = [undefined, []];
+    batch.sentAt = performance.now();
+    batch.timer = setTimeout(settle, GIVE_UP_MS, batch, []);
+    this.#sent.push(batch);
+    this.#worker?.postMessage({ wanted: batch.wanted, returned }, returned);
+  }
+}
+
+function settle(batch: Batch | undefined, files: (ArrayBuffer | undefined)[]): void {
+  clearTimeout(batch?.timer);
+  for (const [index, answer] of batch?.answers.entries() ?? []) answer(files[index]);
+}
