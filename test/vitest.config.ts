@@ -9,7 +9,7 @@ export default defineConfig({
     server: { deps: { external: [/\/dist\//] } },
     globalSetup: 'test/support/global-setup.ts',
     setupFiles: 'test/support/setup.ts',
-    maxWorkers: 3,
+    maxWorkers: 4,
     isolate: false,
     testTimeout: 90_000,
     hookTimeout: 90_000,

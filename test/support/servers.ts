@@ -15,6 +15,8 @@ import { perTest, tempFolder } from './cleanup.ts';
 import { startProxy } from './network.ts';
 import { findTool } from './tools.ts';
 
+const TEMPLATE = 'TEST_POSTGRES_TEMPLATE';
+
 async function waitUntil(condition, what) {
   if (!(await until(condition, 60_000))) throw new Error(`Gave up waiting for ${what}`);
 }
@@ -140,9 +142,16 @@ export async function startPostgres(cleanup = perTest, settings = []) {
   return postgres;
 }
 
+/** Makes the cluster that later ones, in this process and its children, are copied from. */
+export async function makePostgresTemplate(cleanup) {
+  const postgres = await startPostgres(cleanup);
+  await postgres.stop();
+  process.env[TEMPLATE] = realpathSync(dirname(postgres.data));
+}
+
 /** A streaming standby. It is made from a base backup, and the primary goes on serving meanwhile. */
 export async function startStandby(primary, cleanup = perTest) {
-  const [standby, wire] = [await createPostgres(cleanup), await startProxy(primary.port, cleanup)];
+  const [standby, wire] = [await createPostgres(cleanup, false), await startProxy(primary.port, cleanup)];
   wire.sent = undefined;
   const session = new pg.Client(primary.url).on('error', () => {});
   await session.connect();
@@ -206,10 +215,13 @@ export async function startDebianPostgres(cleanup = perTest) {
   };
 }
 
-async function createPostgres(cleanup) {
+async function createPostgres(cleanup, isNew = true) {
   const dataDir = await tempFolder(cleanup);
   await mkdir(join(dataDir, 'run'));
   const program = embeddedPostgres(dataDir, 'test-password', false);
+  // Copying a cluster takes a tenth of the time of making one.
+  const template = isNew && process.env[TEMPLATE];
+  if (template) await promisify(execFile)('cp', ['-a', template, join(dataDir, 'postgres')]);
   const port = await freePort();
   let server;
 

@@ -14,7 +14,7 @@ interface Candidate extends FileName {
   usedAt: string;
 }
 
-const ENTRY = [
+const COLUMNS = [
   'signature',
   'uid',
   'content_type as contentType',
@@ -29,30 +29,39 @@ const ENTRY = [
   'source_frames as sourceFrames',
   'declined',
   'data_url as dataUrl',
-  'used_at as usedAt',
 ] as const;
+const ENTRY = [...COLUMNS, 'used_at as usedAt'] as const;
 const ROW = [...ENTRY, 'job', 'imported', 'created_at as createdAt'] as const;
+
+type ReadRow = Omit<Entry, 'usedAt'> & { usedAt: number };
 
 /** The second tier, and the truth. Rows leave it only through RetiredTable. */
 export class EntryTable {
   readonly #db: Postgres;
   /** Compiled once, since every cache miss runs it. */
-  readonly #read: CompiledQuery<Entry>;
+  readonly #read: CompiledQuery<ReadRow>;
   readonly #record: CompiledQuery<Recorded>;
 
   constructor(db: Postgres) {
     this.#db = db;
     this.#record = recordStatement(db).compile(db.live);
-    this.#read = db.live.selectFrom('entries').select(ENTRY).where('signature', '=', anyOf<string>([])).compile();
+    this.#read = db.live
+      .selectFrom('entries')
+      // As a number, which is much quicker to parse.
+      .select([...COLUMNS, sql<number>`date_part('epoch', used_at)`.as('usedAt')])
+      // The subquery keeps the planner from estimating each signature by itself.
+      .where('signature', '=', sql<string>`any((select ${[]}::text[])::text[])`)
+      .compile();
   }
 
   async read(signatures: string[]): Promise<Entry[]> {
     const { rows } = await this.#db.live.executeQuery({
       ...this.#read,
       parameters: [signatures],
-    } as CompiledQuery<Entry>);
-    for (const row of rows) row.tier = 'postgres';
-    return rows;
+    } as CompiledQuery<ReadRow>);
+    return rows.map((row) =>
+      Object.assign(row as Omit<ReadRow, 'usedAt'>, { usedAt: new Date(row.usedAt * 1000), tier: 'postgres' as const }),
+    );
   }
 
   row(signature: string): Promise<EntryRow | undefined> {

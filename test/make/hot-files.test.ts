@@ -1,0 +1,102 @@
+import { rm, truncate, writeFile } from 'node:fs/promises';
+import { describe, expect, test, vi } from 'vitest';
+import { environmentOf, startServer } from '../support/command.ts';
+import { holdNext, send } from '../support/network.ts';
+import { grainy, jpeg } from '../support/pictures.ts';
+import { startNode, startSite, uidOf } from '../support/site.ts';
+
+const make = (site, count) => Promise.all(Array.from({ length: count }, (_, v) => site.image('cat.jpg', { w: 40, v })));
+const askFor = async (site, made, times = 1) => {
+  for (let count = 0; count < times; count++)
+    expect((await site.get(made.headers['content-location'])).bytes.equals(made.bytes)).toBe(true);
+};
+
+test('memory holds what is popular within memoryBytes, and a sweep of other files does not displace it', async () => {
+  const first = await startSite();
+  const [popular, next, ...others] = await make(first, 12);
+  const site = await startNode(first, { limits: { memoryBytes: popular.bytes.length * 1.5 } });
+  const reads = vi.spyOn(site.parts.files, 'resultOf');
+  await askFor(site, popular, 10);
+  expect(reads).toHaveBeenCalledTimes(3);
+
+  for (const other of others) await askFor(site, other, 4);
+  await askFor(site, popular, 5);
+  expect(reads).toHaveBeenCalledTimes(3 + 40);
+
+  // One that becomes more popular takes its place.
+  await askFor(site, next, 30);
+  reads.mockClear();
+  await askFor(site, next);
+  await askFor(site, popular);
+  expect(reads.mock.calls.map(([entry]) => entry.uid)).toEqual([uidOf(popular)]);
+});
+
+test('a copy that is kept just after its purge does not last', async () => {
+  const site = await startSite();
+  const [made] = await make(site, 1);
+  const read = holdNext(site.parts.files, 'resultOf', 'after');
+  const slow = askFor(site, made);
+  await read.reached;
+  const entry = await site.parts.index.read(site.thumbs.signature('cat.jpg', { w: 40, v: 0 }));
+  await site.thumbs.purge({ all: true });
+  const late = [1, 2, 3].map(() => site.parts.hotFiles.read(entry));
+  read.open();
+  await Promise.all([slow, ...late]);
+  expect(site.parts.hotFiles.inMemory(entry.signature, entry.uid)).toBeDefined();
+  await expect.poll(async () => (await site.get(made.headers['content-location'])).status).toBe(404);
+});
+
+describe('once the reading thread has started', () => {
+  test('a file that is damaged, cut short, longer or missing is still made again', async () => {
+    const site = await startSite({ limits: { memoryBytes: 0 } });
+    const [made] = await make(site, 1);
+    const careful = vi.spyOn(site.parts.store, 'read');
+    await askFor(site, made, 200);
+    await expect.poll(() => askFor(site, made, careful.mockClear() && 5).then(() => careful.mock.calls.length)).toBe(0);
+
+    const path = site.storePath(uidOf(made));
+    const harms = [
+      () => writeFile(path, Buffer.from(made.bytes).fill(7, 99, 100)),
+      () => truncate(path, 99),
+      () => writeFile(path, 'more', { flag: 'a' }),
+      () => rm(path),
+    ];
+    for (const harm of harms) {
+      await harm();
+      await askFor(site, made);
+    }
+    expect(site.renders()).toBe(1 + harms.length);
+  });
+
+  test('the command reuses memory, and every answer is still its own file', async () => {
+    const site = await startSite();
+    const made = [];
+    for (let seed = 1; seed <= 20; seed++) {
+      await site.addSource(
+        `${seed}.jpg`,
+        seed % 2 ? grainy(300, 200, seed).jpeg().toBuffer() : jpeg(`rgb(${seed * 12},0,0)`),
+      );
+      made.push(await site.image(`${seed}.jpg`, { w: 200 }));
+    }
+    const server = await startServer(environmentOf({ options: { ...site.options, limits: { memoryBytes: 20_000 } } }));
+    const wrong = [];
+    for (let round = 0; round < 40; round++) {
+      const wanted = [...made, ...made.slice(0, round % 7)];
+      const answers = await Promise.all(wanted.map(({ headers }) => send(server.url, headers['content-location'])));
+      wrong.push(...answers.filter(({ bytes }, index) => !bytes.equals(wanted[index].bytes)));
+    }
+    expect(wrong).toEqual([]);
+  });
+});
+
+test('renders that end together are recorded in one statement, and one that is alone waits for no other', async () => {
+  const site = await startSite();
+  const [records, { files }] = [vi.spyOn(site.parts.entries, 'record'), site.parts];
+  const write = files.write.bind(files);
+  const written = [];
+  files.write = (...args) =>
+    write(...args).then(() => new Promise((go) => written.push(go) >= 3 && written.map((each) => each())));
+  await make(site, 3);
+  expect(records.mock.calls.map(([batch]) => batch.length)).toEqual([3]);
+  expect((await site.image('cat.jpg', { w: 41 })).cache).toBe('fwd=miss; stored');
+});

@@ -1,0 +1,96 @@
+import { rm } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import sharp from 'sharp';
+import { expect, test, vi } from 'vitest';
+import { scoreOf } from '../bench/score.ts';
+import { holdNext, startOrigin } from '../support/network.ts';
+import { colourAt, grainy, jpeg, plain, sizeOf } from '../support/pictures.ts';
+import { render } from '../support/render.ts';
+import { startSite } from '../support/site.ts';
+import { magick } from '../support/tools.ts';
+
+const largePng = (colour) => plain(colour, 4000, 2000).png().toBuffer();
+const masters = async (site) => (await site.rows()).filter(({ job }) => job.master);
+
+async function siteWithMaster(name, source, options?) {
+  const site = await startSite(options);
+  await site.addSource(name, source);
+  await site.image(name, { w: 100 });
+  await expect.poll(() => masters(site)).toHaveLength(1);
+  await expect.poll(() => site.parts.flights.size).toBe(0);
+  return { ...site, reads: vi.spyOn(site.parts.sources, 'read') };
+}
+
+test.each([
+  ['a.heic', async () => magick(['png:-', 'heic:-'], await grainy(1400, 900).png().toBuffer()), 'image/jpeg'],
+  ['a.tif', () => grainy(1000, 700).resize(3500).ensureAlpha().tiff({ compression: 'none' }).toBuffer(), 'image/jpeg'],
+  ['a.png', () => grainy(1000, 700).resize(3500).png({ compressionLevel: 1 }).toBuffer(), 'image/png'],
+])('later sizes of %s come from its master, within half a decibel', async (name, draw, type) => {
+  const source = await draw();
+  const site = await siteWithMaster(name, source);
+  const job = { w: 701, h: 333, fit: 'cover' };
+  const [own, webp] = [await site.image(name, job), await site.image(name, { ...job, f: 'webp' })];
+  expect([own.headers['content-type'], await sizeOf(own.bytes), site.reads.mock.calls.length]).toEqual([
+    type,
+    '701x333',
+    0,
+  ]);
+  const [exact, direct] = [await render(source, { ...job, f: 'png' }), await render(source, { ...job, f: 'webp' })];
+  const [theirs, ours] = await Promise.all([direct, webp].map(({ bytes }) => scoreOf(bytes, sharp(exact.bytes))));
+  expect(theirs.psnr - ours.psnr).toBeLessThan(0.5);
+  expect((await site.rows()).at(-1)).toMatchObject({
+    source_size: source.length,
+    source_width: (await sharp(source).metadata()).width,
+  });
+});
+
+test('a size that is too large for the master, or a crop, is made from the source', async () => {
+  const site = await siteWithMaster('a.png', largePng('red'));
+  for (const job of [{ w: 1800 }, { crop: '0,0,50,50', w: 20 }]) await site.image('a.png', job);
+  expect([site.reads.mock.calls.length, (await masters(site)).length]).toEqual([2, 1]);
+});
+
+test('a master is an ordinary entry without a URL, and goes when it is stale, lost or purged', async () => {
+  const site = await siteWithMaster('a.png', largePng('red'));
+  const [{ uid, size }] = await masters(site);
+  expect([(await site.get(`/files/${uid}`)).status, (await site.parts.status.stats()).bytes > size]).toEqual([
+    404,
+    true,
+  ]);
+
+  await site.addSource('a.png', largePng('blue'));
+  expect(await colourAt((await site.image('a.png', { w: 101 })).bytes)).toBe('blue');
+  await expect.poll(async () => (await masters(site)).filter((row) => row.uid !== uid)).toHaveLength(1);
+
+  await rm(site.storePath((await masters(site))[0].uid));
+  expect(await colourAt((await site.image('a.png', { w: 102 })).bytes)).toBe('blue');
+  await expect.poll(() => site.parts.flights.size).toBe(0);
+  await rm(site.sourcePath('a.png'));
+  expect((await site.image('a.png', { w: 103 })).status).toBe(404);
+  await site.thumbs.purge({ source: 'a.png' });
+  expect(await site.rows()).toEqual([]);
+});
+
+test('a size that is made from a master during a purge is not recorded', async () => {
+  const site = await siteWithMaster('a.png', largePng('red'));
+  const write = holdNext(site.parts.files, 'write', 'before');
+  const answer = site.image('a.png', { w: 101 });
+  await write.reached;
+  await site.thumbs.purge({ source: 'a.png' });
+  write.open();
+  expect([(await answer).cache, await site.rows()]).toEqual(['fwd=miss', []]);
+});
+
+test('a far origin is asked once, and an ordinary JPEG gets no master', async () => {
+  const photo = await jpeg('red', 4000, 3000);
+  const origin = await startOrigin((_req, res) => sleep(400).then(() => res.end(photo)));
+  const site = await startSite({ origins: origin.url });
+  await site.addSource('near.jpg', photo);
+  for (const w of [100, 200, 300])
+    await Promise.all([site.image(`${origin.url}/far.jpg`, { w }), site.image('near.jpg', { w })]);
+  await expect.poll(() => site.parts.flights.size).toBe(0);
+  expect([origin.requests.length, (await masters(site)).map(({ source }) => source)]).toEqual([
+    1,
+    [`${origin.url}/far.jpg`],
+  ]);
+});
