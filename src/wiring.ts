@@ -81,8 +81,10 @@ import { Collector } from './upkeep/collect.ts';
 import { Deletions } from './upkeep/deletions.ts';
 import { Inspector } from './upkeep/inspect.ts';
 import { Purger } from './upkeep/purge.ts';
+import { QueryChecks } from './upkeep/query-checks.ts';
 import { Revalidator } from './upkeep/revalidator.ts';
 import { Status } from './upkeep/status.ts';
+import { Superseder } from './upkeep/superseder.ts';
 import type { Queue } from './upkeep/tasks/queue.ts';
 import { TaskTable } from './upkeep/tasks/task-table.ts';
 import { Worker } from './upkeep/tasks/worker.ts';
@@ -156,6 +158,7 @@ interface Upkeep {
   collector: Collector;
   inspector: Inspector;
   revalidator: Revalidator;
+  queryChecks: QueryChecks;
   status: Status;
   newVerifier(repair: boolean): Verifier;
   /** Until this is called nothing is written to Memcached, which suits a command that only looks. */
@@ -369,13 +372,11 @@ function wireUpkeep(
   const collector = new Collector({ entries, figures, retired, leases, usage, writer, files, sweeper, config });
   const inspector = new Inspector({ cache, entries, invalidations, files, foreignFiles, resolver, schemes, publicUrl });
   const deletions = new Deletions({ missing, sources, purger, monitor, periodSeconds: config.revalidate });
+  const superseder = new Superseder({ entries, retired, writer, background, monitor, shutdown, config });
   const revalidator = new Revalidator({
     locator,
     sources,
-    entries,
-    retired,
-    writer,
-    background,
+    superseder,
     backlog,
     backfill,
     deletions,
@@ -393,6 +394,7 @@ function wireUpkeep(
     collector,
     inspector,
     revalidator,
+    queryChecks: new QueryChecks({ sources, superseder, faults }),
     status,
     newVerifier: (repair: boolean): Verifier =>
       new Verifier(
@@ -421,7 +423,7 @@ function wireHttp(
   { cache, index, writer, tasks }: Lookup,
   { foreignFiles }: Results,
   { renderer, locator, findOrMake, optimizer, storedUrls, bestUrls, images }: Make,
-  { purger, inspector, revalidator, status }: Upkeep,
+  { purger, inspector, queryChecks, status }: Upkeep,
 ): Http {
   const { faults, metrics } = monitor;
   const { basePath, adminToken, limits } = config;
@@ -433,7 +435,7 @@ function wireHttp(
     urls,
     schemes,
     locator,
-    revalidator,
+    queryChecks,
     faults,
     limits,
     isOptimized: (path) => inPlaces.some((inPlace) => inPlace.covers(path)),
@@ -447,7 +449,7 @@ function wireHttp(
   const { privacy } = resolver;
   const pictures = firstOf(
     filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }),
-    jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, revalidator, privacy, problems, monitor }),
+    jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, queryChecks, privacy, problems, monitor }),
   );
   const notFound = notFoundRoute(basePath, problems);
   const routes = firstOf(

@@ -20,6 +20,7 @@ import { parseSeconds } from '../support/units.ts';
 import type { Queue } from '../upkeep/tasks/queue.ts';
 import { type Parts, type Role, wire } from '../wiring.ts';
 import { shareOfLimits, throughPrimary, Workers, workerSlot } from './cluster.ts';
+import { describeTiers, greeting } from './greeting.ts';
 import { loggerFor, stopSignal } from './session.ts';
 import { type Flags, loadConfig, loadConfigBesideServer, withSettings } from './settings.ts';
 import { print } from './terminal.ts';
@@ -211,24 +212,4 @@ function requireSource({ source, mounts, origins }: Config): void {
     'bad_setting',
     'Name the images: give a folder, s3://bucket/prefix or a URL prefix, or set THUMBWELL_SOURCE',
   );
-}
-
-function greeting(parts: Pick<Parts, 'config' | 'servers'>, port: number, tokenFile: string | undefined): string[] {
-  const { host, secret, unsigned, basePath } = parts.config;
-  const address = `http://${host.includes(':') ? `[${host}]` : host}:${port}`;
-  const audience = unsigned ? 'from anyone' : 'from this machine only';
-  return [
-    `Thumbwell is listening on ${address} (${describeTiers(parts)})`,
-    ...(secret.length === 0 ? [`No THUMBWELL_SECRET is set, so unsigned URLs are accepted, ${audience}.`] : []),
-    ...(tokenFile ? [`The admin token for ${basePath}/admin and ${basePath}/v1 is in ${tokenFile}`] : []),
-  ];
-}
-
-function describeTiers({ config, servers }: Pick<Parts, 'config' | 'servers'>): string {
-  const names = servers.memcachedServers.map(({ name }) => name).join(', ');
-  const cache =
-    names === ''
-      ? 'in-process cache tier'
-      : `${config.memcachedServers && config.memcachedServers.length > 0 ? 'Memcached' : 'private memcached'} at ${names}`;
-  return `${cache}; ${config.databaseUrl ? 'external' : 'embedded'} Postgres`;
 }

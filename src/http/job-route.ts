@@ -11,7 +11,7 @@ import type { Result } from '../results/result.ts';
 import { type Sources, sourceNotFound } from '../sources/sources.ts';
 import { secondsSince } from '../support/metrics.ts';
 import type { Monitor } from '../support/monitor.ts';
-import type { Revalidator } from '../upkeep/revalidator.ts';
+import type { QueryChecks } from '../upkeep/query-checks.ts';
 import { namedFormats, negotiate } from './accept.ts';
 import { type Answer, type Incoming, READ_METHODS, type Route, redirectToOriginal, withHeaders } from './exchange.ts';
 import { fileAnswer, relayedAnswer } from './file-answers.ts';
@@ -24,7 +24,7 @@ interface Needs {
   findOrMake: FindOrMake;
   foreignFiles: Pick<ForeignFiles, 'importedFor'>;
   sources: Pick<Sources, 'find' | 'places'>;
-  revalidator: Pick<Revalidator, 'checkOnce'>;
+  queryChecks: QueryChecks;
   privacy: Privacy;
   problems: Problems;
   monitor: Pick<Monitor, 'faults' | 'metrics'>;
@@ -37,7 +37,7 @@ export function jobRoute({
   findOrMake,
   foreignFiles,
   sources,
-  revalidator,
+  queryChecks,
   privacy,
   problems,
   monitor,
@@ -56,7 +56,7 @@ export function jobRoute({
 
   /** For a URL that `rewrite()` put in place of the site's own, at `original`. */
   async function inPage(request: Incoming, wanted: HashedJob, original: string, found: Result): Promise<Answer> {
-    const wasStale = await revalidator.checkOnce(found.entry, splitQuery(original)[1]);
+    const wasStale = await queryChecks.checkOnce(found.entry, splitQuery(original)[1]);
     const result = wasStale ? await findOrMake.get(wanted, request) : found;
     return isWorseThanSource(result.entry)
       ? redirectToOriginal(request, original)

@@ -1,28 +1,22 @@
 import type { Sharp } from 'sharp';
 import type { Config } from '../config.ts';
-import { hasCode, ThumbwellError } from '../errors.ts';
 import type { Job, ModernFormat, Reason } from '../job/job.ts';
 import type { SourceFacts } from '../job/source.ts';
 import { ignore } from '../support/time.ts';
-import { Deadline, tooSlow } from './deadline.ts';
+import { blame } from './blame.ts';
 import type { Decoder } from './decoder.ts';
-import { type Encoded, encode } from './encoding/encode.ts';
-import type { Finish } from './encoding/encoder.ts';
+import { draw, finishFor, mayBeGraphic, type Rendered, type Start } from './draw.ts';
+import type { Encoded } from './encoding/encode.ts';
 import { encodeInPlace } from './encoding/in-place.ts';
-import { backgroundOf, canAnimate, outputFormat } from './encoding/output-format.ts';
-import { survey } from './encoding/survey.ts';
-import { changeBy, operationsFor, type Size } from './geometry.ts';
-import { damaged, type Header } from './header.ts';
-import { noticeIn } from './notice.ts';
-import { cellOf } from './pixel-art.ts';
-import { Pixels, type Raster } from './raster.ts';
-import { checkResult, realise, transform } from './transform.ts';
+import { canAnimate, outputFormat } from './encoding/output-format.ts';
+import { operationsFor, type Size } from './geometry.ts';
+import type { Header } from './header.ts';
+import type { Pixels, Raster } from './raster.ts';
+import { checkResult, realise } from './transform.ts';
 
 // A shared decode is held until its last job ends, so it must be small: at most 32 MB.
 const MAX_SHARED_PIXELS = 8e6;
 const MAX_SURVEYED_PIXELS = 32e6;
-
-export interface Rendered extends Size, Encoded {}
 
 export interface RenderPool extends Pick<Config, 'limits' | 'processors' | 'keepCopyright'> {
   /** Runs `work` when a core is free, and that many pixels of the budget. `signal` ends the wait, not the work. */
@@ -62,27 +56,25 @@ export class Picture {
       header.animation && job.frame === undefined && !job.placeholder && canAnimate(outputFormat(job, header));
     const frames = isAnimated ? header.pages : 1;
 
-    const blame = (error: unknown): Promise<never> => this.#blame(error, job.frame, frames);
     const shared = await this.#sharedDecode(job, wanted, signal);
-    if (shared) return this.#onCore(area(shared), () => this.#draw(job, shared, header).catch(blame), signal);
+    if (shared)
+      return this.#onCore(area(shared), () => this.#draw(job, { raster: shared, sourceSize: header }), signal);
 
     const work = async (): Promise<Rendered> => {
       const source = await this.#decoder.open(job.frame, frames);
-      const isSurveyed = this.#mayBeGraphic && area(source) * frames <= MAX_SURVEYED_PIXELS;
-      return this.#draw(job, isSurveyed ? await realise(source, this.#newFinish()) : source, source);
+      const isSurveyed = mayBeGraphic(header) && area(source) * frames <= MAX_SURVEYED_PIXELS;
+      const raster = isSurveyed ? await realise(source, finishFor(header, this.#pool)) : source;
+      return this.#draw(job, { raster, sourceSize: source });
     };
     const pixels = header.format === 'svg' ? Math.min(area(header), MAX_SHARED_PIXELS) : area(header) * frames;
-    return this.#onCore(pixels, () => work().catch(blame), signal);
+    return this.#onCore(pixels, work, signal, { page: job.frame, frames });
   }
 
   /** For a picture that is the master of a source of this size. */
   renderAsMaster(job: Job, sourceSize: Size, signal?: AbortSignal): Promise<Rendered> {
-    const work = async (): Promise<Rendered> => this.#draw(job, await this.#decoder.open(undefined, 1), sourceSize);
-    return this.#onCore(
-      area(this.header),
-      () => work().catch((error: unknown) => this.#blame(error, undefined, 1)),
-      signal,
-    );
+    const work = async (): Promise<Rendered> =>
+      this.#draw(job, { raster: await this.#decoder.open(undefined, 1), sourceSize });
+    return this.#onCore(area(this.header), work, signal);
   }
 
   /** For `optimize()`. */
@@ -90,39 +82,13 @@ export class Picture {
     const { header } = this;
     const frames = header.animation ? header.pages : 1;
     checkResult(header, this.#pool.limits);
-    const work = (): Promise<Encoded | Reason> =>
-      encodeInPlace(this.#decoder, formats, this.#newFinish()).catch((error: unknown) =>
-        this.#blame(error, undefined, frames),
-      );
-    const encoded = await this.#onCore(area(header) * frames, work, signal);
+    const work = (): Promise<Encoded | Reason> => encodeInPlace(this.#decoder, formats, finishFor(header, this.#pool));
+    const encoded = await this.#onCore(area(header) * frames, work, signal, { frames });
     return typeof encoded === 'string' ? encoded : { ...encoded, width: header.width, height: header.height };
   }
 
-  /** Such a source is decoded whole and judged before it is scaled, since scaling makes anything look like a photograph. */
-  get #mayBeGraphic(): boolean {
-    return !this.header.isLossy && this.header.format !== 'svg';
-  }
-
-  async #draw(job: Job, start: Raster, sourceSize: Size): Promise<Rendered> {
-    const { header, input } = this.#decoder;
-    const background = `#${backgroundOf(job, outputFormat(job, header))}`;
-    const sourceSurvey =
-      this.#mayBeGraphic && start instanceof Pixels && start.width === sourceSize.width ? survey(start) : undefined;
-    const finish = { ...this.#newFinish(), ...(job.placeholder && { notice: undefined }) };
-    const context = {
-      ...this.#pool,
-      deadline: finish.deadline,
-      background,
-      isDrawing: header.format === 'svg',
-      cell: sourceSurvey && start instanceof Pixels && job.steps.length > 0 ? cellOf(start, sourceSurvey) : undefined,
-    };
-    const drawn = await transform(start, sourceSize, job.steps, context);
-    // Raw pixels are always in colour; on a grey source, sharp would turn the background grey.
-    const { open, width, height, frames } = job.background ? await realise(drawn, context) : drawn;
-    const isFlattened = background.length === '#rrggbb'.length;
-    const raster = { width, height, frames, open: () => (isFlattened ? open().flatten({ background }) : open()) };
-    const change = changeBy(job.steps, sourceSize, context.isDrawing);
-    return { ...(await encode({ job, raster, change, input, header, sourceSurvey, finish })), width, height };
+  #draw(job: Job, start: Start): Promise<Rendered> {
+    return draw(job, start, this.#decoder, this.#pool);
   }
 
   /** The source at the largest size that any job wants. Undefined if `job` is better off, or left, on its own. */
@@ -135,14 +101,14 @@ export class Picture {
       height: Math.max(...sizes.map(({ height }) => height)),
     };
     const size =
-      this.#mayBeGraphic && area(this.header) <= MAX_SHARED_PIXELS
+      mayBeGraphic(this.header) && area(this.header) <= MAX_SHARED_PIXELS
         ? { width: this.header.width, height: this.header.height }
         : largest;
     if (sizes.length > 1 && area(size) <= MAX_SHARED_PIXELS) {
       const decode = async (): Promise<Pixels> => {
         const source = await this.#decoder.open(undefined, 1);
         const open = (): Sharp => source.open().resize(size.width, size.height, { fit: 'fill' });
-        return realise({ ...size, frames: 1, open }, this.#newFinish());
+        return realise({ ...size, frames: 1, open }, finishFor(this.header, this.#pool));
       };
       // If this fails, or its requester leaves, each job tries by itself and meets its own error.
       this.#shared = { size, pixels: this.#onCore(area(this.header), decode, signal).catch(ignore) };
@@ -157,40 +123,22 @@ export class Picture {
     return scale?.op === 'scale' && fitsIn(scale, header) && area(scale) <= MAX_SHARED_PIXELS ? scale : undefined;
   }
 
-  /** Its deadline starts now. */
-  #newFinish(): Finish {
-    const [{ limits, keepCopyright }, { animation, metadata }] = [this.#pool, this.header];
-    return {
-      deadline: new Deadline(limits.renderMs),
-      animation,
-      notice: keepCopyright && metadata ? noticeIn(metadata) : undefined,
-    };
-  }
-
-  async #onCore<T>(pixels: number, work: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+  /** `decoded` says which frames the work reads, so that a failure can be traced to them. */
+  async #onCore<T>(
+    pixels: number,
+    work: () => Promise<T>,
+    signal?: AbortSignal,
+    decoded: { page?: number; frames: number } = { frames: 1 },
+  ): Promise<T> {
+    const reopen = (): Promise<Raster> => this.#decoder.open(decoded.page, decoded.frames);
+    const explained = (): Promise<T> =>
+      work().catch((error: unknown) => blame(error, this.header.format, reopen, this.#pool.limits.renderMs));
     this.#running += 1;
     try {
-      return await this.#pool.onCore(pixels, work, signal);
+      return await this.#pool.onCore(pixels, explained, signal);
     } finally {
       this.#running -= 1;
     }
-  }
-
-  /** sharp's errors do not say whose fault they are. The source is at fault if it does not decode by itself. */
-  async #blame(error: unknown, page: number | undefined, frames: number): Promise<never> {
-    if (hasCode(error, 'bad_setting')) throw new ThumbwellError('unsupported_format', error.message);
-    if (error instanceof ThumbwellError) throw error;
-    const message = error instanceof Error ? error.message : '';
-    if (Object(error).name === 'AbortError' || /^timeout:/m.test(message)) throw tooSlow();
-    if (/too large for the \w+ format/.test(message)) throw new ThumbwellError('over_limit', message);
-
-    const decodes = async (): Promise<unknown> => {
-      const source = (await this.#decoder.open(page, frames)).open().resize(8, 8, { fit: 'fill' });
-      return this.#newFinish().deadline.limit(source).raw().toBuffer();
-    };
-    const isDamaged = !/out of memory|allocation failed/i.test(message) && !(await decodes().catch(ignore));
-    if (isDamaged) throw damaged(this.header.format, error);
-    throw new ThumbwellError('internal', 'The render failed; the log has the reason', error);
   }
 }
 

@@ -1,6 +1,6 @@
 import type { Job, Step } from '../job/job.ts';
+import type { Rendered } from './draw.ts';
 import type { Encoded } from './encoding/encode.ts';
-import type { Rendered } from './picture.ts';
 
 const MAX_DATA_URL_LENGTH = 399;
 const SIDES = [16, 12, 8];

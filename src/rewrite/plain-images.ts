@@ -4,7 +4,7 @@ import type { Urls } from '../job/urls.ts';
 import { splitQuery } from '../job/urls.ts';
 import type { Entry } from '../lookup/entry.ts';
 import { isWorseThanSource } from '../lookup/entry.ts';
-import type { Revalidator } from '../upkeep/revalidator.ts';
+import type { QueryChecks } from '../upkeep/query-checks.ts';
 import type { Document } from './document.ts';
 import type { Edit, Entries } from './edit.ts';
 import type { RewriteSettings } from './options.ts';
@@ -19,13 +19,13 @@ interface Needs {
   variants: VariantChooser;
   settings: RewriteSettings;
   urls: Urls;
-  revalidator: Pick<Revalidator, 'checkOnce' | 'wasChecked'>;
+  queryChecks: QueryChecks;
   isOptimized(path: string): boolean;
 }
 
 /** Edits that turn a plain `<img>` under the prefix into thumbnails. */
 export function plainImageEdits(
-  { variants, settings, urls, revalidator, isOptimized }: Needs,
+  { variants, settings, urls, queryChecks, isOptimized }: Needs,
   document: Document,
   tag: Tag,
 ): Edit[] {
@@ -50,12 +50,12 @@ export function plainImageEdits(
   // Asked before the lookup: a check that ends during it may have retired what it finds.
   const [, query] = splitQuery(url.path);
   const unchecked = jobs
-    .filter(({ signature }) => !revalidator.wasChecked(signature, query))
+    .filter(({ signature }) => !queryChecks.wasChecked(signature, query))
     .map(({ signature }) => signature);
 
   const urlOf = ({ signature, jobUrl }: Candidate, entries: Entries): string => {
     const found = entries.get(signature);
-    if (found && unchecked.includes(signature)) void revalidator.checkOnce(found, query);
+    if (found && unchecked.includes(signature)) void queryChecks.checkOnce(found, query);
     const known = unchecked.includes(signature) ? undefined : found;
     if (known && isWorseThanSource(known)) return document.write(url.path, url);
     return document.writeOurs((known && urls.storedUrlOf(known)) ?? jobUrl, url, urls.basePath);

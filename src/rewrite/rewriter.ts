@@ -5,7 +5,7 @@ import type { UrlScheme } from '../job/url-schemes.ts';
 import type { Urls } from '../job/urls.ts';
 import type { Locator } from '../make/locator.ts';
 import type { Faults } from '../support/faults.ts';
-import type { Revalidator } from '../upkeep/revalidator.ts';
+import type { QueryChecks } from '../upkeep/query-checks.ts';
 import type { Document } from './document.ts';
 import type { Edit } from './edit.ts';
 import { parseRewriteOptions, type RewriteOptions } from './options.ts';
@@ -20,7 +20,7 @@ interface Needs {
   urls: Urls;
   schemes: UrlScheme;
   locator: Pick<Locator, 'locate'>;
-  revalidator: Pick<Revalidator, 'checkOnce' | 'wasChecked'>;
+  queryChecks: QueryChecks;
   faults: Faults;
   limits: Pick<Limits, 'htmlBytes' | 'pageImages' | 'pageMs' | 'resultSide'>;
   hasSource: boolean;
@@ -45,7 +45,7 @@ export function rewritersFrom({
   urls,
   schemes,
   locator,
-  revalidator,
+  queryChecks,
   faults,
   limits,
   hasSource,
@@ -61,7 +61,7 @@ export function rewritersFrom({
       upgrades: (document: Document, tag: Tag): Edit[] =>
         upgrades({ schemes, urls }, document, tag).sort((a, b) => a.start - b.start),
       conversions: (document: Document, tag: Tag): Edit[] =>
-        plainImageEdits({ variants, settings, urls, revalidator, isOptimized }, document, tag),
+        plainImageEdits({ variants, settings, urls, queryChecks, isOptimized }, document, tag),
     };
     return {
       variants,

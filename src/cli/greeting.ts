@@ -1,0 +1,25 @@
+import type { Parts } from '../wiring.ts';
+
+export function greeting(
+  parts: Pick<Parts, 'config' | 'servers'>,
+  port: number,
+  tokenFile: string | undefined,
+): string[] {
+  const { host, secret, unsigned, basePath } = parts.config;
+  const address = `http://${host.includes(':') ? `[${host}]` : host}:${port}`;
+  const audience = unsigned ? 'from anyone' : 'from this machine only';
+  return [
+    `Thumbwell is listening on ${address} (${describeTiers(parts)})`,
+    ...(secret.length === 0 ? [`No THUMBWELL_SECRET is set, so unsigned URLs are accepted, ${audience}.`] : []),
+    ...(tokenFile ? [`The admin token for ${basePath}/admin and ${basePath}/v1 is in ${tokenFile}`] : []),
+  ];
+}
+
+export function describeTiers({ config, servers }: Pick<Parts, 'config' | 'servers'>): string {
+  const names = servers.memcachedServers.map(({ name }) => name).join(', ');
+  const cache =
+    names === ''
+      ? 'in-process cache tier'
+      : `${config.memcachedServers && config.memcachedServers.length > 0 ? 'Memcached' : 'private memcached'} at ${names}`;
+  return `${cache}; ${config.databaseUrl ? 'external' : 'embedded'} Postgres`;
+}

@@ -1,0 +1,29 @@
+import { hasCode, ThumbwellError } from '../errors.ts';
+import { ignore } from '../support/time.ts';
+import { Deadline, tooSlow } from './deadline.ts';
+import { damaged } from './header.ts';
+import type { Raster } from './raster.ts';
+import type { SourceFormat } from './sniff.ts';
+
+/** sharp's errors do not say whose fault they are. The source is at fault if it does not decode by itself. */
+export async function blame(
+  error: unknown,
+  format: SourceFormat,
+  reopen: () => Promise<Raster>,
+  deadlineMs: number,
+): Promise<never> {
+  if (hasCode(error, 'bad_setting')) throw new ThumbwellError('unsupported_format', error.message);
+  if (error instanceof ThumbwellError) throw error;
+  const message = error instanceof Error ? error.message : '';
+  if (Object(error).name === 'AbortError' || /^timeout:/m.test(message)) throw tooSlow();
+  if (/too large for the \w+ format/.test(message)) throw new ThumbwellError('over_limit', message);
+
+  const decodes = async (): Promise<unknown> =>
+    new Deadline(deadlineMs)
+      .limit((await reopen()).open().resize(8, 8, { fit: 'fill' }))
+      .raw()
+      .toBuffer();
+  const isDamaged = !/out of memory|allocation failed/i.test(message) && !(await decodes().catch(ignore));
+  if (isDamaged) throw damaged(format, error);
+  throw new ThumbwellError('internal', 'The render failed; the log has the reason', error);
+}

@@ -1,0 +1,63 @@
+import type { Config } from '../config.ts';
+import type { Job } from '../job/job.ts';
+import { Deadline } from './deadline.ts';
+import type { Decoder } from './decoder.ts';
+import { type Encoded, encode } from './encoding/encode.ts';
+import type { Finish } from './encoding/encoder.ts';
+import { backgroundOf, outputFormat } from './encoding/output-format.ts';
+import { survey } from './encoding/survey.ts';
+import { changeBy, type Size } from './geometry.ts';
+import type { Header } from './header.ts';
+import { noticeIn } from './notice.ts';
+import { cellOf } from './pixel-art.ts';
+import { Pixels, type Raster } from './raster.ts';
+import { realise, transform } from './transform.ts';
+
+export interface Rendered extends Size, Encoded {}
+
+type Settings = Pick<Config, 'limits' | 'processors' | 'keepCopyright'>;
+
+/** The source's pixels, perhaps scaled down already, and the size that they had. */
+export interface Start {
+  raster: Raster;
+  sourceSize: Size;
+}
+
+/** Runs a job's steps, and encodes what they give. */
+export async function draw(
+  job: Job,
+  { raster: start, sourceSize }: Start,
+  { header, input }: Decoder,
+  settings: Settings,
+): Promise<Rendered> {
+  const whole = mayBeGraphic(header) && start instanceof Pixels && start.width === sourceSize.width ? start : undefined;
+  const sourceSurvey = whole && survey(whole);
+  const finish = finishFor(header, { ...settings, keepCopyright: settings.keepCopyright && !job.placeholder });
+  const background = `#${backgroundOf(job, outputFormat(job, header))}`;
+  const context = {
+    ...settings,
+    deadline: finish.deadline,
+    background,
+    isDrawing: header.format === 'svg',
+    cell: whole && sourceSurvey && job.steps.length > 0 ? cellOf(whole, sourceSurvey) : undefined,
+  };
+
+  const drawn = await transform(start, sourceSize, job.steps, context);
+  // Raw pixels are always in colour; on a grey source, sharp would turn the background grey.
+  const { open, width, height, frames } = job.background ? await realise(drawn, context) : drawn;
+  const isFlattened = background.length === '#rrggbb'.length;
+  const raster = { width, height, frames, open: () => (isFlattened ? open().flatten({ background }) : open()) };
+  const change = changeBy(job.steps, sourceSize, context.isDrawing);
+  return { ...(await encode({ job, raster, change, input, header, sourceSurvey, finish })), width, height };
+}
+
+/** Such a source is judged before it is scaled, since scaling makes anything look like a photograph. */
+export function mayBeGraphic({ isLossy, format }: Header): boolean {
+  return !isLossy && format !== 'svg';
+}
+
+/** Its deadline starts now. */
+export function finishFor({ animation, metadata }: Header, { limits, keepCopyright }: Settings): Finish {
+  const notice = keepCopyright && metadata ? noticeIn(metadata) : undefined;
+  return { deadline: new Deadline(limits.renderMs), animation, notice };
+}
