@@ -418,7 +418,7 @@ components:
                 properties:
                   source: { type: string }
                   bytes: { type: integer }
-                  reason: { enum: [not_smaller, animation, colour, detail, too_large, unreadable, uncacheable] }
+                  reason: { enum: [not_smaller, animation, colour, detail, orientation, too_large, unreadable, uncacheable] }
         memcached:
           type: array
           items:

@@ -6,7 +6,7 @@ import { noteAsLastSite } from './embedded/neighbours.ts';
 import { noteServerSettings } from './embedded/server-settings.ts';
 import { ThumbwellError } from './errors.ts';
 import { firstOf } from './http/exchange.ts';
-import { type AnyRouter, expressRouter, Mounting } from './http/express-adapter.ts';
+import { type AnyRouter, expressRouter, type MountPaths } from './http/express-adapter.ts';
 import { fetchHandler } from './http/fetch-adapter.ts';
 import type { OptimizeOptions } from './http/in-place.ts';
 import { optimizeMiddleware } from './http/optimize-middleware.ts';
@@ -100,10 +100,13 @@ export function present({
     return entries;
   }
 
-  const mounting = new Mounting();
-  const site = { warnOnce: monitor.warnOnce, routerPathFor: (req: IncomingMessage): string => mounting.pathFor(req) };
+  const mountPaths: MountPaths = new WeakMap();
+  const site = {
+    warnOnce: monitor.warnOnce,
+    routerPathFor: (req: IncomingMessage): string => mountPaths.get(req) ?? '',
+  };
   return {
-    router: expressRouter(routes, notFound, mounting),
+    router: expressRouter(routes, notFound, mountPaths),
     fetch: fetchHandler(firstOf(routes, notFound)),
     optimize: (options = {}) => optimizeMiddleware(inPlaceFor(options)),
     rewrite: (options) => rewriteMiddleware(rewriterFor, site, options),

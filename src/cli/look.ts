@@ -108,6 +108,7 @@ function describeInspection({ signature, memcached, postgres, store, agree, disa
   return [
     signature,
     ...(postgres?.job ? [`  ${JSON.stringify(postgres.job)}`] : []),
+    ...(postgres?.declined ? [`  The original is served, because ${REASONS[postgres.declined]}.`] : []),
     ...columns(table),
     agree ? '  They agree.' : `  They disagree: ${disagreements.map((kind) => DISAGREEMENTS[kind]).join('; ')}.`,
     '',

@@ -10,8 +10,8 @@ export interface Incoming {
   readonly method: string;
   /** The path with its query, as it was sent. */
   readonly url: string;
-  /** What the browser put before that: see outer-path.ts. */
-  readonly outerPath: string;
+  /** What the site's own routing has taken off the start of that. */
+  readonly mountPath: string;
   /** If `url` has been changed on the way to a route, the path that the browser asked for. */
   readonly askedFor?: string;
   /** Aborts if the client leaves before it has its answer. */

@@ -1,7 +1,6 @@
 import { Readable } from 'node:stream';
 import type { ReadableStream } from 'node:stream/web';
 import { ThumbwellError } from '../errors.ts';
-import { forwardedPrefix } from '../job/outer-path.ts';
 import type { Answer, Incoming, Route } from './exchange.ts';
 
 /** Serves a route to anything that speaks `Request` and `Response`. The route must answer every request. */
@@ -23,7 +22,7 @@ function incoming(request: Request): Incoming {
   return {
     method: request.method,
     url: pathname + search,
-    outerPath: forwardedPrefix(request.headers.get('x-forwarded-prefix') ?? undefined),
+    mountPath: '',
     get signal() {
       return request.signal;
     },

@@ -54,7 +54,7 @@ interface Needs {
   monitor: Pick<Monitor, 'faults' | 'metrics'>;
 }
 
-/** The original is to be sent. `make` is there if a result should be made, once the original has proved fit for it. */
+/** The original is to be sent. If there is no result yet, `make` queues its render. */
 export interface PassOn {
   make?(): void;
   cacheControl?: string;

@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { pipeline, Readable } from 'node:stream';
-import { forwardedPrefix } from '../job/outer-path.ts';
+import { isSameSitePath } from '../job/urls.ts';
 import { stricter } from '../support/cache-control.ts';
 import { ignore } from '../support/time.ts';
 import type { Answer, Incoming, Route } from './exchange.ts';
@@ -24,7 +24,7 @@ export function nodeHandler(route: Route, isAlone = false): NodeHandler {
 export class NodeRequest implements Incoming {
   readonly method: string;
   readonly url: string;
-  readonly outerPath: string;
+  readonly mountPath: string;
   readonly #req: IncomingMessage;
   readonly #res: ServerResponse;
   #gone: AbortController | undefined;
@@ -32,7 +32,7 @@ export class NodeRequest implements Incoming {
   constructor(req: IncomingMessage, res: ServerResponse) {
     this.method = req.method ?? 'GET';
     this.url = req.url ?? '/';
-    this.outerPath = forwardedPrefix(req.headers['x-forwarded-prefix']?.toString()) + mountPathOf(req);
+    this.mountPath = mountPathOf(req);
     this.#req = req;
     this.#res = res;
   }
@@ -60,7 +60,9 @@ export class NodeRequest implements Incoming {
 
 /** Express and its kin take the path that a handler is mounted at off `url`. */
 export function mountPathOf(req: IncomingMessage): string {
-  return Reflect.get(req, 'baseUrl') ?? '';
+  // Under a mount such as `/:language`, a client chooses it.
+  const path: string = Reflect.get(req, 'baseUrl') ?? '';
+  return path !== '' && isSameSitePath(path) ? path : '';
 }
 
 export function send(

@@ -17,7 +17,7 @@ import type { Problems } from './problem.ts';
 
 const SNIFFED_BYTES = 256;
 const SHOWN_BY_BROWSERS = ['jpeg', 'png', 'gif', 'webp', 'avif', 'bmp'];
-const NAMES_A_JOB = /[?&](s|sha|preset)=/;
+const NAMES_A_JOB = /[?&](s|sha|preset|w|width)=/;
 
 interface Needs {
   inPlace: InPlace;

@@ -85,6 +85,7 @@ export const REASONS = {
   animation: 'it would stop moving',
   colour: 'its colours would change',
   detail: 'it would lose its crispness',
+  orientation: 'browsers disagree on which way up it goes',
   too_large: 'it is over a limit',
   unreadable: 'it is damaged, or not a picture that browsers show',
   uncacheable: 'its origin forbids caching or changing it',

@@ -3,7 +3,7 @@
 /** Starts a `fallback` that the page wrote as a relative URL. It is redirected to as one, and so needs no outer path. */
 export const WAS_RELATIVE = '/.';
 
-/** Anything but a plain path is ignored, since a client can send this header too. */
+/** A client can send this header too. So only a plain path counts, and it changes only the URLs that we write back. */
 export function forwardedPrefix(header: string | undefined): string {
   return header && /^(\/[\w~-][\w.~-]*)+\/?$/.test(header) ? header.replace(/\/$/, '') : '';
 }

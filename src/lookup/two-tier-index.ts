@@ -40,6 +40,7 @@ export class TwoTierIndex {
       const rows = pick(await table.read(missing), missing);
       for (const [signature, entry] of rows) found.set(signature, entry);
       const absent = absence === 'likely' ? missing.filter((signature) => !rows.has(signature)) : [];
+      // It comes from the read, so that it fails for any key that has been purged since.
       void cached.refill([...rows.values()], absent);
     }
 

@@ -4,6 +4,7 @@ import { isLasting } from '../errors.ts';
 import type { HashedJob } from '../job/signature.ts';
 import { withoutQuery } from '../job/source.ts';
 import type { Entry } from '../lookup/entry.ts';
+import { isTooSlow } from '../render/deadline.ts';
 import type { Faults } from '../support/faults.ts';
 import { Semaphore } from '../support/semaphore.ts';
 import type { Shutdown } from '../support/shutdown.ts';
@@ -11,6 +12,7 @@ import type { Background } from './background.ts';
 
 const MAX_WAITING = 2000;
 const REST_MS = 60_000;
+const REST_AFTER_TIMEOUT_MS = 3_600_000;
 
 interface Needs {
   background: Pick<Background, 'get'>;
@@ -42,7 +44,7 @@ export class Backlog extends EventEmitter<{ made: [entry: Entry] }> {
         from === 'unrecorded' ? this.#resting.set(signature, true) : this.emit('made', entry),
       )
       .catch((error: unknown) => {
-        this.#resting.set(signature, true);
+        this.#resting.set(signature, true, { ttl: isTooSlow(error) ? REST_AFTER_TIMEOUT_MS : REST_MS });
         // A source that is missing or bad is the site's own matter, and no fault of this node.
         if (!shutdown.signal.aborted && !isLasting(error))
           faults.report('backlog', error, { source: withoutQuery(job.source) });

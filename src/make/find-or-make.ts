@@ -52,11 +52,12 @@ export class FindOrMake {
   #joinFlight(wanted: HashedJob, { signal }: Caller): Promise<Result> {
     const { failures, flights } = this.#needs;
     failures.throwIfKnown(wanted);
-    return flights.join(wanted.signature, signal, (flight) => this.#make({ ...wanted }, flight)); // a batch tells its jobs apart by identity
+    return flights.join(wanted.signature, signal, (flight) => this.#make(wanted, flight));
   }
 
   /** Another node's render is awaited outside the batch, so that the wait holds no place in our queue. */
-  async #make(wanted: HashedJob, flight: Flight): Promise<Result> {
+  async #make(job: HashedJob, flight: Flight): Promise<Result> {
+    const wanted = { ...job }; // a copy, since two flights for one job can meet in a batch, and are told apart by it
     const { batches, otherNodes } = this.#needs;
     const made = await batches.inTurn(wanted, flight.signal, (batch) => this.#makeOnce(wanted, batch, flight));
     if (made !== 'held-elsewhere') return made;
@@ -84,7 +85,7 @@ export class FindOrMake {
   #makeMaster(master: HashedJob): void {
     const { flights, faults } = this.#needs;
     flights
-      .join(master.signature, undefined, (flight) => this.#make({ ...master }, flight))
+      .join(master.signature, undefined, (flight) => this.#make(master, flight))
       .catch((error: unknown) => {
         if (!isLasting(error) && !hasCode(error, 'overloaded'))
           faults.report('backlog', error, { source: withoutQuery(master.job.source) });

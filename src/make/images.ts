@@ -54,8 +54,8 @@ export class Images {
     if (entries && !size && src.job.steps.some(isUnpredictable)) backlog.add(src);
 
     const urlOf = (candidate: Candidate): string => this.#urlOf(candidate, entries?.get(candidate.signature));
+    // If candidates have the same width, keep the first.
     const widths = new Map(candidates.toReversed().map((candidate) => [sizeOf(candidate)?.width, candidate]));
-    // Of those that the source's size makes equal, the map has kept the first.
     const srcset = [...widths].toReversed().flatMap(([width, candidate]) => {
       if (!width || !size) return [];
       return `${urlOf(candidate)} ${sizes === undefined ? `${Number((width / size.width).toFixed(2))}x` : `${width}w`}`;

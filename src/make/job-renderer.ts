@@ -117,7 +117,8 @@ export class JobRenderer {
     try {
       return await this.#watch(wanted, pictureIn(source).renderInPlace(formats, signal));
     } catch (error) {
-      if (!isLasting(error)) throw error;
+      // A render may be too slow only because the machine is busy.
+      if (!isLasting(error) || isTooSlow(error)) throw error;
       return hasCode(error, 'over_limit') ? 'too_large' : 'unreadable';
     }
   }

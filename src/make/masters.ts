@@ -11,6 +11,8 @@ import type { Faults } from '../support/faults.ts';
 import { ignore } from '../support/time.ts';
 import type { OpenSource } from './job-renderer.ts';
 
+const UNREACHABLE = 'unreachable';
+
 interface Needs {
   sources: Pick<Sources, 'places' | 'recheck'>;
   files: Pick<ResultFiles, 'readIfGood'>;
@@ -41,8 +43,8 @@ export class Masters {
   async open(master: Entry): Promise<OpenSource | undefined> {
     const { files, renderer, writer, usage, faults } = this.#needs;
     // If the source cannot be reached, reading it will say so.
-    const version = await this.#currentVersion(master).catch(() => null);
-    if (version === null) return undefined;
+    const version = await this.#currentVersion(master).catch(() => UNREACHABLE);
+    if (version === UNREACHABLE) return undefined;
     const bytes = version && isSameContent(version, master.sourceVersion ?? '') && (await files.readIfGood(master.uid));
     if (!bytes) {
       await faults.survive('upkeep', writer.retire([master], { keepJob: false, keepFileSeconds: 0 }), {

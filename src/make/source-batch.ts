@@ -16,7 +16,7 @@ import type { Flight, Flights } from './flights.ts';
 import type { JobRenderer, OpenSource } from './job-renderer.ts';
 import type { Masters } from './masters.ts';
 
-/** After the source is read. A job that comes later starts a new batch, and so gets newer bytes. */
+/** How long jobs may still join after the source is read. A job that comes later starts a new batch, and so gets newer bytes. */
 const JOINABLE_MS = 1000;
 
 export interface BatchNeeds {
@@ -62,9 +62,10 @@ export class SourceBatch {
   readonly #over = new AbortController();
   readonly #turn: Promise<() => void>;
   #opened: Promise<OpenSource> | undefined;
-  /** As the first claim found it, or as this process is making it. */
+  /** The master's entry, from Postgres or from a render that is under way here. */
   #master: Promise<Entry | undefined> | undefined;
   #openedMaster: Promise<OpenSource | undefined> | undefined;
+  /** There is no limit until the source has been read. */
   #joinableUntil = Number.POSITIVE_INFINITY;
 
   constructor(source: string, queue: Semaphore, needs: BatchNeeds) {
@@ -128,6 +129,7 @@ export class SourceBatch {
     return true;
   }
 
+  /** The same statement also looks for the source's master. */
   #claimAllWaiting(): Promise<Claims> {
     const waiting = [...this.#jobs.keys()].filter((job) => !this.#jobs.get(job));
     const signatures = waiting.map(({ signature }) => signature);

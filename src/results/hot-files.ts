@@ -98,7 +98,7 @@ export class HotFiles {
     for (const signature of this.#copies.rkeys()) {
       if (missing <= 0) return true;
       if (reads <= MARGIN * this.#popularity.of(signature) + 1) {
-        this.#copies.get(signature); // the next newcomer meets another
+        this.#copies.get(signature); // marks it as recently used, so that the next file is compared with another
         return false;
       }
       missing -= this.#copies.peek(signature)?.bytes.length ?? 0;

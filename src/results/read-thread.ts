@@ -45,7 +45,7 @@ export class ReadThread {
     return new Promise((resolve) => answers.push((memory) => resolve(memory && Buffer.from(memory, 0, size))));
   }
 
-  /** Takes back what `read` gave, for another file. From then on, the buffer is empty. */
+  /** Takes back what `read` gave, for another file. The next batch detaches the buffer, so it must not be used again. */
   giveBack({ buffer }: Buffer): void {
     if (this.#returned.length < MAX_RETURNED) this.#returned.push(buffer as ArrayBuffer);
   }

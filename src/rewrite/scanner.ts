@@ -66,7 +66,7 @@ export class Scanner {
   /** What has been read but not handed out, and where it starts. */
   #held = '';
   #heldStart = 0;
-  /** The end of that. Searching all of it would join its pieces again for each one that is read. */
+  /** The tail of `#held`. Searching all of it would join its pieces again for each one that is read. */
   #recent = '';
   #tags: Tag[] = [];
   #open: Tag | undefined;

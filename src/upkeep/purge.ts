@@ -33,7 +33,11 @@ export class Purger {
   /** Removes rows, keys and files, and gives the number of entries. */
   async purge(selector: Selector): Promise<number> {
     const tally = { purged: 0, undeleted: 0 };
-    for (const spelling of inEverySpelling(selector)) await this.#purge(spelling, tally);
+    for (const spelling of inEverySpelling(selector)) {
+      // A render that began during the purge may have read a master just before it went. A second pass catches that.
+      const { tookMaster } = await this.#purge(spelling, tally);
+      if (tookMaster) await this.#purge(spelling, tally);
+    }
     this.#needs.failures.clear();
     if (tally.undeleted === 0) return tally.purged;
     const message = `${tally.purged} entries were purged, but ${tally.undeleted} files could not be deleted yet; that is tried again every minute`;
@@ -52,13 +56,15 @@ export class Purger {
    * A result is first claimed, then an entry, and then retired. We go through them in that same order, so one that
    * moves on while we work is caught at the next step.
    */
-  async #purge(selector: Selector, tally: { purged: number; undeleted: number }): Promise<void> {
+  async #purge(selector: Selector, tally: { purged: number; undeleted: number }): Promise<{ tookMaster: boolean }> {
     const { leases, purged, entries, retired, writer, sweeper } = this.#needs;
+    let tookMaster = false;
     await leases.revoke(selector);
     await purged.note(selector);
     for await (const page of entries.pages(selector)) {
       const gone = await writer.retire(page, { keepJob: false, keepFileSeconds: 0 });
       const ours = gone.filter(({ uid }) => parseUid(uid));
+      tookMaster ||= page.some(({ job }) => job?.master);
       tally.purged += gone.length;
       tally.undeleted += await sweeper.sweep(ours, PATIENCE_MS);
     }
@@ -66,5 +72,6 @@ export class Purger {
       await retired.purge(page);
       tally.undeleted += await sweeper.sweep(page, PATIENCE_MS);
     }
+    return { tookMaster };
   }
 }

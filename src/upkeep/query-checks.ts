@@ -5,10 +5,12 @@ import type { Sources } from '../sources/sources.ts';
 import { isSameContent } from '../sources/version.ts';
 import type { Faults } from '../support/faults.ts';
 import { Lanes } from '../support/lanes.ts';
+import { withDeadline } from '../support/time.ts';
 import type { Superseder } from './superseder.ts';
 
 const MAX_REMEMBERED = 50_000;
 const MAX_PENDING = 1000;
+const WAIT_MS = 2000;
 const CHECKS_AT_ONCE = 4;
 
 interface Needs {
@@ -42,7 +44,9 @@ export class QueryChecks {
     const key = `${signature}?${query}`;
     if (!this.#pending.has(key) && this.#pending.size < MAX_PENDING)
       this.#pending.set(key, this.#check(key, source, sourceVersion));
-    return this.#pending.get(key) ?? false;
+    const check = this.#pending.get(key);
+    // The check goes on, and reports its own failure.
+    return check ? withDeadline(check, WAIT_MS, () => new Error('still checking')).catch(() => false) : false;
   }
 
   async #check(key: string, source: string, used: string): Promise<boolean> {

@@ -1,6 +1,6 @@
 import express from 'express';
 import { expect, test } from 'vitest';
-import { serve } from '../support/network.ts';
+import { send, serve } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
 import { startNginx } from '../support/servers.ts';
 import { startSite } from '../support/site.ts';
@@ -26,7 +26,10 @@ test.each([
   // A template's own job URL needs the outer path to be known.
   const own = name.includes('does not, with relative') ? '' : `<img src="${thumbs.jobUrl('cat.jpg', { w: 9 })}">`;
   const page = `<img src="${written}big.jpg" width=20><img src="${written}broken.jpg">${own}`;
-  const app = express().use(thumbs.rewrite({ prefix }), thumbs.router).use('/images', express.static(options.source));
+  const app = express()
+    .use(thumbs.rewrite({ prefix }))
+    .use(mount !== underSubApp && basePath !== '/_thumbwell' ? '/_thumbwell' : '/', thumbs.router)
+    .use('/images', express.static(options.source));
   const pageUrl = `${await mount(app.get('/posts/1', (_req, res) => res.send(page)))}/shop/posts/1`;
 
   for (const route of ['img', 'files']) {
@@ -44,4 +47,19 @@ test.each([
     ]);
     if (own && route === 'img') expect(big.headers.get('content-location')).toMatch(/^\/shop\/_thumbwell\/files\//);
   }
+});
+
+test('neither a header nor a shorter path steps round a guard on our path', async () => {
+  const { thumbs } = await startSite({ basePath: '/staff/thumbs' });
+  const url = await serve(
+    express()
+      .use('/staff', (_req, res) => res.sendStatus(401))
+      .use(thumbs.router),
+  );
+  const answers = [
+    send(url, '/staff/thumbs/readyz'),
+    send(url, '/thumbs/readyz'),
+    send(url, '/readyz', { headers: { 'x-forwarded-prefix': '/staff/thumbs' } }),
+  ];
+  expect((await Promise.all(answers)).map(({ status }) => status)).toEqual([401, 404, 404]);
 });

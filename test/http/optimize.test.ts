@@ -145,6 +145,7 @@ describe('what it makes of each picture', () => {
     ['colour', 'a.png', async () => withChunk(await diagram(), 'gAMA', [0, 1, 0x86, 0xa0])],
     ['unreadable', 'a.jpg', () => Buffer.from('not a picture')],
     ['unreadable', 'a.jpg', async () => (await photo()).subarray(0, 3000)],
+    ['orientation', 'a.webp', () => grainy().withMetadata({ orientation: 6 }).webp().toBuffer()],
     ['too_large', 'a.jpg', () => jpeg('red', 17_000, 8)],
   ])(
     '%s is remembered for %s, and the original is served',
@@ -220,6 +221,12 @@ test('it is inspected, purged and collected like all else, and a lost file is ma
     expect([await site.files(), typeOf(await site.see('photo.jpg'))]).toEqual([[], 'image/jpeg']);
     expect(typeOf(await site.settled('photo.jpg'))).toBe('image/avif');
   }
+});
+
+test('a render that runs out of time is not remembered as a reason', async () => {
+  const site = await startShop({}, undefined, { limits: { renderMs: 1 } });
+  expect([typeOf(await site.settled('photo.jpg')), await site.rows()]).toEqual(['image/jpeg', []]);
+  expect((await site.parts.status.readiness()).faults).toMatchObject([{ part: 'render' }]);
 });
 
 test('a fault of ours means next(), and is seen', async () => {

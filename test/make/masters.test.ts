@@ -2,6 +2,10 @@ import { rm } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import sharp from 'sharp';
 import { expect, test, vi } from 'vitest';
+import { parseConfig } from '../../dist/src/config.js';
+import { jpegQuality } from '../../dist/src/render/formats/jpeg.js';
+import { masterJob } from '../../dist/src/render/master.js';
+import { Renderer } from '../../dist/src/render/renderer.js';
 import { scoreOf } from '../bench/score.ts';
 import { holdNext, startOrigin } from '../support/network.ts';
 import { colourAt, grainy, jpeg, plain, sizeOf } from '../support/pictures.ts';
@@ -79,6 +83,23 @@ test('a size that is made from a master during a purge is not recorded', async (
   await site.thumbs.purge({ source: 'a.png' });
   write.open();
   expect([(await answer).cache, await site.rows()]).toEqual(['fwd=miss', []]);
+});
+
+test('nor is one that begins during the purge, and reads the master before that goes', async () => {
+  const site = await siteWithMaster('a.png', largePng('red'));
+  const retire = holdNext(site.parts.writer, 'retire', 'before');
+  const purge = site.thumbs.purge({ source: 'a.png' });
+  await retire.reached;
+  await site.image('a.png', { w: 101 });
+  retire.open();
+  await purge;
+  expect([site.reads.mock.calls.length, await site.rows()]).toEqual([0, []]);
+});
+
+test('a master keeps its quality even if it outgrows its source', async () => {
+  const source = await grainy(1400, 1000).withMetadata({ orientation: 6 }).jpeg({ quality: 75 }).toBuffer();
+  const picture = await new Renderer(parseConfig({})).open(source);
+  expect(jpegQuality((await picture.render(masterJob('a.jpg'))).bytes)).toBe(96);
 });
 
 test('a far origin is asked once, and an ordinary JPEG gets no master', async () => {

@@ -139,6 +139,23 @@ describe('a job that changes nothing', () => {
     }
   });
 
+  test('leaks no comment between scans, and no box after an AVIF', async () => {
+    const jpeg = await grainy().jpeg({ mozjpeg: true }).toBuffer();
+    const lastScan = jpeg.lastIndexOf(Buffer.from('ffda', 'hex'));
+    const sources = [
+      Buffer.concat([
+        jpeg.subarray(0, lastScan),
+        Buffer.from('\xff\xfe\0\x0aSomebody', 'latin1'),
+        jpeg.subarray(lastScan),
+      ]),
+      Buffer.concat([
+        await grainy(200, 200).avif({ quality: 25, effort: 2 }).toBuffer(),
+        Buffer.from('\0\0\0\x10freeSomebody'),
+      ]),
+    ];
+    for (const source of sources) expect((await render(source)).bytes.includes('Somebody')).toBe(false);
+  });
+
   test('still turns a JPEG upright, and within its size', async () => {
     const source = await quadrants(800, 400).withMetadata({ orientation: 6 }).jpeg({ mozjpeg: true }).toBuffer();
     const noisy = await grainy().withMetadata({ orientation: 6 }).jpeg({ mozjpeg: true, quality: 50 }).toBuffer();

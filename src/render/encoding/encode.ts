@@ -37,7 +37,7 @@ export interface Drawing {
   finish: Finish;
 }
 
-/** Picks the encoding that suits the picture, and keeps it from outgrowing its source where that has no reason. */
+/** Picks the encoding that suits the picture, and avoids a result that is needlessly larger than its source. */
 export async function encode(drawing: Drawing): Promise<Encoded> {
   const { job, header, input, raster, finish } = drawing;
   const encoded = await encodeAfresh(drawing);
@@ -48,9 +48,9 @@ export async function encode(drawing: Drawing): Promise<Encoded> {
   const margin = header.isLossy && !job.quality ? WORTH_A_SECOND_LOSS : 1;
   if (bare && bare.length <= Math.min(input.size, bytes.length * margin)) return { format, bytes: bare };
 
-  const isPoorJpeg =
-    (header.jpegQuality ?? 100) < DEFAULT_QUALITY.jpeg && !job.quality && !job.master && scaleOf(drawing) <= 1;
-  if (bytes.length <= input.size || format === 'png' || format === 'gif' || !(isSame || isPoorJpeg)) return encoded;
+  const isPoorJpeg = (header.jpegQuality ?? 100) < DEFAULT_QUALITY.jpeg && !job.quality && scaleOf(drawing) <= 1;
+  if (bytes.length <= input.size || job.master || format === 'png' || format === 'gif' || !(isSame || isPoorJpeg))
+    return encoded;
   const quality = Math.min(job.quality ?? 100, usualQuality(format, drawing));
   return { format, bytes: (await squeezed(new Encoder(raster, finish), format, quality, input.size)) ?? bytes };
 }

@@ -52,9 +52,8 @@ export async function encodeInPlace(
 function obstacleIn({ header, input }: Decoder): Reason | undefined {
   const { format, colour, metadata, animation } = header;
   if (format === 'avif') return 'not_smaller';
-  // Browsers disagree on whether to turn these upright.
-  const isTurnedOddly = format !== 'jpeg' && (metadata?.orientation ?? 1) !== 1;
-  if (!SHOWN_BY_BROWSERS.includes(format) || isTurnedOddly) return 'unreadable';
+  if (!SHOWN_BY_BROWSERS.includes(format)) return 'unreadable';
+  if (format !== 'jpeg' && (metadata?.orientation ?? 1) !== 1) return 'orientation';
   const hasGainMap = Boolean(metadata?.gainMap) || (format === 'jpeg' && input.bytes.includes('hdrgainmap'));
   const hasOddCurve = format === 'png' && (hasOddGamma(input.bytes) || Boolean(animation && header.icc));
   return colour || metadata?.space === 'cmyk' || hasGainMap || hasOddCurve ? 'colour' : undefined;

@@ -1,4 +1,5 @@
 import { bareGif } from '../formats/gif.ts';
+import { holdsOnlyAStill } from '../formats/heif.ts';
 import { bareJpeg } from '../formats/jpeg.ts';
 import { barePng } from '../formats/png.ts';
 import { bareWebp } from '../formats/webp.ts';
@@ -20,9 +21,10 @@ const WITHOUT_METADATA: Partial<Record<SourceFormat, (bytes: Buffer) => Buffer |
  * The source's own bytes without their metadata, for a job that changes nothing. Undefined if they would not do for a
  * result, which must be upright and shown in the same colours by every program.
  */
-export function bareSource({ format, bytes, isSequence }: Input, { metadata, colour }: Header): Buffer | undefined {
+export function bareSource({ format, bytes }: Input, { metadata, colour }: Header): Buffer | undefined {
   if (!metadata || (metadata.orientation ?? 1) !== 1 || metadata.space === 'cmyk' || colour) return undefined;
-  if (format === 'avif') return metadata.exif || metadata.xmp || isSequence ? undefined : Buffer.from(bytes);
+  if (format === 'avif')
+    return metadata.exif || metadata.xmp || !holdsOnlyAStill(bytes) ? undefined : Buffer.from(bytes);
   return WITHOUT_METADATA[format]?.(bytes);
 }
 

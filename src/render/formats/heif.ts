@@ -15,6 +15,16 @@ export function heifColourCodes(bytes: Buffer): ColourCodes | undefined {
   return { primaries: head.readUInt16BE(at + 8), transfer: VIDEO_TRANSFERS.includes(transfer) ? SRGB : transfer };
 }
 
+/** False if it has any box that a still does not need, such as a video or a comment. */
+export function holdsOnlyAStill(bytes: Buffer): boolean {
+  let at = 0;
+  for (const needed of ['ftyp', 'meta', 'mdat']) {
+    if (at + 8 > bytes.length || bytes.toString('latin1', at + 4, at + 8) !== needed) return false;
+    at += bytes.readUInt32BE(at);
+  }
+  return at === bytes.length;
+}
+
 export function isAvifSequence(bytes: Buffer): boolean {
   return bytes.toString('latin1', 8, 12) === 'avis';
 }

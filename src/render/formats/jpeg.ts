@@ -56,9 +56,21 @@ export function bareJpeg(jpeg: Buffer): Buffer | undefined {
   const scan = segments.pop();
   const end = scan ? jpeg.indexOf(END, scan.end) : -1;
   if (!scan || end === -1) return undefined;
+  if (hasLateMetadata(jpeg.subarray(scan.end, end))) return undefined;
   const isMetadata = ({ marker, start }: Segment): boolean =>
-    (marker === MARKER.comment || (marker >= MARKER.firstApp && marker <= MARKER.lastApp)) &&
-    !ABOUT_COLOUR.test(jpeg.toString('latin1', start + 4, start + 16));
+    isMetadataMarker(marker) && !ABOUT_COLOUR.test(jpeg.toString('latin1', start + 4, start + 16));
   const kept = segments.filter((segment) => !isMetadata(segment)).map(({ start, end }) => jpeg.subarray(start, end));
   return Buffer.concat([jpeg.subarray(0, 2), ...kept, jpeg.subarray(scan.start, end + END.length)]);
+}
+
+function isMetadataMarker(marker = 0): boolean {
+  return marker === MARKER.comment || (marker >= MARKER.firstApp && marker <= MARKER.lastApp);
+}
+
+/** A progressive file can have it between its scans. */
+function hasLateMetadata(scans: Buffer): boolean {
+  for (let at = scans.indexOf(0xff); at !== -1; at = scans.indexOf(0xff, at + 1)) {
+    if (isMetadataMarker(scans[at + 1])) return true;
+  }
+  return false;
 }
