@@ -79,7 +79,7 @@ export class Problems {
     const stack = code === 'internal' ? causesOf(error).at(-1)?.stack : undefined;
     // An outage or an overload would fill the log, and shows in the metrics.
     const level = status === 500 ? 'error' : status === 503 ? 'debug' : status > 500 ? 'warn' : 'info';
-    log[level]({ method, path, status, code, stack }, explain(error));
+    log[level]({ method, path, status, code, stack }, explain(error).replace(/%3f\S*/gi, ''));
 
     // Refusals of strangers' requests would crowd out what an operator can mend.
     if (link || status >= 500)

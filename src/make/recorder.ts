@@ -61,8 +61,9 @@ export class Recorder {
   async renderUnrecorded({ job, signature }: HashedJob, render: () => Promise<Result>): Promise<Result> {
     const recent = this.#unrecorded.get(signature);
     if (recent) return recent;
+    const start = performance.now(); // a purge may come as soon as the source has been read
     const rendered = await render();
-    this.#unrecorded.set(signature, rendered);
+    this.#unrecorded.set(signature, rendered, { start });
     return this.#count(job, rendered);
   }
 

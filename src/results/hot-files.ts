@@ -38,7 +38,7 @@ export class HotFiles {
     this.#needs = needs;
     this.#copies = new LRUCache({
       max: MAX_FILES,
-      maxSize: Math.max(1, needs.maxBytes),
+      maxSize: Math.ceil(needs.maxBytes) || 1,
       sizeCalculation: ({ bytes }) => bytes.length || 1,
     });
   }

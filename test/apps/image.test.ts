@@ -29,7 +29,7 @@ const candidatesOf = (site, { srcset }) =>
 
 test('what is not known is left out and made in the background, and a page then costs one lookup', async () => {
   const site = await startSite();
-  const render = holdNext(site.parts.jobRenderer, 'render', 'before');
+  const render = holdNext(site.parts.renderer, 'open', 'before');
   expect(await site.thumbs.image('cat.jpg', { width: 100 })).toEqual({
     src: site.thumbs.jobUrl('cat.jpg', { w: 100 }),
   });

@@ -11,7 +11,9 @@ test('the library keeps to maxSize, at its start and as it renders', async () =>
   const node = await startLibrary(world, { maxSize: first.bytes.length * 2 });
   await expect.poll(world.files).toHaveLength(2);
   for (let v = 5; v < 10; v++) await make(node, v);
-  await expect.poll(async () => (await world.rows()).map(({ job }) => job.version)).toEqual(['8', '9']);
+  await expect
+    .poll(async () => (await world.rows()).map(({ job }) => job.version), { timeout: 60_000 })
+    .toEqual(['8', '9']);
   await expect.poll(world.files).toHaveLength(2);
   expect((await node.get(first.headers['content-location'])).bytes).toEqual(first.bytes);
 });

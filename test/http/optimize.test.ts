@@ -31,7 +31,7 @@ async function startShop(options = {}, guard = (_req, _res, next) => next(), ove
 
 test('the original goes out at once and briefly, the result is made once, and then it is served in place', async () => {
   const site = await startShop();
-  const render = holdNext(site.parts.jobRenderer, 'render', 'before');
+  const render = holdNext(site.parts.renderer, 'open', 'before');
   const first = await Promise.all(['photo.jpg', 'photo.jpg', 'photo.jpg?v=1'].map((name) => site.see(name)));
   await render.reached;
   for (const { headers, bytes } of first) {

@@ -117,6 +117,7 @@ export class Traffic {
       signature: signatureOf(this.#jobs.resolve(request)),
       w: parameters.w,
       version,
+      isDurable: !answer.cache.endsWith('memcached') && this.#isDurable(start),
       isKept: source.number < STABLE && !answer.cache.endsWith('memcached') && this.#isDurable(start),
     };
     source.seen = [...source.seen.slice(-40), made];
@@ -130,9 +131,11 @@ export class Traffic {
   async #stored(source) {
     const [node, made] = [this.#anyNode(), this.#random.pick(source.seen)];
     if (!made) return;
-    const oldestAllowed = node.oldestAllowed[source.number] ?? 0;
+    const [oldestAllowed, start] = [node.oldestAllowed[source.number] ?? 0, Date.now()];
     const answer = await this.#ask(node, made.url, made.isKept ? [200] : [200, 302, 404, 503]);
-    if (answer?.status === 200) await this.#checkPixels(answer, source, made.w, oldestAllowed);
+    // No purge can find a file whose row a failover has lost, and a node without Postgres serves any file that exists.
+    const mayBeOrphan = !made.isDurable && !wasHealthySince(start - RECOVERY_MS, node, this.#fleet.postgres);
+    if (answer?.status === 200) await this.#checkPixels(answer, source, made.w, mayBeOrphan ? 0 : oldestAllowed);
     if (answer) this.#tally(`stored URL ${answer.status}`);
   }
 
@@ -182,14 +185,15 @@ export class Traffic {
     for (const { part, cause } of faults) this.#tally(`/readyz showed ${part}: ${cause}`);
   }
 
-  async #checkPixels({ bytes }, source, width, oldestAllowed) {
+  async #checkPixels({ bytes, cache = 'a stored URL' }, source, width, oldestAllowed) {
     const { data, info } = await sharp(bytes).raw().toBuffer({ resolveWithObject: true });
     const version = data[1] * 256 + data[2];
     const isFlat = data.equals(Buffer.alloc(data.length, data.subarray(0, 3)));
     if (!isFlat || data[0] !== source.number || info.width !== width || version > source.version) {
       this.violations.push(`${source.name} at ${width} px has the wrong pixels`);
     }
-    if (version < oldestAllowed) this.violations.push(`${source.name} shows version ${version}, from before a purge`);
+    if (version < oldestAllowed)
+      this.violations.push(`${source.name} shows version ${version}, from before a purge (${cache})`);
     return version;
   }
 

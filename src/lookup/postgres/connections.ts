@@ -1,4 +1,5 @@
 import { setMaxListeners } from 'node:events';
+import type { Socket } from 'node:net';
 import { type Session, sever } from './server.ts';
 
 const MAX_OPEN = 10;
@@ -99,6 +100,8 @@ export class Connections {
     this.#opening += 1;
     try {
       const session = await this.#hooks.connect(this.#closing.signal);
+      // An idle connection must not keep a script alive. While it is in use, the timer of a deadline does.
+      (session.client.connection.stream as Socket).unref();
       session.client.once('end', () => this.#current.has(session) && this.discard(session));
       this.keepOnlyLike(session);
       if (!this.#closing.signal.aborted) this.#current.add(session);

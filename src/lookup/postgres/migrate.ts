@@ -1,4 +1,12 @@
-import { Kysely, Migrator, PostgresAdapter, PostgresDialect, sql } from 'kysely';
+import {
+  Kysely,
+  Migrator,
+  PostgresAdapter,
+  PostgresDialect,
+  PostgresIntrospector,
+  sql,
+  type TableMetadata,
+} from 'kysely';
 import { migrationsFor } from '../../../migrations/index.ts';
 import { hasCode, ThumbwellError } from '../../errors.ts';
 import { afterDeadline } from '../../support/time.ts';
@@ -20,7 +28,29 @@ class AlreadyLocked extends PostgresAdapter {
   override async releaseMigrationLock(): Promise<void> {}
 }
 
+/** Kysely's own reads every column in the database, which is slow, and fails if another program drops a table meanwhile. */
+class TableNames extends PostgresIntrospector {
+  readonly #db: Kysely<unknown>;
+
+  constructor(db: Kysely<unknown>) {
+    super(db);
+    this.#db = db;
+  }
+
+  override async getTables(): Promise<TableMetadata[]> {
+    const { rows } = await sql<{ schema: string; name: string }>`
+      select schemaname as schema, tablename as name from pg_tables where tablename like 'kysely_migration%'`.execute(
+      this.#db,
+    );
+    return rows.map((table) => ({ ...table, isView: false, columns: [] }));
+  }
+}
+
 class LockedDialect extends PostgresDialect {
+  override createIntrospector(db: Kysely<unknown>): TableNames {
+    return new TableNames(db);
+  }
+
   override createAdapter(): PostgresAdapter {
     return new AlreadyLocked();
   }

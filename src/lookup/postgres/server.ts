@@ -1,4 +1,3 @@
-import type { Socket } from 'node:net';
 import pg from 'pg';
 import { systemCode } from '../../errors.ts';
 import { afterDeadline, ignore } from '../../support/time.ts';
@@ -71,8 +70,6 @@ async function open(connectionString: string, deadlineMs: number, signal?: Abort
   signal?.addEventListener('abort', giveUp);
   try {
     await client.connect();
-    // An idle connection must not keep a script alive. While it is in use, the timer of a deadline does.
-    (client.connection.stream as Socket).unref();
     return { client, ...(await client.query(ABOUT_THE_SESSION)).rows[0] };
   } catch (error) {
     sever(client);
