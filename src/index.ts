@@ -1,4 +1,4 @@
-export type { OptimizeOptions } from './http/in-place.ts';
+export type { OptimizeOptions } from './http/optimize-options.ts';
 export type { ImageAttributes, ImageOptions } from './job/image.ts';
 export type { ThumbnailOptions } from './job/parameters.ts';
 export type { PublicEntry as Entry } from './lookup/entry.ts';

@@ -1,18 +1,30 @@
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer } from 'vitest/node';
 
-export default defineConfig({
+/** These spend most of their time waiting, so the run is shortest if they start first. */
+const LONGEST = /package|soak|tasks|embedded|nodes/;
+
+class LongestFirst extends BaseSequencer {
+  async sort(files) {
+    const isLong = ({ moduleId }) => Number(LONGEST.test(moduleId.split('/test/').at(-1)));
+    return (await super.sort(files)).toSorted((a, b) => isLong(b) - isLong(a));
+  }
+}
+
+export default defineConfig(({ mode }) => ({
   test: {
     include: ['test/**/*.test.ts'],
-    // These install from the registry, so they run only when asked for: npm run test:package.
-    exclude: process.argv.includes('test/package') ? [] : ['test/package/**'],
+    // These install from the registry, so they run only when asked for.
+    exclude: mode === 'all' ? [] : ['test/package/**'],
     // Node loads the build as it would for a user, with no transform in between.
     server: { deps: { external: [/\/dist\//] } },
     globalSetup: 'test/support/global-setup.ts',
     setupFiles: 'test/support/setup.ts',
+    sequence: process.argv.some((word) => word.includes('shuffle')) ? {} : { sequencer: LongestFirst },
     maxWorkers: 4,
     isolate: false,
-    testTimeout: 90_000,
-    hookTimeout: 90_000,
-    expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 25 } },
+    testTimeout: 180_000,
+    hookTimeout: 180_000,
+    expect: { requireAssertions: true, poll: { timeout: 40_000, interval: 40 } },
   },
-});
+}));

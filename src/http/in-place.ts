@@ -1,53 +1,19 @@
-import { IncomingMessage } from 'node:http';
-import ms, { type StringValue } from 'ms';
-import { z } from 'zod';
-import { ThumbwellError } from '../errors.ts';
 import type { ModernFormat } from '../job/job.ts';
-import { excludeOption, Prefix, prefixOption } from '../job/prefix.ts';
+import { Prefix } from '../job/prefix.ts';
 import { hasRasterName } from '../job/source.ts';
 import { digestIn } from '../job/uid.ts';
 import type { Optimizer, StandIn } from '../make/optimizer.ts';
 import type { Monitor } from '../support/monitor.ts';
-import { parseWith } from '../support/schema.ts';
 import { namedFormats } from './accept.ts';
 import { type Answer, type Headers, type Incoming, READ_METHODS } from './exchange.ts';
 import { CACHE_STATUS, imageAnswer } from './image-answers.ts';
+import { type OptimizeOptions, parseOptimizeOptions } from './optimize-options.ts';
 
 const LONGEST_MS = 365 * 86_400_000;
 /** How long an original may be cached while its result is being made. */
 const BRIEFLY_SECONDS = 5;
 /** A client that sends one of these wants the file itself, and is left to whoever serves that. */
 const ABOUT_THE_FILE = ['range', 'if-match', 'if-unmodified-since'];
-
-export interface OptimizeOptions {
-  /** The path under which images are answered; the rest of the path is the source. Default `/`. */
-  prefix?: string;
-  /** Subpaths of the prefix that are left alone. Default none. */
-  exclude?: string[];
-  /** The formats to offer, the preferred one first. Default `['avif', 'webp']`. */
-  formats?: ('avif' | 'webp')[];
-  /** As in `express.static`: milliseconds, or text such as `'1d'`. Default 0. */
-  maxAge?: number | string;
-}
-
-const schema = z.strictObject({
-  prefix: prefixOption.default('/'),
-  exclude: excludeOption,
-  formats: z
-    .array(z.enum(['avif', 'webp'], 'must be avif or webp'), 'must be an array')
-    .min(1, 'must name a format')
-    .transform((formats) => [...new Set(formats)])
-    .default(['avif', 'webp']),
-  maxAge: z
-    .preprocess(
-      (value) => (typeof value === 'string' && value !== '' ? (ms(value as StringValue) ?? value) : value),
-      z.union(
-        [z.number().nonnegative(), z.literal(Number.POSITIVE_INFINITY)],
-        'must be milliseconds, or text such as 1d',
-      ),
-    )
-    .default(0),
-});
 
 interface Needs {
   optimizer: Pick<Optimizer, 'find'>;
@@ -69,9 +35,7 @@ export class InPlace {
   readonly #briefly: string;
 
   constructor(needs: Needs, options: OptimizeOptions) {
-    if (options instanceof IncomingMessage)
-      throw new ThumbwellError('bad_setting', 'optimize must be called: app.use(thumbs.optimize())');
-    const { prefix, exclude, formats, maxAge } = parseWith(schema, options, (key) => `optimize(): ${key}`);
+    const { prefix, exclude, formats, maxAge } = parseOptimizeOptions(options);
     const seconds = Math.floor(Math.min(maxAge, LONGEST_MS) / 1000);
     this.#needs = needs;
     this.#prefix = new Prefix(prefix, exclude);

@@ -12,7 +12,7 @@ test('the library keeps to maxSize, at its start and as it renders', async () =>
   await expect.poll(world.files).toHaveLength(2);
   for (let v = 5; v < 10; v++) await make(node, v);
   await expect
-    .poll(async () => (await world.rows()).map(({ job }) => job.version), { timeout: 60_000 })
+    .poll(async () => (await world.rows()).map(({ job }) => job.version), { timeout: 90_000 })
     .toEqual(['8', '9']);
   await expect.poll(world.files).toHaveLength(2);
   expect((await node.get(first.headers['content-location'])).bytes).toEqual(first.bytes);

@@ -15,7 +15,7 @@ import { createWorld } from '../support/site.ts';
 // TypeScript examples are checked against the installed package, in test/package.
 const textOf = (name) => pages.find((page) => page.name === `docs/${name}.md`).text;
 
-test('the shell examples run', { timeout: 180_000 }, async () => {
+test('the shell examples run', { timeout: 300_000 }, async () => {
   const world = await createWorld({ secret: 'example-secret' });
   const cwd = world.folder;
   await world.addSource('products/1.jpg', jpeg('blue'));

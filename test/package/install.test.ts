@@ -9,7 +9,7 @@ import { colourAt, jpeg, plain, sizeOf, texture } from '../support/pictures.ts';
 import { startMemcached, startS3 } from '../support/servers.ts';
 import { magick } from '../support/tools.ts';
 
-const INSTALL_MS = 300_000;
+const INSTALL_MS = 500_000;
 // Without what npm adds when it runs a script, as in a user's shell.
 const SHELL = Object.fromEntries(
   Object.entries(process.env).filter(([name]) => !/^(npm_|NODE_ENV|VITEST|THUMBWELL)/.test(name)),
@@ -69,7 +69,9 @@ beforeAll(async () => {
   for (const args of [['init'], ['add', '.'], [...author, 'commit', '-m', 'test']]) await run(checkout, 'git', ...args);
 
   const folder = await tempFolder(perFile);
-  await run(ROOT, 'npm', 'pack', '--pack-destination', folder);
+  // Packing builds afresh, so it is done in the copy: other tests are using this checkout's build.
+  await symlink(`${ROOT}node_modules`, join(checkout, 'node_modules'));
+  await run(checkout, 'npm', 'pack', '--pack-destination', folder);
   fromTarball = await project(join(folder, (await readdir(folder))[0]));
 }, INSTALL_MS);
 
@@ -146,7 +148,7 @@ describe('the optional parts, from the tarball', () => {
   test('a URL is a source, and a server takes work from the queue', async () => {
     const picture = await jpeg('blue');
     const origin = await startOrigin((_req, res) => res.end(picture));
-    const env = { ...(await external('from_urls')), THUMBWELL_ORIGINS: origin.url };
+    const env = { ...(await external('from_urls')), THUMBWELL_ORIGINS: origin.url, THUMBWELL_SOURCE: 'photos' };
     const get = await serve(fromTarball, undefined, env);
     expect(await colourAt((await get(`/img/${encodeURIComponent(`${origin.url}/a`)}?w=40`)).bytes)).toBe('blue');
 

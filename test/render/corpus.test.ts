@@ -3,7 +3,7 @@ import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import sharp from 'sharp';
 import { beforeAll, expect, test } from 'vitest';
-import { perFile, perTest, tempFolder } from '../support/cleanup.ts';
+import { perFile, tempFolder } from '../support/cleanup.ts';
 import { difference, plain, texture } from '../support/pictures.ts';
 import { render } from '../support/render.ts';
 import { magick, magickPng, startChromium } from '../support/tools.ts';
@@ -23,6 +23,7 @@ const rows = CORPUS
   : DRAWN.map((format) => [`drawn.${format}`, '320', '240', '1']);
 
 let folder;
+let browser;
 const profiles = {};
 const pathOf = (file) => join(CORPUS ?? folder, file);
 
@@ -80,7 +81,8 @@ async function byImageMagick(path, { width, height }) {
 
 /** Debian's ImageMagick draws no SVG, and knows neither an AVIF's alpha nor its colour codes. */
 async function byChromium(source, file, { width, height }) {
-  const page = await (await startChromium(perTest)).newPage({ viewport: { width, height } });
+  browser ??= startChromium(perFile);
+  const page = await (await browser).newPage({ viewport: { width, height } });
   const url = `data:image/${file.endsWith('.svg') ? 'svg+xml' : 'png'};base64,${source.toString('base64')}`;
   await page.setContent(`<body style="margin: 0"><img src="${url}" width="${width}" height="${height}">`);
   return page.screenshot({ omitBackground: true });

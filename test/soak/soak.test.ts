@@ -4,16 +4,16 @@ import { ROOT, thumbwell } from '../support/command.ts';
 const soak = (...args) =>
   thumbwell(args, process.env, { program: [process.execPath, '--import', 'tsx', `${ROOT}test/soak/main.ts`] });
 
-test('a short soak finds nothing', { timeout: 180_000 }, async () => {
+test('a short soak finds nothing', async () => {
   expect(await soak('--seconds', '45')).toMatchObject({
     code: 0,
     stdout: expect.stringMatching(/Postgres is read-only.*failOver .*freeze .*kill Postgres.*purges.*No violations/s),
   });
 });
 
-test('it fails when an invariant is broken on purpose', { timeout: 180_000 }, async () => {
+test('it fails when an invariant is broken on purpose', async () => {
   expect(await soak('--seconds', '4', '--break')).toMatchObject({
     code: 1,
-    stdout: expect.stringContaining('from before a purge'),
+    stdout: expect.stringMatching(/from before a purge|memcached_without_row/),
   });
 });

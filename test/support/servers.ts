@@ -144,7 +144,8 @@ export async function startPostgres(cleanup = perTest, settings = []) {
 
 /** Makes the cluster that later ones, in this process and its children, are copied from. */
 export async function makePostgresTemplate(cleanup) {
-  const postgres = await startPostgres(cleanup);
+  // Tests kill Postgres, but never the machine.
+  const postgres = await startPostgres(cleanup, ['fsync = off', 'autovacuum = off', 'jit = off']);
   await postgres.stop();
   process.env[TEMPLATE] = realpathSync(dirname(postgres.data));
 }
