@@ -32,11 +32,16 @@ export function batchedTiers({ cache, entries, usage, metrics }: Needs): Tiers {
     // The callers of one cache read all go on in the same tick, so there is nobody else to wait for.
     table: { read: batched(process.nextTick, readTable) },
     onLookup(signatures, found) {
-      for (const signature of signatures) {
-        const entry = found.get(signature);
-        metrics.lookups.add(entry?.tier ?? 'absent');
-        if (entry) usage.note(entry);
+      const now = Date.now();
+      let cached = 0;
+      for (const entry of found.values()) {
+        if (entry.tier === cache.tier) cached += 1;
+        usage.note(entry, now);
       }
+      if (cached > 0) metrics.lookups.add(cache.tier, cached);
+      if (found.size > cached) metrics.lookups.add('postgres', found.size - cached);
+      if (found.size < signatures.length)
+        metrics.lookups.add('absent', signatures.filter((name) => !found.has(name)).length);
     },
   };
 }

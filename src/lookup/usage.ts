@@ -22,8 +22,7 @@ export class Usage {
     this.#periodMs = Math.min(LONGEST_USAGE_PERIOD_SECONDS, unusedFor / PERIODS_PER_UNUSED_FOR) * 1000;
   }
 
-  note({ signature, usedAt }: Entry): void {
-    const now = Date.now();
+  note({ signature, usedAt }: Entry, now = Date.now()): void {
     const isRecent = (time = 0): boolean => now - time < this.#periodMs;
     if (isRecent(usedAt.getTime()) || isRecent(this.#notedAt.get(signature))) return;
     if (this.#unwritten.size >= MAX_NOTED) return;

@@ -8,6 +8,8 @@ import { ignore } from '../support/time.ts';
 /** How long a finished result waits for others that are being rendered, and how many are worth waiting for. */
 const LINGER_MS = 40;
 const ENOUGH = 3;
+/** With fewer still to come, the cores are not busy, and a wait would only add to the visitor's. */
+const BUSY = 2;
 
 interface Needs {
   writer: Pick<IndexWriter, 'record' | 'addFacts'>;
@@ -29,6 +31,8 @@ interface Batch {
 export class RecordBatches {
   readonly #needs: Needs;
   #open: Batch | undefined;
+  /** Results that are waiting in a batch, or being written. */
+  #inHand = 0;
 
   constructor(needs: Needs) {
     this.#needs = needs;
@@ -41,8 +45,9 @@ export class RecordBatches {
     if (this.#open?.records.some(({ entry }) => entry.signature === signature)) this.#open.close();
     this.#open ??= this.#start();
     const { records, inserted, close } = this.#open;
-    if (records.push(record) >= Math.min(ENOUGH, this.#needs.flights.size)) close();
-    return (await inserted).includes(signature);
+    this.#inHand += 1;
+    if (records.push(record) >= ENOUGH || this.#needs.flights.size - this.#inHand < BUSY) close();
+    return (await inserted.finally(() => (this.#inHand -= 1))).includes(signature);
   }
 
   #start(): Batch {

@@ -48,7 +48,7 @@ export async function pages(stage) {
     },
     'plain tags': {
       tag: (source) => `<img src="/images/${source}" width="400" alt="A picture">`,
-      made: { w: 400, f: 'webp' },
+      made: { w: 800, f: 'webp' },
     },
   };
   const middleware = thumbs.rewrite({ prefix: '/images/' });

@@ -89,14 +89,14 @@ describe('once the reading thread has started', () => {
   });
 });
 
-test('renders that end together are recorded in one statement, and one that is alone waits for no other', async () => {
+test('renders that end together are recorded in few statements, and one that is alone waits for no other', async () => {
   const site = await startSite();
   const [records, { files }] = [vi.spyOn(site.parts.entries, 'record'), site.parts];
   const write = files.write.bind(files);
   const written = [];
   files.write = (...args) =>
-    write(...args).then(() => new Promise((go) => written.push(go) >= 3 && written.map((each) => each())));
-  await make(site, 3);
-  expect(records.mock.calls.map(([batch]) => batch.length)).toEqual([3]);
+    write(...args).then(() => new Promise((go) => written.push(go) >= 6 && written.map((each) => each())));
+  await make(site, 6);
+  expect(records.mock.calls.map(([batch]) => batch.length)).toEqual([3, 2, 1]);
   expect((await site.image('cat.jpg', { w: 41 })).cache).toBe('fwd=miss; stored');
 });

@@ -57,20 +57,20 @@ export class Shard implements CacheServer, Follower {
     const items = this.isUsable ? await this.#get(signatures) : undefined;
     if (!trust || !items) return { entries, absent, refill: async () => {} };
 
-    const overwritable = new Map<string, Item>();
     signatures.forEach((signature, index) => {
       const item = items[index];
       if (!item) return;
       const value = trust.codec.decode(signature, item.value);
-      overwritable.set(signature, item);
       if (typeof value === 'object') entries.set(signature, value);
       else if (value === 'absent') absent.add(signature);
     });
 
+    let asRead: Map<string, Item | undefined> | undefined;
     const refill: CacheRead['refill'] = async (rows, lacking) => {
       if (!this.#server.isStillOn(trust.connection) || this.#invalidations !== invalidationsAtRead) return;
+      asRead ??= new Map(signatures.map((signature, index) => [signature, items[index]]));
       const put = (signature: string, value: string, seconds: number): Write =>
-        unlessChanged({ key: this.#prefix + signature, value, seconds }, overwritable.get(signature));
+        unlessChanged({ key: this.#prefix + signature, value, seconds }, asRead?.get(signature));
       const writes = [
         ...rows.map((row) => put(row.signature, trust.codec.encode(row), ENTRY_SECONDS)),
         ...lacking.map((signature) => put(signature, ABSENT, MARK_SECONDS)),
