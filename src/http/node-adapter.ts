@@ -1,4 +1,4 @@
-import type { IncomingMessage, ServerResponse } from 'node:http';
+import { type IncomingMessage, ServerResponse } from 'node:http';
 import { pipeline, Readable } from 'node:stream';
 import { isSameSitePath } from '../job/urls.ts';
 import { stricter } from '../support/cache-control.ts';
@@ -7,17 +7,14 @@ import type { Answer, Incoming, Route } from './exchange.ts';
 
 export type NodeHandler = (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
 
-/**
- * Serves a route on `node:http`. `next` gets the requests that are not the route's. `isAlone` says that no middleware
- * sees the responses, which might keep a body for later.
- */
-export function nodeHandler(route: Route, isAlone = false): NodeHandler {
+/** Serves a route on `node:http`. `next` gets the requests that are not the route's. */
+export function nodeHandler(route: Route): NodeHandler {
   return (req, res, next) => {
     const answer = route(new NodeRequest(req, res));
     if (!answer) next?.();
     else if (answer instanceof Promise)
-      answer.then((ready) => send(req, res, ready, isAlone)).catch((error) => res.destroy(error));
-    else send(req, res, answer, isAlone);
+      answer.then((ready) => send(req, res, ready)).catch((error) => res.destroy(error));
+    else send(req, res, answer);
   };
 }
 
@@ -65,12 +62,7 @@ export function mountPathOf(req: IncomingMessage): string {
   return path !== '' && isSameSitePath(path) ? path : '';
 }
 
-export function send(
-  req: IncomingMessage,
-  res: ServerResponse,
-  { status, headers, body, release }: Answer,
-  isAlone = false,
-): void {
+export function send(req: IncomingMessage, res: ServerResponse, { status, headers, body, release }: Answer): void {
   if (headers.Vary) headers.Vary = withVary(res, String(headers.Vary));
   const guards = res.getHeader('Cache-Control');
   if (guards) headers['Cache-Control'] = stricter(String(guards), String(headers['Cache-Control'] ?? 'no-store'));
@@ -79,10 +71,15 @@ export function send(
   res.writeHead(status, headers);
   if (body instanceof Readable)
     pipeline(body, res, ignore); // routes.ts reports a body that fails
-  else res.end(req.method === 'HEAD' ? undefined : body, isAlone ? release : undefined);
+  else res.end(req.method === 'HEAD' ? undefined : body, isUnwatched(res) ? release : undefined);
 }
 
 /** The site's own middleware may vary on something too. */
 export function withVary(res: ServerResponse, names: string): string {
   return res.hasHeader('Vary') ? `${res.getHeader('Vary')}, ${names}` : names;
+}
+
+/** Middleware that has replaced these methods may keep a body, as a response cache does. */
+function isUnwatched({ end, write }: ServerResponse): boolean {
+  return end === ServerResponse.prototype.end && write === ServerResponse.prototype.write;
 }

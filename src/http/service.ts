@@ -27,7 +27,7 @@ export function refuseStrangers({ secret, unsigned }: Pick<Config, 'secret' | 'u
 
 /** Thumbwell as a server of its own. */
 export function createService(route: Route, limits: Limits): Server {
-  const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS }, nodeHandler(route, true));
+  const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS }, nodeHandler(route));
   // No answer takes longer than this, so a socket that is silent for so long has a stalled client.
   return server.setTimeout(limits.waitMs + limits.renderMs + 2 * limits.storageMs);
 }

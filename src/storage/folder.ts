@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { constants, type Stats } from 'node:fs';
+import { constants, type Stats, stat as statWithCallback } from 'node:fs';
 import { type FileHandle, link, mkdir, open, readdir, realpath, rename, stat, unlink } from 'node:fs/promises';
 import { dirname, join, resolve, sep } from 'node:path';
 import type { Readable } from 'node:stream';
@@ -48,6 +48,17 @@ export class Folder implements Storage {
       const path = await this.#locate(key);
       const stats = path === undefined ? undefined : await stat(path).catch(undefinedIfMissing);
       return stats?.isFile() ? infoOf(stats) : undefined;
+    });
+  }
+
+  /** Cheaper than `stat`, since it does not ask where a link leads. Any failure counts as a change. */
+  isUnchanged(key: string, validator: string): Promise<boolean> {
+    return new Promise((resolve) => {
+      const timer = setTimeout(resolve, this.#deadlineMs, false);
+      statWithCallback(join(this.#root, key), (error, stats) => {
+        clearTimeout(timer);
+        resolve(!error && infoOf(stats).validator === validator);
+      });
     });
   }
 

@@ -89,12 +89,15 @@ async function startPeer(stage, kind, options) {
   )[0];
 }
 
-function race(servers, files, pick, warmUp = 3) {
+function race(servers, files, pick, warmUp = 2) {
   const next = (kind) => () => {
     const file = files[pick()];
     return [file[kind], file.bytes];
   };
-  const contenders = Object.entries(servers).map(([name, [url, kind]]) => [name, () => throughput(url, next(kind))]);
+  const contenders = Object.entries(servers).map(([name, [url, kind]]) => [
+    name,
+    () => throughput(url, next(kind), { ms: 2500 }),
+  ]);
   return interleave(Object.fromEntries(contenders), 5, warmUp);
 }
 

@@ -1,7 +1,8 @@
 import { rm, truncate, writeFile } from 'node:fs/promises';
+import express from 'express';
 import { describe, expect, test, vi } from 'vitest';
 import { environmentOf, startServer } from '../support/command.ts';
-import { holdNext, send } from '../support/network.ts';
+import { holdNext, send, serve } from '../support/network.ts';
 import { grainy, jpeg } from '../support/pictures.ts';
 import { startNode, startSite, uidOf } from '../support/site.ts';
 
@@ -66,6 +67,20 @@ describe('once the reading thread has started', () => {
       await askFor(site, made);
     }
     expect(site.renders()).toBe(1 + harms.length);
+  });
+
+  test('a body that middleware has kept is not reused', async () => {
+    const site = await startSite({ limits: { memoryBytes: 0 } });
+    const [[made], kept] = [await make(site, 1), []];
+    const keep = (_req, res, next) => {
+      const { end } = res;
+      res.end = (...args) => kept.push(args[0]) && end.apply(res, args);
+      next();
+    };
+    const url = await serve(express().use(keep, site.thumbs.router));
+    await askFor(site, made, 300);
+    for (let count = 0; count < 20; count++) await send(url, made.headers['content-location']);
+    expect(kept.filter((bytes) => bytes.equals(made.bytes))).toHaveLength(20);
   });
 
   test('the command reuses memory, and every answer is still its own file', async () => {
