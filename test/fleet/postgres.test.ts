@@ -87,13 +87,15 @@ test('a locked table costs 503s, but not the server’s connections', async () =
   const waiting = await site.sql(`select from pg_locks where not granted and relation = '~.entries'::regclass`);
   expect(waiting.length).toBeLessThanOrEqual(10);
 
-  // Past a bound, calls are refused rather than queued.
-  const flood = Array.from({ length: 10_001 }, () => site.parts.pool.query('select').catch((error) => error.cause));
-  expect(await flood.at(-1)).toBe('too many queries are waiting');
-  await Promise.all(flood);
-
   await locker.query('commit');
   await expect.poll(async () => (await site.api('GET', '/v1/entries/a')).status).toBe(404);
+});
+
+test('past a bound, queries are refused rather than queued', async () => {
+  const { pool } = (await startSite()).parts;
+  const flood = Array.from({ length: 10_001 }, () => pool.query('select').catch((error) => error.cause));
+  expect(await flood.at(-1)).toBe('too many queries are waiting');
+  await Promise.all(flood);
 });
 
 test('everything works through PgBouncer in transaction mode, and no render holds one of its two connections', async () => {
