@@ -5,7 +5,7 @@ import whole from './vitest.config.ts';
 export default defineConfig({
   test: {
     ...whole({ mode: 'test' }).test,
-    include: ['test/job/*.test.ts', 'test/render/parameters.test.ts', 'test/docs/layers.test.ts'],
+    include: ['test/job/*.test.ts', 'test/docs/layers.test.ts'],
     globalSetup: [],
   },
 });
