@@ -6,7 +6,7 @@ import { mayBeAnimated } from '../job/source.ts';
  * browsers that cannot show them send wildcards too. AVIF would lose an animation, so it needs a still source.
  */
 export function negotiate(accept: string, source: string): Job['format'] {
-  const weights = new Map(accept.toLowerCase().split(',').map(readRange));
+  const weights = weightsIn(accept);
   const classic = (type: string): number => weights.get(type) ?? weights.get('image/*') ?? weights.get('*/*') ?? 0;
   const [jpeg, png] = [classic('image/jpeg'), classic('image/png')];
   const webp = weights.get('image/webp') ?? 0;
@@ -22,8 +22,12 @@ export function negotiate(accept: string, source: string): Job['format'] {
 
 /** The modern formats that the header names and does not refuse. */
 export function namedFormats(accept: string): ('avif' | 'webp')[] {
-  const weights = new Map(accept.toLowerCase().split(',').map(readRange));
+  const weights = weightsIn(accept);
   return (['avif', 'webp'] as const).filter((format) => weights.get(`image/${format}`));
+}
+
+function weightsIn(accept: string): Map<string, number> {
+  return new Map(accept.toLowerCase().split(',').map(readRange));
 }
 
 function readRange(range: string): [type: string, weight: number] {

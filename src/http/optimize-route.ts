@@ -5,7 +5,7 @@ import type { Privacy } from '../job/privacy.ts';
 import { hasRasterName } from '../job/source.ts';
 import { parseUid } from '../job/uid.ts';
 import type { Urls } from '../job/urls.ts';
-import { binaryFormat } from '../render/sniff.ts';
+import { binaryFormat, SHOWN_BY_BROWSERS } from '../render/sniff.ts';
 import type { Sources } from '../sources/sources.ts';
 import { USER_AGENT } from '../storage/storage.ts';
 import { forbidsSharing } from '../support/cache-control.ts';
@@ -16,7 +16,6 @@ import type { InPlace } from './in-place.ts';
 import type { Problems } from './problem.ts';
 
 const SNIFFED_BYTES = 256;
-const SHOWN_BY_BROWSERS = ['jpeg', 'png', 'gif', 'webp', 'avif', 'bmp'];
 const NAMES_A_JOB = /[?&](s|sha|preset|w|width)=/;
 
 interface Needs {

@@ -2,6 +2,8 @@ import { ThumbwellError } from '../errors.ts';
 
 export type SourceFormat = 'jpeg' | 'png' | 'gif' | 'webp' | 'tiff' | 'avif' | 'heic' | 'bmp' | 'svg';
 
+export const SHOWN_BY_BROWSERS: readonly string[] = ['jpeg', 'png', 'gif', 'webp', 'avif', 'bmp'];
+
 const HEAD_BYTES = 16_384;
 
 // Matched against the file's first bytes, written as hex.

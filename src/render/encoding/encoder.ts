@@ -5,7 +5,8 @@ import type { Deadline } from '../deadline.ts';
 import type { Header } from '../header.ts';
 import { type Notice, withNotice } from '../notice.ts';
 import { Pixels, type Raster } from '../raster.ts';
-/** These give about the same fidelity. docs/images.md has the measurements behind every setting in this file. */
+
+/** These give about the same fidelity. docs/performance.md has the measurements behind every setting in this file. */
 export const DEFAULT_QUALITY = { jpeg: 80, webp: 80, avif: 60 };
 const FULL_CHROMA_FROM = 90;
 

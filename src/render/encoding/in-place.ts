@@ -5,6 +5,7 @@ import { hasOddGamma } from '../formats/png.ts';
 import type { Header } from '../header.ts';
 import type { Input } from '../input.ts';
 import type { Pixels } from '../raster.ts';
+import { SHOWN_BY_BROWSERS } from '../sniff.ts';
 import { realise } from '../transform.ts';
 import type { Encoded } from './encode.ts';
 import { Encoder, type Finish } from './encoder.ts';
@@ -12,7 +13,6 @@ import { fidelityOf } from './fidelity.ts';
 import { canAnimate } from './output-format.ts';
 import { survey } from './survey.ts';
 
-const SHOWN_BY_BROWSERS = ['jpeg', 'png', 'gif', 'webp', 'bmp'];
 /** Tried in turn, until one keeps enough of the detail. */
 const QUALITIES = { avif: [60, 72, 85], webp: [78, 88, 95] };
 /** In dB; see fidelity.ts. Lettering and lines show a loss sooner than a photograph does. */
