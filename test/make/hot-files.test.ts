@@ -1,6 +1,7 @@
 import { rm, truncate, writeFile } from 'node:fs/promises';
 import express from 'express';
 import { describe, expect, test, vi } from 'vitest';
+import { RecordBatches } from '../../dist/src/make/record-batches.js';
 import { environmentOf, startServer } from '../support/command.ts';
 import { holdNext, send, serve } from '../support/network.ts';
 import { grainy, jpeg } from '../support/pictures.ts';
@@ -45,6 +46,21 @@ test('a copy that is kept just after its purge does not last', async () => {
   await Promise.all([slow, ...late]);
   expect(site.parts.hotFiles.inMemory(entry.signature, entry.uid)).toBeDefined();
   await expect.poll(async () => (await site.get(made.headers['content-location'])).status).toBe(404);
+});
+
+test('memory is not given back for reuse while it is shared or kept', async () => {
+  const site = await startSite();
+  const [made] = await make(site, 1);
+  const { files, hotFiles, index } = site.parts;
+  const entry = await index.read(site.thumbs.signature('cat.jpg', { w: 40, v: 0 }));
+  const resultOf = files.resultOf.bind(files);
+  files.resultOf = (wanted) => resultOf(wanted).then((result) => ({ ...result, release: () => result.bytes.fill(0) }));
+
+  const [first, second] = await Promise.all([hotFiles.read(entry), hotFiles.read(entry)]);
+  first.release?.();
+  expect(second.bytes.equals(made.bytes)).toBe(true);
+  (await hotFiles.read(entry)).release?.();
+  expect(hotFiles.inMemory(entry.signature, entry.uid).bytes.equals(made.bytes)).toBe(true);
 });
 
 describe('once the reading thread has started', () => {
@@ -114,4 +130,21 @@ test('renders that end together are recorded in few statements, and one that is 
   await make(site, 6);
   expect(records.mock.calls.map(([batch]) => batch.length)).toEqual([3, 2, 1]);
   expect((await site.image('cat.jpg', { w: 41 })).cache).toBe('fwd=miss; stored');
+});
+
+test('of two renders of one job that end together, only the one that came after the purge is told that it was recorded', async () => {
+  const site = await startSite();
+  await make(site, 1);
+  const { leases, entries, writer, monitor } = site.parts;
+  const { job, ...entry } = await entries.row(site.thumbs.signature('cat.jpg', { w: 40, v: 0 }));
+  const [before, after] = [leases.open('cat.jpg'), leases.open('cat.jpg')];
+  await before.claim([entry.signature]);
+  await site.thumbs.purge({ source: 'cat.jpg' });
+  await after.claim([entry.signature]);
+
+  const records = new RecordBatches({ writer, flights: { active: 10 }, faults: monitor.faults });
+  expect(await Promise.all([before, after].map((lease) => records.record({ entry, job, lease })))).toEqual([
+    false,
+    true,
+  ]);
 });

@@ -1,6 +1,7 @@
 import { mkdir, readFile, rm, symlink, truncate, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import sharp from 'sharp';
+import { describe, expect, test, vi } from 'vitest';
 import { gate, holdNext, startOrigin } from '../support/network.ts';
 import { colourAt, difference, jpeg, sizeOf, texture } from '../support/pictures.ts';
 import { createWorld, startNode, startSite, uidOf } from '../support/site.ts';
@@ -242,6 +243,19 @@ describe('bounds', () => {
     const site = await siteWithSlowPreset({ renderMs: 1500 });
     expect((await site.image('cat.jpg', { preset: 'slow' })).json.detail).toMatch('limits.renderMs');
     expect([site.parts.renderer.running, (await site.image('cat.jpg', { w: 40 })).status]).toEqual([0, 200]);
+  });
+
+  test("a source's memory is not reused while sharp may still read it for a render that was given up", async () => {
+    const site = await startSite({ limits: { waitMs: 1500, renderMs: 1500 } });
+    const [{ sources }, release] = [site.parts, vi.fn()];
+    const read = sources.read.bind(sources);
+    sources.read = async (source) => ({ ...(await read(source)), release });
+    await site.image('cat.jpg', { w: 30 });
+    expect(release).toHaveBeenCalledTimes(1);
+
+    holdNext(sharp.prototype, 'toBuffer', 'before');
+    expect((await site.image('cat.jpg', { w: 40 })).json.detail).toMatch('limits.renderMs');
+    expect(release).toHaveBeenCalledTimes(1);
   });
 
   test('bookkeeping that hangs does not cost a request its answer', async () => {
