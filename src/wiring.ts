@@ -300,7 +300,7 @@ function wireMake(
   const { namespace, limits } = config;
   const [{ faults }, { renders }, { places }, { privacy }] = [monitor, limits, sources, resolver];
   const [renderer, failures, locator] = [new Renderer(config), new Failures(), new Locator(index)];
-  const flights = new Flights<Result>(limits, () => renderer.typicalMs);
+  const flights = new Flights<Result>({ limits, renderer, places, stalls: sources.stalls });
   shutdown.add(() => flights.drain());
   monitor.metrics.gauge('render_queue', 'Renders, by state: running or waiting.', 'state', 'sum', () => ({
     running: renderer.running,

@@ -3,13 +3,14 @@ import type { HashedJob } from '../job/signature.ts';
 import type { Result } from '../results/result.ts';
 import { Semaphore } from '../support/semaphore.ts';
 import type { FindOrMake } from './find-or-make.ts';
+import type { Flights } from './flights.ts';
 
 const POLL_MS = 50;
 
 interface Needs {
   findOrMake: FindOrMake;
-  /** All the jobs that are waiting or running, ours among them. */
-  flights: { readonly size: number };
+  /** Ours are among them. */
+  flights: Pick<Flights<Result>, 'active'>;
   renders: number;
 }
 
@@ -27,7 +28,7 @@ export class Background {
   /** `signal` ends the wait for its turn, and `atTurn` may still call it off by rejecting. */
   get(wanted: HashedJob, signal?: AbortSignal, atTurn?: () => Promise<void>): Promise<Result> {
     return this.#slots.run(async () => {
-      while (this.#needs.flights.size > this.#running) await sleep(POLL_MS, undefined, { signal });
+      while (this.#needs.flights.active > this.#running) await sleep(POLL_MS, undefined, { signal });
       if (atTurn) await atTurn();
       this.#running += 1;
       try {

@@ -52,7 +52,7 @@ export class FindOrMake {
   #joinFlight(wanted: HashedJob, { signal }: Caller): Promise<Result> {
     const { failures, flights } = this.#needs;
     failures.throwIfKnown(wanted);
-    return flights.join(wanted.signature, signal, (flight) => this.#make(wanted, flight));
+    return flights.join(wanted, signal, (flight) => this.#make(wanted, flight));
   }
 
   /** Another node's render is awaited outside the batch, so that the wait holds no place in our queue. */
@@ -85,7 +85,7 @@ export class FindOrMake {
   #makeMaster(master: HashedJob): void {
     const { flights, faults } = this.#needs;
     flights
-      .join(master.signature, undefined, (flight) => this.#make(master, flight))
+      .join(master, undefined, (flight) => this.#make(master, flight))
       .catch((error: unknown) => {
         if (!isLasting(error) && !hasCode(error, 'overloaded'))
           faults.report('backlog', error, { source: withoutQuery(master.job.source) });

@@ -1,5 +1,15 @@
 import type { Limits } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
+import type { HashedJob } from '../job/signature.ts';
+import type { Places } from '../sources/places.ts';
+import type { Stalls } from '../sources/stalls.ts';
+
+interface Needs {
+  limits: Limits;
+  renderer: { readonly typicalMs: number };
+  places: Pick<Places, 'nameOf'>;
+  stalls: Pick<Stalls, 'isStalled'>;
+}
 
 /** One piece of shared work. It belongs to no single caller. */
 export interface Flight {
@@ -20,24 +30,31 @@ const ABANDONED = new ThumbwellError('overloaded', 'Nobody is waiting for this r
 
 /** Single flight: callers who want the same thing share one piece of work. It also bounds how many there are. */
 export class Flights<T> {
-  readonly #limits: Limits;
-  readonly #typicalMs: () => number;
+  readonly #needs: Needs;
   readonly #joinable = new Map<string, Running<T>>();
   readonly #all = new Set<Running<T>>();
+  /** How many want a source from each place. */
+  readonly #counts = new Map<string, number>();
 
-  constructor(limits: Limits, typicalMs: () => number) {
-    this.#limits = limits;
-    this.#typicalMs = typicalMs;
+  constructor(needs: Needs) {
+    this.#needs = needs;
   }
 
   get size(): number {
     return this.#all.size;
   }
 
+  /** How many will soon want a core. That leaves out those whose source is in a place that has stopped answering. */
+  get active(): number {
+    let active = 0;
+    for (const [place, count] of this.#counts) if (!this.#needs.stalls.isStalled(place)) active += count;
+    return active;
+  }
+
   /** `signal` says that this caller has gone. */
-  async join(key: string, signal: AbortSignal | undefined, work: (flight: Flight) => Promise<T>): Promise<T> {
+  async join(wanted: HashedJob, signal: AbortSignal | undefined, work: (flight: Flight) => Promise<T>): Promise<T> {
     signal?.throwIfAborted();
-    const flight = this.#joinable.get(key) ?? this.#start(key, work);
+    const flight = this.#joinable.get(wanted.signature) ?? this.#start(wanted, work);
     const leave = (): void => {
       flight.waiters -= 1;
       if (flight.waiters === 0) flight.controller.abort(ABANDONED);
@@ -48,7 +65,7 @@ export class Flights<T> {
       return await flight.result;
     } catch (error) {
       // We joined just after the last caller had left.
-      if (error === ABANDONED && !signal?.aborted) return await this.join(key, signal, work);
+      if (error === ABANDONED && !signal?.aborted) return await this.join(wanted, signal, work);
       throw error;
     } finally {
       signal?.removeEventListener('abort', leave);
@@ -56,8 +73,8 @@ export class Flights<T> {
   }
 
   /** The outcome of a flight that is under way, without joining it. */
-  watch(key: string): Promise<T> | undefined {
-    return this.#joinable.get(key)?.result;
+  watch(signature: string): Promise<T> | undefined {
+    return this.#joinable.get(signature)?.result;
   }
 
   /** Fails what is still queued, and waits for what is running. */
@@ -67,10 +84,11 @@ export class Flights<T> {
     await Promise.allSettled([...this.#all].map(({ result }) => result));
   }
 
-  #start(key: string, work: (flight: Flight) => Promise<T>): Running<T> {
-    this.#refuseIfFull();
+  #start({ job, signature }: HashedJob, work: (flight: Flight) => Promise<T>): Running<T> {
+    const place = this.#needs.places.nameOf(job.source);
+    this.#refuseIfFull(place);
     const controller = new AbortController();
-    const { waitMs } = this.#limits;
+    const { waitMs } = this.#needs.limits;
     const giveUp = (): void =>
       controller.abort(new ThumbwellError('overloaded', `No render slot came free in ${waitMs} ms (limits.waitMs)`));
     const timer = setTimeout(giveUp, waitMs);
@@ -78,7 +96,7 @@ export class Flights<T> {
       controller,
       signal: controller.signal,
       closeToNewcomers: () => {
-        if (this.#joinable.get(key) === flight) this.#joinable.delete(key);
+        if (this.#joinable.get(signature) === flight) this.#joinable.delete(signature);
       },
       waiters: 0,
       result: Promise.resolve()
@@ -86,19 +104,26 @@ export class Flights<T> {
         .finally(() => {
           clearTimeout(timer);
           this.#all.delete(flight);
+          this.#count(place, -1);
           flight.closeToNewcomers();
         }),
     };
-    this.#joinable.set(key, flight);
+    this.#joinable.set(signature, flight);
     this.#all.add(flight);
+    this.#count(place, 1);
     return flight;
   }
 
-  /** Work that would only wait out its deadline is refused at once. */
-  #refuseIfFull(): void {
-    const { renders, waiting, waitMs } = this.#limits;
-    const ahead = this.#all.size - renders;
-    if (ahead >= waiting || (ahead > 0 && (ahead * this.#typicalMs()) / renders > waitMs * SAFE_SHARE_OF_WAIT)) {
+  #count(place: string, change: number): void {
+    this.#counts.set(place, (this.#counts.get(place) ?? 0) + change);
+  }
+
+  /** Work that would only wait out its deadline is refused at once. A stalled place fills only its own queue. */
+  #refuseIfFull(place: string): void {
+    const { limits, renderer, stalls } = this.#needs;
+    const { renders, waiting, waitMs } = limits;
+    const ahead = (stalls.isStalled(place) ? (this.#counts.get(place) ?? 0) : this.active) - renders;
+    if (ahead >= waiting || (ahead > 0 && (ahead * renderer.typicalMs) / renders > waitMs * SAFE_SHARE_OF_WAIT)) {
       throw new ThumbwellError('overloaded', 'Too many renders are waiting; try again shortly');
     }
   }

@@ -1,9 +1,11 @@
 import { factsIn } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { NewEntry } from '../lookup/postgres/record-statement.ts';
+import type { Result } from '../results/result.ts';
 import { contentIn } from '../sources/version.ts';
 import type { Faults } from '../support/faults.ts';
 import { ignore } from '../support/time.ts';
+import type { Flights } from './flights.ts';
 
 /** How long a finished result waits for others that are being rendered, and how many are worth waiting for. */
 const LINGER_MS = 40;
@@ -13,8 +15,7 @@ const BUSY = 2;
 
 interface Needs {
   writer: Pick<IndexWriter, 'record' | 'addFacts'>;
-  /** All the jobs that are waiting or running. */
-  flights: { readonly size: number };
+  flights: Pick<Flights<Result>, 'active'>;
   faults: Faults;
 }
 
@@ -46,7 +47,7 @@ export class RecordBatches {
     this.#open ??= this.#start();
     const { records, inserted, close } = this.#open;
     this.#inHand += 1;
-    if (records.push(record) >= ENOUGH || this.#needs.flights.size - this.#inHand < BUSY) close();
+    if (records.push(record) >= ENOUGH || this.#needs.flights.active - this.#inHand < BUSY) close();
     return (await inserted.finally(() => (this.#inHand -= 1))).includes(signature);
   }
 

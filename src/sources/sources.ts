@@ -5,6 +5,7 @@ import { Folder } from '../storage/folder.ts';
 import type { Content, Storage, StoredFile } from '../storage/storage.ts';
 import { BufferPool } from '../support/buffer-pool.ts';
 import type { Places } from './places.ts';
+import { Stalls } from './stalls.ts';
 import { confirmed, validatorIn, versionOf } from './version.ts';
 
 /** A source's bytes, as they were read. */
@@ -20,6 +21,7 @@ export interface SourceFile {
 /** Reads originals, wherever they lie. */
 export class Sources {
   readonly places: Places;
+  readonly stalls = new Stalls();
   readonly #buffers = new BufferPool();
   readonly #maxBytes: number;
 
@@ -29,7 +31,7 @@ export class Sources {
   }
 
   async read(source: string): Promise<SourceFile> {
-    const content = await this.#fetch(source);
+    const content = await this.stalls.watch(this.places.nameOf(source), this.#fetch(source));
     if (typeof content !== 'object') throw sourceNotFound(source);
     const { bytes, isUncacheable = false } = content;
     return { bytes, isUncacheable, version: await versionOf(content), release: () => this.#buffers.giveBack(bytes) };

@@ -90,6 +90,25 @@ test('an origin that hangs holds up neither the renders nor the checks of anothe
   await hanging;
 });
 
+test('requests for an origin that hangs take no place in the queue from others, nor hold up background work', async () => {
+  const [held, red] = [gate(), await jpeg('red')];
+  const bad = await startOrigin((_req, res) => held.pass().then(() => res.end(red)));
+  perTest.add(held.open);
+  const limits = { renders: 2, waiting: 8, storageMs: 80_000, waitMs: 80_000 };
+  const node = await startLibrary(await createWorld({ origins: [bad.url], revalidate: 0, limits }));
+  const hanging = times(10, (name) => node.image(`${bad.url}/${name}`));
+  await expect.poll(() => bad.requests).toHaveLength(6);
+
+  await expect.poll(async () => (await node.image('cat.jpg')).status).toBe(200);
+  expect((await node.image(`${bad.url}/one-too-many`)).status).toBe(503);
+  const [{ uid }] = await node.rows();
+  await node.addSource('cat.jpg', jpeg('blue'));
+  await node.image('cat.jpg');
+  await expect.poll(async () => (await node.rows()).filter((row) => row.uid !== uid)).toHaveLength(1);
+  held.open();
+  expect((await hanging).map(({ status }) => status)).toEqual(Array(10).fill(200));
+});
+
 describe('a rolling deploy', () => {
   const PERIOD_MS = 300;
 

@@ -1,0 +1,31 @@
+import { hasCode } from '../errors.ts';
+
+const STALLED_AFTER_MS = 1000;
+
+/** Tells which places have stopped answering, from the reads that are under way there. */
+export class Stalls {
+  /** By the name of a place. `silentSince` is when it last answered, or was first asked after that. */
+  readonly #places = new Map<string, { reads: number; silentSince: number }>();
+
+  async watch<T>(name: string, read: Promise<T>): Promise<T> {
+    const place = this.#places.get(name) ?? { reads: 0, silentSince: performance.now() };
+    this.#places.set(name, place);
+    place.reads += 1;
+    let hasAnswered = true;
+    try {
+      return await read;
+    } catch (error) {
+      hasAnswered = !hasCode(error, 'storage_timeout') && !hasCode(error, 'origin_timeout');
+      throw error;
+    } finally {
+      place.reads -= 1;
+      if (hasAnswered) place.silentSince = performance.now();
+      if (hasAnswered && place.reads === 0) this.#places.delete(name);
+    }
+  }
+
+  isStalled(name: string): boolean {
+    const place = this.#places.get(name);
+    return place !== undefined && performance.now() - place.silentSince > STALLED_AFTER_MS;
+  }
+}
