@@ -285,9 +285,9 @@ function wireResults(
     maxBytes: config.limits.memoryBytes,
     recheckMs: store instanceof Folder ? RECHECK_MS.folder : RECHECK_MS.bucket,
   });
-  invalidations.follow(localFollower(hotFiles));
   const sweeper = new Sweeper({ leases, retired, files });
   const foreignFiles = new ForeignFiles({ index, entries, purged, sources, store, privacy });
+  invalidations.follow(localFollower(hotFiles), localFollower(foreignFiles));
   return { files, hotFiles, sweeper, foreignFiles };
 }
 
@@ -369,7 +369,7 @@ function wireUpkeep(
 ): Upkeep {
   const { faults, metrics } = monitor;
   const { namespace, limits, publicUrl, maxSize } = config;
-  const purger = new Purger({ leases, purged, entries, retired, writer, sweeper, failures });
+  const purger = new Purger({ leases, purged, entries, retired, invalidations, writer, sweeper, failures });
   const collector = new Collector({ entries, figures, retired, leases, usage, writer, files, sweeper, config });
   const inspector = new Inspector({ cache, entries, invalidations, files, foreignFiles, resolver, schemes, publicUrl });
   const deletions = new Deletions({ missing, sources, purger, monitor, periodSeconds: config.revalidate });

@@ -1,5 +1,6 @@
+import { LRUCache } from 'lru-cache';
 import type { Privacy } from '../job/privacy.ts';
-import type { HashedJob } from '../job/signature.ts';
+import { type HashedJob, SIGNATURE_PREFIX } from '../job/signature.ts';
 import { faultInPath, isUrl } from '../job/source.ts';
 import type { EntryRow } from '../lookup/entry.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
@@ -7,6 +8,11 @@ import type { PurgedTable } from '../lookup/postgres/purged-table.ts';
 import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
 import type { Sources } from '../sources/sources.ts';
 import type { Storage, StoredFile } from '../storage/storage.ts';
+import { ignore } from '../support/time.ts';
+
+const MAX_ROWS = 100_000;
+
+type ForeignRow = Pick<EntryRow, 'uid' | 'imported' | 'createdAt'>;
 
 interface Needs {
   index: Pick<TwoTierIndex, 'read'>;
@@ -17,9 +23,14 @@ interface Needs {
   privacy: Privacy;
 }
 
-/** Finds files that other programs made. */
+/** Finds files that other programs made. Their rows are remembered, so that only a first hit asks Postgres. */
 export class ForeignFiles {
   readonly #needs: Needs;
+  /** Promises, so that `clear` also drops an answer that was on its way during a purge. */
+  readonly #rows = new LRUCache<string, Promise<ForeignRow | undefined>>({
+    maxSize: MAX_ROWS,
+    sizeCalculation: () => 1,
+  });
 
   constructor(needs: Needs) {
     this.#needs = needs;
@@ -36,21 +47,45 @@ export class ForeignFiles {
 
   /** Undefined unless an entry names it. */
   async byUid(uid: string): Promise<StoredFile | undefined> {
-    const row =
-      faultInPath(uid) || this.#needs.privacy.covers(uid) ? undefined : await this.#needs.entries.rowByUid(uid);
+    const { entries, privacy } = this.#needs;
+    if (faultInPath(uid) || privacy.covers(uid)) return undefined;
+    const row = await this.#remembered(`/${uid}`, () => entries.rowByUid(uid));
     return row && this.ofRow(row);
   }
 
-  /** What was imported for this job, if we have nothing of our own and its source is as it was at the import. */
-  async importedFor({ job, signature }: HashedJob, importedAs: string): Promise<StoredFile | undefined> {
-    const { index, entries, purged, sources } = this.#needs;
-    if (isUrl(job.source) || (await index.read(signature))) return undefined;
-    const row = await entries.row(importedAs);
-    if (!row?.imported) return undefined;
+  /** What was imported for this job, if we had nothing of our own and its source is as it was at the import. */
+  async importedFor(wanted: HashedJob, importedAs: string): Promise<StoredFile | undefined> {
+    const { source } = wanted.job;
+    if (isUrl(source)) return undefined;
+    const row = await this.#remembered(wanted.signature + importedAs, () => this.#importedRow(wanted, importedAs));
+    if (!row) return undefined;
+    const original = await this.#needs.sources.find(source);
+    return original && original.info.changedAt <= row.createdAt ? this.ofRow(row) : undefined;
+  }
 
-    const original = await sources.find(job.source);
-    const isAsImported = original && original.info.changedAt <= row.createdAt;
-    if (!isAsImported || (await purged.wasPurgedSince(job.source, row.createdAt))) return undefined;
-    return this.ofRow(row);
+  /** Rows are not kept by their signatures, so all of them go unless the news is only of our own results. */
+  forget(signatures: string[]): void {
+    if (!signatures.every((signature) => signature.startsWith(SIGNATURE_PREFIX))) this.clear();
+  }
+
+  clear(): void {
+    this.#rows.clear();
+  }
+
+  async #importedRow({ job, signature }: HashedJob, importedAs: string): Promise<ForeignRow | undefined> {
+    const { index, entries, purged } = this.#needs;
+    if (await index.read(signature)) return undefined;
+    const row = await entries.row(importedAs);
+    return row?.imported && !(await purged.wasPurgedSince(job.source, row.createdAt)) ? row : undefined;
+  }
+
+  /** That there is no row is not remembered, since one can be added at any time. */
+  async #remembered(key: string, find: () => Promise<ForeignRow | undefined>): Promise<ForeignRow | undefined> {
+    const known = this.#rows.get(key);
+    if (known) return known;
+    const finding = find().then((row) => row && { uid: row.uid, imported: row.imported, createdAt: row.createdAt });
+    this.#rows.set(key, finding);
+    if (!(await finding.catch(ignore))) this.#rows.delete(key);
+    return finding;
   }
 }

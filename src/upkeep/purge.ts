@@ -3,6 +3,7 @@ import type { Selector } from '../job/selector.ts';
 import { inEverySpelling } from '../job/selector.ts';
 import { parseUid } from '../job/uid.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
+import type { Invalidations } from '../lookup/invalidations.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { Leases } from '../lookup/postgres/leases.ts';
 import type { PurgedTable } from '../lookup/postgres/purged-table.ts';
@@ -12,12 +13,15 @@ import type { Sweeper } from '../results/sweeper.ts';
 
 /** A new render of the same job holds the claim that we need to delete the old file. We wait this long for it. */
 const PATIENCE_MS = 10_000;
+/** Stands in the log for the imports of a source, whose signatures nobody knows. It is the signature of no entry. */
+const ANY_IMPORT = '#imports';
 
 interface Needs {
   leases: Pick<Leases, 'revoke'>;
   purged: Pick<PurgedTable, 'note'>;
   entries: Pick<EntryTable, 'pages'>;
   retired: Pick<RetiredTable, 'pages' | 'purge'>;
+  invalidations: Pick<Invalidations, 'append' | 'replay'>;
   writer: Pick<IndexWriter, 'retire'>;
   sweeper: Pick<Sweeper, 'sweep'>;
   failures: Pick<Failures, 'clear'>;
@@ -60,7 +64,7 @@ export class Purger {
     const { leases, purged, entries, retired, writer, sweeper } = this.#needs;
     let tookMaster = false;
     await leases.revoke(selector);
-    await purged.note(selector);
+    if (await purged.note(selector)) await this.#forgetImports();
     for await (const page of entries.pages(selector)) {
       const gone = await writer.retire(page, { keepJob: false, keepFileSeconds: 0 });
       const ours = gone.filter(({ uid }) => parseUid(uid));
@@ -73,5 +77,10 @@ export class Purger {
       tally.undeleted += await sweeper.sweep(page, PATIENCE_MS);
     }
     return { tookMaster };
+  }
+
+  async #forgetImports(): Promise<void> {
+    await this.#needs.invalidations.append([ANY_IMPORT]);
+    await this.#needs.invalidations.replay();
   }
 }

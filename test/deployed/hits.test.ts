@@ -1,4 +1,6 @@
 import { expect, test } from 'vitest';
+import { DRAGONFLY_SECRET, media, signatureOf } from '../support/dragonfly.ts';
+import { colourAt, jpeg } from '../support/pictures.ts';
 import { startLoggingPostgres } from '../support/statements.ts';
 import { createWorld, startLibrary } from '../support/world.ts';
 
@@ -30,6 +32,31 @@ async function hitAndClose(node) {
 test('hits by job URL, by stored URL, in pages and through url() cost Postgres no statement', async () => {
   const { postgres, node } = await warmWorld();
   expect(await postgres.statementsDuring(() => hitAndClose(node))).toEqual([]);
+});
+
+test("a file that another program made costs statements at a node's first hit only, and a purge still holds", async () => {
+  const postgres = await startLoggingPostgres();
+  const world = await createWorld({ databaseUrl: postgres.url, dragonflySecret: DRAGONFLY_SECRET });
+  const steps = [
+    ['f', 'cat.jpg'],
+    ['p', 'thumb', '10x'],
+  ];
+  await world.addSource('old.jpg', jpeg('blue'));
+  const [node, other] = [await startLibrary(world), await startLibrary(world)];
+  await world.sql(`insert into ~.entries (signature, uid, imported) values ($1, 'old.jpg', true)`, [
+    signatureOf(steps),
+  ]);
+  const colourOf = async (url) => colourAt((await node.get(url)).bytes);
+  const hit = async () =>
+    expect([await colourOf('/files/old.jpg'), await colourOf(media(...steps))]).toEqual(['blue', 'blue']);
+  await hit();
+  expect(await postgres.statementsDuring(hit)).toEqual([]);
+
+  await other.thumbs.purge({ source: 'cat.jpg' });
+  await expect.poll(() => colourOf(media(...steps))).toBe('red');
+  expect(await colourOf('/files/old.jpg')).toBe('blue');
+  await other.thumbs.purge({ signature: signatureOf(steps) });
+  await expect.poll(async () => (await node.get('/files/old.jpg')).status).toBe(404);
 });
 
 test.each([

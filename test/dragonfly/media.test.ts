@@ -1,4 +1,4 @@
-import { createHmac, hash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import express from 'express';
@@ -8,6 +8,7 @@ import { DragonflyScheme } from '../../dist/src/dragonfly/url-scheme.js';
 import { JobResolver } from '../../dist/src/job/resolver.js';
 import { perFile, tempFolder } from '../support/cleanup.ts';
 import { environmentOf, thumbwell } from '../support/command.ts';
+import { DRAGONFLY_SECRET, encoded, joined, media, shaOf, signatureOf } from '../support/dragonfly.ts';
 import { send, serve, startOrigin } from '../support/network.ts';
 import {
   animation,
@@ -26,23 +27,8 @@ import geometries from './geometry.json' with { type: 'json' };
 import urls from './urls.json' with { type: 'json' };
 
 // The two JSON files are what Dragonfly 1.4.1 with ImageMagick 6.9 answered, with this secret.
-const dragonflySecret = 'example-secret';
+const dragonflySecret = DRAGONFLY_SECRET;
 
-const joined = (steps) =>
-  steps
-    .flat()
-    .map((item) =>
-      typeof item === 'object'
-        ? Object.entries(item ?? {})
-            .sort()
-            .flat()
-            .join('')
-        : item,
-    )
-    .join('');
-const shaOf = (steps) => createHmac('sha256', dragonflySecret).update(joined(steps)).digest('hex').slice(0, 16);
-const encoded = (steps, alphabet = 'base64url') => Buffer.from(JSON.stringify(steps)).toString(alphabet);
-const media = (...steps) => `/media/${encoded(steps)}?sha=${shaOf(steps)}`;
 const CAT = ['f', 'cat.jpg'];
 
 function verifier(options = {}) {
@@ -331,7 +317,6 @@ describe('import-dragonfly', () => {
     ['f', source],
     ['p', 'thumb', geometry],
   ];
-  const signatureOf = (steps) => hash('sha1', joined(steps));
   const [small, large] = [thumb('cat.jpg', '10x'), thumb('cat.jpg', '20x')];
 
   /** Dragonfly's own thumbnails are blue, so that they can be told from ours. */

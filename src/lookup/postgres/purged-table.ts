@@ -16,10 +16,11 @@ export class PurgedTable {
     this.#db = db;
   }
 
-  async note(selector: Selector): Promise<void> {
+  /** False if no note was needed: there are no imports, or the selector finds them by itself. */
+  async note(selector: Selector): Promise<boolean> {
     const name = 'source' in selector ? selector.source : 'prefix' in selector ? selector.prefix : undefined;
-    if (name === undefined) return;
-    await this.#db.live
+    if (name === undefined) return false;
+    const { numInsertedOrUpdatedRows } = await this.#db.live
       .insertInto('purged_sources')
       .columns(['is_prefix', 'name', 'purged_at'])
       .expression((eb) =>
@@ -30,7 +31,8 @@ export class PurgedTable {
           .limit(1),
       )
       .onConflict((conflict) => conflict.columns(['is_prefix', 'name']).doUpdateSet({ purged_at: NOW }))
-      .execute();
+      .executeTakeFirst();
+    return Boolean(numInsertedOrUpdatedRows);
   }
 
   async wasPurgedSince(source: string, time: Date): Promise<boolean> {
