@@ -71,7 +71,6 @@ import { LocalContents } from './sources/local-contents.ts';
 import { openSources } from './sources/open-sources.ts';
 import type { Sources } from './sources/sources.ts';
 import { Uploads } from './sources/uploads.ts';
-import { Folder } from './storage/folder.ts';
 import { openStorage } from './storage/open-storage.ts';
 import type { Storage } from './storage/storage.ts';
 import { batched } from './support/batch.ts';
@@ -283,7 +282,7 @@ function wireResults(
   const hotFiles = new HotFiles({
     files,
     maxBytes: config.limits.memoryBytes,
-    recheckMs: store instanceof Folder ? RECHECK_MS.folder : RECHECK_MS.bucket,
+    recheckMs: store.disk ? RECHECK_MS.folder : RECHECK_MS.bucket,
   });
   const sweeper = new Sweeper({ leases, retired, files });
   const foreignFiles = new ForeignFiles({ index, entries, purged, sources, store, privacy });

@@ -8,7 +8,6 @@ import type { HotFiles } from '../results/hot-files.ts';
 import type { Result } from '../results/result.ts';
 import type { LocalContents } from '../sources/local-contents.ts';
 import type { Places } from '../sources/places.ts';
-import { Folder } from '../storage/folder.ts';
 import type { FileInfo } from '../storage/storage.ts';
 import { withDeadline } from '../support/time.ts';
 import type { Backlog } from './backlog.ts';
@@ -80,7 +79,7 @@ export class Optimizer {
   async #localFile(source: string): Promise<FileInfo | 'missing' | undefined> {
     const place = this.#needs.places.of(source);
     if (!place || this.#needs.privacy.covers(source)) return 'missing';
-    if ('web' in place || !(place.storage instanceof Folder)) return undefined;
+    if ('web' in place || !place.storage.disk) return undefined;
     const leavesFolder = (error: unknown): undefined => {
       if (!hasCode(error, 'bad_source')) throw error;
     };

@@ -1,6 +1,5 @@
 import { digestIn, digestOf, isInternal, parseUid } from '../job/uid.ts';
 import type { Entry } from '../lookup/entry.ts';
-import { Folder } from '../storage/folder.ts';
 import { IMMUTABLE, type Storage } from '../storage/storage.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Metrics } from '../support/metrics.ts';
@@ -50,9 +49,8 @@ export class ResultFiles {
   /** Undefined if the file is missing or damaged. */
   async resultOf(entry: Entry): Promise<Result | undefined> {
     const { uid, size, tier: from = 'postgres' } = entry;
-    const { storage } = this;
-    const quick =
-      size && storage instanceof Folder && (await this.#thread.read(storage.pathOf(uid), size, digestIn(uid)));
+    const { disk } = this.storage;
+    const quick = size && disk && (await this.#thread.read(disk.pathOf(uid), size, digestIn(uid)));
     if (quick) {
       this.#noteSuccess('read');
       return { entry, bytes: quick, from, release: () => this.#thread.giveBack(quick) };

@@ -1,7 +1,6 @@
 import { isAbsolute } from 'node:path';
 import { quote, ThumbwellError } from '../errors.ts';
 import { isHidden, spellingsOf, withoutQuery } from '../job/source.ts';
-import { Folder } from '../storage/folder.ts';
 import type { Content, Storage, StoredFile } from '../storage/storage.ts';
 import { BufferPool } from '../support/buffer-pool.ts';
 import type { Places } from './places.ts';
@@ -62,8 +61,7 @@ export class Sources {
   async #fetch(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
     const place = this.places.require(source);
     if ('web' in place) return place.web.read(place.url, this.#maxBytes, validator);
-    if (validator && place.storage instanceof Folder && (await place.storage.isUnchanged(place.key, validator)))
-      return 'unchanged';
+    if (validator && (await place.storage.disk?.isUnchanged(place.key, validator))) return 'unchanged';
     if (validator && (await this.find(source))?.info.validator === validator) return 'unchanged';
     for (const key of spellingsOf(place.key)) {
       const content = await place.storage.read(key, this.#maxBytes, (size) => this.#buffers.take(size));

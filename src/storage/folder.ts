@@ -6,7 +6,15 @@ import type { Readable } from 'node:stream';
 import { quote, systemCode, ThumbwellError } from '../errors.ts';
 import { isHidden } from '../job/source.ts';
 import { ignore, withDeadline } from '../support/time.ts';
-import { type ByteRange, type Content, type FileInfo, type Storage, tooLarge, type WriteOptions } from './storage.ts';
+import {
+  type ByteRange,
+  type Content,
+  type Disk,
+  type FileInfo,
+  type Storage,
+  tooLarge,
+  type WriteOptions,
+} from './storage.ts';
 
 const MISSING = ['ENOENT', 'ENOTDIR', 'ENAMETOOLONG', 'ELOOP'];
 const TEMPORARY = /(^|\/)\.thumbwell-[0-9a-f]{16}\.tmp$/;
@@ -16,7 +24,8 @@ export function isTemporary(key: string): boolean {
   return TEMPORARY.test(key);
 }
 
-export class Folder implements Storage {
+export class Folder implements Storage, Disk {
+  readonly disk: Disk = this;
   readonly #root: string;
   readonly #deadlineMs: number;
 
@@ -51,7 +60,6 @@ export class Folder implements Storage {
     });
   }
 
-  /** Cheaper than `stat`, since it does not ask where a link leads. Any failure counts as a change. */
   isUnchanged(key: string, validator: string): Promise<boolean> {
     return new Promise((resolve) => {
       const timer = setTimeout(resolve, this.#deadlineMs, false);
@@ -90,7 +98,6 @@ export class Folder implements Storage {
     return this.#walk('', prefix, after);
   }
 
-  /** Only for a key that is known to be plain. */
   pathOf(key: string): string {
     return this.#root + sep + key;
   }

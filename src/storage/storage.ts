@@ -36,6 +36,8 @@ export interface ByteRange {
  * Anything else that goes wrong is a `storage_forbidden`, `storage_timeout` or `storage_failed` error.
  */
 export interface Storage {
+  /** Only if its files are on this machine, where a look at one costs microseconds rather than a round trip. */
+  readonly disk?: Disk;
   /** `allocate` offers memory to read into. */
   read(key: string, maxBytes?: number, allocate?: (size: number) => Buffer): Promise<Content | undefined>;
   stat(key: string): Promise<FileInfo | undefined>;
@@ -47,6 +49,14 @@ export interface Storage {
   /** The keys that start with `prefix` and come after `after`, in an order that is the same each time. */
   list(prefix: string, after?: string): AsyncIterable<string>;
   close(): void;
+}
+
+/** Shortcuts to local files. */
+export interface Disk {
+  /** Only for a key that is known to be plain. */
+  pathOf(key: string): string;
+  /** Cheaper than `stat`, since it does not ask where a link leads. Any failure counts as a change. */
+  isUnchanged(key: string, validator: string): Promise<boolean>;
 }
 
 /** A file that has been found. */
