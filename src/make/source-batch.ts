@@ -1,4 +1,3 @@
-import type { Job } from '../job/job.ts';
 import type { HashedJob } from '../job/signature.ts';
 import { hashed } from '../job/signature.ts';
 import { withoutQuery } from '../job/source.ts';
@@ -13,11 +12,9 @@ import type { Faults } from '../support/faults.ts';
 import type { Semaphore } from '../support/semaphore.ts';
 import { ignore } from '../support/time.ts';
 import type { Flight, Flights } from './flights.ts';
-import type { JobRenderer, OpenSource } from './job-renderer.ts';
+import type { JobRenderer } from './job-renderer.ts';
 import type { Masters } from './masters.ts';
-
-/** How long jobs may still join after the source is read. A job that comes later starts a new batch, and so gets newer bytes. */
-const JOINABLE_MS = 1000;
+import { SharedRead } from './shared-read.ts';
 
 export interface BatchNeeds {
   leases: Pick<Leases, 'open'>;
@@ -50,34 +47,35 @@ interface Claims {
 
 /**
  * The jobs that want one source at about the same time. They share a place in the queue, a lease and one read.
+ * Each job calls `join`, `claim`, perhaps `render`, and `leave`.
+ *
  * The lease is taken before the read, so a purge that comes after the read always finds it.
  */
 export class SourceBatch {
   readonly #source: string;
   readonly #needs: BatchNeeds;
-  /** Each with its claim, once that has been asked for. */
+  /** The jobs that have joined and not yet left. Each has its claim, once that has been asked for. */
   readonly #jobs = new Map<HashedJob, Promise<Claims> | undefined>();
-  readonly #lease: Lease;
-  readonly #masterJob: HashedJob;
   readonly #over = new AbortController();
+  /** Resolves when our turn has come, with the function that ends it. */
   readonly #turn: Promise<() => void>;
-  #opened: Promise<OpenSource> | undefined;
-  /** The master's entry, from Postgres or from a render that is under way here. */
+  readonly #lease: Lease;
+  readonly #read: SharedRead;
+  readonly #masterJob: HashedJob;
+  /** Looked for along with the first claim. */
   #master: Promise<Entry | undefined> | undefined;
-  #openedMaster: Promise<OpenSource | undefined> | undefined;
-  /** There is no limit until the source has been read. */
-  #joinableUntil = Number.POSITIVE_INFINITY;
 
   constructor(source: string, queue: Semaphore, needs: BatchNeeds) {
     this.#source = source;
     this.#needs = needs;
     this.#lease = needs.leases.open(source);
+    this.#read = new SharedRead(source, needs);
     this.#masterJob = hashed(masterJob(source));
     this.#turn = queue.acquire(this.#over.signal);
   }
 
   get isJoinable(): boolean {
-    return !this.#lease.isLost && Date.now() < this.#joinableUntil;
+    return !this.#lease.isLost && this.#read.isFresh;
   }
 
   /** Resolves when the batch's turn has come. */
@@ -112,7 +110,7 @@ export class SourceBatch {
   async render(wanted: HashedJob, flight: Flight, makeMaster: (master: HashedJob) => void): Promise<Result> {
     // A purge revokes the lease. A request that comes after it must not get this render of the old bytes.
     this.#lease.whenLost(flight.closeToNewcomers);
-    const source = (await this.#fromMaster(wanted.job)) ?? (await this.#fromSource());
+    const source = await this.#read.openFor(wanted.job, this.#master);
     if (source.deservesMaster && startsByScaling(wanted.job)) makeMaster(this.#masterJob);
     const together = [...this.#jobs.keys()].map(({ job }) => job);
     return this.#needs.jobRenderer.render(wanted, source, together, flight.signal);
@@ -124,48 +122,29 @@ export class SourceBatch {
     if (this.#jobs.size > 0) return false;
     this.#over.abort('over');
     this.#turn.then((release) => release(), ignore);
-    this.#opened?.then((source) => source.close(), ignore);
+    this.#read.close();
     void this.#lease.release();
     return true;
   }
 
-  /** The same statement also looks for the source's master. */
+  /** The first job to ask claims for all the others, so that a batch costs two statements whatever its size. */
   #claimAllWaiting(): Promise<Claims> {
     const waiting = [...this.#jobs.keys()].filter((job) => !this.#jobs.get(job));
-    const signatures = waiting.map(({ signature }) => signature);
-    const { readEntries, flights } = this.#needs;
-    const { signature: master } = this.#masterJob;
-    const beingMade = flights.watch(master);
-    const claims = this.#lease
-      .claim(signatures)
-      .then(async (ours) => ({ ours, entries: await readEntries([...signatures, master]) }));
-    this.#master ??= claims
-      .then(async ({ entries }) => entries.find(({ signature }) => signature === master) ?? (await beingMade)?.entry)
-      .catch(ignore); // the claim and the flight each pass on their own failure
+    const claims = this.#claimAndLookUp(waiting.map(({ signature }) => signature));
     for (const job of waiting) this.#jobs.set(job, claims);
+    this.#master ??= this.#findMaster(claims).catch(ignore); // the claim and the flight each pass on their own failure
     return claims;
   }
 
-  async #fromMaster(job: Job): Promise<OpenSource | undefined> {
-    const master = this.#opened || !startsByScaling(job) ? undefined : await this.#master;
-    if (!master || !this.#needs.masters.suits(job, master)) return undefined;
-    this.#openedMaster ??= this.#needs.masters.open(master);
-    const opened = await this.#openedMaster;
-    if (opened) this.#joinableUntil = Math.min(this.#joinableUntil, Date.now() + JOINABLE_MS);
-    return opened;
+  async #claimAndLookUp(signatures: string[]): Promise<Claims> {
+    const ours = await this.#lease.claim(signatures);
+    return { ours, entries: await this.#needs.readEntries([...signatures, this.#masterJob.signature]) };
   }
 
-  #fromSource(): Promise<OpenSource> {
-    this.#opened ??= this.#needs.jobRenderer.open(this.#source).then(
-      (source) => {
-        this.#joinableUntil = source.picture instanceof Error ? 0 : Date.now() + JOINABLE_MS;
-        return source;
-      },
-      (error: unknown) => {
-        this.#joinableUntil = 0;
-        throw error;
-      },
-    );
-    return this.#opened;
+  /** In Postgres, or else in a render that is under way here. That is watched first, in case it ends in between. */
+  async #findMaster(claims: Promise<Claims>): Promise<Entry | undefined> {
+    const { signature } = this.#masterJob;
+    const beingMade = this.#needs.flights.watch(signature);
+    return (await claims).entries.find((entry) => entry.signature === signature) ?? (await beingMade)?.entry;
   }
 }
