@@ -3,6 +3,7 @@ import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { NewEntry } from '../lookup/postgres/record-statement.ts';
 import type { Result } from '../results/result.ts';
 import { contentIn } from '../sources/version.ts';
+import { batched } from '../support/batch.ts';
 import type { Faults } from '../support/faults.ts';
 import { ignore } from '../support/time.ts';
 import type { Flights } from './flights.ts';
@@ -19,19 +20,19 @@ interface Needs {
   faults: Faults;
 }
 
-interface Batch {
-  records: NewEntry[];
-  inserted: Promise<string[]>;
-  close(): void;
-}
-
 /**
  * Records the results of concurrent renders together, in one statement and two trips to Memcached. A render that is
  * alone waits for nothing.
  */
 export class RecordBatches {
   readonly #needs: Needs;
-  #open: Batch | undefined;
+  readonly #add = batched(
+    (close) => this.#linger(close),
+    (records: NewEntry[]) => this.#write(records),
+  );
+  /** The signatures in the batch that is open. */
+  readonly #open = new Set<string>();
+  #close: () => void = ignore;
   /** Results that are waiting in a batch, or being written. */
   #inHand = 0;
 
@@ -43,26 +44,21 @@ export class RecordBatches {
   async record(record: NewEntry): Promise<boolean> {
     const { signature } = record.entry;
     // After a purge, two renders of one job can end together, and the answer must tell them apart.
-    if (this.#open?.records.some(({ entry }) => entry.signature === signature)) this.#open.close();
-    this.#open ??= this.#start();
-    const { records, inserted, close } = this.#open;
+    if (this.#open.has(signature)) this.#close();
+    const inserted = this.#add([record]);
+    this.#open.add(signature);
     this.#inHand += 1;
-    if (records.push(record) >= ENOUGH || this.#needs.flights.active - this.#inHand < BUSY) close();
+    if (this.#open.size >= ENOUGH || this.#needs.flights.active - this.#inHand < BUSY) this.#close();
     return (await inserted.finally(() => (this.#inHand -= 1))).includes(signature);
   }
 
-  #start(): Batch {
-    const records: NewEntry[] = [];
-    let close = ignore as () => void;
-    const closed = new Promise<void>((resolve) => {
-      close = () => {
-        clearTimeout(timer);
-        this.#open = undefined;
-        resolve();
-      };
-      const timer = setTimeout(close, LINGER_MS);
-    });
-    return { records, close, inserted: closed.then(() => this.#write(records)) };
+  #linger(close: () => void): void {
+    this.#close = () => {
+      clearTimeout(timer);
+      this.#open.clear();
+      close();
+    };
+    const timer = setTimeout(this.#close, LINGER_MS);
   }
 
   async #write(records: NewEntry[]): Promise<string[]> {
