@@ -220,13 +220,14 @@ describe('plain images under the prefix', () => {
 
   test('the options add AVIF, lazy loading and dimensions', async () => {
     const options = { avif: true, lazy: true, dimensions: true };
-    const uid = (await site.image('café.jpg', { f: 'webp' })).headers['content-location'];
-    expect(await converted('<img src="/images/caf%C3%A9.jpg">', options)).toBe(
-      `<picture><source type="image/avif" srcset="[caf%C3%A9.jpg format=avif] 1x"><img src="${uid}" loading="lazy" width="400" height="200"></picture>`,
+    await site.addSource('opted.jpg', jpeg('blue'));
+    const uid = (await site.image('opted.jpg', { f: 'webp' })).headers['content-location'];
+    expect(await converted('<img src="/images/opted.jpg">', options)).toBe(
+      `<picture><source type="image/avif" srcset="[opted.jpg format=avif] 1x"><img src="${uid}" loading="lazy" width="400" height="200"></picture>`,
     );
-    await site.image('café.jpg', { f: 'webp', w: 64 });
+    await site.image('opted.jpg', { f: 'webp', w: 64 });
     expect(
-      await converted('<img src="/images/caf%C3%A9.jpg" width=50 loading=eager>', { ...options, avif: false }),
+      await converted('<img src="/images/opted.jpg" width=50 loading=eager>', { ...options, avif: false }),
     ).toMatch(/ 2x" height="25" width=50 loading=eager>$/);
     expect(
       await converted('<picture><img src="/images/a.jpg"></picture><img src="/images/a.gif">', { avif: true }),
