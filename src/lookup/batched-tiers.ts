@@ -48,11 +48,8 @@ export function batchedTiers({ cache, entries, usage, metrics }: Needs): Tiers {
 
 /** The refill is sent after the callers have their answers, and before the next read. */
 function withBatchedRefill({ entries, absent, refill }: CacheRead): CacheRead {
-  const send = batched<Entry | string, void>(setImmediate, (items) =>
-    refill(
-      items.filter((item) => typeof item !== 'string'),
-      items.filter((item) => typeof item === 'string'),
-    ),
+  const send = batched(setImmediate, (calls: { rows: Entry[]; lacking: string[] }[]) =>
+    refill([...new Set(calls.flatMap(({ rows }) => rows))], [...new Set(calls.flatMap(({ lacking }) => lacking))]),
   );
-  return { entries, absent, refill: (rows, lacking) => send([...rows, ...lacking]) };
+  return { entries, absent, refill: (rows, lacking) => send([{ rows, lacking }]) };
 }

@@ -12,6 +12,8 @@ const PERIODS_PER_UNUSED_FOR = 10;
 export class Usage {
   readonly #table: EntryTable;
   readonly #periodMs: number;
+  /** Since the last flush. Sorting them out waits until then, so that a lookup does not. */
+  readonly #seen = new Set<string>();
   readonly #unwritten = new Set<string>();
   /** A cached entry keeps its old `usedAt`, so this remembers when we last noted each. */
   readonly #notedAt = new LRUCache<string, number>({ maxSize: MAX_NOTED, sizeCalculation: () => 1 });
@@ -23,19 +25,26 @@ export class Usage {
   }
 
   note({ signature, usedAt }: Entry, now = Date.now()): void {
-    const isRecent = (time = 0): boolean => now - time < this.#periodMs;
-    if (isRecent(usedAt.getTime()) || isRecent(this.#notedAt.get(signature))) return;
-    if (this.#unwritten.size >= MAX_NOTED) return;
-    this.#unwritten.add(signature);
-    this.#notedAt.set(signature, now);
+    if (now - usedAt.getTime() >= this.#periodMs && this.#seen.size < MAX_NOTED) this.#seen.add(signature);
   }
 
   /** Writes the oldest notes. The rest wait their turn, which bounds the load on Postgres whatever the traffic. */
   async flush(limit = ROWS_PER_FLUSH): Promise<void> {
+    this.#keepThoseDue(Date.now());
     for await (const signatures of inPages([...this.#unwritten].slice(0, limit))) {
       // Half a period: our own last write came a little after its note, and must not hold back the next.
       await this.#table.markUsed(signatures, this.#periodMs / 2000);
       for (const signature of signatures) this.#unwritten.delete(signature);
     }
+  }
+
+  #keepThoseDue(now: number): void {
+    for (const signature of this.#seen) {
+      if (this.#unwritten.size >= MAX_NOTED) break;
+      if (now - (this.#notedAt.get(signature) ?? 0) < this.#periodMs) continue;
+      this.#unwritten.add(signature);
+      this.#notedAt.set(signature, now);
+    }
+    this.#seen.clear();
   }
 }
