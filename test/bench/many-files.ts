@@ -1,10 +1,11 @@
+import assert from 'node:assert/strict';
 import { link, mkdir, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import sharp from 'sharp';
 import { hashed } from '../../dist/src/job/signature.js';
 import { uidFor } from '../../dist/src/job/uid.js';
 import { startSite } from '../../dist/src/thumbwell.js';
-import { environmentOf, printed, ROOT, start, startServer } from '../support/command.ts';
+import { environmentOf, printed, ROOT, start, startServer, thumbwell } from '../support/command.ts';
 import { seeded } from '../support/drawings.ts';
 import { query, startNginx } from '../support/servers.ts';
 import { throughput } from './load.ts';
@@ -114,7 +115,7 @@ function zipf(count, random = seeded(1)) {
   return () => table[random(table.length)];
 }
 
-/** Real rows, sources and files. Every file has its own bytes: one thumbnail, with a number after its end. */
+/** Real rows, keys, sources and files. Every file has its own bytes: one thumbnail, with a number after its end. */
 async function seedFiles({ postgres }, options, count) {
   const thumbnail = await sharp(await photograph())
     .resize(400)
@@ -153,5 +154,7 @@ async function seedFiles({ postgres }, options, count) {
      from jsonb_to_recordset($1) as given (signature text, uid text, job jsonb)`,
     [JSON.stringify(files.map(({ signature, uid, job }) => ({ signature, uid, job }))), files[0].bytes.length, version],
   );
+  // As they would be had they been rendered.
+  assert.equal((await thumbwell(['warm', '--index'], environmentOf({ options }))).code, 0);
   return files;
 }
