@@ -2,6 +2,7 @@ import type { Config } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import { Semaphore } from '../support/semaphore.ts';
 import { Decoder } from './decoder.ts';
+import { shortenExif } from './formats/jpeg.ts';
 import { readHeader } from './header.ts';
 import { prepare } from './input.ts';
 import { Picture, type RenderPool } from './picture.ts';
@@ -36,11 +37,13 @@ export class Renderer {
       : (this.#recentMs.toSorted((a, b) => a - b)[this.#recentMs.length >> 1] ?? 0);
   }
 
-  /** Reads the header and checks the limits. No pixel is decoded yet. */
+  /** Reads the header and checks the limits. No pixel is decoded yet. The metadata in `bytes` may be overwritten. */
   async open(bytes: Buffer): Promise<Picture> {
     const { limits } = this.#pool;
     const input = await prepare(bytes, limits.sourceBytes, (embedded) => this.#toPng(embedded));
-    return new Picture(new Decoder(input, await readHeader(input, limits), limits), this.#pool);
+    const header = await readHeader(input, limits);
+    if (input.format === 'jpeg') shortenExif(input.bytes, header.metadata?.orientation ?? 1);
+    return new Picture(new Decoder(input, header, limits), this.#pool);
   }
 
   async #toPng(embedded: Buffer): Promise<Buffer> {

@@ -70,7 +70,7 @@ export class Uploads {
 
   async #keep(bytes: Buffer): Promise<Uploaded> {
     const { renderer, sources } = this.#needs;
-    const picture = await renderer.open(bytes);
+    const picture = await renderer.open(Buffer.from(bytes)); // a copy, since the upload keeps its metadata
     // A good header says nothing about the rest of the file.
     await picture.render({
       source: '',

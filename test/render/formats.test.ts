@@ -2,6 +2,8 @@ import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import sharp from 'sharp';
 import { describe, expect, test } from 'vitest';
+import { parseConfig } from '../../dist/src/config.js';
+import { Renderer } from '../../dist/src/render/renderer.js';
 import { tempFolder } from '../support/cleanup.ts';
 import { startOrigin } from '../support/network.ts';
 import {
@@ -24,6 +26,21 @@ const svg = (body, attributes = 'viewBox="0 0 10 10"') =>
 const bmp = async (image, kind = 'bmp3') => magick(['png:-', `${kind}:-`], await image.png().toBuffer());
 
 describe('results', () => {
+  test.each([1, 2, 3, 4, 5, 6, 7, 8])(
+    "of a camera's EXIF, sharp is left only the orientation (%i)",
+    async (orientation) => {
+      const exif = { IFD0: { Make: 'A camera', ImageDescription: 'long '.repeat(500) } };
+      const photo = await texture(60, 40).withExif(exif).withMetadata({ orientation }).jpeg().toBuffer();
+      const given = Buffer.from(photo);
+      await new Renderer(parseConfig({})).open(given);
+      const left = await sharp(given).metadata();
+      expect([left.orientation, left.exif.length]).toEqual([orientation, 32]);
+
+      const { bytes } = await render(photo, { f: 'png' });
+      expect(await sharp(bytes).raw().toBuffer()).toEqual(await sharp(photo).autoOrient().raw().toBuffer());
+    },
+  );
+
   test('a 40×20 JPEG with orientation 6 comes out upright', async () => {
     const { bytes, width, height } = await render(
       quadrants(40, 20).withMetadata({ orientation: 6 }).jpeg().toBuffer(),

@@ -1,10 +1,24 @@
-const MARKER = { progressive: 0xc2, quantisation: 0xdb, scan: 0xda, comment: 0xfe, firstApp: 0xe0, lastApp: 0xef };
+const MARKER = {
+  progressive: 0xc2,
+  quantisation: 0xdb,
+  scan: 0xda,
+  comment: 0xfe,
+  firstApp: 0xe0,
+  exif: 0xe1,
+  lastApp: 0xef,
+};
 const END = Buffer.from('ffd9', 'hex');
 const READ_AHEAD_BYTES = 8;
 /** The only application segments that change how the picture looks. */
 const ABOUT_COLOUR = /^(ICC_PROFILE\0|Adobe)/;
 /** The sum of the standard luminance table, which encoders scale by their quality. */
 const STANDARD_TABLE_SUM = 3688;
+/** A whole EXIF segment with one tag, the orientation, whose value is the byte at `ORIENTATION_AT`. */
+const SHORT_EXIF = Buffer.from(
+  'ffe10022457869660000' + '4d4d002a00000008' + '0001011200030000000100010000' + '00000000',
+  'hex',
+);
+const ORIENTATION_AT = 29;
 
 interface Segment {
   marker: number;
@@ -48,6 +62,24 @@ export function missingEnd(jpeg: Buffer): { end: Buffer; failOn: 'error' | 'warn
   if (!scan || jpeg.includes(END, scan.end)) return undefined;
   const isProgressive = segments.some(({ marker }) => marker === MARKER.progressive);
   return isProgressive ? { end: END, failOn: 'warning' } : { end: Buffer.alloc(READ_AHEAD_BYTES), failOn: 'error' };
+}
+
+/**
+ * Cuts EXIF down to the orientation, in place. libvips parses all of it each time that it opens the file, and copies
+ * every tag through every operation, which is 4% of the time of a phone's photograph.
+ */
+export function shortenExif(jpeg: Buffer, orientation: number): void {
+  const isExif = ({ marker, start }: Segment): boolean =>
+    marker === MARKER.exif && jpeg.toString('latin1', start + 4, start + 10) === 'Exif\0\0';
+  const [exif, another] = segmentsOf(jpeg).filter(isExif);
+  if (!exif || another) return;
+  // The rest becomes a segment that nothing reads, so that every offset in the file stays as it is.
+  const rest = exif.start + SHORT_EXIF.length;
+  if (rest + 4 > exif.end || exif.end > jpeg.length) return;
+  jpeg.set(SHORT_EXIF, exif.start);
+  jpeg[exif.start + ORIENTATION_AT] = orientation;
+  jpeg.set([0xff, MARKER.lastApp], rest);
+  jpeg.writeUInt16BE(exif.end - rest - 2, rest + 2);
 }
 
 /** What follows the end marker goes too: phones put videos and further pictures there. */
