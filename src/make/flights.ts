@@ -90,7 +90,9 @@ export class Flights<T> {
     const controller = new AbortController();
     const { waitMs } = this.#needs.limits;
     const giveUp = (): void =>
-      controller.abort(new ThumbwellError('overloaded', `No render slot came free in ${waitMs} ms (limits.waitMs)`));
+      controller.abort(
+        new ThumbwellError('overloaded', `The render was still waiting after ${waitMs} ms (limits.waitMs)`),
+      );
     const timer = setTimeout(giveUp, waitMs);
     const flight: Running<T> = {
       controller,

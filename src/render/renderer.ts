@@ -22,7 +22,9 @@ export class Renderer {
       limits,
       processors,
       keepCopyright,
-      onCore: (pixels, work, signal) => this.#cores.run(() => this.#time(work), signal, pixels),
+      // A slow source may have used up the time for waiting. That is no reason to refuse a core that is free.
+      onCore: (pixels, work, signal) =>
+        this.#cores.run(() => this.#time(work), this.#cores.hasRoomFor(pixels) ? undefined : signal, pixels),
     };
   }
 

@@ -20,6 +20,11 @@ export class Semaphore {
     return this.#running;
   }
 
+  /** Whether work of this weight would start at once. */
+  hasRoomFor(weight: number): boolean {
+    return this.#waiters.size === 0 && this.#fits(weight);
+  }
+
   async run<T>(work: () => Promise<T>, signal?: AbortSignal, weight = 0): Promise<T> {
     const release = await this.acquire(signal, weight);
     try {
@@ -57,11 +62,14 @@ export class Semaphore {
     this.#admit();
   }
 
+  /** Work heavier than the whole budget runs alone. */
+  #fits(weight: number): boolean {
+    return this.#running < this.#slots && (this.#running === 0 || this.#weight + weight <= this.#budget);
+  }
+
   #admit(): void {
     for (const waiter of this.#waiters) {
-      // Work heavier than the whole budget runs alone.
-      const fits = this.#running === 0 || this.#weight + waiter.weight <= this.#budget;
-      if (this.#running >= this.#slots || !fits) return;
+      if (!this.#fits(waiter.weight)) return;
       this.#waiters.delete(waiter);
       this.#running += 1;
       this.#weight += waiter.weight;
