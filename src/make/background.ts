@@ -10,7 +10,7 @@ const POLL_MS = 50;
 interface Needs {
   findOrMake: FindOrMake;
   /** Ours are among them. */
-  flights: Pick<Flights<Result>, 'active'>;
+  flights: Pick<Flights<Result>, 'active' | 'isActive'>;
   renders: number;
 }
 
@@ -18,7 +18,7 @@ interface Needs {
 export class Background {
   readonly #needs: Needs;
   readonly #slots: Semaphore;
-  #running = 0;
+  readonly #running: HashedJob[] = [];
 
   constructor(needs: Needs) {
     this.#needs = needs;
@@ -28,14 +28,19 @@ export class Background {
   /** `signal` ends the wait for its turn, and `atTurn` may still call it off by rejecting. */
   get(wanted: HashedJob, signal?: AbortSignal, atTurn?: () => Promise<void>): Promise<Result> {
     return this.#slots.run(async () => {
-      while (this.#needs.flights.active > this.#running) await sleep(POLL_MS, undefined, { signal });
+      while (this.#isRequestWaiting()) await sleep(POLL_MS, undefined, { signal });
       if (atTurn) await atTurn();
-      this.#running += 1;
+      this.#running.push(wanted);
       try {
         return await this.#needs.findOrMake.get(wanted);
       } finally {
-        this.#running -= 1;
+        this.#running.splice(this.#running.indexOf(wanted), 1);
       }
     }, signal);
+  }
+
+  #isRequestWaiting(): boolean {
+    const { flights } = this.#needs;
+    return flights.active > this.#running.filter((ours) => flights.isActive(ours)).length;
   }
 }

@@ -51,6 +51,11 @@ export class Flights<T> {
     return active;
   }
 
+  /** Whether a flight for this job counts among the active ones. */
+  isActive({ job }: HashedJob): boolean {
+    return !this.#needs.stalls.isStalled(this.#needs.places.nameOf(job.source));
+  }
+
   /** `signal` says that this caller has gone. */
   async join(wanted: HashedJob, signal: AbortSignal | undefined, work: (flight: Flight) => Promise<T>): Promise<T> {
     signal?.throwIfAborted();

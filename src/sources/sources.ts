@@ -30,7 +30,7 @@ export class Sources {
   }
 
   async read(source: string): Promise<SourceFile> {
-    const content = await this.stalls.watch(this.places.nameOf(source), this.#fetch(source));
+    const content = await this.#fetch(source);
     if (typeof content !== 'object') throw sourceNotFound(source);
     const { bytes, isUncacheable = false } = content;
     return { bytes, isUncacheable, version: await versionOf(content), release: () => this.#buffers.giveBack(bytes) };
@@ -58,7 +58,11 @@ export class Sources {
     return undefined;
   }
 
-  async #fetch(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
+  #fetch(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
+    return this.stalls.watch(this.places.nameOf(source), this.#fromPlace(source, validator));
+  }
+
+  async #fromPlace(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
     const place = this.places.require(source);
     if ('web' in place) return place.web.read(place.url, this.#maxBytes, validator);
     if (validator && (await place.storage.disk?.isUnchanged(place.key, validator))) return 'unchanged';

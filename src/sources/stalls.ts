@@ -2,7 +2,7 @@ import { hasCode } from '../errors.ts';
 
 const STALLED_AFTER_MS = 1000;
 
-/** Tells which places have stopped answering, from the reads that are under way there. */
+/** Tells which places have stopped answering. After a timeout a place stays stalled, until it next answers a read. */
 export class Stalls {
   /** By the name of a place. `silentSince` is when it last answered, or was first asked after that. */
   readonly #places = new Map<string, { reads: number; silentSince: number }>();

@@ -2,6 +2,7 @@ import { mkdir, readFile, rm, symlink, truncate, writeFile } from 'node:fs/promi
 import { join } from 'node:path';
 import sharp from 'sharp';
 import { describe, expect, test, vi } from 'vitest';
+import { hashed } from '../../dist/src/job/signature.js';
 import { gate, holdNext, startOrigin } from '../support/network.ts';
 import { colourAt, difference, jpeg, sizeOf, texture } from '../support/pictures.ts';
 import { createWorld, startNode, startSite, uidOf } from '../support/site.ts';
@@ -239,6 +240,19 @@ describe('bounds', () => {
     expect((await running).status).toBe(200);
   });
 
+  test('a source that takes longer than limits.waitMs to read is still rendered if a core is free', async () => {
+    const site = await startSite({ limits: { waitMs: 1500 } });
+    const [{ sources, flights }, signals] = [site.parts, []];
+    const [join, read] = [flights.join.bind(flights), holdNext(sources, 'read', 'after')];
+    flights.join = (wanted, signal, work) =>
+      join(wanted, signal, (flight) => signals.push(flight.signal) && work(flight));
+    const answer = site.image('cat.jpg', { w: 40 });
+    await read.reached;
+    await expect.poll(() => signals[0].aborted).toBe(true);
+    read.open();
+    expect((await answer).cache).toBe('fwd=miss; stored');
+  });
+
   test('a render that never ends fails at its deadline, and gives its core to the next', async () => {
     const site = await siteWithSlowPreset({ renderMs: 1500 });
     expect((await site.image('cat.jpg', { preset: 'slow' })).json.detail).toMatch('limits.renderMs');
@@ -370,4 +384,44 @@ describe('sources in a folder', () => {
     await site.addSource('bad.jpg', jpeg('blue'));
     await expect.poll(async () => (await site.image('bad.jpg', { w: 1 })).status).toBe(200);
   });
+});
+
+test('background work that hangs on an origin does not let more of it start while a request needs a core', async () => {
+  const [held, core, red] = [gate(), gate(), await jpeg('red')];
+  const origin = await startOrigin((_req, res) => held.pass().then(() => res.end(red)));
+  const site = await startSite({
+    origins: [origin.url],
+    processors: { slow: { version: 1, apply: (image) => core.pass().then(() => image) } },
+    presets: { slow: { process: ['slow'] } },
+    limits: { renders: 2, storageMs: 80_000, waitMs: 80_000 },
+  });
+  const { background, resolver, flights } = site.parts;
+  const inBackground = (source, atTurn?) =>
+    background.get(hashed(resolver.resolve({ source, parameters: {} })), undefined, atTurn);
+  const hanging = inBackground(`${origin.url}/a.jpg`);
+  await expect.poll(() => [flights.size, flights.active]).toEqual([1, 0]);
+  const request = site.image('cat.jpg', { preset: 'slow' });
+  await core.reached;
+
+  const atTurn = vi.fn(async () => {});
+  const next = inBackground('cat.jpg', atTurn);
+  await new Promise(setImmediate);
+  expect(atTurn).not.toHaveBeenCalled();
+  core.open();
+  await Promise.all([request, next]);
+  held.open();
+  await hanging;
+});
+
+test('an origin that hangs is noticed when it is only asked whether a source has changed', async () => {
+  const [held, red] = [gate(), await jpeg('red')];
+  const origin = await startOrigin((_req, res) => res.end(red));
+  const { sources } = (await startSite({ origins: [origin.url] })).parts;
+  const { version } = await sources.read(`${origin.url}/a.jpg`);
+  origin.handler = (_req, res) => held.pass().then(() => res.end(red));
+  const check = sources.recheck(`${origin.url}/a.jpg`, version);
+  await expect.poll(() => sources.stalls.isStalled(origin.url), { timeout: 10_000 }).toBe(true);
+  held.open();
+  await check;
+  expect(sources.stalls.isStalled(origin.url)).toBe(false);
 });
