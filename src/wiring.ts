@@ -112,7 +112,7 @@ interface World {
 interface Jobs {
   resolver: JobResolver;
   urls: Urls;
-  schemes: UrlScheme;
+  schemes: Required<UrlScheme>;
 }
 
 interface Lookup {
@@ -427,7 +427,7 @@ function wireHttp(
 ): Http {
   const { faults, metrics } = monitor;
   const { basePath, adminToken, limits } = config;
-  const problems = new Problems(monitor);
+  const problems = new Problems(monitor, schemes.withoutToken);
   const uploads = new Uploads({ renderer, sources, maxBytes: limits.sourceBytes });
   const inPlaces: InPlace[] = [];
   const rewriterFor = rewritersFrom({

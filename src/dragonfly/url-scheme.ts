@@ -13,6 +13,7 @@ import { translate } from './translate.ts';
 const MAX_RAW_SLASHES = 8;
 const MAX_URL_LENGTH = 4096;
 const JOB_PART = '[\\w+~=%-]+';
+const SHA = /(?<![a-z\d])(?:[\da-f]{8}){1,2}(?![a-z\d])/gi;
 const JSON_STRING_OR_NUMBER = /"(?:[^"\\]|\\.)*"|-?\d[\d.eE+-]*/g;
 
 type Settings = Pick<Config, 'dragonflyUrlFormat' | 'dragonflyLegacySha'> & { dragonflySecret: string };
@@ -65,6 +66,11 @@ export class DragonflyScheme implements UrlScheme {
     if (candidates.some(({ json }) => json.startsWith('[[')))
       throw badParameter('The Dragonfly job is not a JSON array of steps');
     return undefined;
+  }
+
+  withoutToken(path: string): string {
+    const mayHoldSha = path.startsWith(this.#prefix) && this.#settings.dragonflyUrlFormat.includes(':sha');
+    return mayHoldSha ? path.replace(SHA, ':sha') : path;
   }
 
   #checkSha(joined: string, sha: string | null): void {

@@ -38,8 +38,10 @@ export const STATUS: Record<ErrorCode, number> = {
 /** Turns errors into answers, and lets the operator see them. */
 export class Problems {
   readonly #monitor: Monitor;
+  readonly #withoutToken: (path: string) => string;
 
-  constructor(monitor: Monitor) {
+  constructor(monitor: Monitor, withoutToken: (path: string) => string) {
+    this.#withoutToken = withoutToken;
     this.#monitor = monitor;
   }
 
@@ -75,7 +77,7 @@ export class Problems {
     metrics.errors.inc({ code });
 
     // Queries are left out: they hold tokens. So does the query of a source URL, which is encoded into the path.
-    const path = splitQuery(url)[0].replace(/%3f.*/i, '');
+    const path = this.#withoutToken(splitQuery(url)[0].replace(/%3f.*/i, ''));
     const stack = code === 'internal' ? causesOf(error).at(-1)?.stack : undefined;
     // An outage or an overload would fill the log, and shows in the metrics.
     const level = status === 500 ? 'error' : status === 503 ? 'debug' : status > 500 ? 'warn' : 'info';

@@ -28,6 +28,8 @@ export interface JobLink {
 export interface UrlScheme {
   /** Takes a path with its query. Undefined if that is not one of its URLs; throws if it is a bad one. */
   read(url: string): JobLink | undefined;
+  /** For the log, if its URLs can have their token in the path. */
+  withoutToken?(path: string): string;
 }
 
 /** Our own job URLs, under `/img/`. */
@@ -49,7 +51,7 @@ export function ownScheme(urls: Urls, resolver: JobResolver): UrlScheme {
 }
 
 /** Tries each scheme in turn. It remembers good URLs, so that one that comes again costs no parsing and no hashing. */
-export function anyScheme(schemes: UrlScheme[]): UrlScheme {
+export function anyScheme(schemes: UrlScheme[]): Required<UrlScheme> {
   const known = new LRUCache<string, JobLink>({
     max: MAX_URLS,
     maxSize: MAX_CHARACTERS,
@@ -60,5 +62,8 @@ export function anyScheme(schemes: UrlScheme[]): UrlScheme {
     if (link) known.set(url, link);
     return link;
   };
-  return { read: (url) => known.get(url) ?? readAfresh(url) };
+  return {
+    read: (url) => known.get(url) ?? readAfresh(url),
+    withoutToken: (path) => schemes.reduce((safe, scheme) => scheme.withoutToken?.(safe) ?? safe, path),
+  };
 }

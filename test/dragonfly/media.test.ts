@@ -131,6 +131,15 @@ describe('URLs', () => {
   });
 });
 
+test('a sha in the path is not logged', async () => {
+  const own = await startSite({ dragonflySecret, dragonflyUrlFormat: '/media/:job/:sha/:name' });
+  const steps = [['f', 'gone.jpg']];
+  expect((await own.get(`/media/${encoded(steps)}/${shaOf(steps)}/gone.jpg`)).status).toBe(404);
+  expect(own.logs.filter(({ status }) => status).map(({ path }) => path)).toEqual([
+    `/media/${encoded(steps)}/:sha/gone.jpg`,
+  ]);
+});
+
 describe('processors', () => {
   const GRAVITY = {
     nw: 'NorthWest',
