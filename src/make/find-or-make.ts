@@ -56,8 +56,7 @@ export class FindOrMake {
   }
 
   /** Another node's render is awaited outside the batch, so that the wait holds no place in our queue. */
-  async #make(job: HashedJob, flight: Flight): Promise<Result> {
-    const wanted = { ...job }; // a copy, since two flights for one job can meet in a batch, and are told apart by it
+  async #make(wanted: HashedJob, flight: Flight): Promise<Result> {
     const { batches, otherNodes } = this.#needs;
     const made = await batches.inTurn(wanted, flight.signal, (batch) => this.#makeOnce(wanted, batch, flight));
     if (made !== 'held-elsewhere') return made;
@@ -81,7 +80,7 @@ export class FindOrMake {
     }
   }
 
-  /** Nobody waits for it. If it exists already, the claim finds that out. */
+  /** It joins the batch that has just read the source, and nobody waits for it. If it exists, its claim finds that out. */
   #makeMaster(master: HashedJob): void {
     const { flights, faults } = this.#needs;
     flights

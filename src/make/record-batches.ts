@@ -48,7 +48,8 @@ export class RecordBatches {
     const inserted = this.#add([record]);
     this.#open.add(signature);
     this.#inHand += 1;
-    if (this.#open.size >= ENOUGH || this.#needs.flights.active - this.#inHand < BUSY) this.#close();
+    const stillToCome = this.#needs.flights.active - this.#inHand;
+    if (this.#open.size >= ENOUGH || stillToCome < BUSY) this.#close();
     return (await inserted.finally(() => (this.#inHand -= 1))).includes(signature);
   }
 
@@ -64,6 +65,7 @@ export class RecordBatches {
   async #write(records: NewEntry[]): Promise<string[]> {
     const { writer, faults } = this.#needs;
     const { inserted, lackingFacts } = await writer.record(records);
+    // Entries from an earlier release lack their source's size. This happens once a source, while its facts are at hand.
     for (const source of lackingFacts) {
       const entry = records.find((record) => record.entry.source === source)?.entry;
       const facts = entry && factsIn(entry);

@@ -57,7 +57,7 @@ export class Recorder {
     return this.#count(job, (await this.#survive(job, this.#record(rendered, job, claim))) ?? rendered);
   }
 
-  /** The result is kept in memory for a moment, so that an outage does not cost a render for each request. */
+  /** For a job that cannot even be claimed. Its result is kept for a moment, so that not every request renders it. */
   async renderUnrecorded({ job, signature }: HashedJob, render: () => Promise<Result>): Promise<Result> {
     const recent = this.#unrecorded.get(signature);
     if (recent) return recent;

@@ -32,10 +32,9 @@ export class SharedRead {
     return Date.now() < this.#freshUntil;
   }
 
-  /** `master` gives the entry of the source's master, if it has one. */
-  async openFor(job: Job, master: Promise<Entry | undefined> | undefined): Promise<OpenSource> {
+  async openFor(job: Job, masterEntry: Promise<Entry | undefined> | undefined): Promise<OpenSource> {
     // Once the source itself has been read, the slow part is over.
-    const entry = !this.#source && startsByScaling(job) ? await master : undefined;
+    const entry = !this.#source && startsByScaling(job) ? await masterEntry : undefined;
     const standIn = entry && this.#needs.masters.suits(job, entry) ? await this.#fromMaster(entry) : undefined;
     return standIn ?? this.#fromSource();
   }

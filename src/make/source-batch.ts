@@ -63,7 +63,7 @@ export class SourceBatch {
   readonly #read: SharedRead;
   readonly #masterJob: HashedJob;
   /** Looked for along with the first claim. */
-  #master: Promise<Entry | undefined> | undefined;
+  #masterEntry: Promise<Entry | undefined> | undefined;
 
   constructor(source: string, queue: Semaphore, needs: BatchNeeds) {
     this.#source = source;
@@ -110,7 +110,7 @@ export class SourceBatch {
   async render(wanted: HashedJob, flight: Flight, makeMaster: (master: HashedJob) => void): Promise<Result> {
     // A purge revokes the lease. A request that comes after it must not get this render of the old bytes.
     this.#lease.whenLost(flight.closeToNewcomers);
-    const source = await this.#read.openFor(wanted.job, this.#master);
+    const source = await this.#read.openFor(wanted.job, this.#masterEntry);
     if (source.deservesMaster && startsByScaling(wanted.job)) makeMaster(this.#masterJob);
     const together = [...this.#jobs.keys()].map(({ job }) => job);
     return this.#needs.jobRenderer.render(wanted, source, together, flight.signal);
@@ -132,7 +132,7 @@ export class SourceBatch {
     const waiting = [...this.#jobs.keys()].filter((job) => !this.#jobs.get(job));
     const claims = this.#claimAndLookUp(waiting.map(({ signature }) => signature));
     for (const job of waiting) this.#jobs.set(job, claims);
-    this.#master ??= this.#findMaster(claims).catch(ignore); // the claim and the flight each pass on their own failure
+    this.#masterEntry ??= this.#findMaster(claims).catch(ignore); // the claim and the flight each pass on their own failure
     return claims;
   }
 

@@ -49,7 +49,7 @@ export class ForeignFiles {
   async byUid(uid: string): Promise<StoredFile | undefined> {
     const { entries, privacy } = this.#needs;
     if (faultInPath(uid) || privacy.covers(uid)) return undefined;
-    const row = await this.#remembered(`/${uid}`, () => entries.rowByUid(uid));
+    const row = await this.#remembered(`file ${uid}`, () => entries.rowByUid(uid));
     return row && this.ofRow(row);
   }
 
@@ -57,13 +57,15 @@ export class ForeignFiles {
   async importedFor(wanted: HashedJob, importedAs: string): Promise<StoredFile | undefined> {
     const { source } = wanted.job;
     if (isUrl(source)) return undefined;
-    const row = await this.#remembered(wanted.signature + importedAs, () => this.#importedRow(wanted, importedAs));
+    const row = await this.#remembered(`import ${importedAs} ${wanted.signature}`, () =>
+      this.#importedRow(wanted, importedAs),
+    );
     if (!row) return undefined;
     const original = await this.#needs.sources.find(source);
     return original && original.info.changedAt <= row.createdAt ? this.ofRow(row) : undefined;
   }
 
-  /** Rows are not kept by their signatures, so all of them go unless the news is only of our own results. */
+  /** Any name that is not one of our results drops them all. The purge of a source logs such a name for that purpose. */
   forget(signatures: string[]): void {
     if (!signatures.every((signature) => signature.startsWith(SIGNATURE_PREFIX))) this.clear();
   }
