@@ -57,12 +57,14 @@ export class ForeignFiles {
   async importedFor(wanted: HashedJob, importedAs: string): Promise<StoredFile | undefined> {
     const { source } = wanted.job;
     if (isUrl(source)) return undefined;
-    const row = await this.#remembered(`import ${importedAs} ${wanted.signature}`, () =>
-      this.#importedRow(wanted, importedAs),
-    );
+    const key = `import ${importedAs} ${wanted.signature}`;
+    const row = await this.#remembered(key, () => this.#importedRow(wanted, importedAs));
     if (!row) return undefined;
     const original = await this.#needs.sources.find(source);
-    return original && original.info.changedAt <= row.createdAt ? this.ofRow(row) : undefined;
+    const file = original && original.info.changedAt <= row.createdAt ? await this.ofRow(row) : undefined;
+    // The job is now rendered, and its hits must not come this far again.
+    if (!file) this.#rows.delete(key);
+    return file;
   }
 
   /** Any name that is not one of our results drops them all. The purge of a source logs such a name for that purpose. */

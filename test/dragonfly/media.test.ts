@@ -2,7 +2,7 @@ import { hash } from 'node:crypto';
 import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import express from 'express';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { parseConfig } from '../../dist/src/config.js';
 import { DragonflyScheme } from '../../dist/src/dragonfly/url-scheme.js';
 import { JobResolver } from '../../dist/src/job/resolver.js';
@@ -384,6 +384,17 @@ describe('import-dragonfly', () => {
   ])('reads a CSV that is %s', async (_, write) => {
     const own = await siteWithOldThumbnails();
     expect((await own.fromCsv(write([signatureOf(small), 'old/1.jpg']))).json).toMatchObject({ rows: 1, imported: 1 });
+  });
+
+  test('an import gives way once its source has changed, and later hits no longer look at the source', async () => {
+    const own = await siteWithOldThumbnails();
+    await own.fromCsv(`signature,uid\n${signatureOf(small)},old/1.jpg`);
+    const colour = async () => colourAt((await own.get(media(...small))).bytes);
+    expect(await colour()).toBe('blue');
+    await own.addSource('cat.jpg', jpeg('lime'));
+    expect(await colour()).toBe('lime');
+    const looks = vi.spyOn(own.parts.sources, 'find');
+    expect([await colour(), looks.mock.calls]).toEqual(['lime', []]);
   });
 
   test('says what is wrong with a table or a file', async () => {
