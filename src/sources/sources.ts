@@ -3,7 +3,7 @@ import { quote, ThumbwellError } from '../errors.ts';
 import { isHidden, spellingsOf, withoutQuery } from '../job/source.ts';
 import type { Content, Storage, StoredFile } from '../storage/storage.ts';
 import { BufferPool } from '../support/buffer-pool.ts';
-import type { Places } from './places.ts';
+import type { Place, Places } from './places.ts';
 import { Stalls } from './stalls.ts';
 import { confirmed, validatorIn, versionOf } from './version.ts';
 
@@ -58,12 +58,12 @@ export class Sources {
     return undefined;
   }
 
-  #fetch(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
-    return this.stalls.watch(this.places.nameOf(source), this.#fromPlace(source, validator));
+  async #fetch(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
+    const place = this.places.require(source);
+    return this.stalls.watch(place.name, this.#fromPlace(place, source, validator));
   }
 
-  async #fromPlace(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
-    const place = this.places.require(source);
+  async #fromPlace(place: Place, source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
     if ('web' in place) return place.web.read(place.url, this.#maxBytes, validator);
     if (validator && (await place.storage.disk?.isUnchanged(place.key, validator))) return 'unchanged';
     if (validator && (await this.find(source))?.info.validator === validator) return 'unchanged';

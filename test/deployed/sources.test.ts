@@ -93,7 +93,6 @@ test('an origin that hangs holds up neither the renders nor the checks of anothe
 test('requests for an origin that hangs take no place in the queue from others, nor hold up background work', async () => {
   const [held, red] = [gate(), await jpeg('red')];
   const bad = await startOrigin((_req, res) => held.pass().then(() => res.end(red)));
-  perTest.add(held.open);
   const limits = { renders: 2, waiting: 8, storageMs: 80_000, waitMs: 80_000 };
   const node = await startLibrary(await createWorld({ origins: [bad.url], revalidate: 0, limits }));
   const hanging = times(10, (name) => node.image(`${bad.url}/${name}`));
