@@ -1,7 +1,6 @@
 import express from 'express';
 import { expect, test } from 'vitest';
 import { environmentOf, startServer } from '../support/command.ts';
-import { examplesIn } from '../support/docs.ts';
 import { BROWSER, send, serve, startOrigin } from '../support/network.ts';
 import { grainy, sizeOf } from '../support/pictures.ts';
 import { startNginx, startS3 } from '../support/servers.ts';
@@ -90,13 +89,28 @@ test('from a URL it forwards no cookies, and keeps only what is publicly cacheab
   await expect.poll(typeAt(server.url, '/turns-locked.jpg')).toBe('application/problem+json');
 });
 
-test("the docs' lines for nginx optimize, and fall back to the original when Thumbwell is down", async () => {
+// Sites copied this block, so it must go on working.
+const RELEASED_BLOCK = String.raw`
+location ~* \.(jpe?g|png|gif|webp)$ {
+    error_page 400 403 404 405 418 500 502 503 504 = @original;
+    if ($http_accept !~ "image/(avif|webp)") { return 418; }
+    proxy_pass http://127.0.0.1:3000;
+    proxy_set_header X-Forwarded-For $remote_addr;
+    proxy_intercept_errors on;
+    proxy_connect_timeout 1s;
+    proxy_read_timeout 5s;
+}
+location @original {
+    add_header Vary Accept;
+}
+`;
+
+test('the released block for nginx optimizes, and falls back to the original when Thumbwell is down', async () => {
   const world = await createWorld();
   for (const [name, bytes] of Object.entries(FILES)) await world.addSource(name, bytes());
   const server = await optimizing(world);
-  const [lines] = examplesIn('nginx').filter(({ code }) => code.includes('@original'));
   const url = await startNginx(
-    `root ${world.options.source}; ${lines.code.replace('http://127.0.0.1:3000', server.url)}`,
+    `root ${world.options.source}; ${RELEASED_BLOCK.replace('http://127.0.0.1:3000', server.url)}`,
   );
 
   await expect.poll(typeAt(url, '/img/photo.jpg')).toBe('image/avif');
