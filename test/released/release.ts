@@ -1,8 +1,11 @@
 import { execFileSync } from 'node:child_process';
-import { symlink } from 'node:fs/promises';
+import { readFile, symlink } from 'node:fs/promises';
 import { join } from 'node:path';
+import express from 'express';
 import { perTest, tempFolder } from '../support/cleanup.ts';
 import { ROOT } from '../support/command.ts';
+import { serve } from '../support/network.ts';
+import { startS3 } from '../support/servers.ts';
 
 /** Builds a released commit from git's history, and gives its `dist/src`. */
 export async function buildRelease(commit, cleanup = perTest) {
@@ -21,6 +24,13 @@ export function isInHistory(commit) {
   } catch {
     return false;
   }
+}
+
+/** Serves a fixture's `mounted` folder as an origin and a bucket. */
+export async function mountsFor(fixture, cleanup = perTest) {
+  const s3 = await startS3(cleanup);
+  await s3.put('photo.jpg', readFile(join(fixture, 'mounted/bucket/photo.jpg')));
+  return { web: await serve(express().use(express.static(join(fixture, 'mounted/web'))), cleanup), bucket: s3.bucket };
 }
 
 /** The settings that every fixture is written and read with. */

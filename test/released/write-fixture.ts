@@ -8,10 +8,11 @@ import express from 'express';
 import dragonflyUrls from '../dragonfly/urls.json' with { type: 'json' };
 import { Cleanup, tempFolder } from '../support/cleanup.ts';
 import { ROOT } from '../support/command.ts';
-import { send, serve } from '../support/network.ts';
-import { animation, jpeg, plain, quadrants } from '../support/pictures.ts';
+import { BROWSER, send, serve } from '../support/network.ts';
+import { animation, grainy, jpeg, plain, quadrants, texture } from '../support/pictures.ts';
 import { startDebianPostgres, startMemcached } from '../support/servers.ts';
-import { buildRelease, SETTINGS } from './release.ts';
+import { magick } from '../support/tools.ts';
+import { buildRelease, mountsFor, SETTINGS } from './release.ts';
 
 const [commit] = process.argv.slice(2);
 const folder = join(ROOT, 'test/released', commit);
@@ -23,6 +24,18 @@ async function put(path, bytes) {
   await writeFile(join(folder, path), await bytes);
 }
 
+/** Just large enough to get a master. */
+function slow() {
+  return texture(12, 9).resize(1200, 900);
+}
+
+/** Asks until `optimize()` has stopped answering with a brief original. */
+async function inPlace(site, url, accept) {
+  const { bytes, headers } = await send(site, url, { headers: { accept } });
+  if (headers['cache-control'] === 'public, max-age=5') return sleep(50).then(() => inPlace(site, url, accept));
+  return { url, accept, status: 200, sha256: hash('sha256', bytes) };
+}
+
 async function writeFixture() {
   const media = dragonflyUrls.find(({ steps }) => steps[0][0] === 'f' && steps[1]?.[1] === 'thumb');
   await put('sources/cat.jpg', quadrants(80, 40).jpeg().toBuffer());
@@ -30,6 +43,11 @@ async function writeFixture() {
   await put('sources/blink.gif', animation([plain('red', 20, 20), plain('blue', 20, 20)], 'gif'));
   await put('sources/changed.jpg', jpeg('red', 20, 20));
   await put(`sources/${media.steps[0][1]}`, jpeg('lime', 20, 20));
+  await put('sources/photo.jpg', grainy(96, 64).jpeg({ quality: 95 }).toBuffer());
+  await put('sources/tiny.webp', grainy(96, 64).webp({ quality: 5 }).toBuffer());
+  await put('sources/slow.heic', magick(['png:-', '-quality', '20', 'heic:-'], await slow().png().toBuffer()));
+  await put('mounted/web/photo.jpg', grainy(96, 64, 2).jpeg({ quality: 95 }).toBuffer());
+  await put('mounted/bucket/photo.jpg', grainy(96, 64, 3).jpeg({ quality: 95 }).toBuffer());
   await put('store/invoices/42.txt', "Another program's file.\n");
 
   const postgres = await startDebianPostgres(cleanup);
@@ -37,6 +55,7 @@ async function writeFixture() {
   const thumbs = await createThumbwell({
     ...SETTINGS,
     source: join(folder, 'sources'),
+    mounts: await mountsFor(folder, cleanup),
     store: join(folder, 'store'),
     dataDir: await tempFolder(cleanup),
     databaseUrl: postgres.url,
@@ -48,6 +67,8 @@ async function writeFixture() {
   const site = await serve(
     express()
       .use(thumbs.router)
+      .use(thumbs.optimize({ prefix: '/images/', maxAge: '1d' }))
+      .use('/images', express.static(join(folder, 'sources')), express.static(join(folder, 'mounted')))
       .get('/', thumbs.rewrite({ prefix: '/images/' }), page),
     cleanup,
   );
@@ -69,6 +90,7 @@ async function writeFixture() {
     thumbs.jobUrl('blink.gif', { f: 'webp' }),
     thumbs.jobUrl('blink.gif', { frame: 1 }),
     thumbs.jobUrl('changed.jpg'),
+    thumbs.jobUrl('slow.heic', { w: 40 }),
     '/img/cat.jpg?preset=card',
     (await send(site, '/')).text.match(/src="(.*?)"/)[1].replaceAll('&amp;', '&'),
     media.url,
@@ -83,6 +105,14 @@ async function writeFixture() {
     answers.push({ url, status, sha256 });
     if (headers['content-location']) urls.push(headers['content-location']);
   }
+  for (const name of ['photo.jpg', 'tiny.webp', 'a%20b/(1)%20&%202.png', 'web/photo.jpg', 'bucket/photo.jpg']) {
+    for (const accept of [BROWSER.headers.accept, 'image/webp,*/*'])
+      answers.push(await inPlace(site, `/images/${name}`, accept));
+  }
+  const describe = () => thumbs.image('photo.jpg', { w: 40 });
+  while (!(await describe()).placeholder) await sleep(50);
+  await put('image.json', `${JSON.stringify(await describe(), null, 2)}\n`);
+  await thumbs.close(); // which waits for the master
   await put('urls.json', `${JSON.stringify(answers, null, 2)}\n`);
   const dump = postgres.dump('--inserts', '--no-owner', '--no-privileges');
   // Without psql's own commands, so that any client can run it.
