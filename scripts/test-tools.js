@@ -39,6 +39,14 @@ export function findTool(tool) {
   return found;
 }
 
+/**
+ * SeaweedFS, which Debian lacks. The tests do without it.
+ * @returns {Tool | undefined}
+ */
+export function findWeed() {
+  return look(['weed']);
+}
+
 /** @returns {void} */
 export function installTools() {
   const missing = Object.entries(TOOLS).filter(([, { names }]) => !look(names));
