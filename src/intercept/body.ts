@@ -1,0 +1,157 @@
+import type { EventEmitter } from 'node:events';
+import type { ServerResponse } from 'node:http';
+import { Writable } from 'node:stream';
+import { ignore } from '../support/time.ts';
+import type { Head } from './head.ts';
+import { postponeDestroy } from './postpone-destroy.ts';
+
+const HIGH_WATER_BYTES = 65_536;
+/** Marks that travel through the stream, so that they keep their place among the writes. */
+const [FLUSH, END] = [Buffer.alloc(0), Buffer.alloc(0)];
+
+type Method = (...args: unknown[]) => unknown;
+
+/** `flush` is added by `compression()`. */
+export type Methods = Record<'write' | 'end' | 'flushHeaders', Method> & {
+  flush?: Method;
+  on(event: string, listener: () => void): unknown;
+};
+
+/** What the handler wrote in one tick, or while the filter was busy. */
+export interface Piece {
+  /** One for each call of `write` or `end`. The handler may reuse them once the filter has resolved. */
+  chunks: Buffer[];
+  isLast: boolean;
+  /** All that can go out should do so now. */
+  isFlushed: boolean;
+}
+
+/** Gets one piece at a time, and gives the bytes to send. Undefined holds the head back as well. */
+export type Filter = (piece: Piece) => Promise<Buffer | undefined>;
+
+/** What a filter may ask of its body. */
+export interface Flow {
+  /** The response is over, or its client has left. */
+  readonly isOver: boolean;
+  /** Gives the filter a flushed piece, even if the handler writes nothing. */
+  flush(): void;
+}
+
+/** Carries a body from the handler through a filter, and on downstream. A real stream does the back-pressure. */
+export class Body implements Flow {
+  readonly stream = new Writable({
+    highWaterMark: HIGH_WATER_BYTES,
+    // `done` runs the handler's callbacks, whose errors must not become rejections of ours.
+    writev: (writes, done) =>
+      void this.#carry(writes.map(({ chunk }) => chunk)).then(
+        () => process.nextTick(done),
+        (error: Error) => process.nextTick(done, error),
+      ),
+    final: (done) => done(this.#handOver()),
+  });
+  readonly #res: ServerResponse;
+  readonly #head: Head;
+  readonly #downstream: Methods;
+  readonly #filter: Filter;
+  readonly #allowDestroy: () => void;
+  #resume: () => void = ignore;
+  #lastBytes: Buffer | undefined;
+  /** Set once the handler has ended the body or cut it off. Downstream refuses these calls itself, in their turn. */
+  #lateCalls: (() => unknown)[] | undefined;
+  #isOver = false;
+
+  constructor(res: ServerResponse, head: Head, downstream: Methods, filterFor: (head: Head, flow: Flow) => Filter) {
+    const { stream } = this;
+    this.#res = res;
+    this.#head = head;
+    this.#downstream = downstream;
+    this.#filter = filterFor(head, this);
+    this.#allowDestroy = postponeDestroy(res, (destroy) => this.#beforeDestroy(destroy));
+
+    downstream.on.call(res, 'drain', () => this.#resume());
+    res.once('finish', this.#allowDestroy).once('close', this.#allowDestroy);
+    res.once('close', () => this.#handOver());
+    stream.on('error', (error) => {
+      this.#allowDestroy();
+      res.destroy(error);
+    });
+    // The handler's drain listeners are on our stream. intercept.ts sees to `on` and `once`.
+    for (const name of ['addListener', 'prependListener', 'removeListener', 'off'] as const) {
+      const forOthers: Methods['on'] = res[name];
+      (res as EventEmitter)[name] = (event: string, listener: () => void): ServerResponse => {
+        if (event === 'drain') (stream as EventEmitter)[name](event, listener);
+        else forOthers.call(res, event, listener);
+        return res;
+      };
+    }
+    Object.defineProperties(res, {
+      writableEnded: { get: () => stream.writableEnded || res.finished, configurable: true },
+      writableNeedDrain: { get: () => stream.writableNeedDrain, configurable: true },
+    });
+  }
+
+  /** From then on, calls belong downstream. */
+  get isOver(): boolean {
+    return this.#isOver;
+  }
+
+  write(args: unknown[]): boolean {
+    const { stream } = this;
+    if (this.#lateCalls) return this.#postpone(this.#downstream.write, args);
+    // The writes of one tick become one piece.
+    if (!stream.writableCorked) {
+      stream.cork();
+      process.nextTick(() => stream.uncork());
+    }
+    return Reflect.apply(stream.write, stream, args);
+  }
+
+  end(args: unknown[]): void {
+    if (this.#lateCalls) return void this.#postpone(this.#downstream.end, args);
+    const [chunk, encoding] = args.map((arg) => (typeof arg === 'function' ? undefined : arg));
+    const callback = args.find((arg) => typeof arg === 'function');
+    this.stream.cork();
+    this.stream.write(chunk || '', encoding as BufferEncoding);
+    this.stream.end(END);
+    this.#lateCalls = [];
+    if (callback) this.#res.once('finish', callback as () => void);
+  }
+
+  /** `then` is called once all that was written before has gone downstream. */
+  flush(then: () => void = ignore): void {
+    if (!this.#lateCalls && !this.#isOver) this.write([FLUSH, () => this.#isOver || then()]);
+  }
+
+  async #carry(written: Buffer[]): Promise<void> {
+    const [isLast, isFlushed] = [written.includes(END), written.includes(FLUSH)];
+    const chunks = written.filter((chunk) => chunk !== END && chunk !== FLUSH);
+    const bytes = await this.#filter({ chunks, isLast, isFlushed });
+    if (this.#isOver || !bytes) return;
+    this.#head.send();
+    if (isLast) this.#lastBytes = bytes;
+    else if (bytes.length > 0 && this.#downstream.write.call(this.#res, bytes) === false)
+      await new Promise<void>((resolve) => (this.#resume = resolve));
+  }
+
+  /** Earlier middleware hears of the end even if the client has left, since that is when it saves a session. */
+  #handOver(): undefined {
+    if (this.#isOver) return;
+    this.#isOver = true;
+    this.#resume();
+    this.stream.destroy();
+    if (this.stream.writableEnded) this.#downstream.end.call(this.#res, this.#lastBytes);
+    for (const call of this.#lateCalls ?? []) call();
+  }
+
+  #beforeDestroy(destroy: () => void): void {
+    if (this.stream.writableEnded) return void this.#res.once('finish', destroy);
+    // The socket is uncorked a tick after a write.
+    this.flush(() => setImmediate(destroy));
+    this.#lateCalls ??= [];
+  }
+
+  #postpone(method: Method, args: unknown[]): false {
+    this.#lateCalls?.push(() => method.apply(this.#res, args));
+    return false;
+  }
+}

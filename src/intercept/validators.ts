@@ -1,0 +1,39 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+
+export const CONDITIONS = ['if-none-match', 'if-modified-since'];
+export const VALIDATORS = ['ETag', 'Last-Modified'];
+export const ABOUT_THE_OLD_BYTES = ['Accept-Ranges', 'Content-MD5', 'Digest', 'Content-Digest', 'Repr-Digest'];
+
+/**
+ * The site's own validators must not earn a 304 for a body that we change. Express and `express.static` set the type
+ * before they test the request's conditions. So those headers read as empty for as long as the response looks like one
+ * of ours, and every other response is left its 304. Gives those that the site has tried to read, with their values.
+ */
+export function hideWhile(
+  isHidden: () => boolean,
+  { headers }: IncomingMessage,
+  names: string[],
+): Record<string, string> {
+  const withheld: Record<string, string> = {};
+  for (const name of names) {
+    const earlier = Object.getOwnPropertyDescriptor(headers, name);
+    if (!earlier) continue;
+    let read: () => string | undefined = earlier.get ?? (() => earlier.value);
+    Object.defineProperty(headers, name, {
+      get() {
+        const value = read();
+        if (!value || !isHidden()) return value;
+        withheld[name] = value;
+        return '';
+      },
+      set(value) {
+        read = () => value;
+      },
+    });
+  }
+  return withheld;
+}
+
+export function removeHeaders(res: ServerResponse, names: string[]): void {
+  for (const name of names) res.removeHeader(name);
+}
