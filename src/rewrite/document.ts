@@ -5,6 +5,8 @@ import { outside, relativeUrl } from '../job/outer-path.ts';
 import type { Tag } from './scanner.ts';
 
 const NOT_ASCII = /[\x80-\xff]/;
+/** What a script's template fills in later: `{{name}}`, `${name}`, `<%= name %>`, `[[name]]`. */
+const PLACEHOLDER = /[{}<>]|\[\[/;
 
 /** A URL on this site. */
 export interface LocalUrl {
@@ -37,7 +39,7 @@ export class Document {
 
   /** A file that the page preloads is fetched anyway, so a thumbnail of it would only add to the bytes. */
   notePreloads(written: string[]): void {
-    for (const url of written) this.#preloaded.add(this.resolve(url)?.path ?? '');
+    for (const url of written) this.#preloaded.add(this.#resolve(url)?.path ?? '');
   }
 
   isPreloaded(path: string): boolean {
@@ -58,9 +60,20 @@ export class Document {
     this.#base = URL.parse(this.#decode(href.value) ?? '', this.#base.href) ?? this.#base;
   }
 
-  /** Undefined if it points elsewhere, or cannot be read. */
-  resolve(written: string): LocalUrl | undefined {
-    const text = this.#decode(written);
+  /** Undefined if it points elsewhere, or if we cannot be sure where it points. */
+  resolveIn({ isInDocument }: Tag, written: string): LocalUrl | undefined {
+    const url = this.#resolve(written);
+    return isInDocument || !url?.isRelative ? url : undefined;
+  }
+
+  /** A URL as the browser reads it, not yet resolved. */
+  textOf(written: string): string | undefined {
+    const text = written.startsWith('data:') ? undefined : this.#decode(written);
+    return text && !PLACEHOLDER.test(text) ? text : undefined;
+  }
+
+  #resolve(written: string): LocalUrl | undefined {
+    const text = this.textOf(written);
     if (!text) return undefined;
     const url = URL.parse(text, this.#base.href);
     if (!url || !/^https?:$/.test(url.protocol) || !this.#hosts.includes(url.host)) return undefined;

@@ -1,9 +1,12 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Limits } from '../config.ts';
-import type { Locator } from '../make/locator.ts';
-import { lookupTooSlow } from '../make/locator.ts';
+import type { Flow } from '../intercept/body.ts';
+import type { Entry } from '../lookup/entry.ts';
+import { lookupTooSlow } from '../lookup/two-tier-index.ts';
 import type { Faults } from '../support/faults.ts';
+import type { Metrics } from '../support/metrics.ts';
 import { withDeadline } from '../support/time.ts';
+import type { Freshness } from '../upkeep/freshness.ts';
 import type { Document } from './document.ts';
 import type { Edit, Entries } from './edit.ts';
 import { Scanner, type Stretch, type Tag } from './scanner.ts';
@@ -17,8 +20,9 @@ const SLICE_MS = 10;
 interface Needs {
   upgrades(document: Document, tag: Tag): Edit[];
   conversions(document: Document, tag: Tag): Edit[];
-  locator: Pick<Locator, 'locate'>;
+  freshness: Pick<Freshness, 'locate'>;
   faults: Faults;
+  served: Metrics['served'];
   limits: Pick<Limits, 'htmlBytes' | 'pageImages' | 'pageMs'>;
 }
 
@@ -26,18 +30,20 @@ interface Needs {
 export class Page {
   readonly #needs: Needs;
   readonly #document: Document;
+  readonly #flow: Pick<Flow, 'isOver'> | undefined;
   readonly #scanner = new Scanner();
   #bytesRead = 0;
   #converted = 0;
   #hasLookupFailed = false;
   #sliceEnd = 0;
 
-  constructor(needs: Needs, document: Document) {
+  constructor(needs: Needs, document: Document, flow?: Pick<Flow, 'isOver'>) {
     this.#needs = needs;
     this.#document = document;
+    this.#flow = flow;
   }
 
-  /** A tag that the piece leaves unfinished is held back until the next. */
+  /** A tag that the piece leaves unfinished is held back until the next. Rejects if the client leaves. */
   async rewrite(piece: Buffer, isLast: boolean): Promise<Buffer> {
     this.#bytesRead += piece.length;
     if (this.#bytesRead > this.#needs.limits.htmlBytes) {
@@ -49,13 +55,27 @@ export class Page {
       if (this.#isSliceOver) await this.#pause();
     }
     const stretch = this.#scanner.take(isLast);
-    const edits = await this.#editsOf(stretch.tags);
-    return this.#apply(stretch, edits, await this.#lookUp(edits));
+    const editsByTag = await this.#editsOf(stretch.tags);
+    const edits = editsByTag.flat();
+    const entries = await this.#lookUp(edits);
+    if (entries.size > 0) this.#countServed(editsByTag, entries);
+    return this.#apply(stretch, edits, entries);
   }
 
-  async #editsOf(tags: Tag[]): Promise<Edit[]> {
+  /** A tag counts once, however many sizes it offers. One that keeps a job URL counts when that is asked for. */
+  #countServed(editsByTag: Edit[][], entries: Entries): void {
+    const counts = new Map<Entry['tier'], number>();
+    for (const edits of editsByTag) {
+      const made = edits.flatMap(({ jobs }) => jobs).find(({ signature }) => entries.has(signature));
+      const tier = made && entries.get(made.signature)?.tier;
+      if (tier) counts.set(tier, (counts.get(tier) ?? 0) + 1);
+    }
+    for (const [tier, count] of counts) this.#needs.served.inc({ tier }, count);
+  }
+
+  async #editsOf(tags: Tag[]): Promise<Edit[][]> {
     const { upgrades, conversions, limits } = this.#needs;
-    const edits: Edit[] = [];
+    const edits: Edit[][] = [];
     for (const tag of tags) {
       this.#document.observe(tag);
       this.#document.notePreloads(preloadsIn(tag));
@@ -63,7 +83,7 @@ export class Page {
       const converted =
         upgraded.length === 0 && this.#converted < limits.pageImages ? conversions(this.#document, tag) : [];
       if (converted.length > 0) this.#converted += 1;
-      edits.push(...upgraded, ...converted);
+      edits.push([...upgraded, ...converted]);
       if (this.#isSliceOver) await this.#pause();
     }
     return edits;
@@ -71,12 +91,12 @@ export class Page {
 
   /** Job URLs always work. So a page waits only briefly for stored URLs, and not at all once a lookup has failed. */
   async #lookUp(edits: Edit[]): Promise<Entries> {
-    const { locator, limits, faults } = this.#needs;
+    const { freshness, limits, faults } = this.#needs;
     const jobs = edits.flatMap((edit) => edit.jobs);
     if (jobs.length === 0 || this.#hasLookupFailed) return NO_ENTRIES;
     const entries = await faults.survive(
       'pages',
-      withDeadline(locator.locate(jobs, 'likely'), limits.pageMs, lookupTooSlow),
+      withDeadline(freshness.locate(jobs, 'offer'), limits.pageMs, lookupTooSlow),
     );
     this.#hasLookupFailed = !entries;
     this.#sliceEnd = performance.now() + SLICE_MS;
@@ -101,6 +121,7 @@ export class Page {
 
   async #pause(): Promise<void> {
     await setImmediate();
+    if (this.#flow?.isOver) throw new Error('The client has left');
     this.#sliceEnd = performance.now() + SLICE_MS;
   }
 }

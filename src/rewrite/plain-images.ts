@@ -3,43 +3,43 @@ import { mayBeAnimated } from '../job/source.ts';
 import type { Urls } from '../job/urls.ts';
 import { splitQuery } from '../job/urls.ts';
 import type { Entry } from '../lookup/entry.ts';
-import { isWorseThanSource } from '../lookup/entry.ts';
-import type { QueryChecks } from '../upkeep/query-checks.ts';
+import { isWorseThanSource } from '../results/result.ts';
+import type { Freshness } from '../upkeep/freshness.ts';
 import type { Document } from './document.ts';
 import type { Edit, Entries } from './edit.ts';
+import { isJustAPicture } from './just-a-picture.ts';
 import type { RewriteSettings } from './options.ts';
 import type { Tag } from './scanner.ts';
 import type { Box, Candidate, VariantChooser } from './variants.ts';
 
-// With these, the author or a script chooses the picture, and a srcset of ours would overrule them.
-const AUTHORS_CHOICE = ['srcset', 'data-src', 'data-srcset'];
 const SIZING_STYLE = /(^|;)\s*((min-)?width|min-height|height(?!\s*:\s*auto))\s*:/i;
 
 interface Needs {
   variants: VariantChooser;
   settings: RewriteSettings;
   urls: Urls;
-  queryChecks: QueryChecks;
+  freshness: Freshness;
   isOptimized(path: string): boolean;
 }
 
 /** Edits that turn a plain `<img>` under the prefix into thumbnails. */
 export function plainImageEdits(
-  { variants, settings, urls, queryChecks, isOptimized }: Needs,
+  { variants, settings, urls, freshness, isOptimized }: Needs,
   document: Document,
   tag: Tag,
 ): Edit[] {
   const { attributes } = tag;
   const src = tag.name === 'img' && settings.prefix ? attributes.get('src') : undefined;
-  if (!src || AUTHORS_CHOICE.some((name) => attributes.has(name))) return [];
-  const url = document.resolve(src.value);
-  const original = url && variants.original(url, document.outerPath);
-  if (!original || document.isPreloaded(url.path)) return [];
+  const url = src && document.resolveIn(tag, src.value);
+  if (!url || !isJustAPicture(tag, url) || document.isPreloaded(url.path)) return [];
+  const original = variants.original(url, document.outerPath);
+  if (!original) return [];
 
   const box = boxOf(tag);
   const hasNothingToAdd = !(box.width || box.height || box.hasSizes || settings.lazy || settings.dimensions);
   // At its natural size, optimize() has the smaller file.
-  if (hasNothingToAdd && isOptimized(inside(document.outerPath, url.path) ?? url.path)) return [];
+  const isInPlace = isOptimized(inside(document.outerPath, url.path) ?? url.path);
+  if (hasNothingToAdd && isInPlace) return [];
 
   const webp = variants.choose(original, box, 'webp');
   const avif =
@@ -50,14 +50,15 @@ export function plainImageEdits(
   // Asked before the lookup: a check that ends during it may have retired what it finds.
   const [, query] = splitQuery(url.path);
   const unchecked = jobs
-    .filter(({ signature }) => !queryChecks.wasChecked(signature, query))
+    .filter(({ signature }) => !freshness.hasSeenQuery(signature, query))
     .map(({ signature }) => signature);
 
   const urlOf = ({ signature, jobUrl }: Candidate, entries: Entries): string => {
     const found = entries.get(signature);
-    if (found && unchecked.includes(signature)) void queryChecks.checkOnce(found, query);
+    if (found && unchecked.includes(signature)) void freshness.isStaleAt(query, found);
     const known = unchecked.includes(signature) ? undefined : found;
-    if (known && isWorseThanSource(known)) return document.write(url.path, url);
+    if (known && (isWorseThanSource(known) || (isInPlace && !box.hasSizes && isBarelyScaled(known))))
+      return document.write(url.path, url);
     return document.writeOurs((known && urls.storedUrlOf(known)) ?? jobUrl, url, urls.basePath);
   };
   const srcsetOf = (candidates: Candidate[], entries: Entries): string =>
@@ -86,6 +87,11 @@ export function plainImageEdits(
     edit,
     { start: tag.end, end: tag.end, jobs: [], text: () => '</picture>' },
   ];
+}
+
+/** A thumbnail is encoded in haste, so it beats the result in place only if it has far fewer pixels. */
+function isBarelyScaled({ width, sourceWidth }: Entry): boolean {
+  return (width ?? 0) > 0.6 * (sourceWidth ?? Infinity);
 }
 
 /**

@@ -1,11 +1,12 @@
 import type { Limits } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
+import type { Flow } from '../intercept/body.ts';
 import type { JobResolver } from '../job/resolver.ts';
 import type { UrlScheme } from '../job/url-schemes.ts';
 import type { Urls } from '../job/urls.ts';
-import type { Locator } from '../make/locator.ts';
 import type { Faults } from '../support/faults.ts';
-import type { QueryChecks } from '../upkeep/query-checks.ts';
+import type { Metrics } from '../support/metrics.ts';
+import type { Freshness } from '../upkeep/freshness.ts';
 import type { Document } from './document.ts';
 import type { Edit } from './edit.ts';
 import { parseRewriteOptions, type RewriteOptions } from './options.ts';
@@ -19,9 +20,9 @@ interface Needs {
   resolver: JobResolver;
   urls: Urls;
   schemes: UrlScheme;
-  locator: Pick<Locator, 'locate'>;
-  queryChecks: QueryChecks;
+  freshness: Freshness;
   faults: Faults;
+  served: Metrics['served'];
   limits: Pick<Limits, 'htmlBytes' | 'pageImages' | 'pageMs' | 'resultSide'>;
   hasSource: boolean;
   /** Whether the site answers this path through `optimize()`. */
@@ -35,7 +36,7 @@ export interface Rewriter {
   hosts: string[];
   /** Larger pages are left as they are. */
   maxBytes: number;
-  startPage(document: Document): Page;
+  startPage(document: Document, flow?: Pick<Flow, 'isOver'>): Page;
 }
 
 export type RewriterFor = (options: RewriteOptions) => Rewriter;
@@ -44,9 +45,9 @@ export function rewritersFrom({
   resolver,
   urls,
   schemes,
-  locator,
-  queryChecks,
+  freshness,
   faults,
+  served,
   limits,
   hasSource,
   isOptimized,
@@ -55,19 +56,20 @@ export function rewritersFrom({
     const settings = parseRewriteOptions(options);
     if (settings.prefix && !hasSource)
       throw new ThumbwellError('bad_setting', 'rewrite(): prefix needs the source option');
+    if (settings.prefix) urls.requireJobUrls('rewrite(): prefix');
     const variants = new VariantChooser({ resolver, urls, maxSide: limits.resultSide }, settings);
 
     const editors = {
       upgrades: (document: Document, tag: Tag): Edit[] =>
         upgrades({ schemes, urls }, document, tag).sort((a, b) => a.start - b.start),
       conversions: (document: Document, tag: Tag): Edit[] =>
-        plainImageEdits({ variants, settings, urls, queryChecks, isOptimized }, document, tag),
+        plainImageEdits({ variants, settings, urls, freshness, isOptimized }, document, tag),
     };
     return {
       variants,
       hosts: settings.hosts,
       maxBytes: limits.htmlBytes,
-      startPage: (document) => new Page({ ...editors, locator, faults, limits }, document),
+      startPage: (document, flow) => new Page({ ...editors, freshness, faults, served, limits }, document, flow),
     };
   };
 }

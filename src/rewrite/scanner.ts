@@ -1,6 +1,8 @@
-import { type Handler, Parser } from 'htmlparser2';
+import { ShallowParser } from './shallow-parser.ts';
 
 const OF_INTEREST = new Set(['img', 'source', 'link', 'video', 'meta', 'base']);
+/** Browsers ignore a `<base>` in these. */
+const INERT = new Set(['template', 'noscript', 'svg', 'math']);
 const START_OF_A_NAME = /<[a-z]{0,9}$/i;
 
 const LONGEST_NAME = 10;
@@ -23,6 +25,9 @@ export interface Tag extends Span {
   name: string;
   attributes: Map<string, Attribute>;
   isInPicture: boolean;
+  isInTemplate: boolean;
+  /** It is not in a fragment or a template, so a relative URL starts from the page's own. */
+  isInDocument: boolean;
 }
 
 /** A stretch of the page that ends outside any tag that we might change. */
@@ -32,37 +37,12 @@ export interface Stretch {
   tags: Tag[];
 }
 
-/** htmlparser2 takes time for each open element at every tag. So past a depth, elements are taken to be empty. */
-class ShallowParser extends Parser {
-  readonly #isTooDeep: () => boolean;
-  #isFlattened = false;
-
-  constructor(handler: Partial<Handler>, isTooDeep: () => boolean) {
-    super(handler, { decodeEntities: false });
-    this.#isTooDeep = isTooDeep;
-  }
-
-  override onopentagname(start: number, end: number): void {
-    this.#isFlattened = this.#isTooDeep();
-    super.onopentagname(start, end);
-  }
-
-  override onclosetag(start: number, end: number): void {
-    this.#isFlattened = false;
-    super.onclosetag(start, end);
-  }
-
-  protected override isVoidElement(name: string): boolean {
-    return this.#isFlattened || super.isVoidElement(name);
-  }
-}
-
 /**
  * Finds the tags that can hold an image URL in a page that comes in pieces. The page is read as latin1: each byte
  * is then one character, whatever the real encoding, and is written back as it was.
  */
 export class Scanner {
-  readonly #parser: Parser;
+  readonly #parser: ShallowParser;
   /** What has been read but not handed out, and where it starts. */
   #held = '';
   #heldStart = 0;
@@ -71,20 +51,21 @@ export class Scanner {
   #tags: Tag[] = [];
   #open: Tag | undefined;
   #depth = 0;
-  #pictures = 0;
+  /** How many elements of each name are open. */
+  readonly #openCounts = new Map([...INERT, 'picture'].map((name) => [name, 0]));
+  #isDocument = false;
   /** The depth of the outermost open element with `data-thumbwell="off"`. */
   #offAt: number | undefined;
 
   constructor() {
-    this.#parser = new ShallowParser(
-      {
-        onopentagname: (name) => this.#onName(name),
-        onattribute: (name, value, quote) => this.#onAttribute(name, value, quote ?? ''),
-        onopentag: () => this.#onOpened(),
-        onclosetag: (name) => this.#onClosed(name),
-      },
-      () => this.#depth >= MAX_DEPTH,
-    );
+    this.#parser = new ShallowParser({
+      onprocessinginstruction: (name) => (this.#isDocument ||= name === '!doctype'),
+      onopentagname: (name) => this.#onName(name),
+      onattribute: (name, value, quote) => this.#onAttribute(name, value, quote ?? ''),
+      onopened: (end) => this.#onOpened(end),
+      onclosetag: (name) => this.#onClosed(name),
+      isTooDeep: () => this.#depth >= MAX_DEPTH,
+    });
   }
 
   read(piece: string): void {
@@ -95,14 +76,15 @@ export class Scanner {
 
   /** Hands out what has been read, up to a tag that is unfinished. */
   take(isLast: boolean): Stretch {
-    const unfinished = START_OF_A_NAME.exec(this.#held.slice(-LONGEST_NAME))?.[0].length ?? 0;
+    const unfinished = START_OF_A_NAME.exec(this.#recent.slice(-LONGEST_NAME))?.[0].length ?? 0;
     const length = isLast
       ? this.#held.length
       : this.#open
         ? this.#open.start - this.#heldStart
         : this.#held.length - unfinished;
-    const stretch = { start: this.#heldStart, text: this.#held.slice(0, length), tags: this.#tags };
-    this.#held = this.#held.slice(length);
+    // Slicing joins the pieces of `#held`, which must not happen for each piece of a long tag.
+    const stretch = { start: this.#heldStart, text: length > 0 ? this.#held.slice(0, length) : '', tags: this.#tags };
+    if (length > 0) this.#held = this.#held.slice(length);
     this.#heldStart += length;
     this.#tags = [];
     return stretch;
@@ -110,11 +92,14 @@ export class Scanner {
 
   #onName(name: string): void {
     this.#depth += 1;
-    if (name === 'picture') this.#pictures += 1;
-    if (!OF_INTEREST.has(name)) return;
+    this.#count(name, 1);
+    this.#isDocument ||= name === 'html' || name === 'head';
+    if (!OF_INTEREST.has(name) || (name === 'base' && [...INERT].some((outer) => this.#isIn(outer)))) return;
     const recentStart = this.#heldStart + this.#held.length - this.#recent.length;
     const start = recentStart + this.#recent.lastIndexOf('<', this.#parser.endIndex - recentStart - 1);
-    this.#open = { name, start, end: start, attributes: new Map(), isInPicture: this.#pictures > 0 };
+    const [isInPicture, isInTemplate] = [this.#isIn('picture'), this.#isIn('template')];
+    const isInDocument = this.#isDocument && !isInTemplate;
+    this.#open = { name, start, end: start, attributes: new Map(), isInPicture, isInTemplate, isInDocument };
   }
 
   #onAttribute(name: string, value: string, quote: string): void {
@@ -125,9 +110,9 @@ export class Scanner {
     this.#open.attributes.set(name, { value, quote, start: end - value.length - 2 * quote.length, end });
   }
 
-  #onOpened(): void {
+  #onOpened(end: number): void {
     if (!this.#open) return;
-    this.#open.end = this.#parser.endIndex + 1;
+    this.#open.end = end;
     if (this.#offAt === undefined || this.#open.name === 'base') this.#tags.push(this.#open);
     this.#open = undefined;
   }
@@ -135,7 +120,16 @@ export class Scanner {
   #onClosed(name: string): void {
     // Where an element this deep ends is not known, so the rest of the page stays off.
     if (this.#depth === this.#offAt && this.#depth <= MAX_DEPTH) this.#offAt = undefined;
-    if (name === 'picture') this.#pictures -= 1;
+    this.#count(name, -1);
     this.#depth -= 1;
+  }
+
+  #count(name: string, change: number): void {
+    const count = this.#openCounts.get(name);
+    if (count !== undefined) this.#openCounts.set(name, count + change);
+  }
+
+  #isIn(name: string): boolean {
+    return Boolean(this.#openCounts.get(name));
   }
 }

@@ -1,4 +1,5 @@
 import parseSrcset from '@prettier/parse-srcset';
+import { escapeUTF8 } from 'entities';
 import { ThumbwellError } from '../errors.ts';
 import { inside, outside } from '../job/outer-path.ts';
 import type { HashedJob } from '../job/signature.ts';
@@ -11,27 +12,51 @@ import type { Attribute, Tag } from './scanner.ts';
 const IMAGE_ATTRIBUTES = ['src', 'srcset', 'data-src', 'data-srcset'];
 const SHARING_IMAGE = /^(og:image(:url|:secure_url)?|twitter:image)$/i;
 
+interface Needs {
+  schemes: UrlScheme;
+  urls: Urls;
+}
+
+type Upgrade = Pick<Edit, 'jobs' | 'text'>;
+
 /** Edits that turn the tag's job URLs into stored URLs, where the result exists. Nothing gets signed here. */
-export function upgrades({ schemes, urls }: { schemes: UrlScheme; urls: Urls }, document: Document, tag: Tag): Edit[] {
-  const edits: Edit[] = [];
-  for (const name of urlAttributes(tag)) {
+export function upgrades(needs: Needs, document: Document, tag: Tag): Edit[] {
+  return urlAttributes(tag).flatMap((name) => {
     const attribute = tag.attributes.get(name);
-    for (const { written, start } of attribute ? urlsIn(name, attribute) : []) {
-      const url = document.resolve(written);
-      const link = url && (authorised(schemes, url.path) ?? authorised(schemes, inside(document.outerPath, url.path)));
-      if (!link) continue;
-      const job = jobToUpgrade(link);
-      // A template cannot know the outer path.
-      const isMisplaced = url.path.startsWith(urls.jobPrefix) && outside(document.outerPath, url.path) !== url.path;
-      const text: Edit['text'] = (entries) => {
-        const found = job && entries.get(job.signature);
-        const target = (found && urls.storedUrlOf(found)) ?? (isMisplaced ? url.path : undefined);
-        return target && document.writeOurs(target, url, urls.basePath);
-      };
-      edits.push({ start, end: start + written.length, jobs: job ? [job] : [], text });
-    }
-  }
-  return edits;
+    return (attribute ? urlsIn(name, attribute) : []).flatMap(({ written, start }) => {
+      const upgrade = underBaseUrl(needs, document, written) ?? onThisSite(needs, document, tag, written);
+      return upgrade ? { ...upgrade, start, end: start + written.length } : [];
+    });
+  });
+}
+
+function underBaseUrl({ schemes, urls }: Needs, document: Document, written: string): Upgrade | undefined {
+  if (!urls.hasBaseUrl) return undefined;
+  const [, url = '', hash = ''] = /^([^#]*)(.*)/s.exec(document.textOf(written) ?? '') ?? [];
+  const link = authorised(schemes, urls.pathOfPublished(url));
+  if (!link) return undefined;
+  const job = jobToUpgrade(link);
+  const text: Edit['text'] = (entries) => {
+    const found = job && entries.get(job.signature);
+    const stored = found && urls.storedUrlOf(found);
+    return stored && escapeUTF8(urls.published(stored) + hash);
+  };
+  return { jobs: job ? [job] : [], text };
+}
+
+function onThisSite({ schemes, urls }: Needs, document: Document, tag: Tag, written: string): Upgrade | undefined {
+  const url = document.resolveIn(tag, written);
+  const link = url && (authorised(schemes, url.path) ?? authorised(schemes, inside(document.outerPath, url.path)));
+  if (!link) return undefined;
+  const job = jobToUpgrade(link);
+  // A template cannot know the outer path.
+  const isMisplaced = url.path.startsWith(urls.jobPrefix) && outside(document.outerPath, url.path) !== url.path;
+  const text: Edit['text'] = (entries) => {
+    const found = job && entries.get(job.signature);
+    const target = (found && urls.storedUrlOf(found)) ?? (isMisplaced ? url.path : undefined);
+    return target && document.writeOurs(target, url, urls.basePath);
+  };
+  return { jobs: job ? [job] : [], text };
 }
 
 /** As they are written. */

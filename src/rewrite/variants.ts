@@ -62,11 +62,12 @@ export class VariantChooser {
   }
 
   /** Undefined if the image is to be left alone. The prefix may be written with or without the outer path. */
-  original({ path, isRelative }: LocalUrl, outerPath: string): Original | undefined {
+  original({ path, origin, isRelative }: LocalUrl, outerPath: string): Original | undefined {
     const { urls, resolver } = this.#needs;
     const inner = inside(outerPath, path) ?? path;
     const fallback = isRelative ? WAS_RELATIVE + path : path;
     const isOurs = (url: string): boolean => url.startsWith(urls.jobPrefix) || url.startsWith(urls.filePrefix);
+    if (urls.pathOfPublished(origin + path)) return undefined;
     if (isOurs(path) || isOurs(inner) || !isSameSitePath(fallback) || !isSameSitePath(path)) return undefined;
     const source = this.#prefix?.sourceAt(this.#prefix.starts(inner) ? inner : path);
     return source && !NEVER_CONVERTED.test(source) && !resolver.privacy.covers(source)

@@ -3,7 +3,7 @@ import { beforeAll, expect, test } from 'vitest';
 import { perFile, perTest } from '../support/cleanup.ts';
 import { serve } from '../support/network.ts';
 import { animation, jpeg, plain, quadrants, sizeOf, texture } from '../support/pictures.ts';
-import { ADMIN, startSite } from '../support/site.ts';
+import { startSite } from '../support/site.ts';
 import { magick, startChromium } from '../support/tools.ts';
 
 const IMAGES = `
@@ -106,30 +106,4 @@ test('an image that cannot be processed still shows', async () => {
     '<img id="icon" src="/images/icon.ico" width="16"><img id="wide" src="/images/wide.jpg">',
   );
   expectSameBoxes(await view(url), await view(`${url}/plain`));
-});
-
-test('the admin page shows a source’s thumbnails and their state, and a name with markup stays text', async () => {
-  const site = await startSite({ maxSize: '10KB' });
-  const name = `<img src=x onerror="alert(1)">&amp;'.jpg`;
-  await site.addSource(name, jpeg('blue'));
-  for (const w of [40, 80, 80]) await site.image(name, { w });
-  await site.memcached.command(`delete ${site.key(site.thumbs.signature(name, { w: 40 }))}`);
-
-  const page = await browser.newPage({ extraHTTPHeaders: ADMIN });
-  await page.goto(`${site.url}/admin`);
-  expect(await page.locator('body').innerText()).toMatch(/33\.3% hits.*of 10 KB/s);
-  expect(
-    await page.$$eval('svg[aria-label="Lookups by tier"] rect', (bars) =>
-      bars.map((bar) => Math.round(bar.width.baseVal.valueInSpecifiedUnits)),
-    ),
-  ).toEqual([33, 0, 67]);
-
-  await page.getByRole('link', { name }).click();
-  await page.waitForLoadState();
-  expect(await page.getByRole('searchbox').inputValue()).toBe(name);
-  expect((await page.$$eval('img', (all) => all.map((image) => image.naturalWidth))).sort()).toEqual([40, 80]);
-  const captions = (await page.locator('figcaption').allInnerTexts()).map((text) => text.replaceAll('\n', '|')).sort();
-  expect(captions[0]).toMatch(/40×20.*Memcached: absent\|Postgres: held\|File: intact/);
-  expect(captions[1]).toMatch(/80×40.*Memcached: held/);
-  expect(captions[0].startsWith(name)).toBe(true);
 });

@@ -56,7 +56,10 @@ describe('job URLs', () => {
 
   test.each([
     ['<img src="BARE">', '<img src="STORED">'],
-    ['<img src=" ..JOB ">', '<img src="..STORED">'],
+    ['<!DOCTYPE html><img src=" ..JOB ">', '<!DOCTYPE html><img src="..STORED">'],
+    ['<html><img src="..JOB">', '<html><img src="..STORED">'],
+    ['<head><img src="..JOB">', '<head><img src="..STORED">'],
+    ['<template><img src="JOB"></template>', '<template><img src="STORED"></template>'],
     ['<img src="JOB" src="JOB">', '<img src="STORED" src="JOB">'],
   ])('%s is read as a browser would', async (page, expected) => {
     expect(await rewritten([fill(page)])).toBe(fill(expected));
@@ -64,14 +67,27 @@ describe('job URLs', () => {
 
   test('a relative URL is resolved against the first <base>', async () => {
     const relative = `<img src="${names.JOB.slice('/img/'.length)}">`;
-    expect(await rewritten([relative])).toBe(relative);
-    expect(await rewritten([`<base href="/img/"><base href="/x/">${relative}`])).toBe(
-      fill('<base href="/img/"><base href="/x/"><img src="..STORED">'),
+    expect(await rewritten([`<head>${relative}`])).toBe(`<head>${relative}`);
+    expect(await rewritten([`<head><base href="/img/"><base href="/x/">${relative}`])).toBe(
+      fill('<head><base href="/img/"><base href="/x/"><img src="..STORED">'),
     );
+  });
+
+  test.each(['template', 'noscript', 'svg', 'math'])('a <base> in a <%s> is ignored', async (name) => {
+    const start = `<head><${name}><base href="https://other.test/"></${name}>`;
+    expect(await rewritten([fill(`${start}<img src="..JOB">`)])).toBe(fill(`${start}<img src="..STORED">`));
+  });
+
+  test('a long tag or comment gives the same page in tiny pieces', async () => {
+    const long = 'a'.repeat(5000);
+    const page = `<!--${long}--><img alt="${long}" ${long} src="JOB"><b${long}><img src="JOB">`;
+    expect(await rewritten(fill(page).match(/.{1,7}/g))).toBe(fill(page.replaceAll('JOB', 'STORED')));
   });
 
   test.each([
     '<img src="COLD">',
+    '<li><img src="..JOB">',
+    '<!doctype html><template><img src="..JOB"></template>',
     '<img src="AUTO">',
     '<img src="FORGED"><img src="/img/cat.jpg?w=40"><img src="/img/%ff?w=x">',
     '<img src="https://other.testJOB">',
@@ -102,7 +118,9 @@ describe('plain images under the prefix', () => {
 
   test.each([
     ['<img src="/images/cat.jpg" alt=x>', '<img src="[cat.jpg format=webp]" alt=x>'],
-    ['<img src=../images/cat.jpg?v=3>', '<img src="..[cat.jpg format=webp]">'],
+    ['<html><img src=../images/cat.jpg?v=3>', '<html><img src="..[cat.jpg format=webp]">'],
+    ['<img src="/images/cat.jpg?1700000000" data-id=7>', '<img src="[cat.jpg format=webp]" data-id=7>'],
+    ['<template></template><img src=/images/cat.jpg>', '<template></template><img src="[cat.jpg format=webp]">'],
     ['<img width="300" src="/images/cat.jpg">', `<img width="300" ${both('format=webp w=320', 'format=webp w=640')}>`],
     [
       '<img src="/images/cat.jpg" height=100px>',
@@ -152,13 +170,13 @@ describe('plain images under the prefix', () => {
 
   test('a huge page is done in slices, and past limits.pageImages its images are left alone', async () => {
     const page = Array.from({ length: 10_000 }, (_, index) => `<img src="/images/${index}.jpg" sizes="50vw">`).join('');
-    const { locator } = site.parts;
+    const { freshness } = site.parts.upkeep;
     let [turns, turnsBeforeLookup] = [0, 0];
     const count = () => {
       turns += 1;
       if (turnsBeforeLookup === 0) setImmediate(count);
     };
-    const lookup = holdNext(locator, 'locate', 'before');
+    const lookup = holdNext(freshness, 'locate', 'before');
     const output = rewritten([page], { prefix: '/images/' });
     count();
     await lookup.reached;
@@ -204,6 +222,14 @@ describe('plain images under the prefix', () => {
   test.each([
     '<img src="/images/cat.jpg" srcset="/images/big.jpg 2x">',
     '<img src="/images/blank.gif" data-src="/images/cat.jpg">',
+    '<img src="/images/blank.gif" data-lazy-src="p" sizes="300px"><img src="/images/blank.gif" data-echo="p.jpg">',
+    '<img src="/images/blank.gif" class="b-lazy"><img src="/images/blank.gif" :src="photo">',
+    '<img src="/images/count.gif" width=1 height=1><img src="/images/count.gif" style="display: none">',
+    '<img src="/images/count.gif" hidden><img src="/images/avatar.png?user=1"><img src="/images/a.png?v=1&amp;w=9">',
+    '<img src="/images/cat.jpg" crossorigin>',
+    '<li><img src="../images/cat.jpg">',
+    '<template><img src="/images/NAME.png"></template>',
+    '<img src="/images/{{name}}.png"><img src="/images/[[name]].png"><img src="/images/<%= name %>.png">',
     '<img src="/images/logo.SVG?v=1"><img src="/images/.secret/a.jpg"><img src="/images/">',
     '<img src="https://other.test/images/cat.jpg"><img src="/images-old/cat.jpg"><img src="/images/../cat.jpg">',
     '<img src="/images/..%2f..%2fcat.jpg"><img src="/images/a%00.jpg"><img src="/images/caf\xe9.jpg"><img src="/images/caf%e9.jpg">',

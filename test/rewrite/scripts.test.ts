@@ -1,5 +1,6 @@
 import { buildSync } from 'esbuild';
 import express from 'express';
+import helmet from 'helmet';
 import { createElement } from 'react';
 import { renderToString } from 'react-dom/server';
 import sharp from 'sharp';
@@ -17,11 +18,12 @@ beforeAll(async () => {
 });
 
 /** `shop.body` is the page, behind both rewrite() and optimize(). */
-async function startShop(body, options = {}) {
-  const site = await startSite({ basePath: '/_thumbwell' });
+async function startShop(body, options = {}, overrides = {}) {
+  const site = await startSite({ basePath: '/_thumbwell', ...overrides });
   for (const colour of ['red', 'lime']) await site.addSource(`${colour}.jpg`, jpeg(colour, 1200, 600));
-  const shop = { ...site, body, headers: {} };
+  const shop = { ...site, body, headers: {}, before: express.Router() };
   const app = express()
+    .use(shop.before)
     .use(
       site.thumbs.rewrite({ prefix: '/images/', ...options }),
       site.thumbs.router,
@@ -54,6 +56,63 @@ test('a script that sets src gets its picture', async () => {
   expect([await colour(), await page.$eval('img', (image) => image.naturalWidth)]).toEqual(['red', 640]);
   await page.$eval('img', (image) => image.setAttribute('src', '/images/lime.jpg'));
   await expect.poll(colour).toBe('lime');
+});
+
+test('a fragment’s relative URL is read from the page that shows it', async () => {
+  const shop = await startShop('<main></main>', { prefix: '/' });
+  await shop.addSource('images/lime.jpg', jpeg('lime'));
+  shop.before.get('/partials/card', shop.thumbs.rewrite({ prefix: '/' }), (_req, res) =>
+    res.send('<img src="images/lime.jpg" width=300>'),
+  );
+  const { page, colour } = await shop.view();
+  await page.$eval('main', async (main) => main.setHTMLUnsafe(await (await fetch('/partials/card')).text()));
+  await expect.poll(colour).toBe('lime');
+});
+
+test('a template is filled in by its script, and its <base> moves nothing', async () => {
+  const { page, colour } = await (
+    await startShop(`<template><base href="/elsewhere/"><img src="/images/{{name}}.jpg" width=300></template>
+      <main><img src="images/red.jpg" width=300></main>`)
+  ).view();
+  expect([await colour(), await page.locator('img').getAttribute('src')]).toEqual([
+    'red',
+    expect.stringMatching(/^(\.\/)?_thumbwell/),
+  ]);
+  await page.$eval('main', (main) =>
+    main.setHTMLUnsafe(document.querySelector('template').innerHTML.replace('{{name}}', 'lime')),
+  );
+  await expect.poll(colour).toBe('lime');
+});
+
+test('a lazy loader shows its picture', async () => {
+  const { page, colour } = await (
+    await startShop('<img src="/images/red.jpg" data-lazy-src="/images/lime.jpg" sizes="300px">')
+  ).view();
+  await page.$eval('img', (image) => image.setAttribute('src', image.dataset.lazySrc));
+  await expect.poll(colour).toBe('lime');
+});
+
+test('a counting pixel reaches the site on every view', async () => {
+  const shop = await startShop('<img src="/images/red.jpg?id=7" width=1 height=1>');
+  const visits = [];
+  shop.before.get('/images/red.jpg', (req, _res, next) => visits.push(req.query.id) && next());
+  await shop.view();
+  await shop.view();
+  expect(visits).toEqual(['7', '7']);
+});
+
+test('with publicUrl, the policy in the docs lets the second view load', async () => {
+  const files = express.Router();
+  const cdn = await serve(express().use(files));
+  const shop = await startShop('<img src="/images/red.jpg" width=300>', {}, { publicUrl: cdn });
+  files.use(express.static(shop.options.store));
+  let policy = helmet();
+  shop.before.use((...args) => policy(...args));
+  const loaded = async () => (await shop.view()).page.$eval('img', (image) => image.naturalWidth > 0 && image.src);
+  expect([await loaded(), await loaded()]).toEqual([expect.stringMatching('/img/'), false]);
+
+  policy = helmet({ contentSecurityPolicy: { directives: { imgSrc: ["'self'", 'data:', cdn] } } });
+  expect(await loaded()).toMatch(cdn);
 });
 
 test('React hydrates the page without an error, and then changes the picture', async () => {
