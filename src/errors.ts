@@ -39,13 +39,6 @@ export class ThumbwellError extends Error {
   }
 }
 
-/** An origin will not give us a file, as opposed to failing to. */
-export class Refusal extends ThumbwellError {
-  constructor(message: string) {
-    super('origin_failed', message);
-  }
-}
-
 export function hasCode(error: unknown, ...codes: ErrorCode[]): error is ThumbwellError {
   return error instanceof ThumbwellError && codes.includes(error.code);
 }

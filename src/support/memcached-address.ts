@@ -1,4 +1,5 @@
-const TCP = /^(?:(tls|text|text\+tls):\/\/)?(?:([^:/]+):(.+)@)?([\w.-]+|\[[\da-f:.]+\])(?::(\d+))?\/?$/i;
+const TCP =
+  /^(?:(memcached|tls|text|text\+tls):\/\/)?(?:([^:/]+):(?!\/\/)(.+)@)?([\w.-]+|\[[\da-f:.]+\])(?::(\d+))?\/?$/i;
 const UNIX = /^(?:([^:/]+):(.+)@)?unix:(?:\/\/)?(\/.+)$/i;
 
 export interface MemcachedAddress {
@@ -28,7 +29,7 @@ export function parseMemcachedAddress(text: string): MemcachedAddress {
   const [, scheme = '', username, password, written, port = '11211'] = TCP.exec(text) ?? [];
   if (!written || Number(port) < 1 || Number(port) > 65_535) {
     throw new Error(
-      'must be [user:password@]host[:port], alone or after tls://, text:// or text+tls://, or else unix:/path',
+      'must be [user:password@]host[:port], alone or after memcached://, tls://, text:// or text+tls://, or else unix:/path',
     );
   }
   if (username !== undefined && /^text/i.test(scheme))

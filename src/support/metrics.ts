@@ -7,18 +7,19 @@ const BUCKETS = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10, 30];
 /** Every label value comes from a fixed list or from the settings, never from a request. */
 export class Metrics {
   readonly #registry = new Registry();
-  readonly lookups = this.#tally('lookups', 'Signatures looked up, by the tier that answered.', 'tier');
-  readonly optimized = this.#tally(
+  readonly lookups = this.#counter('lookups', 'Signatures looked up, by the tier that answered.', 'tier');
+  readonly served = this.#counter('served', 'Images that visitors were given, by the tier that knew them.', 'tier');
+  readonly optimized = this.#counter(
     'optimized',
     'Requests that optimize() could have helped, by outcome: hit, pending or declined.',
     'outcome',
   );
-  readonly savedBytes = this.#tally(
+  readonly savedBytes = this.#counter(
     'saved_bytes',
     'Bytes that optimize() did not have to send, by the format that it sent.',
     'format',
   );
-  readonly unhelpedBytes = this.#tally(
+  readonly unhelpedBytes = this.#counter(
     'unhelped_bytes',
     'Bytes of originals that optimize() could not improve, by reason.',
     'reason',
@@ -59,19 +60,6 @@ export class Metrics {
 
   #counter(name: string, help: string, label: string): Counter {
     return new Counter(this.#describe(`${name}_total`, help, label));
-  }
-
-  /** A counter for hot paths. prom-client hashes the labels on each call, so this adds up first. */
-  #tally(name: string, help: string, label: string): { add(value: string, amount?: number): void } {
-    const pending = new Map<string, number>();
-    const counter: Counter = new Counter({
-      ...this.#describe(`${name}_total`, help, label),
-      collect() {
-        for (const [value, amount] of pending) counter.inc({ [label]: value }, amount);
-        pending.clear();
-      },
-    });
-    return { add: (value, amount = 1) => void pending.set(value, (pending.get(value) ?? 0) + amount) };
   }
 
   #histogram(name: string, help: string, label: string): Histogram {

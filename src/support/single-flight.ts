@@ -1,0 +1,52 @@
+import { ThumbwellError } from '../errors.ts';
+
+const ABANDONED = new ThumbwellError('overloaded', 'Nobody is waiting for this render any more');
+
+/** One piece of shared work. It belongs to no single caller. */
+export interface Flight {
+  /** Aborts when the last caller has left. */
+  readonly abandoned: AbortSignal;
+  /** From now on, a caller who wants the same thing starts a new flight. */
+  closeToNewcomers(): void;
+}
+
+interface Running<T> {
+  result: Promise<T>;
+  callers: number;
+  abandoned: AbortController;
+}
+
+/** Callers who want the same thing at the same time share one piece of work. */
+export class SingleFlight<T> {
+  readonly #running = new Map<string, Running<T>>();
+
+  /** `signal` says that this caller has left. */
+  async join(key: string, signal: AbortSignal | undefined, work: (flight: Flight) => Promise<T>): Promise<T> {
+    signal?.throwIfAborted();
+    const running = this.#running.get(key) ?? this.#start(key, work);
+    const leave = (): void => {
+      running.callers -= 1;
+      if (running.callers === 0) running.abandoned.abort(ABANDONED);
+    };
+    running.callers += 1;
+    signal?.addEventListener('abort', leave, { once: true });
+    try {
+      return await running.result;
+    } catch (error) {
+      // We joined just after the last caller had left.
+      if (error === ABANDONED && !signal?.aborted) return await this.join(key, signal, work);
+      throw error;
+    } finally {
+      signal?.removeEventListener('abort', leave);
+    }
+  }
+
+  #start(key: string, work: (flight: Flight) => Promise<T>): Running<T> {
+    const abandoned = new AbortController();
+    const closeToNewcomers = (): unknown => this.#running.get(key) === running && this.#running.delete(key);
+    const result = work({ abandoned: abandoned.signal, closeToNewcomers }).finally(closeToNewcomers);
+    const running: Running<T> = { result, callers: 0, abandoned };
+    this.#running.set(key, running);
+    return running;
+  }
+}
