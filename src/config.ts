@@ -1,12 +1,15 @@
-import { availableParallelism } from 'node:os';
+import { availableParallelism, totalmem } from 'node:os';
+import { join } from 'node:path';
 import { z } from 'zod';
 import { quote, ThumbwellError } from './errors.ts';
 import { checkMounts } from './job/mounts.ts';
 import { parseOrigin } from './job/origins.ts';
 import { readParameters } from './job/parameters.ts';
+import { Privacy } from './job/privacy.ts';
 import type { Preset } from './job/resolver.ts';
-import { faultInPath, isUrl } from './job/source.ts';
-import type { LimitName, Processor, ThumbwellOptions } from './options.ts';
+import { canonicalSource, faultInPath, isUrl } from './job/source.ts';
+import type { LimitName, OptimizeOptions, Processor, ThumbwellOptions } from './options.ts';
+import { parseDatabaseUrl } from './support/database-url.ts';
 import type { Logger } from './support/log.ts';
 import { parseMemcachedAddress } from './support/memcached-address.ts';
 import { checked, numeric, parseWith } from './support/schema.ts';
@@ -16,6 +19,7 @@ const text = z.string({ error: 'must be text' }).trim().min(1, 'cannot be empty'
 const count = (min = 1) =>
   numeric(Number, 'a whole number').pipe(z.int('must be a whole number').min(min, `must be at least ${min}`));
 const milliseconds = count().pipe(z.number().max(86_400_000, 'must be at most a day'));
+const quality = count().pipe(z.number().max(100, 'must be at most 100')).optional();
 const bytes = numeric(parseBytes, 'a size such as 10GB');
 const seconds = numeric(parseSeconds, 'seconds, or a duration such as 30m, 12h or 90d');
 const toggle = z.union([z.boolean(), z.stringbool()], { error: 'must be true or false' });
@@ -52,6 +56,10 @@ const limits = z.strictObject({
   // libuv has four threads unless the process was started with more, and files and DNS need two of them.
   renders: count().default(Math.min(availableParallelism(), 2)),
   renderPixels: count().default(256e6),
+  // The other half is for Node, the site and the files that are held in memory.
+  renderBytes: bytes
+    .pipe(z.number().min(1e6, 'must be at least 1MB'))
+    .default(() => Math.min(totalmem(), process.constrainedMemory() || Infinity) / 2),
   waiting: count(0).default(1000),
   waitMs: milliseconds.default(20_000),
   renderMs: milliseconds.default(60_000),
@@ -100,7 +108,10 @@ const schema = z.strictObject({
   cors: texts.transform(checked((origins) => origins.map(corsOrigin))).default([]),
   store: location.optional(),
   dataDir: text.default('.thumbwell'),
-  databaseUrl: text.regex(/^postgres(ql)?:\/\//, 'must look like postgres://user:password@host/database').optional(),
+  databaseUrl: text
+    .regex(/^postgres(ql)?:\/\//, 'must look like postgres://user:password@host/database')
+    .transform(checked((url) => parseDatabaseUrl(url) && url))
+    .optional(),
   memcachedServers: z
     .preprocess(
       (value) => (value === 'false' ? false : value),
@@ -124,6 +135,12 @@ const schema = z.strictObject({
     )
     .transform((url) => withoutLastSlash(new URL(url).href))
     .optional(),
+  baseUrl: text
+    .regex(/^(https?:\/\/[^/?#@\s]+|(?=\/(?!\/)))[\w/.~%-]*$/, 'must be a URL such as https://example.com/_thumbwell')
+    .transform((url) => url.replace(/\/+$/, ''))
+    .optional(),
+  quality: z.strictObject({ jpeg: quality, webp: quality, avif: quality }, 'must be { jpeg, webp, avif }').default({}),
+  whenMissing: text.transform(checked(canonicalSource)).optional(),
   origins: texts.transform(checked((origins) => origins.map(parseOrigin))).default([]),
   revalidate: seconds.default(60),
   grace: seconds.default(86_400),
@@ -150,6 +167,11 @@ const schema = z.strictObject({
   maxSize: bytes.optional(),
   unusedFor: seconds.optional(),
   gcSchedule: text.regex(/^\S+( +\S+){4}$/, 'must be a cron line with five fields').default('17 * * * *'),
+  // optimize/options.ts checks the inside.
+  optimize: z
+    .union([toggle, z.looseObject({})], { error: 'must be true, false or the options of optimize()' })
+    .transform((given): OptimizeOptions | undefined => (given === true ? {} : given || undefined))
+    .optional(),
 } satisfies Record<keyof ThumbwellOptions, z.ZodType>);
 
 export type Config = z.output<typeof schema>;
@@ -162,7 +184,13 @@ export function parseConfig(options: unknown, nameOf: (key: string) => string = 
     const missing = process.find(([processorName]) => !config.processors.has(processorName));
     if (missing) throw new ThumbwellError('bad_setting', `presets.${name}: processors has no "${missing[0]}"`);
   }
+  if (config.whenMissing && new Privacy(config).covers(config.whenMissing))
+    throw new ThumbwellError('bad_setting', `${nameOf('whenMissing')}: cannot be private, since anyone may be sent it`);
   return config;
+}
+
+export function storeOf({ store, dataDir }: Pick<Config, 'store' | 'dataDir'>): string {
+  return store ?? join(dataDir, 'files');
 }
 
 /** For whatever serves or signs URLs. Commands that only look after the index need no secret. */

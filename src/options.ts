@@ -34,7 +34,7 @@ export interface ThumbwellOptions {
   memcachedServers?: List | false;
   /** The Postgres schema, the Memcached key prefix and the folder in the store. Default `thumbwell`. */
   namespace?: string;
-  /** Signs job URLs. Of several, the first signs and all verify. */
+  /** Signs job URLs. Of several, the first signs and all verify. `optimize()` needs none. */
   secret?: List;
   /** With no secret, lets anyone ask for any thumbnail. Default false. */
   unsigned?: boolean;
@@ -44,6 +44,12 @@ export interface ThumbwellOptions {
   basePath?: string;
   /** The address of a CDN that serves the store directly. */
   publicUrl?: string;
+  /** The public URL of the routes, such as `https://example.com/_thumbwell`, for absolute URLs. Default none. */
+  baseUrl?: string;
+  /** For thumbnails that name no `q`: default 80, 80 and 60. In place, the least that is used. */
+  quality?: { jpeg?: number; webp?: number; avif?: number };
+  /** A source whose thumbnail is sent, with status 404, for one that does not exist. Default none. */
+  whenMissing?: string;
   /** URL prefixes that sources may be fetched from. Default none. */
   origins?: List;
   /** Seconds between checks of one source. Default 60. */
@@ -77,6 +83,22 @@ export interface ThumbwellOptions {
   workers?: Amount;
   logLevel?: 'debug' | 'info' | 'warn' | 'error' | 'silent';
   gcSchedule?: string;
+  optimize?: boolean | OptimizeOptions;
+}
+
+export interface OptimizeOptions {
+  /** Only images under this path are changed. The rest of the path names the source. Default `/`. */
+  prefix?: string;
+  /** Subpaths of the prefix, and patterns such as `*.png`, that are left alone. Default none. */
+  exclude?: string[];
+  /** `true`, or subpaths and patterns, that get exact pixels or the original. Default none. */
+  lossless?: boolean | string[];
+  /** Scales larger photographs down to this many pixels, which changes their natural size. Default none. */
+  maxSide?: number;
+  /** The formats to offer, the preferred one first. Default `['avif', 'webp']`. */
+  formats?: ('avif' | 'webp')[];
+  /** How long a result may be cached: milliseconds, or text such as `'1d'`. Default: as long as its original. */
+  maxAge?: number | string;
 }
 
 export interface PresetOptions extends Omit<ThumbnailOptions, 'preset' | 'expires'> {
@@ -93,7 +115,7 @@ export interface Processor {
 }
 
 export type LimitName =
-  | `${'source' | 'json' | 'html' | 'memory'}Bytes`
+  | `${'source' | 'json' | 'html' | 'memory' | 'render'}Bytes`
   | `${'source' | 'result' | 'render'}Pixels`
   | `${'wait' | 'render' | 'storage' | 'database' | 'memcached' | 'page'}Ms`
   | 'pageImages'

@@ -6,6 +6,12 @@ export const WIDTHS = [64, 128, 256, 320, 400, 480, 640, 800, 1024, 1280, 1600, 
 
 export type Format = (typeof FORMATS)[number];
 export type ModernFormat = 'avif' | 'webp';
+export type LossyFormat = 'jpeg' | ModernFormat;
+export type Qualities = Record<LossyFormat, number>;
+
+/** These give about the same fidelity. */
+export const DEFAULT_QUALITY: Qualities = { jpeg: 80, webp: 80, avif: 60 };
+
 export type Fit = (typeof FITS)[number];
 export type Json = string | number | boolean | null | Json[] | { [key: string]: Json };
 
@@ -67,6 +73,8 @@ export interface Job {
   /** Absent: the source's. `classic`: whichever of JPEG, PNG and GIF suits the source. */
   format?: Format | 'classic';
   quality?: number;
+  /** The site's own defaults, where they differ from ours. Unlike `quality`, they leave a graphic lossless. In place, the least to use. */
+  qualities?: Partial<Qualities>;
   frame?: number;
   /** `rrggbb` or `rrggbbaa`. */
   background?: string;
@@ -76,7 +84,17 @@ export interface Job {
   /** It is a tiny, blurred copy of what the steps give, to show while that loads. */
   placeholder?: true;
   /** It stands in for the source at the source's own URL, in whichever of these formats is best. */
-  inPlace?: { formats: ModernFormat[]; content?: string };
+  inPlace?: {
+    formats: ModernFormat[];
+    /** The digest of the bytes that it is made from. */
+    content?: string;
+    /** No source holds those bytes: a site sent them at that path. Its entry has no `sourceVersion`. */
+    sourceless?: true;
+    /** Every pixel is kept exactly, or it is declined. */
+    lossless?: true;
+    /** A photograph with a longer side than this is scaled down to it. */
+    maxSide?: number;
+  };
 }
 
 /** Why a source is better served as it is. */
@@ -85,8 +103,14 @@ export const REASONS = {
   animation: 'it would stop moving',
   colour: 'its colours would change',
   detail: 'it would lose its crispness',
+  transparency: 'its soft edges would change in AVIF, and WebP is not offered',
+  depth: 'its 16-bit samples would be cut to 8',
+  density: 'its EXIF density sets its size on the page',
+  exact: 'its pixels must stay exact',
   orientation: 'browsers disagree on which way up it goes',
   too_large: 'it is over a limit',
+  memory: 'it needs more memory than limits.renderBytes allows',
+  timeout: 'it takes longer than limits.renderMs allows',
   unreadable: 'it is damaged, or not a picture that browsers show',
   uncacheable: 'its origin forbids caching or changing it',
 };
@@ -96,4 +120,19 @@ export type Reason = keyof typeof REASONS;
 /** Any angle as one from 0 up to 360, so that -90 and 270 give one job. */
 export function normalAngle(degrees: number): number {
   return Number((((degrees % 360) + 360) % 360).toFixed(4)) % 360;
+}
+
+/** What an entry can be, as people are told. */
+export const KINDS = {
+  thumbnail: { one: 'thumbnail', many: 'Thumbnails' },
+  inPlace: { one: 'image in place', many: 'Images in place' },
+  placeholder: { one: 'placeholder', many: 'Placeholders' },
+  master: { one: 'master', many: 'Masters' },
+  foreign: { one: "another program's file", many: "Other programs' files" },
+};
+
+export type Kind = keyof typeof KINDS;
+
+export function kindOf(job: Job | null): Kind {
+  return job ? ((['inPlace', 'placeholder', 'master'] as const).find((kind) => job[kind]) ?? 'thumbnail') : 'foreign';
 }

@@ -45,7 +45,7 @@ const OFF = ['0', 'false', 'no', 'off'];
 const SHORT_COMPASS = { c: 'center', centre: 'center', n: 'north', e: 'east', s: 'south', w: 'west' };
 const SHORT_CORNERS = { ne: 'northeast', se: 'southeast', sw: 'southwest', nw: 'northwest' };
 
-const pixels: Rule = { ...integer(1, 100_000), expected: 'a whole number of pixels, at least 1 and within the limit' };
+const pixels: Rule = { ...rounded(1, 100_000), expected: 'a number of pixels, at least 1 and within the limit' };
 const toggle = keyword(['true', 'false'], { ...spellings(ON, 'true'), ...spellings(OFF, 'false') });
 
 // Tokens cover these canonical spellings, so changing one would break URLs that are already out there.
@@ -59,7 +59,7 @@ export const RULES = {
   ),
   enlarge: toggle,
   dpr: decimal(1, 4),
-  crop: list('x,y,w,h in pixels', [integer(0, 100_000), integer(0, 100_000), pixels, pixels]),
+  crop: list('x,y,w,h in pixels', [rounded(0, 100_000), rounded(0, 100_000), pixels, pixels]),
   rotate: decimal(-3600, 3600),
   flip: keyword(['vertical', 'horizontal', 'both', 'false'], {
     ...spellings([...ON, 'v', 'y'], 'vertical'),
@@ -109,6 +109,10 @@ export function badParameter(message: string): ThumbwellError {
   return new ThumbwellError('bad_parameter', message);
 }
 
+export function isParameter(written: string): boolean {
+  return ALIASES.has(written.toLowerCase()) || Object.hasOwn(RULES, written.toLowerCase());
+}
+
 function nameOf(written: string): ParameterName {
   const name = ALIASES.get(written.toLowerCase()) ?? written.toLowerCase();
   if (Object.hasOwn(RULES, name)) return name as ParameterName;
@@ -129,6 +133,12 @@ function integer(min: number, max: number): Rule {
     expected: `a whole number from ${min} to ${max}`,
     read: (text) => (Number.isInteger(Number(text)) ? read(text) : undefined),
   };
+}
+
+/** Templates work sizes out, as in `200 / 1.5`. */
+function rounded(min: number, max: number): Rule {
+  const { expected, read } = integer(min, max);
+  return { expected, read: (text) => read(/^\d*\.\d+$/.test(text) ? String(Math.round(Number(text))) : text) };
 }
 
 function decimal(min: number, max: number): Rule {

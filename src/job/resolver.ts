@@ -1,9 +1,20 @@
 import { quote } from '../errors.ts';
-import { type Fit, type Gravity, type Job, type Json, normalAngle, type Resize, type Step } from './job.ts';
+import {
+  DEFAULT_QUALITY,
+  type Fit,
+  type Gravity,
+  type Job,
+  type Json,
+  type LossyFormat,
+  normalAngle,
+  type Qualities,
+  type Resize,
+  type Step,
+} from './job.ts';
 import { allowedOrigin, type Origin } from './origins.ts';
 import { badParameter, type Parameters, readParameters } from './parameters.ts';
 import { Privacy, type PrivacySettings } from './privacy.ts';
-import { canonicalSource, isUrl } from './source.ts';
+import { canonicalSource, isUrl, mayBeAnimated } from './source.ts';
 
 /** A source and parameters as a person wrote them: presets and `format=auto` are not yet resolved. */
 export interface JobRequest {
@@ -24,6 +35,7 @@ interface Rules extends PrivacySettings {
   presets: Map<string, Preset>;
   processors: Map<string, { version: string }>;
   origins: Origin[];
+  quality: Partial<Qualities>;
   limits: { resultSide: number; steps: number };
 }
 
@@ -35,6 +47,8 @@ export function requestFor(source: unknown, options: unknown = {}): JobRequest {
 
 /** For a list of `{ source, w, … }`. */
 export function requestsFor(items: unknown[]): JobRequest[] {
+  if (!Array.isArray(items))
+    throw badParameter(`Give an array of jobs such as [{ source, w: 400 }], not ${quote(items)}`);
   return items.map((item) => {
     const { source, ...options } = Object(item);
     return requestFor(source, options);
@@ -74,6 +88,13 @@ export class JobResolver {
     });
   }
 
+  /** For `format=auto`, the jobs that today's browsers get. */
+  usualJobs(request: JobRequest): Job[] {
+    if (!this.isAuto(request)) return [this.resolve(request)];
+    const formats = mayBeAnimated(request.source) ? (['webp'] as const) : (['webp', 'avif'] as const);
+    return formats.map((format) => this.resolve(request, format));
+  }
+
   /** Its own, over those of its preset. */
   parametersOf(request: JobRequest): Parameters {
     return { ...this.#presetOf(request)?.parameters, ...request.parameters };
@@ -104,12 +125,22 @@ export class JobResolver {
     return { op: 'process', name, version: processor.version, args };
   }
 
-  /** Refuses what can be refused without reading the source. */
+  /** Refuses what can be refused without reading the source, and adds the site's qualities. */
   check(job: Job): Job {
     const { origins, limits } = this.#rules;
     if (isUrl(job.source)) allowedOrigin(origins, new URL(job.source));
     if (job.steps.length > limits.steps) throw badParameter(`A job can have at most ${limits.steps} steps`);
-    return job;
+    const qualities = this.#qualitiesFor(job);
+    return qualities ? { ...job, qualities } : job;
+  }
+
+  /** Only those that could change this job's result, so that every other job keeps its signature. */
+  #qualitiesFor({ format, quality }: Job): Job['qualities'] {
+    const mayBe = (name: string): boolean => format === undefined || name === (format === 'classic' ? 'jpeg' : format);
+    const own = Object.entries(this.#rules.quality).filter(
+      ([name, value]) => mayBe(name) && value !== undefined && value !== DEFAULT_QUALITY[name as LossyFormat],
+    );
+    return quality === undefined && own.length > 0 ? Object.fromEntries(own) : undefined;
   }
 
   #sizeFault({ w, q, format: _format, ...others }: Parameters): string | undefined {

@@ -15,6 +15,8 @@ export function signatureOf(job: Job): string {
 export interface HashedJob {
   job: Job;
   signature: string;
+  /** What a job that has no source is made from. */
+  bytes?: Buffer;
 }
 
 export function hashed(job: Job): HashedJob {

@@ -14,6 +14,13 @@ export interface SourceFacts {
   sourceFrames: number;
 }
 
+/** Undefined if the entry does not have them. */
+export function factsIn(entry: Record<keyof SourceFacts, number | null>): SourceFacts | undefined {
+  const { sourceSize, sourceWidth, sourceHeight, sourceFrames } = entry;
+  if (!sourceSize || !sourceWidth || !sourceHeight || !sourceFrames) return undefined;
+  return { sourceSize, sourceWidth, sourceHeight, sourceFrames };
+}
+
 export function isUrl(source: string): boolean {
   return /^https?:\/\//i.test(source);
 }

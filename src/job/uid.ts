@@ -10,6 +10,11 @@ const OWN_UID = new RegExp(
   `^[\\w-]+/(?:${INTERNAL}/)?[0-9a-f]{2}/(${SIGNATURE_PREFIX}[0-9a-f]{32})-([0-9a-f]{16})\\.(${EXTENSIONS})$`,
 );
 
+const ENDS_IN_OWN_UID = new RegExp(
+  `(^|/)[0-9a-f]{2}/${SIGNATURE_PREFIX}[0-9a-f]{32}-[0-9a-f]{16}\\.(${EXTENSIONS})$`,
+  'i',
+);
+
 /** A file in the store, and the signature that it is recorded under. */
 export interface FileName {
   signature: string;
@@ -42,6 +47,11 @@ export function parseUid(uid: string): OwnUid | undefined {
   const [, signature, digest, extension] = OWN_UID.exec(uid) ?? [];
   if (!signature || !digest) return undefined;
   return { signature, digest, contentType: `image/${extension === 'jpg' ? 'jpeg' : extension}` };
+}
+
+/** Whether a path leads to one of our results, as it does where a store lies inside the sources. Those are never sources. */
+export function endsInOwnUid(path: string): boolean {
+  return ENDS_IN_OWN_UID.test(path);
 }
 
 export function isInternal(uid: string): boolean {

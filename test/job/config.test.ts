@@ -47,11 +47,6 @@ test('text is read as people write it', () => {
   });
 });
 
-test('the library wants a secret, or to be told that there is none', async () => {
-  await expect(createThumbwell({ source: '.' })).rejects.toThrow('or else unsigned: true');
-  await expect(createThumbwell({ source: '.', secret: '' })).rejects.toThrow('Set secret');
-});
-
 test('a source folder that does not exist is refused at the start', async () => {
   await expect(createThumbwell({ source: 'no-such-folder', secret: 's' })).rejects.toThrow(
     '"no-such-folder" is not a folder',

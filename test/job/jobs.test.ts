@@ -123,9 +123,9 @@ describe('tokens', () => {
 
 describe('bad input', () => {
   test.each([
-    ['w=abc', 'w must be a whole number'],
+    ['w=abc', 'w must be a number of pixels'],
     ['w=0', 'w must be'],
-    ['w=1.5', 'w must be'],
+    ['w=0.2', 'w must be'],
     ['w=1e3', 'w must be'],
     ['w=17000', 'at most 16383'],
     ['h=9000&dpr=2', 'h times dpr'],
