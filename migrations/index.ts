@@ -6,6 +6,8 @@ import { up as fleet } from './004-fleet.ts';
 import { up as sourceFacts } from './005-source-facts.ts';
 import { up as inPlace } from './006-in-place.ts';
 import { up as placeholders } from './007-placeholders.ts';
+import { up as sweep } from './008-sweep.ts';
+import { up as declinedUnder } from './009-declined-under.ts';
 
 type Up = (db: Kysely<unknown>, schema: string) => Promise<void>;
 
@@ -18,6 +20,8 @@ const steps: Record<string, Up> = {
   '005-source-facts': sourceFacts,
   '006-in-place': inPlace,
   '007-placeholders': placeholders,
+  '008-sweep': sweep,
+  '009-declined-under': declinedUnder,
 };
 
 export function migrationsFor(schema: string): Record<string, Migration> {
