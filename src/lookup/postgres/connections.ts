@@ -1,6 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import type { Socket } from 'node:net';
-import { type Session, sever } from './server.ts';
+import { sever } from './server.ts';
+import type { Session } from './session.ts';
 
 const MAX_OPEN = 10;
 const IDLE_MS = 60_000;

@@ -1,26 +1,15 @@
 import type { ColumnType, Generated } from 'kysely';
-import type { Job, Reason } from '../../job/job.ts';
+import type { Job } from '../../job/job.ts';
+import type { Columns } from '../fields.ts';
 
 /** Read as data, and written as JSON text. */
 type StoredJob = ColumnType<Job | null, string | null | undefined, string | null>;
 
 /** Our tables, as the migrations leave them. A test holds the two together. */
 export interface Database {
-  entries: {
+  entries: Columns & {
     signature: string;
     uid: string;
-    content_type: string | null;
-    size: number | null;
-    width: number | null;
-    height: number | null;
-    source: string | null;
-    source_version: string | null;
-    source_size: number | null;
-    source_width: number | null;
-    source_height: number | null;
-    source_frames: number | null;
-    declined: Reason | null;
-    data_url: string | null;
     job: StoredJob;
     imported: Generated<boolean>;
     created_at: Generated<Date>;
@@ -44,6 +33,8 @@ export interface Database {
   leases: { token: string; source: string | null; expires_at: Date };
   claims: { signature: string; lease: string };
   missing_sources: { source: string; since: Generated<Date> };
+  notes: { name: string; value: string; noted_at: Generated<Date> };
+  suspects: { source: string; content: string };
   purged_sources: { is_prefix: boolean; name: string; purged_at: Date };
   tasks: {
     id: Generated<number>;

@@ -4,7 +4,11 @@ import { systemCode } from '../../errors.ts';
 // What an error from Postgres means. The five-character codes are SQLSTATEs.
 
 export const READ_ONLY = 'Postgres is read-only';
+export const QUEUE_IS_FULL = "Too many queries are waiting in Thumbwell's own queue for Postgres";
 
+/** The rest of PgBouncer's errors are about what it was asked for. */
+const POOLER_OUTAGE =
+  /no more connections|(login|wait|query|connect)_timeout|failing|cannot connect|connect failed|crashed|shut|disabled/i;
 const NETWORK = /^E(CONN|TIMEDOUT|HOST|NET|NOTFOUND|AI_AGAIN|PIPE|ADDRNOTAVAIL)/;
 const MEANINGS: Record<string, string> = {
   '57014': 'Postgres cancelled a statement (statement_timeout)',
@@ -16,6 +20,7 @@ const MEANINGS: Record<string, string> = {
 
 /** Fixed text, which anyone may see. */
 export function diagnose(reason: unknown): string {
+  if (reason === QUEUE_IS_FULL) return QUEUE_IS_FULL;
   if (isReadOnly(reason)) return READ_ONLY;
   if (isAtConnectionLimit(reason)) return 'Postgres has no connection to spare';
   if (isRefusedLogin(reason)) return 'Postgres refused the login';
@@ -47,6 +52,7 @@ export function isClash(error: unknown): boolean {
 /** Whether waiting may mend it, as opposed to a wrong password, certificate or database name. */
 export function mayPass(error: unknown): boolean {
   if (isRefusedLogin(error)) return false;
+  if (stateOf(error) === '08P01') return says(error, '08P01', POOLER_OUTAGE);
   if (error instanceof pg.DatabaseError) return isReadOnly(error) || /^(08|53|57)/.test(stateOf(error));
   const isMissingSocket = systemCode(error) === 'ENOENT' && Object(error).syscall === 'connect';
   return (

@@ -4,11 +4,13 @@ import type { SourceFacts } from '../../job/source.ts';
 import { type FileName, parseUid } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
 import type { Entry, EntryRow } from '../entry.ts';
-import { anyOf, exactTime, matching, NOW, secondsAgo, secondsSince } from './expressions.ts';
+import { FIELD_LIST, type Selection } from '../fields.ts';
+import { anyOf, exactTime, matching, milliseconds, NOW, secondsAgo, secondsSince, timeAsText } from './expressions.ts';
 import type { Postgres } from './postgres.ts';
 import { type NewEntry, type Recorded, recordStatement } from './record-statement.ts';
 
 interface Candidate extends FileName {
+  source: string;
   size: number;
   idleSeconds: number;
   usedAt: string;
@@ -17,29 +19,19 @@ interface Candidate extends FileName {
 const COLUMNS = [
   'signature',
   'uid',
-  'content_type as contentType',
-  'size',
-  'width',
-  'height',
-  'source',
-  'source_version as sourceVersion',
-  'source_size as sourceSize',
-  'source_width as sourceWidth',
-  'source_height as sourceHeight',
-  'source_frames as sourceFrames',
-  'declined',
-  'data_url as dataUrl',
+  ...FIELD_LIST.map(({ column, name }) => `${column} as ${name}` as Selection),
 ] as const;
-const ENTRY = [...COLUMNS, 'used_at as usedAt'] as const;
-const ROW = [...ENTRY, 'job', 'imported', 'created_at as createdAt'] as const;
+const ENTRY = [...COLUMNS, milliseconds('used_at').as('usedAt')] as const;
+const ROW = [...ENTRY, 'job', 'imported', milliseconds('created_at').as('createdAt')] as const;
 
-type ReadRow = Omit<Entry, 'usedAt'> & { usedAt: number };
+type ReadEntry = Omit<Entry, 'usedAt'> & { usedAt: number };
+type ReadRow = Omit<EntryRow, 'usedAt' | 'createdAt'> & { usedAt: number; createdAt: number };
 
 /** The second tier, and the truth. Rows leave it only through RetiredTable. */
 export class EntryTable {
   readonly #db: Postgres;
   /** Compiled once, since every cache miss runs it. */
-  readonly #read: CompiledQuery<ReadRow>;
+  readonly #read: CompiledQuery<ReadEntry>;
   readonly #record: CompiledQuery<Recorded>;
 
   constructor(db: Postgres) {
@@ -47,8 +39,7 @@ export class EntryTable {
     this.#record = recordStatement(db).compile(db.live);
     this.#read = db.live
       .selectFrom('entries')
-      // As a number, which is much quicker to parse.
-      .select([...COLUMNS, sql<number>`date_part('epoch', used_at)`.as('usedAt')])
+      .select(ENTRY)
       // The subquery keeps the planner from estimating each signature by itself.
       .where('signature', '=', sql<string>`any((select ${[]}::text[])::text[])`)
       .compile();
@@ -58,36 +49,37 @@ export class EntryTable {
     const { rows } = await this.#db.live.executeQuery({
       ...this.#read,
       parameters: [signatures],
-    } as CompiledQuery<ReadRow>);
-    return rows.map((row) =>
-      Object.assign(row as Omit<ReadRow, 'usedAt'>, { usedAt: new Date(row.usedAt * 1000), tier: 'postgres' as const }),
-    );
+    } as CompiledQuery<ReadEntry>);
+    return rows.map((row) => Object.assign(toEntry(row), { tier: 'postgres' as const }));
   }
 
-  row(signature: string): Promise<EntryRow | undefined> {
-    return this.#db.live.selectFrom('entries').select(ROW).where('signature', '=', signature).executeTakeFirst();
+  async row(signature: string): Promise<EntryRow | undefined> {
+    return (await this.#db.live.selectFrom('entries').select(ROW).where('signature', '=', signature).execute()).map(
+      toRow,
+    )[0];
   }
 
-  rowByUid(uid: string): Promise<EntryRow | undefined> {
+  async rowByUid(uid: string): Promise<EntryRow | undefined> {
     const own = parseUid(uid);
     const rows = this.#db.live.selectFrom('entries').select(ROW).where('uid', '=', uid).limit(1);
     // Either condition lets an index serve it.
-    return (own ? rows.where('signature', '=', own.signature) : rows.where('job', 'is', null)).executeTakeFirst();
+    return (await (own ? rows.where('signature', '=', own.signature) : rows.where('job', 'is', null)).execute()).map(
+      toRow,
+    )[0];
   }
 
   /**
-   * Inserts results, each only while its lease still has the claim on it.
+   * Inserts a result, but only while its lease still has the claim on it.
    *
    * The race is with a purge, which deletes claims first and entries second. This statement locks the claim's row.
    * So either the purge waits for it and then finds the entry, or the claim is gone and nothing is inserted.
    */
-  async record(records: NewEntry[]): Promise<Recorded> {
-    const given = records.map(({ entry, job, lease }) => ({ ...entry, job, lease: lease.token }));
+  async record({ entry, job, lease }: NewEntry): Promise<Recorded> {
     const { rows } = await this.#db.live.executeQuery({
       ...this.#record,
-      parameters: [JSON.stringify(given)],
+      parameters: [JSON.stringify({ ...entry, job, lease: lease.token })],
     } as CompiledQuery<Recorded>);
-    for (const { entry, lease } of records) lease.settle(entry.signature);
+    lease.forgetClaim(entry.signature);
     return rows[0] as Recorded; // a select with no table gives one row
   }
 
@@ -113,29 +105,37 @@ export class EntryTable {
   /** Records files that other programs made. The first writer wins; gives the entries that were new. */
   async recordForeign(files: FileName[], imported: boolean): Promise<Entry[]> {
     if (files.length === 0) return [];
-    return (imported ? this.#db.bulk : this.#db.live)
+    const rows = await (imported ? this.#db.bulk : this.#db.live)
       .insertInto('entries')
       .values(files.map(({ signature, uid }) => ({ signature, uid, imported })))
       .onConflict((conflict) => conflict.column('signature').doNothing())
       .returning(ENTRY)
       .execute();
+    return rows.map(toEntry);
   }
 
   pages(selector: Selector): AsyncGenerator<EntryRow[]> {
     const rows = this.#db.bulk.selectFrom('entries').select(ROW).where(matching(selector)).limit(PAGE_SIZE);
-    const bySignature = (last?: EntryRow): Promise<EntryRow[]> =>
+    const bySignature = (last?: EntryRow): Promise<ReadRow[]> =>
       rows
         .where('signature', '>', last?.signature ?? '')
         .orderBy('signature')
         .execute();
-    const bySource = (last?: EntryRow): Promise<EntryRow[]> =>
+    const bySource = (last?: EntryRow): Promise<ReadRow[]> =>
       rows
         .where('job', 'is not', null)
         .where((eb) => eb(eb.refTuple('source', 'signature'), '>', eb.tuple(last?.source ?? '', last?.signature ?? '')))
         .orderBy('source')
         .orderBy('signature')
         .execute();
-    return pagesAfter('source' in selector || 'prefix' in selector ? bySource : bySignature);
+    const next = 'source' in selector || 'prefix' in selector ? bySource : bySignature;
+    return pagesAfter<EntryRow>(async (last) => (await next(last)).map(toRow));
+  }
+
+  /** The files of our own that were used last. */
+  async latestUids(count: number): Promise<string[]> {
+    const rows = this.#db.live.selectFrom('entries').select('uid').where('job', 'is not', null);
+    return (await rows.orderBy('used_at', 'desc').limit(count).execute()).map(({ uid }) => uid);
   }
 
   /** Our own results, least recently used first. */
@@ -146,8 +146,9 @@ export class EntryTable {
         .select((eb) => [
           'signature',
           'uid',
+          eb.ref('source').$notNull().as('source'),
           eb.ref('size').$notNull().as('size'),
-          eb.cast<string>('used_at', 'text').as('usedAt'),
+          timeAsText('used_at').as('usedAt'),
           secondsSince(eb.ref('used_at')).as('idleSeconds'),
         ])
         .where('job', 'is not', null)
@@ -182,4 +183,12 @@ export class EntryTable {
       .where('signature', '=', sql<string>`any(array${unlocked})`)
       .execute();
   }
+}
+
+function toEntry(read: ReadEntry): Entry {
+  return Object.assign(read as Omit<ReadEntry, 'usedAt'>, { usedAt: new Date(read.usedAt) });
+}
+
+function toRow(read: ReadRow): EntryRow {
+  return { ...read, usedAt: new Date(read.usedAt), createdAt: new Date(read.createdAt) };
 }

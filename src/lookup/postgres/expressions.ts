@@ -17,15 +17,25 @@ export function secondsAhead(seconds: number): RawBuilder<Date> {
 export const NOW = sql<Date>`now()`;
 
 export function secondsSince(time: Expression<Date>): RawBuilder<number> {
-  return sql`extract(epoch from now() - ${time})::float8`;
+  return sql`extract(epoch from now() - ${time})::numeric`;
 }
 
-/** A count or a sum as a number, and 0 for no rows. pg would give a bigint as text. */
+/** A count or a sum as a number, and 0 for no rows. */
 export function asNumber(aggregate: Expression<unknown>): RawBuilder<number> {
-  return sql`coalesce(${aggregate}, 0)::float8`;
+  return sql`coalesce(${aggregate}, 0)::bigint`;
 }
 
-/** Reads back a time that was selected as text. A Date would have lost its microseconds. */
+/** For `new Date()`. Selected as it is, a time comes in the server's `DateStyle`. */
+export function milliseconds(column: string): RawBuilder<number> {
+  return sql`floor(date_part('epoch', ${sql.ref(column)}) * 1000)::bigint`;
+}
+
+/** With its microseconds, which a Date would lose. JSON writes ISO 8601 whatever the `DateStyle`. */
+export function timeAsText(column: string): RawBuilder<string> {
+  return sql`to_json(${sql.ref(column)})`;
+}
+
+/** Reads back what `timeAsText` gave. */
 export function exactTime(text: string): RawBuilder<Date> {
   return sql`${text}::timestamptz`;
 }

@@ -1,9 +1,13 @@
 import type { AliasedExpression } from 'kysely';
 import { type Kysely, sql } from 'kysely';
-import type { Reason } from '../../job/job.ts';
+import type { Kind, Reason } from '../../job/job.ts';
 import type { Database } from './database.ts';
-import { asNumber } from './expressions.ts';
+import { asNumber, matching } from './expressions.ts';
 import type { Postgres } from './postgres.ts';
+
+const KIND = sql<Kind>`case when job is null then 'foreign' when job -> 'inPlace' is not null then 'inPlace'
+  when job -> 'placeholder' is not null then 'placeholder' when job -> 'master' is not null then 'master' else 'thumbnail' end`;
+
 export interface Totals {
   entries: number;
   bytes: number;
@@ -14,6 +18,13 @@ export interface Optimized {
   images: number;
   sourceBytes: number;
   savedBytes: number;
+}
+
+export interface Usage extends Totals {
+  prefix: string;
+  /** The largest. */
+  parts: ({ name: string } & Totals)[];
+  otherParts: number;
 }
 
 export interface Unhelped {
@@ -35,6 +46,78 @@ export class Figures {
       .selectFrom('entries')
       .select(({ fn }) => [asNumber(fn.countAll()).as('entries'), asNumber(fn.sum('size')).as('bytes')])
       .executeTakeFirstOrThrow();
+  }
+
+  byKind(): Promise<({ kind: Kind } & Totals)[]> {
+    return this.#db
+      .selectFrom('entries')
+      .select(({ fn }) => [
+        KIND.as('kind'),
+        asNumber(fn.countAll()).as('entries'),
+        asNumber(fn.sum('size')).as('bytes'),
+      ])
+      .groupBy('kind')
+      .orderBy('bytes', 'desc')
+      .execute();
+  }
+
+  /** The entries under a prefix, by the next part of their source's path. A folder's name ends in a slash. */
+  async usageUnder(prefix: string, count: number): Promise<Usage> {
+    const rest = sql`substr(source, ${[...prefix].length + 1})`;
+    // The slashes after a URL's scheme end no part.
+    const end = sql`case when ${prefix} = '' and source like 'http%://%' then substring(source from '^.*?//.*?/')
+      else split_part(${rest}, '/', 1) || case when strpos(${rest}, '/') > 0 then '/' else '' end end`;
+    const rows = await this.#db
+      .selectFrom('entries')
+      .select(({ fn }) => [
+        sql<string>`${prefix} || ${end}`.as('name'),
+        asNumber(fn.countAll()).as('entries'),
+        asNumber(fn.sum('size')).as('bytes'),
+        asNumber(sql`sum(count(*)) over ()`).as('allEntries'),
+        asNumber(sql`sum(sum(size)) over ()`).as('allBytes'),
+        asNumber(sql`count(*) over ()`).as('allParts'),
+      ])
+      .where('job', 'is not', null)
+      .where(matching({ prefix }))
+      .groupBy('name')
+      .orderBy('bytes', 'desc')
+      .orderBy('name')
+      .limit(count)
+      .execute();
+    const { allEntries = 0, allBytes = 0, allParts = 0 } = rows[0] ?? {};
+    const parts = rows.map(({ name, entries, bytes }) => ({ name, entries, bytes }));
+    return { prefix, entries: allEntries, bytes: allBytes, parts, otherParts: allParts - parts.length };
+  }
+
+  /** Looks at the next `window` entries after a source, and gives the first sources among them that match. */
+  async sourcesMatching(
+    pattern: string,
+    after: string,
+    window: number,
+    count: number,
+  ): Promise<{ found: string[]; last?: string }> {
+    const { found, last, seen } = await this.#db
+      .with('seen', (db) =>
+        db
+          .selectFrom('entries')
+          .select('source')
+          .where('job', 'is not', null)
+          .where('source', '>', after)
+          .orderBy('source')
+          .limit(window),
+      )
+      .selectFrom('seen')
+      .select(({ fn }) => [
+        sql<
+          string[]
+        >`to_json(array(select distinct source from seen where source ~ ${pattern} order by source limit ${count}))`.as(
+          'found',
+        ),
+        fn.max('source').$castTo<string>().as('last'),
+        asNumber(fn.countAll()).as('seen'),
+      ])
+      .executeTakeFirstOrThrow();
+    return { found, last: seen < window ? undefined : last };
   }
 
   largestSources(count: number): Promise<({ source: string } & Totals)[]> {

@@ -25,6 +25,8 @@ export class Lease {
   readonly #source: string | null;
   readonly #onReleased: () => void;
   readonly #claimed = new Set<string>();
+  /** Statements that may have granted claims, and that failed or are still under way. */
+  #unanswered = 0;
   readonly #onLost: (() => void)[] = [];
   #taken: Promise<unknown> | undefined;
   #stopRenewing: (() => Promise<void>) | undefined;
@@ -55,8 +57,14 @@ export class Lease {
 
   /** Gives the signatures that are now ours: none if the lease is lost. */
   async claim(signatures: string[]): Promise<Set<string>> {
-    for (const signature of signatures) this.#claimed.add(signature);
-    if (!this.#taken) return this.#takeWith(signatures);
+    this.#unanswered += 1;
+    const granted = await (this.#taken ? this.#claimMore(this.#taken, signatures) : this.#takeWith(signatures));
+    this.#unanswered -= 1;
+    for (const signature of granted) this.#claimed.add(signature);
+    return granted;
+  }
+
+  async #claimMore(taken: Promise<unknown>, signatures: string[]): Promise<Set<string>> {
     // Sorted, so that two claims that overlap cannot deadlock.
     const claim = sql<{ signature: string }>`
       insert into ${this.#db.table('claims')} (signature, lease)
@@ -64,7 +72,7 @@ export class Lease {
       on conflict (signature) do update set lease = excluded.lease where claims.lease = excluded.lease
       returning signature`;
     try {
-      const { rows } = await this.#taken.then(() => claim.execute(this.#db.live));
+      const { rows } = await taken.then(() => claim.execute(this.#db.live));
       return new Set(rows.map(({ signature }) => signature));
     } catch (error) {
       if (systemCode(error) !== FOREIGN_KEY_VIOLATION) throw error;
@@ -74,15 +82,22 @@ export class Lease {
   }
 
   /** Notes that a claim has been deleted, by the statement that recorded its result. */
-  settle(signature: string): void {
+  forgetClaim(signature: string): void {
     this.#claimed.delete(signature);
+  }
+
+  /** Frees a claim whose result was not recorded. Never fails; `release` tries again. */
+  async giveUp(signature: string): Promise<void> {
+    if (!this.#claimed.has(signature)) return;
+    const claim = this.#db.live.deleteFrom('claims').where('signature', '=', signature).where('lease', '=', this.token);
+    if (await this.#faults.survive('leases', claim.execute())) this.forgetClaim(signature);
   }
 
   /** Never fails. A lease with no claims left is not deleted but left to expire, which saves a statement. */
   async release(): Promise<void> {
     this.markLost();
     void this.#stopRenewing?.();
-    if (this.#claimed.size > 0) {
+    if (this.#claimed.size + this.#unanswered > 0) {
       await this.#taken?.catch(ignore); // `claim` has passed that failure on
       await this.#faults.survive(
         'leases',

@@ -34,9 +34,27 @@ export class Leases {
     return lease;
   }
 
+  /** Runs `work` under the claim on a name that starts with `#`. False, with nothing done, if another has that claim. */
+  async ifAlone(name: string, work: (lease: Lease) => Promise<unknown>): Promise<boolean> {
+    await this.dropExpired();
+    const lease = this.open(null);
+    try {
+      if ((await lease.claim([name])).size === 0) return false;
+      await work(lease);
+      return true;
+    } finally {
+      await lease.release();
+    }
+  }
+
+  /** Whether any signature that starts so is claimed. */
   async isClaimed(signature: string): Promise<boolean> {
     await this.dropExpired();
-    const claims = this.#db.live.selectFrom('claims').select('lease').where('signature', '=', signature);
+    const claims = this.#db.live
+      .selectFrom('claims')
+      .select('lease')
+      .where('signature', '>=', signature)
+      .where('signature', '<', `${signature}~`);
     return (await claims.executeTakeFirst()) !== undefined;
   }
 

@@ -57,7 +57,12 @@ class LockedDialect extends PostgresDialect {
 }
 
 /** Brings the schema up to date. Nodes that start together take turns, and a failure changes nothing. */
-export async function migrate(server: PostgresServer, schema: string, connectMs: number): Promise<Schema> {
+export async function migrate(
+  server: PostgresServer,
+  schema: string,
+  connectMs: number,
+  mayCreate = true,
+): Promise<Schema> {
   try {
     const { client } = await server.connect(connectMs);
     const pool = poolOf((text, values) => client.query(text, values));
@@ -65,7 +70,7 @@ export async function migrate(server: PostgresServer, schema: string, connectMs:
     try {
       await client.query('begin isolation level read committed');
       await client.query('set local statement_timeout = 0');
-      const result = await migrateLocked(new Kysely({ dialect: new LockedDialect({ pool }) }), schema);
+      const result = await migrateLocked(new Kysely({ dialect: new LockedDialect({ pool }) }), schema, mayCreate);
       await client.query('commit');
       return result;
     } finally {
@@ -73,17 +78,22 @@ export async function migrate(server: PostgresServer, schema: string, connectMs:
       cancel();
     }
   } catch (error) {
-    if (hasCode(error, 'bad_setting')) throw error;
+    if (hasCode(error, 'bad_setting', 'not_found')) throw error;
     const message = `Cannot use the Postgres at ${server.place}; ${tlsHint(error) ?? 'check DATABASE_URL'}`;
     throw new ThumbwellError('database_unavailable', message, error);
   }
 }
 
-async function migrateLocked(db: Kysely<unknown>, schema: string): Promise<Schema> {
+async function migrateLocked(db: Kysely<unknown>, schema: string, mayCreate: boolean): Promise<Schema> {
   await sql`select pg_advisory_xact_lock(hashtext(${`thumbwell migrations ${schema}`}))`.execute(db);
 
   const migrations = migrationsFor(schema);
   const done = await executed(db, schema);
+  if (done.length === 0 && !mayCreate)
+    throw new ThumbwellError(
+      'not_found',
+      `There is nothing here: this Postgres has no namespace "${schema}". Check DATABASE_URL and --namespace`,
+    );
   const unknown = done.filter((name) => !(name in migrations));
   if (unknown.length > 0) {
     throw new ThumbwellError(

@@ -10,12 +10,15 @@ import { PostgresServer } from './server.ts';
 export async function openPool(
   url: string,
   { namespace, limits }: Pick<Config, 'namespace' | 'limits'>,
-  { faults, metrics }: Pick<Monitor, 'faults' | 'metrics'>,
-  { mayStartDown }: { mayStartDown: boolean },
+  { faults, metrics, log }: Pick<Monitor, 'faults' | 'metrics' | 'log'>,
+  { mayStartDown, mayCreate }: { mayStartDown: boolean; mayCreate: boolean },
 ): Promise<{ pool: Pool; schema: Schema }> {
   const server = new PostgresServer(url);
+  const { ignored } = server.url;
+  if (ignored.length > 0)
+    log.warn({}, `These parts of the Postgres URL have no effect on Thumbwell: ${ignored.join(', ')}`);
   const needs = { server, deadlineMs: limits.databaseMs, faults, metrics };
-  const prepare = (): Promise<Schema> => migrate(server, namespace, connectDeadline(limits.databaseMs));
+  const prepare = (): Promise<Schema> => migrate(server, namespace, connectDeadline(limits.databaseMs), mayCreate);
   try {
     return { schema: await prepare(), pool: new Pool(needs) };
   } catch (error) {

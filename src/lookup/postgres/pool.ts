@@ -4,8 +4,17 @@ import type { Faults } from '../../support/faults.ts';
 import type { Metrics } from '../../support/metrics.ts';
 import { afterDeadline, ignore } from '../../support/time.ts';
 import { Connections } from './connections.ts';
-import { diagnose, isAtConnectionLimit, isClash, isOurMistake, isReadOnly, READ_ONLY } from './diagnosis.ts';
-import { type PostgresServer, type Session, sever } from './server.ts';
+import {
+  diagnose,
+  isAtConnectionLimit,
+  isClash,
+  isOurMistake,
+  isReadOnly,
+  QUEUE_IS_FULL,
+  READ_ONLY,
+} from './diagnosis.ts';
+import { type PostgresServer, sever } from './server.ts';
+import { runStatement, type Session } from './session.ts';
 
 const MAX_CALLS = 10_000;
 const SUSPICIOUS_MS = 500;
@@ -62,7 +71,7 @@ export class Pool {
 
   query(text: string, values: readonly unknown[] = [], deadlineMs = this.#needs.deadlineMs): Promise<pg.QueryResult> {
     if (!this.isUp) return Promise.reject(this.#unavailable(this.#downBecause));
-    if (this.#calls.size >= MAX_CALLS) return Promise.reject(this.#unavailable('too many queries are waiting'));
+    if (this.#calls.size >= MAX_CALLS) return Promise.reject(this.#unavailable(QUEUE_IS_FULL));
 
     const cancel = afterDeadline(SUSPICIOUS_MS, () => this.#probe());
     return this.#call(text, values, deadlineMs).then(
@@ -100,10 +109,17 @@ export class Pool {
         end();
         reject(reason);
       };
-      const cancel = afterDeadline(deadlineMs, () => fail(`no answer within ${deadlineMs} ms`));
+      const answersBefore = this.#answers;
+      let isSent = false;
+      const cancel = afterDeadline(deadlineMs, () =>
+        fail(!isSent && this.#answers > answersBefore ? QUEUE_IS_FULL : `no answer within ${deadlineMs} ms`),
+      );
       this.#calls.add(fail);
       const leaveQueue = this.#connections.borrow({
-        resolve: (session) => this.#run(session, text, values, deadlineMs).then(resolve, reject).finally(end),
+        resolve: (session) => {
+          isSent = true;
+          this.#run(session, text, values, deadlineMs).then(resolve, reject).finally(end);
+        },
         reject: fail,
       });
     });
@@ -116,7 +132,7 @@ export class Pool {
   async #run(session: Session, text: string, values: readonly unknown[], deadlineMs: number): Promise<pg.QueryResult> {
     const cancel = afterDeadline(deadlineMs + LOST_MS, () => sever(session.client));
     try {
-      const result = await session.client.query(text, values as unknown[]);
+      const result = await runStatement(session, text, values as unknown[]);
       this.#answers += 1;
       this.#connections.giveBack(session);
       return result;

@@ -4,7 +4,7 @@ import type { Selector } from '../../job/selector.ts';
 import type { FileName } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
 import type { Database } from './database.ts';
-import { anyOf, asNumber, exactTime, matching, NOW, secondsAgo, secondsAhead } from './expressions.ts';
+import { anyOf, asNumber, exactTime, matching, NOW, secondsAgo, secondsAhead, timeAsText } from './expressions.ts';
 import type { Totals } from './figures.ts';
 import type { Postgres } from './postgres.ts';
 
@@ -112,6 +112,38 @@ export class RetiredTable {
     return row?.job ?? undefined;
   }
 
+  /** This source's results that were retired lately, and whose jobs have no entry now. */
+  notRemade(source: string, withinSeconds: number): Promise<(FileName & { job: Job })[]> {
+    return this.#db.live
+      .selectFrom('retired')
+      .distinctOn('signature')
+      .select(['signature', 'uid', 'job'])
+      .$narrowType<{ job: Job }>()
+      .where('source', '=', source)
+      .where('job', 'is not', null)
+      .where('retired_at', '>', secondsAgo(withinSeconds))
+      .where(({ not, exists, selectFrom }) =>
+        not(exists(selectFrom('entries').select('signature').whereRef('entries.signature', '=', 'retired.signature'))),
+      )
+      .execute();
+  }
+
+  /** How many of this source's rows still have their job. */
+  async countOf(source: string): Promise<number> {
+    const rows = this.#db.live.selectFrom('retired').where('source', '=', source).where('job', 'is not', null);
+    return (await rows.select(({ fn }) => asNumber(fn.countAll()).as('count')).executeTakeFirstOrThrow()).count;
+  }
+
+  /** How many files of this source were purged, but are still in the store. */
+  async undeletedOf(source: string): Promise<number> {
+    const rows = this.#db.bulk
+      .selectFrom('retired')
+      .where('source', '=', source)
+      .where('job', 'is', null)
+      .where('file_until', 'is not', null);
+    return (await rows.select(({ fn }) => asNumber(fn.countAll()).as('count')).executeTakeFirstOrThrow()).count;
+  }
+
   /** Rows that still have their job. */
   pages(selector: Selector): AsyncGenerator<FileName[]> {
     return pagesAfter<FileName & { source: string | null }>((last) =>
@@ -129,12 +161,13 @@ export class RetiredTable {
   }
 
   /** Rows whose file is due to be deleted. */
-  duePages(): AsyncGenerator<FileName[]> {
+  duePages(selector: Selector = { all: true }): AsyncGenerator<FileName[]> {
     return pagesAfter<FileName & { due: string }>((last) =>
       this.#db.bulk
         .selectFrom('retired')
-        .select((eb) => ['signature', 'uid', eb.cast<string>('file_until', 'text').as('due')])
+        .select(['signature', 'uid', timeAsText('file_until').as('due')])
         .where('file_until', '<=', NOW)
+        .where(matching(selector))
         .where((eb) =>
           eb(eb.refTuple('file_until', 'uid'), '>', eb.tuple(exactTime(last?.due ?? '-infinity'), last?.uid ?? '')),
         )
@@ -151,7 +184,7 @@ export class RetiredTable {
       .selectFrom('retired')
       .select((eb) => [
         'uid',
-        eb.cast<string>('file_until', 'text').as('due'),
+        timeAsText('file_until').as('due'),
         eb
           .selectFrom('entries')
           .select('entries.uid')
@@ -177,14 +210,15 @@ export class RetiredTable {
       .execute();
   }
 
-  /** Of these files, those that no row accounts for and that nobody is in the middle of recording. */
-  async orphansAmong(files: FileName[]): Promise<FileName[]> {
+  /** Of these files, those that no row accounts for and that nobody is in the middle of recording. With `orPurged`, a purged row accounts for none. */
+  async orphansAmong(files: FileName[], orPurged = false): Promise<FileName[]> {
     const { bulk } = this.#db;
     const retired = bulk
       .selectFrom('retired')
       .select('uid as name')
       .where('uid', '=', uidsOf(files))
-      .where('file_until', 'is not', null);
+      .where('file_until', 'is not', null)
+      .$if(orPurged, (rows) => rows.where('job', 'is not', null));
     const claimed = bulk
       .selectFrom('claims')
       .innerJoin('leases', 'token', 'lease')

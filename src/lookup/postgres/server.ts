@@ -1,17 +1,11 @@
 import pg from 'pg';
 import { systemCode } from '../../errors.ts';
+import { type DatabaseUrl, parseDatabaseUrl } from '../../support/database-url.ts';
 import { afterDeadline, ignore } from '../../support/time.ts';
+import { checkLogin } from './login.ts';
+import { type Session, startSession, TYPES } from './session.ts';
 
 const NO_TLS = 'The server does not support SSL connections'; // pg gives this error no code
-const ABOUT_THE_SESSION = `select extract(epoch from pg_postmaster_start_time())::text as "serverId",
-  current_setting('transaction_read_only')::boolean as "isReadOnly"`;
-
-export interface Session {
-  client: pg.Client;
-  /** Differs once the address leads to another server, or the server has restarted. */
-  serverId: string;
-  isReadOnly: boolean;
-}
 
 /** The Postgres at one URL, and how to connect to it. */
 export class PostgresServer {
@@ -19,20 +13,21 @@ export class PostgresServer {
   readonly place: string;
   /** How long the last connection took to open, in milliseconds. */
   connectMs = 0;
-  readonly #url: string;
+  readonly url: DatabaseUrl;
 
   constructor(url: string) {
-    this.#url = url;
+    this.url = parseDatabaseUrl(url);
     this.place = placeOf(url);
   }
 
   /** `signal` gives up sooner. */
   async connect(deadlineMs: number, signal?: AbortSignal): Promise<Session> {
     const start = performance.now();
-    const session = await open(withTlsRules(this.#url), deadlineMs, signal).catch((error: unknown) => {
-      const mayGoPlain = ['prefer', 'allow'].includes(sslModeOf(this.#url)) && Object(error).message === NO_TLS;
+    const session = await open(this.url, tlsRulesOf(this.url), deadlineMs, signal).catch((error: unknown) => {
+      const mayGoPlain =
+        ['prefer', 'allow'].includes(this.url.parameters.get('sslmode') ?? '') && Object(error).message === NO_TLS;
       if (!mayGoPlain) throw error;
-      return open(withSslMode(this.#url, 'disable'), deadlineMs, signal);
+      return open(this.url, { sslmode: 'disable' }, deadlineMs, signal);
     });
     this.connectMs = performance.now() - start;
     return session;
@@ -59,9 +54,21 @@ export function tlsHint(error: unknown): string | undefined {
   return 'its certificate is not trusted, so name its authority with sslrootcert=FILE, or skip the check with sslmode=no-verify';
 }
 
-async function open(connectionString: string, deadlineMs: number, signal?: AbortSignal): Promise<Session> {
+async function open(
+  url: DatabaseUrl,
+  tls: Record<string, string>,
+  deadlineMs: number,
+  signal?: AbortSignal,
+): Promise<Session> {
   signal?.throwIfAborted();
-  const client = new pg.Client({ connectionString, application_name: 'thumbwell', keepAlive: true });
+  const client = new pg.Client({
+    connectionString: `${url.address}?${queryOf({ ...Object.fromEntries(url.parameters), ...tls })}`,
+    application_name: 'thumbwell',
+    keepAlive: true,
+    enableChannelBinding: url.channelBinding !== 'disable',
+    types: TYPES,
+  });
+  checkLogin(client, url);
   // A connection that breaks emits an error, which would end the process. Its query fails too, and says why.
   client.on('error', ignore);
   const giveUp = (): void =>
@@ -70,7 +77,7 @@ async function open(connectionString: string, deadlineMs: number, signal?: Abort
   signal?.addEventListener('abort', giveUp);
   try {
     await client.connect();
-    return { client, ...(await client.query(ABOUT_THE_SESSION)).rows[0] };
+    return await startSession(client);
   } catch (error) {
     sever(client);
     throw error;
@@ -81,18 +88,18 @@ async function open(connectionString: string, deadlineMs: number, signal?: Abort
 }
 
 /** pg takes every mode that asks for TLS as `verify-full`, unless it is told to follow libpq. */
-function withTlsRules(url: string): string {
-  if (/[?&]uselibpqcompat=true/.test(url)) return url;
-  const mode = sslModeOf(url);
-  if (mode === 'prefer' || mode === 'allow') return withSslMode(url, 'no-verify');
-  if (mode === 'verify-ca' && /[?&]sslrootcert=/.test(url)) return `${url}&uselibpqcompat=true`;
-  return mode === 'require' || mode === 'verify-ca' ? withSslMode(url, 'verify-full') : url;
+function tlsRulesOf({ parameters }: DatabaseUrl): Record<string, string> {
+  const mode = parameters.get('sslmode');
+  if (parameters.get('uselibpqcompat') === 'true') return {};
+  if (mode === 'prefer' || mode === 'allow') return { sslmode: 'no-verify' };
+  if (mode === 'verify-ca' && parameters.has('sslrootcert')) return { uselibpqcompat: 'true' };
+  return mode === 'require' || mode === 'verify-ca' ? { sslmode: 'verify-full' } : {};
 }
 
-function sslModeOf(url: string): string {
-  return /[?&]sslmode=([^&]*)/.exec(url)?.[1] ?? '';
-}
-
-function withSslMode(url: string, mode: string): string {
-  return url.replace(/(?<=[?&]sslmode=)[^&]*/, mode);
+/** If the address holds a space or a bare `%`, pg escapes the whole URL once more. So as little as can be is escaped here. */
+function queryOf(parameters: Record<string, string>): string {
+  const escaped = (text: string): string => text.replace(/[%&# ]/g, encodeURIComponent).replaceAll('+', '%2B');
+  return Object.entries(parameters)
+    .map(([name, value]) => `${name}=${escaped(value)}`)
+    .join('&');
 }

@@ -105,7 +105,7 @@ describe('a role that may not create schemas', () => {
   });
 });
 
-test('each sslmode does what the docs say', async () => {
+test('each sslmode, and each other part that asks for safety, does what the docs say', async () => {
   const postgres = await startPostgres();
   const { certificate } = await createCertificate(postgres.data, 'DNS:localhost');
   const world = await createWorld();
@@ -138,6 +138,11 @@ test('each sslmode does what the docs say', async () => {
     [`verify-full${trusting}`, expect.stringMatching('another name')],
     [`require${trusting}`, 'TLS', 'localhost'],
     [`verify-full${trusting}`, 'TLS', 'localhost'],
+    ['verify-full&sslrootcert=system', refused],
+    ['no-verify&channel_binding=require', 'TLS'],
+    ['disable&channel_binding=require', expect.stringMatching('does not meet channel_binding=require')],
+    ['disable&require_auth=scram-sha-256', 'plain'],
+    ['disable&require_auth=!scram-sha-256,!none', expect.stringMatching('does not meet require_auth')],
   ]) {
     expect([parameters, await outcome(parameters, host)]).toEqual([parameters, expected]);
   }

@@ -80,7 +80,7 @@ test('a locked table costs 503s, but not the server’s connections', async () =
   const statuses = [];
   for (let round = 0; round < 3; round++) {
     const asked = [];
-    for (let count = 0; count < 8; count++) asked.push(site.parts.entries.read(['a']).catch(({ code }) => code));
+    for (let count = 0; count < 8; count++) asked.push(site.parts.lookup.entries.read(['a']).catch(({ code }) => code));
     statuses.push(...(await Promise.all(asked)));
   }
   expect(new Set(statuses)).toEqual(new Set(['database_unavailable']));
@@ -94,7 +94,7 @@ test('a locked table costs 503s, but not the server’s connections', async () =
 test('past a bound, queries are refused rather than queued', async () => {
   const { pool } = (await startSite()).parts;
   const flood = Array.from({ length: 10_001 }, () => pool.query('select').catch((error) => error.cause));
-  expect(await flood.at(-1)).toBe('too many queries are waiting');
+  expect(await flood.at(-1)).toBe("Too many queries are waiting in Thumbwell's own queue for Postgres");
   await Promise.all(flood);
 });
 
