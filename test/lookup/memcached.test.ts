@@ -79,7 +79,7 @@ describe.each(Object.entries(SET_UPS))('%s', (name, setUp) => {
     const ask = async (node = site) => (await node.image('cat.jpg', { w: 40 })).cache;
     expect([await ask(), await ask(other)]).toEqual(['fwd=miss; stored', 'hit; detail=memcached']);
     expect((await site.api('GET', '/v1/stats')).json.memcached[0].figures).not.toBeNull();
-    expect(await site.parts.newVerifier(false).run()).toMatchObject({ entries: 1, remaining: 0 });
+    expect(await site.parts.upkeep.newVerifier(false).run()).toMatchObject({ entries: 1, remaining: 0 });
 
     await other.thumbs.purge({ source: 'cat.jpg' });
     expect(await site.thumbs.url('cat.jpg', { w: 40 })).toMatch('/img/');
@@ -98,9 +98,9 @@ describe.each(Object.entries(SET_UPS))('%s', (name, setUp) => {
   test('a slow reader does not bring a purged entry back, even if its node hears nothing more', async () => {
     const site = await startSite({ memcachedServers: (await setUp()).address });
     const other = await startNode(site);
-    const { index, entries, invalidations } = site.parts;
+    const { index, entries, invalidations } = site.parts.lookup;
     // An item to overwrite, which only CAS can guard.
-    await index.readMany(['a'], 'likely');
+    await index.readMany(['a'], 'offer');
     await site.sql(`insert into ~.entries (signature, uid) values ('a', 'a.pdf')`);
     invalidations.poll = () => {};
 
@@ -126,7 +126,7 @@ test('behind nutcracker, a server that missed a purge is not believed when it re
 
   const sightings = [];
   const look = async () => {
-    const entries = await site.parts.index.readMany(['purged', 'other']);
+    const entries = await site.parts.lookup.index.readMany(['purged', 'other']);
     if (entries.has('purged')) sightings.push(entries.get('purged'));
     return entries.get('other').tier;
   };
@@ -164,8 +164,8 @@ describe.each(['', 'text://'])('a connection that goes wrong (%shost:port)', (sc
       wire.onAnswer = onAnswer;
       client.write(chunk.subarray(0, chunk.length - 30), () => client.resetAndDestroy());
     };
-    expect(await site.parts.index.read('a')).toMatchObject({ tier: 'postgres', uid: 'a.pdf' });
-    await expect.poll(() => site.parts.index.read('b')).toMatchObject({ tier: 'memcached', uid: 'b.pdf' });
+    expect(await site.parts.lookup.index.read('a')).toMatchObject({ tier: 'postgres', uid: 'a.pdf' });
+    await expect.poll(() => site.parts.lookup.index.read('b')).toMatchObject({ tier: 'memcached', uid: 'b.pdf' });
   });
 
   test('answers that come a byte at a time are put together, each for its own call', async () => {
@@ -219,5 +219,5 @@ describe('a server that is listed wrongly', () => {
 test('the longest of our keys is short enough', async () => {
   const site = await startSite({ namespace: `n${Date.now()}`.padEnd(40, 'n') });
   await site.thumbs.index.write('s'.repeat(200), { uid: 'a.pdf' });
-  expect((await site.parts.index.read('s'.repeat(200))).tier).toBe('memcached');
+  expect((await site.parts.lookup.index.read('s'.repeat(200))).tier).toBe('memcached');
 });

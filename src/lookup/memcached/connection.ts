@@ -6,6 +6,8 @@ import { afterDeadline } from '../../support/time.ts';
 /** A TLS handshake takes two more round trips, and some milliseconds of work. */
 const TLS_ALLOWANCE = 4;
 const COMMANDS_PER_DEADLINE = 5000;
+/** Twice what Memcached allows by default. Ours are under a thousandth of that. */
+const MAX_ITEM_BYTES = 2 ** 21;
 
 /** The bytes that have arrived, and how far they have been read. */
 export interface Input {
@@ -108,6 +110,7 @@ export class Connection {
     try {
       while (this.#calls[0]?.read(input)) this.#calls.shift();
       this.#unread = input.bytes.subarray(input.at);
+      if (this.#unread.length > MAX_ITEM_BYTES) throw new Error('the server sent an item that is far too large');
       if (this.#calls.length === 0 && this.#unread.length > 0)
         throw new Error('the server answered what was not asked');
     } catch (error) {

@@ -28,6 +28,7 @@ export function multiGetRequest(keys: string[]): Buffer {
 
 export function multiGetReader(count: number): AnswerReader<(Item | undefined)[]> {
   const items = new Array<Item | undefined>(count).fill(undefined);
+  let unanswered = count;
   return (input) => {
     const { bytes } = input;
     const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
@@ -39,7 +40,10 @@ export function multiGetReader(count: number): AnswerReader<(Item | undefined)[]
       const value = bytes.toString(undefined, start + HEADER_BYTES + view.getUint8(start + 4), end);
       if (view.getUint16(start + 6) !== 0) throw new Error(`the server said: ${value}`);
       if (bytes[start + 1] === OPCODE.noop) return items;
-      items[view.getUint32(start + 12)] = { value, cas: view.getBigUint64(start + CAS_OFFSET) || undefined };
+      const index = view.getUint32(start + 12);
+      unanswered -= 1;
+      if (index >= count || unanswered < 0) throw new Error('the server answered what was not asked');
+      items[index] = { value, cas: view.getBigUint64(start + CAS_OFFSET) || undefined };
     }
     return undefined;
   };
@@ -47,6 +51,10 @@ export function multiGetReader(count: number): AnswerReader<(Item | undefined)[]
 
 /** Gives the offset at which the next response starts. */
 export function checkMagic({ bytes, at }: Input): number {
-  if (bytes[at] !== MAGIC.response) throw new Error('the server does not speak the binary protocol');
-  return at;
+  if (bytes[at] === MAGIC.response) return at;
+  // It says this in text, before it knows what we speak.
+  const isFull = bytes.includes('Too many open connections', at);
+  throw new Error(
+    isFull ? 'the server is at its connection limit (-c)' : 'the server does not speak the binary protocol',
+  );
 }

@@ -1,10 +1,10 @@
 import { systemCode } from '../../errors.ts';
+import { Breaker } from '../../support/breaker.ts';
 import { formatMemcachedAddress, type MemcachedAddress } from '../../support/memcached-address.ts';
 import type { Monitor } from '../../support/monitor.ts';
 import { findOtherProtocol, onOwnConnection, openTransport, ping } from './open-transport.ts';
 import type { Transport } from './transport.ts';
 
-const PROBE_MS = 500;
 const UNREACHABLE = /^E(CONNREFUSED|NOENT|NOTFOUND|AI_AGAIN|HOSTUNREACH|NETUNREACH)/;
 
 export interface ServerNeeds extends Pick<Monitor, 'faults' | 'metrics' | 'log'> {
@@ -15,11 +15,14 @@ export interface ServerNeeds extends Pick<Monitor, 'faults' | 'metrics' | 'log'>
 export class MemcachedServer {
   readonly name: string;
   readonly #needs: ServerNeeds;
+  readonly #breaker = new Breaker({
+    probe: () => ping(this.#connect()),
+    onDown: (error) => this.#onDown(error),
+    onUp: () => this.#onUp(),
+  });
   #address: MemcachedAddress;
   #transport: Transport | undefined;
   #connection = 0;
-  #downBecause: unknown;
-  #probe: NodeJS.Timeout | undefined;
   #hasTriedProtocols = false;
   #isClosed = false;
 
@@ -40,17 +43,17 @@ export class MemcachedServer {
 
   /** Whether a call made now would go over that same connection. */
   isStillOn(connection: number): boolean {
-    return connection === this.#connection && this.#transport?.isBroken === false && !this.#downBecause;
+    return connection === this.#connection && this.#transport?.isBroken === false && !this.#breaker.downBecause;
   }
 
   /** A failure is reported here, so a caller may simply take it as a miss. */
   async call<T>(use: (transport: Transport) => Promise<T>): Promise<T> {
     try {
-      if (this.#downBecause) throw this.#downBecause;
+      if (this.#breaker.downBecause) throw this.#breaker.downBecause;
       return await use(this.#connect());
     } catch (error) {
       this.#needs.metrics.tierFaults.inc({ tier: 'memcached' });
-      this.#markDown(error);
+      this.#breaker.trip(error);
       throw error;
     }
   }
@@ -63,8 +66,7 @@ export class MemcachedServer {
   close(): void {
     const closed = new Error('Thumbwell is closed');
     this.#isClosed = true;
-    this.#downBecause = closed;
-    clearInterval(this.#probe);
+    this.#breaker.close(closed);
     this.#transport?.close(closed);
   }
 
@@ -76,24 +78,12 @@ export class MemcachedServer {
     return this.#transport;
   }
 
-  #markDown(error: unknown): void {
-    if (this.#isClosed) return;
+  #onDown(error: unknown): void {
     this.#needs.faults.report('memcached', error, { place: this.name });
-    this.#downBecause = error;
     if (!this.#hasTriedProtocols && !UNREACHABLE.test(systemCode(error) ?? '')) void this.#tryOtherProtocols();
-    const probe = (): Promise<void> =>
-      ping(this.#connect()).then(
-        () => this.#markUp(),
-        (reason: unknown) => this.#markDown(reason),
-      );
-    this.#probe ??= setInterval(probe, PROBE_MS).unref();
   }
 
-  #markUp(): void {
-    if (this.#isClosed) return;
-    clearInterval(this.#probe);
-    this.#probe = undefined;
-    this.#downBecause = undefined;
+  #onUp(): void {
     this.#hasTriedProtocols = false;
     this.#needs.faults.clear('memcached', this.name);
   }

@@ -2,15 +2,16 @@ import { isSignature } from '../../job/signature.ts';
 import { ignore } from '../../support/time.ts';
 import { type CacheRead, type CacheServer, type CacheValue, ENTRY_SECONDS } from '../cache.ts';
 import type { Entry } from '../entry.ts';
-import type { Follower, Position } from '../invalidations.ts';
+import { ageOf, type Follower, type Position } from '../follower.ts';
 import { ABSENT, Codec, decodePosition, encodePosition, TOMBSTONE } from './codec.ts';
-import { listKeys } from './list-keys.ts';
+import { listKeys, secondsLeft } from './list-keys.ts';
 import { ping } from './open-transport.ts';
 import type { MemcachedServer } from './server.ts';
 import type { Item, Write } from './transport.ts';
 
 const MARK_SECONDS = 60; // well beyond the time that a reader can spend in Postgres
 const UNGUARDED_SECONDS = 4; // within the five seconds in which a purge must hold
+const ASIDE_MS = 500;
 const SAVE_POSITION_MS = 60_000;
 
 /** What we know of the server at the end of one connection. The next connection may reach another server. */
@@ -22,7 +23,6 @@ interface Trust {
 
 /** The entries on one Memcached server. The server reports its own failures, so here they are only misses. */
 export class Shard implements CacheServer, Follower {
-  readonly isShared = true;
   readonly name: string;
   readonly #server: MemcachedServer;
   readonly #prefix: string;
@@ -71,11 +71,14 @@ export class Shard implements CacheServer, Follower {
       asRead ??= new Map(signatures.map((signature, index) => [signature, items[index]]));
       const put = (signature: string, value: string, seconds: number): Write =>
         unlessChanged({ key: this.#prefix + signature, value, seconds }, asRead?.get(signature));
+      const age = ageOf(trust.position.snapshot);
       const writes = [
-        ...rows.map((row) => put(row.signature, trust.codec.encode(row), ENTRY_SECONDS)),
+        ...rows.map((row) => put(row.signature, trust.codec.encode(row, age), ENTRY_SECONDS)),
         ...lacking.map((signature) => put(signature, ABSENT, MARK_SECONDS)),
       ];
-      if (writes.length > 0) await this.#write(writes).catch(ignore);
+      // After a flush the position is gone too, and without it a node that starts would believe none of these.
+      if (writes.length > 0)
+        await this.#write([...writes, { ...this.#saving(trust.position), onlyIf: 'empty' }]).catch(ignore);
     };
     return { entries, absent, refill };
   }
@@ -92,6 +95,7 @@ export class Shard implements CacheServer, Follower {
 
   startOver(): void {
     this.#trust = undefined;
+    this.#invalidations += 1;
     this.#savePositionAt = 0;
   }
 
@@ -106,10 +110,10 @@ export class Shard implements CacheServer, Follower {
   advance(position: Position): void {
     const connection = this.#replayingOn;
     if (!this.#server.isStillOn(connection)) return;
-    this.#trust = { connection, position, codec: this.#trust?.codec ?? new Codec(position.history) };
+    this.#trust = { connection, position, codec: this.#trust?.codec ?? new Codec(position) };
     if (Date.now() < this.#savePositionAt) return;
     this.#savePositionAt = Date.now() + SAVE_POSITION_MS;
-    this.#write([{ key: this.#positionKey, value: encodePosition(position), seconds: 0 }]).catch(ignore);
+    this.#write([this.#saving(position)]).catch(ignore);
   }
 
   async isReachable(): Promise<boolean> {
@@ -117,7 +121,12 @@ export class Shard implements CacheServer, Follower {
   }
 
   async peek(signatures: string[], history: string): Promise<Map<string, CacheValue>> {
-    const [codec, items] = [new Codec(history), await this.#get(signatures)];
+    const [saved] = (await this.#server.call((transport) => transport.get([this.#positionKey])).catch(ignore)) ?? [];
+    const told = saved && decodePosition(saved.value);
+    const [codec, items] = [
+      new Codec(told?.history === history ? told : { history, floor: 0 }),
+      await this.#get(signatures),
+    ];
     return new Map(
       signatures.map((name, index) => [
         name,
@@ -133,6 +142,15 @@ export class Shard implements CacheServer, Follower {
     }
   }
 
+  async heldSince(signatures: string[]): Promise<Map<string, Date>> {
+    const keys = signatures.map((signature) => this.#prefix + signature);
+    const left = keys.length > 0 ? await secondsLeft(this.#server.address, keys, ASIDE_MS).catch(ignore) : undefined;
+    const since = (seconds: number): Date => new Date(Date.now() - (ENTRY_SECONDS - seconds) * 1000);
+    return new Map(
+      signatures.flatMap((signature, index) => (left?.[index] ? [[signature, since(left[index])] as const] : [])),
+    );
+  }
+
   stats(): Promise<Record<string, string> | undefined> {
     return this.#server.stats().catch(async () => ((await this.isReachable()) ? {} : undefined));
   }
@@ -144,6 +162,10 @@ export class Shard implements CacheServer, Follower {
   #get(signatures: string[]): Promise<(Item | undefined)[] | undefined> {
     const keys = signatures.map((signature) => this.#prefix + signature);
     return this.#server.call((transport) => transport.get(keys)).catch(ignore);
+  }
+
+  #saving(position: Position): Write {
+    return { key: this.#positionKey, value: encodePosition(position), seconds: 0 };
   }
 
   #write(writes: Write[]): Promise<void> {

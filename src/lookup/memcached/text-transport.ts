@@ -3,6 +3,7 @@ import { Connection, type Input } from './connection.ts';
 import { checkKey, type Item, lifetimeOf, type Transport, type Write } from './transport.ts';
 
 const KEYS_PER_LINE = 60; // of up to 250 bytes each: servers and proxies read a line of at most 16 KB
+const MAX_FIGURES = 1000;
 const LINE_END = '\r\n';
 const WRITE_ANSWER = /^(STORED|NOT_STORED|EXISTS|NOT_FOUND|SERVER_ERROR out of memory storing object)$/;
 
@@ -32,7 +33,7 @@ export class TextTransport implements Transport {
     await this.#send(lines, keys.length, (line, input) => {
       if (line === 'END') return 'done';
       const [word, key = '', , length, cas = '0'] = line.split(' ');
-      if (word !== 'VALUE' || !(Number(length) >= 0)) throw unexpected(line);
+      if (word !== 'VALUE' || !/^\d+$/.test(length ?? '') || items.size > keys.length) throw unexpected(line);
       const end = input.at + Number(length);
       if (end + LINE_END.length > input.bytes.length) return 'incomplete';
       items.set(key, { value: input.bytes.toString('utf8', input.at, end), cas: cas === '0' ? undefined : cas });
@@ -50,15 +51,15 @@ export class TextTransport implements Transport {
   }
 
   async stats(): Promise<Record<string, string>> {
-    const figures: Record<string, string> = {};
+    const figures: [string, string][] = [];
     await this.#send([`stats${LINE_END}`], 1, (line) => {
       if (line === 'END') return 'done';
       const [word, name = '', value = ''] = line.split(' ');
       if (word !== 'STAT') throw unexpected(line);
-      figures[name] = value;
+      if (figures.push([name, value]) > MAX_FIGURES) throw unexpected(line);
       return 'more';
     });
-    return figures;
+    return Object.fromEntries(figures);
   }
 
   close(reason: Error): void {

@@ -1,4 +1,8 @@
+import { once } from 'node:events';
+import { connect } from 'node:net';
 import { expect, test } from 'vitest';
+import { parseMemcachedAddress } from '../../dist/src/support/memcached-address.js';
+import { perTest } from '../support/cleanup.ts';
 import { colourAt } from '../support/pictures.ts';
 import { startMemcached } from '../support/servers.ts';
 import { startSite } from '../support/site.ts';
@@ -25,7 +29,7 @@ test.each([
 
     await expect.poll(site.health).toMatchObject({ faults: [{ part: 'memcached' }] });
     // Refused before any timer could fire, so nobody waits for it.
-    const [server] = site.parts.cache.servers;
+    const [server] = site.parts.lookup.cache.servers;
     const outcome = await Promise.race([server.isReachable().then((is) => is || 'refused'), new Promise(setImmediate)]);
     expect(outcome).toBe('refused');
     expect((await site.image('cat.jpg', { w: 21 })).cache).toBe('fwd=miss; stored');
@@ -45,4 +49,21 @@ test('a node starts and serves while its Memcached is away', async () => {
   expect([await ask(), await ask()]).toEqual(['fwd=miss; stored', 'hit; detail=postgres']);
   await server.start();
   await expect.poll(ask).toBe('hit; detail=memcached');
+});
+
+test('a server at its connection limit is said to be', async () => {
+  const memcached = await startMemcached(undefined, { args: ['-c', '40'] });
+  const crowd = Array.from({ length: 50 }, () => connect(memcached.port, '127.0.0.1').on('error', () => {}));
+  perTest.add(() => crowd.map((socket) => socket.destroy()));
+  await Promise.any(crowd.map((socket) => once(socket, 'data')));
+  const site = await startSite({ memcachedServers: memcached.address });
+  await expect.poll(async () => (await site.api('GET', '/admin')).text).toMatch('at its connection limit');
+});
+
+test('memcached:// is a scheme and no user, and other schemes are refused', () => {
+  expect(parseMemcachedAddress('memcached://bob:secret@host')).toMatchObject({
+    name: 'host:11211',
+    credentials: { username: 'bob', password: 'secret' },
+  });
+  expect(() => parseMemcachedAddress('redis://bob:secret@host')).toThrow('after memcached://');
 });
