@@ -3,7 +3,7 @@ import { type Metrics, secondsSince } from '../support/metrics.ts';
 import type { Cache, CacheRead } from './cache.ts';
 import type { Entry, Tier } from './entry.ts';
 import type { EntryTable } from './postgres/entry-table.ts';
-import type { Tiers } from './two-tier-index.ts';
+import { SIGNATURES_PER_TRIP, type Tiers } from './two-tier-index.ts';
 import type { Usage } from './usage.ts';
 
 interface Needs {
@@ -28,20 +28,24 @@ export function batchedTiers({ cache, entries, usage, metrics }: Needs): Tiers {
     new Map((await timed('postgres', () => entries.read(signatures))).map((entry) => [entry.signature, entry]));
 
   return {
-    cache: { read: batched(setImmediate, readCache) },
+    cache: { read: batched(setImmediate, readCache, SIGNATURES_PER_TRIP) },
     // The callers of one cache read all go on in the same tick, so there is nobody else to wait for.
     table: { read: batched(process.nextTick, readTable) },
-    onLookup(signatures, found) {
+    onLookup(signatures, found, purpose) {
       const now = Date.now();
       let cached = 0;
       for (const entry of found.values()) {
         if (entry.tier === cache.tier) cached += 1;
         usage.note(entry, now);
       }
-      if (cached > 0) metrics.lookups.add(cache.tier, cached);
-      if (found.size > cached) metrics.lookups.add('postgres', found.size - cached);
+      if (purpose === 'own') return metrics.lookups.inc({ tier: 'own' }, signatures.length);
+      if (cached > 0) metrics.lookups.inc({ tier: cache.tier }, cached);
+      if (found.size > cached) metrics.lookups.inc({ tier: 'postgres' }, found.size - cached);
       if (found.size < signatures.length)
-        metrics.lookups.add('absent', signatures.filter((name) => !found.has(name)).length);
+        metrics.lookups.inc(
+          { tier: purpose === 'offer' ? 'offered' : 'absent' },
+          signatures.filter((name) => !found.has(name)).length,
+        );
     },
   };
 }

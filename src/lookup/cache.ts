@@ -1,5 +1,5 @@
 import type { Entry } from './entry.ts';
-import type { Follower } from './invalidations.ts';
+import type { Follower } from './follower.ts';
 
 /** How long the cache may keep an entry. Memcached reads anything over 30 days as a date. */
 export const ENTRY_SECONDS = 7 * 86_400;
@@ -7,8 +7,8 @@ export const ENTRY_SECONDS = 7 * 86_400;
 export type TierState = 'up' | 'down' | 'degraded';
 
 /**
- * What the cache holds for a signature, for `inspect` and `verify`. `outdated` is an entry from before a failover or
- * an upgrade. `in-process` means that there is no Memcached, and that this process does not hold it.
+ * What the cache holds for a signature, for `inspect` and `verify`. `outdated` is an entry from before a failover, an
+ * upgrade or a start-over. `in-process` means that there is no Memcached, and that this process does not hold it.
  */
 export type CacheValue = Entry | 'absent' | 'invalidated' | 'outdated' | 'junk' | 'unreachable' | 'in-process';
 
@@ -45,6 +45,8 @@ export interface CacheServer {
   readonly isUsable: boolean;
   isReachable(): Promise<boolean>;
   peek(signatures: string[], history: string): Promise<Map<string, CacheValue>>;
+  /** When it was given these values. Empty if it will not say. */
+  heldSince(signatures: string[]): Promise<Map<string, Date>>;
   /** All that it holds a value for. Rejects if it will not say. */
   signatures(): AsyncIterable<string>;
   /** Memcached's own figures: none from a proxy, and undefined if it is down. */

@@ -1,5 +1,6 @@
 import type { SourceFacts } from '../job/source.ts';
 import type { FileName } from '../job/uid.ts';
+import { Semaphore } from '../support/semaphore.ts';
 import type { Cache } from './cache.ts';
 import type { Entry } from './entry.ts';
 import type { Invalidations } from './invalidations.ts';
@@ -17,21 +18,20 @@ interface Needs {
 /** Changes both tiers: Postgres first, and then the cache. */
 export class IndexWriter {
   readonly #needs: Needs;
+  /** A program may hand us thousands of files at once. They wait here, and leave connections for visitors. */
+  readonly #foreignTurns = new Semaphore(5);
 
   constructor(needs: Needs) {
     this.#needs = needs;
   }
 
   /** A result is not inserted if its lease has lost the claim, or another entry stands. */
-  async record(records: NewEntry[]): Promise<Recorded> {
-    let recorded: Recorded = { inserted: [], lackingFacts: [] };
-    await this.#writeThrough(
-      records.map(({ entry }) => entry.signature),
-      async () => {
-        recorded = await this.#needs.entries.record(records);
-        return records.map(({ entry }) => entry).filter(({ signature }) => recorded.inserted.includes(signature));
-      },
-    );
+  async record(record: NewEntry): Promise<Recorded> {
+    let recorded: Recorded = { isInserted: false, othersLackFacts: false };
+    await this.#writeThrough([record.entry.signature], async () => {
+      recorded = await this.#needs.entries.record(record);
+      return recorded.isInserted ? [record.entry] : [];
+    });
     return recorded;
   }
 
@@ -42,7 +42,11 @@ export class IndexWriter {
   }
 
   /** Records a file that another program made. The first writer wins, and the others get its entry. */
-  async recordForeign(file: FileName): Promise<{ entry: Entry; isNew: boolean }> {
+  recordForeign(file: FileName): Promise<{ entry: Entry; isNew: boolean }> {
+    return this.#foreignTurns.run(() => this.#recordForeign(file));
+  }
+
+  async #recordForeign(file: FileName): Promise<{ entry: Entry; isNew: boolean }> {
     for (;;) {
       const [inserted] = await this.#writeThrough([file.signature], () =>
         this.#needs.entries.recordForeign([file], false),

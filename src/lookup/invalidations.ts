@@ -2,56 +2,26 @@ import { sql } from 'kysely';
 import type { Faults } from '../support/faults.ts';
 import { inPages } from '../support/iterate.ts';
 import { ENTRY_SECONDS } from './cache.ts';
+import { ageOf, type Follower, localFollower, type Position } from './follower.ts';
 import { anyOf, secondsAgo } from './postgres/expressions.ts';
 import type { Postgres } from './postgres/postgres.ts';
 
-/** A place in the log. */
-export interface Position {
-  /**
-   * Names the server process and the table's file. It changes with a failover, a restore or a restart, any of which
-   * can lose rows without a word in the log. So copies from another history are never believed.
-   */
-  history: string;
-  /** Says which transactions had committed. A serial number would not do, because they commit out of order. */
-  snapshot: string;
-}
+/**
+ * These stand in the log beside signatures, none of which can hold a `#`. They say that a source's imported thumbnails
+ * were purged, that what failed may work now, and that the sweep wants to know who has some sources.
+ */
+export type Notice = '#imports' | '#failures' | '#suspects';
 
-/** Something that holds copies of entries. */
-export interface Follower {
-  readonly name: string;
-  /** Other processes fill it too, so it may hold copies that are older than this process. */
-  readonly isShared: boolean;
-  /** How far it has been told. Rejects while it is unreachable. */
-  position(): Promise<Position | undefined>;
-  /** Stops using all its copies, which are from another history. */
-  startOver(): void;
-  forget(signatures: string[]): Promise<void>;
-  advance(position: Position): void;
-}
-
-interface News extends Position {
+interface News extends Omit<Position, 'floor'> {
   transactions: string[];
+  bytes: number;
 }
 
-const BEFORE_EVERYTHING = '1:1:';
 const NOW = 'now';
 const KEEP_SECONDS = ENTRY_SECONDS + 86_400; // by then every copy has expired by itself
 const TRANSACTIONS_PER_QUERY = 20;
-
-/** Follows the log for copies that are kept in this process. */
-export function localFollower(copies: { forget(signatures: string[]): void; clear(): void }): Follower {
-  let told: Position | undefined;
-  return {
-    name: 'this process',
-    isShared: false,
-    position: async () => told,
-    startOver: () => copies.clear(),
-    forget: async (signatures) => copies.forget(signatures),
-    advance(position) {
-      told = position;
-    },
-  };
-}
+/** A follower that has missed more starts over. Either bound is about half a second of replay, or 50,000 signatures. */
+const MAX_MISSED = { transactions: 5000, bytes: 2e6 };
 
 /** The log of signatures whose entries were removed. Every node replays it to each of its caches. */
 export class Invalidations {
@@ -76,6 +46,17 @@ export class Invalidations {
   /** For copies that are wrong although no entry was removed. */
   async append(signatures: string[]): Promise<void> {
     await this.#db.live.insertInto('invalidations').values({ signatures }).execute();
+  }
+
+  /** Tells every node something, within a second or two. It has reached this one when this resolves. */
+  async announce(notice: Notice): Promise<void> {
+    await this.append([notice]);
+    await this.replay();
+  }
+
+  /** `listener` is also called when a notice may have been missed. */
+  on(notice: Notice, listener: () => void): void {
+    this.follow(localFollower({ forget: (names) => names.includes(notice) && listener(), clear: listener }));
   }
 
   /** Resolves once every follower that can be reached has heard of all that was committed before this call. */
@@ -116,32 +97,35 @@ export class Invalidations {
 
   async #tell(follower: Follower, newsSince: (snapshot: string) => Promise<News>): Promise<void> {
     const told = await follower.position();
-    let news = await newsSince(told?.snapshot ?? NOW);
-    if (news.history !== told?.history) {
+    const { history, snapshot, transactions: missed, bytes } = await newsSince(told?.snapshot ?? NOW);
+    if (history !== told?.history || missed.length > MAX_MISSED.transactions || bytes > MAX_MISSED.bytes) {
       follower.startOver();
-      news = follower.isShared ? await newsSince(BEFORE_EVERYTHING) : { ...news, transactions: [] };
+      return follower.advance({ history, snapshot, floor: ageOf(snapshot) });
     }
-    for await (const transactions of inPages(news.transactions, TRANSACTIONS_PER_QUERY)) {
+    for await (const transactions of inPages(missed, TRANSACTIONS_PER_QUERY)) {
       const rows = await this.#db.live
         .selectFrom('invalidations')
-        .select('signatures')
+        .select(sql<string[]>`to_json(signatures)`.as('signatures'))
         .where('transaction', '=', anyOf(transactions))
         .execute();
       await follower.forget(rows.flatMap((row) => row.signatures));
     }
-    follower.advance({ history: news.history, snapshot: news.snapshot });
+    follower.advance({ history, snapshot, floor: told.floor });
   }
 
   async #newsSince(snapshot: string): Promise<News> {
     const since = snapshot === NOW ? sql`pg_current_snapshot()` : sql`${snapshot}::pg_snapshot`;
     const table = `"${this.#db.schema}".entries`;
     const { rows } = await sql<News>`
-      select extract(epoch from pg_postmaster_start_time()) || ' ' || pg_relation_filenode(${table}) as history,
-      pg_current_snapshot()::text as snapshot, array(
-        select transaction::text from ${this.#db.table('invalidations')}
+      select extract(epoch from pg_postmaster_start_time())::numeric || ' ' || pg_relation_filenode(${table}) as history,
+        pg_current_snapshot()::text as snapshot,
+        coalesce(json_agg(transaction::text), '[]') as transactions, coalesce(sum(bytes), 0) as bytes
+      from (
+        select transaction, pg_column_size(signatures) as bytes from ${this.#db.table('invalidations')}
         where transaction >= pg_snapshot_xmin(${since}) and transaction < pg_snapshot_xmax(pg_current_snapshot())
           and not pg_visible_in_snapshot(transaction, ${since})
-      ) as transactions`.execute(this.#db.live);
-    return rows[0] as News; // a select with no table gives one row
+        limit ${MAX_MISSED.transactions + 1}
+      ) as missed`.execute(this.#db.live);
+    return rows[0] as News; // an aggregate gives one row
   }
 }

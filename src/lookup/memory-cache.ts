@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { type Cache, type CacheRead, type CacheValue, ENTRY_SECONDS } from './cache.ts';
 import type { Entry } from './entry.ts';
-import { type Follower, localFollower } from './invalidations.ts';
+import { type Follower, localFollower } from './follower.ts';
 
 const MAX_ENTRIES = 100_000;
 

@@ -112,18 +112,18 @@ describe('the two-tier read', () => {
 
   test('only a page believes the note that there was no entry', async () => {
     const site = await startSite();
-    await site.parts.index.readMany(['late'], 'likely');
+    await site.parts.lookup.index.readMany(['late'], 'offer');
     await site.sql(`insert into ~.entries (signature, uid) values ('late', 'late.pdf')`);
-    expect((await site.parts.index.readMany(['late'], 'likely')).size).toBe(0);
+    expect((await site.parts.lookup.index.readMany(['late'], 'offer')).size).toBe(0);
     expect((await site.thumbs.index.read('late')).uid).toBe('late.pdf');
-    expect((await site.parts.index.readMany(['late'], 'likely')).size).toBe(1);
+    expect((await site.parts.lookup.index.readMany(['late'], 'offer')).size).toBe(1);
   });
 
   test('a batch of 20,000 comes back whole', async () => {
     const site = await startSite();
     await site.sql(`insert into ~.entries (signature, uid) select 'asset-' || n, n from generate_series(0, 19999) n`);
     expect((await site.thumbs.index.readMany(names(20_000))).size).toBe(20_000);
-    expect((await site.parts.index.read('asset-19999')).tier).toBe('memcached');
+    expect((await site.parts.lookup.index.read('asset-19999')).tier).toBe('memcached');
   });
 
   test('junk under our keys is a miss, and is overwritten', async () => {
@@ -139,8 +139,8 @@ describe('the two-tier read', () => {
       await site.memcached.get(site.key('b')),
     ]) {
       await site.memcached.set(site.key('a'), junk);
-      expect(await site.parts.index.read('a')).toMatchObject({ tier: 'postgres', uid: 'a.pdf' });
-      expect((await site.parts.index.read('a')).tier).toBe('memcached');
+      expect(await site.parts.lookup.index.read('a')).toMatchObject({ tier: 'postgres', uid: 'a.pdf' });
+      expect((await site.parts.lookup.index.read('a')).tier).toBe('memcached');
     }
   });
 

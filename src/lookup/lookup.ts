@@ -1,0 +1,66 @@
+import type { Config } from '../config.ts';
+import type { MemcachedAddress } from '../support/memcached-address.ts';
+import type { Monitor } from '../support/monitor.ts';
+import { batchedTiers } from './batched-tiers.ts';
+import type { Cache } from './cache.ts';
+import { IndexWriter } from './index-writer.ts';
+import { Invalidations } from './invalidations.ts';
+import { MemcachedCache } from './memcached/memcached-cache.ts';
+import { MemoryCache } from './memory-cache.ts';
+import { EntryTable } from './postgres/entry-table.ts';
+import { Leases } from './postgres/leases.ts';
+import type { Pool } from './postgres/pool.ts';
+import { Postgres } from './postgres/postgres.ts';
+import { PurgedTable } from './postgres/purged-table.ts';
+import { RetiredTable } from './postgres/retired-table.ts';
+import { TwoTierIndex } from './two-tier-index.ts';
+import { Usage } from './usage.ts';
+
+const LAST_FLUSH_ROWS = 20_000;
+
+interface Needs {
+  config: Pick<Config, 'namespace' | 'limits' | 'unusedFor'>;
+  monitor: Monitor;
+  pool: Pool;
+  servers: { memcachedServers: MemcachedAddress[] };
+}
+
+/** The two tiers. `index` reads them and `writer` changes them; the rest is for those who look after one tier. */
+export interface Lookup {
+  index: TwoTierIndex;
+  writer: IndexWriter;
+  cache: Cache;
+  db: Postgres;
+  entries: EntryTable;
+  retired: RetiredTable;
+  purged: PurgedTable;
+  leases: Leases;
+  invalidations: Invalidations;
+  usage: Usage;
+  /** Lets go of this node's claims, and records what it has used. */
+  signOff(): Promise<void>;
+}
+
+export function createLookup({ config, monitor, pool, servers: { memcachedServers } }: Needs): Lookup {
+  const [{ faults, metrics, log }, { namespace, limits }] = [monitor, config];
+  const cache: Cache =
+    memcachedServers.length > 0
+      ? new MemcachedCache(memcachedServers, namespace, { deadlineMs: limits.memcachedMs, faults, metrics, log })
+      : new MemoryCache();
+  const db = new Postgres(pool, namespace);
+  const [entries, retired, purged] = [new EntryTable(db), new RetiredTable(db), new PurgedTable(db)];
+  const [leases, invalidations] = [new Leases(db, faults), new Invalidations(db, faults)];
+  const usage = new Usage(entries, config.unusedFor);
+  invalidations.follow(...cache.followers);
+
+  const parts = { cache, db, entries, retired, purged, leases, invalidations, usage };
+  return {
+    ...parts,
+    index: new TwoTierIndex(batchedTiers({ ...parts, metrics })),
+    writer: new IndexWriter(parts),
+    async signOff() {
+      await leases.releaseAll();
+      await faults.survive('usage', usage.flush(LAST_FLUSH_ROWS));
+    },
+  };
+}
