@@ -5,6 +5,7 @@ import { dirname, join, resolve, sep } from 'node:path';
 import type { Readable } from 'node:stream';
 import { quote, systemCode, ThumbwellError } from '../errors.ts';
 import { isHidden } from '../job/source.ts';
+import { forEachAtOnce } from '../support/iterate.ts';
 import { ignore, withDeadline } from '../support/time.ts';
 import {
   type ByteRange,
@@ -17,6 +18,7 @@ import {
 } from './storage.ts';
 
 const MISSING = ['ENOENT', 'ENOTDIR', 'ENAMETOOLONG', 'ELOOP'];
+const STATS_AT_ONCE = 2; // libuv's few threads are also for visitors
 const TEMPORARY = /(^|\/)\.thumbwell-[0-9a-f]{16}\.tmp$/;
 
 /** Whether this is what a write leaves behind when its process is killed. */
@@ -34,18 +36,14 @@ export class Folder implements Storage, Disk {
     this.#deadlineMs = deadlineMs;
   }
 
-  read(
-    key: string,
-    maxBytes = Number.POSITIVE_INFINITY,
-    allocate: (size: number) => Buffer = Buffer.allocUnsafeSlow,
-  ): Promise<Content | undefined> {
+  read(key: string, maxBytes = Number.POSITIVE_INFINITY): Promise<Content | undefined> {
     return this.#attempt('read', key, async () => {
       const opened = await this.#open(key);
       if (!opened) return undefined;
       const { file, info } = opened;
       try {
         if (info.size > maxBytes) throw tooLarge(maxBytes);
-        return { bytes: await readInto(allocate(info.size), file), validator: info.validator };
+        return { bytes: await readInto(Buffer.allocUnsafeSlow(info.size), file), validator: info.validator };
       } finally {
         file.close().catch(ignore);
       }
@@ -58,6 +56,15 @@ export class Folder implements Storage, Disk {
       const stats = path === undefined ? undefined : await stat(path).catch(undefinedIfMissing);
       return stats?.isFile() ? infoOf(stats) : undefined;
     });
+  }
+
+  async sizesOf(keys: string[]): Promise<Map<string, number>> {
+    const sizes = new Map<string, number>();
+    await forEachAtOnce(keys, STATS_AT_ONCE, async (key) => {
+      const stats = await this.#attempt('read', key, () => stat(join(this.#root, key)).catch(undefinedIfMissing));
+      if (stats?.isFile()) sizes.set(key, stats.size);
+    });
+    return sizes;
   }
 
   isUnchanged(key: string, validator: string): Promise<boolean> {

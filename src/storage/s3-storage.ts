@@ -53,13 +53,12 @@ export class S3Storage implements Storage {
 
   read(key: string, maxBytes = Number.POSITIVE_INFINITY): Promise<Content | undefined> {
     return this.#attempt('read', key, async (options) => {
-      const object = await this.#client.getObject(this.#address(key), options).catch(undefinedIfMissing);
+      const object = await this.#client.getObject(this.#address(key), options).then(unlessFolder, undefinedIfMissing);
       if (!object) return undefined;
       const body = object.Body as Readable;
       if ((object.ContentLength ?? 0) > maxBytes) body.destroy(tooLarge(maxBytes));
-      // S3 keeps whatever header it was given, so an encoding that we do not know is likelier a mistake than real.
       return {
-        bytes: await readAll(decoded(body, encodingOf(object)) ?? body, maxBytes),
+        bytes: await readAll(decoded(body, encodingOf(object)), maxBytes),
         validator: object.ETag ?? '',
       };
     });
@@ -68,6 +67,8 @@ export class S3Storage implements Storage {
   stat(key: string): Promise<FileInfo | undefined> {
     return this.#attempt('read', key, async (options) => {
       const head = await this.#client.headObject(this.#address(key), options).catch(undefinedIfMissing);
+      // The answer to a HEAD has no body, so only a GET tells a missing bucket from a missing file.
+      if (!head) (await this.stream(key))?.destroy();
       return (
         head && {
           size: head.ContentLength ?? 0,
@@ -79,10 +80,31 @@ export class S3Storage implements Storage {
     });
   }
 
+  /** Each listing starts at the first key that is still unsettled, and settles all those that it passes. */
+  async sizesOf(keys: string[]): Promise<Map<string, number>> {
+    const [sizes, wanted] = [new Map<string, number>(), new Set(keys)];
+    const later = (one: string, other: string): string =>
+      Buffer.from(one).compare(Buffer.from(other)) > 0 ? one : other;
+    let last = '';
+    for (const key of keys) {
+      while (later(last, key) !== last) {
+        const StartAfter = this.#prefix + later(last, [...key].slice(0, -1).join(''));
+        const request = { Bucket: this.#name, Prefix: this.#prefix, StartAfter };
+        const page = await this.#attempt('list', key, (options) => this.#client.listObjectsV2(request, options));
+        for (const { Key = '', Size = 0 } of page.Contents ?? []) {
+          last = Key.slice(this.#prefix.length);
+          if (wanted.has(last)) sizes.set(last, Size);
+        }
+        if (!page.IsTruncated || !page.Contents?.length) return sizes;
+      }
+    }
+    return sizes;
+  }
+
   stream(key: string, range?: ByteRange): Promise<Readable | undefined> {
     return this.#attempt('read', key, async (options) => {
       const request = { ...this.#address(key), Range: range && `bytes=${range.start}-${range.end}` };
-      return (await this.#downloads.getObject(request, options).catch(undefinedIfMissing))?.Body as
+      return (await this.#downloads.getObject(request, options).then(unlessFolder, undefinedIfMissing))?.Body as
         | Readable
         | undefined;
     });
@@ -94,7 +116,12 @@ export class S3Storage implements Storage {
       throw new ThumbwellError('storage_failed', `Cannot write ${quote(key)}: EEXIST`);
     const headers = { ContentType: contentType, CacheControl: cacheControl, IfNoneMatch: isNew ? '*' : undefined };
     await this.#attempt('write', key, (options) =>
-      this.#client.putObject({ ...this.#address(key), ...headers, Body: bytes }, options),
+      this.#client
+        .putObject({ ...this.#address(key), ...headers, Body: bytes }, options)
+        .catch(async (error: unknown) => {
+          // If the answer to a put is lost, the SDK's next try finds the object of its first.
+          if (statusOf(error) !== 412 || !(await this.read(key))?.bytes.equals(bytes)) throw error;
+        }),
     );
   }
 
@@ -153,11 +180,16 @@ function encodingOf({ ContentEncoding = '' }: { ContentEncoding?: string }): str
   return ContentEncoding.replace(/,? *aws-chunked,? */, '') || undefined;
 }
 
+/** SeaweedFS answers for a folder as for an empty object, but with an empty ETag. */
+function unlessFolder(object: S3.GetObjectOutput): S3.GetObjectOutput | undefined {
+  return object.ETag === '""' ? void (object.Body as Readable).resume() : object;
+}
+
 function statusOf(error: unknown): number | undefined {
   return (error as Partial<S3.S3ServiceException>).$metadata?.httpStatusCode;
 }
 
-/** A missing bucket is a fault, not a missing file; but the answer to a HEAD has no body to tell them apart. */
+/** A missing bucket is a fault, not a missing file. */
 function undefinedIfMissing(error: unknown): undefined {
   if (statusOf(error) === 404 && (error as Error).name !== 'NoSuchBucket') return undefined;
   throw error;

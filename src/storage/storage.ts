@@ -38,9 +38,10 @@ export interface ByteRange {
 export interface Storage {
   /** Only if its files are on this machine, where a look at one costs microseconds rather than a round trip. */
   readonly disk?: Disk;
-  /** `allocate` offers memory to read into. */
-  read(key: string, maxBytes?: number, allocate?: (size: number) => Buffer): Promise<Content | undefined>;
+  read(key: string, maxBytes?: number): Promise<Content | undefined>;
   stat(key: string): Promise<FileInfo | undefined>;
+  /** The sizes of those that exist, at far less cost than a `stat` of each. `keys` are in the order of their bytes. */
+  sizesOf(keys: string[]): Promise<Map<string, number>>;
   stream(key: string, range?: ByteRange): Promise<Readable | undefined>;
   /** All or nothing, and durable once it resolves. */
   write(key: string, bytes: Buffer, options: WriteOptions): Promise<void>;
@@ -66,6 +67,8 @@ export interface StoredFile {
   info: FileInfo;
 }
 
+/** A file that is never there, to ask for when only the answer matters. */
+export const PROBE_KEY = '.thumbwell-probe';
 /** What origins see of us. */
 export const USER_AGENT = 'thumbwell';
 export const IMMUTABLE = 'public, max-age=31536000, immutable';
@@ -76,11 +79,11 @@ export function tooLarge(maxBytes: number): ThumbwellError {
 
 /** Stops reading as soon as the limit is passed. */
 export async function readAll(
-  stream: AsyncIterable<Buffer>,
+  stream: AsyncIterable<Uint8Array>,
   maxBytes: number,
   overLimit: (maxBytes: number) => Error = tooLarge,
 ): Promise<Buffer> {
-  const chunks: Buffer[] = [];
+  const chunks: Uint8Array[] = [];
   let size = 0;
   for await (const chunk of stream) {
     size += chunk.length;

@@ -1,8 +1,8 @@
+import { hash } from 'node:crypto';
 import { lookup } from 'node:dns';
 import type { LookupFunction } from 'node:net';
-import type { Readable } from 'node:stream';
 import { Agent, type Dispatcher, request } from 'undici';
-import { quote, Refusal, systemCode, ThumbwellError } from '../errors.ts';
+import { quote, systemCode, ThumbwellError } from '../errors.ts';
 import { allowedOrigin, findOrigin, type Origin } from '../job/origins.ts';
 import { forbidsSharing } from '../support/cache-control.ts';
 import { ignore } from '../support/time.ts';
@@ -12,10 +12,16 @@ import { type Content, readAll, tooLarge, USER_AGENT } from './storage.ts';
 
 const MAX_REDIRECTS = 5;
 const MAX_VALIDATOR_LENGTH = 200;
+/** An origin may close an idle connection just as we use it again. */
+const CLOSED = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
 const REDIRECTS = [301, 302, 303, 307, 308];
 
 export type Response = Dispatcher.ResponseData;
 type Headers = Record<string, string>;
+/** An answer, and where it came from after any redirects. */
+type Arrival = Response & { url: URL };
+/** The headers for each hop. */
+type HeadersFor = (url: URL) => Headers;
 
 /** For a Web that serves one mount. */
 interface Home {
@@ -38,20 +44,25 @@ export class Web {
     this.#deadlineMs = deadlineMs;
   }
 
+  get hasCredentials(): boolean {
+    return this.#home?.headers !== undefined;
+  }
+
   allows(url: string): boolean {
     return findOrigin(this.#origins, new URL(url)) !== undefined;
   }
 
   /** With the `validator` of an earlier read, the request is conditional. Undefined: the origin has no such file. */
   read(url: string, maxBytes: number, validator = ''): Promise<Content | 'unchanged' | undefined> {
-    return this.#get(url, { 'accept-encoding': 'gzip, br', ...conditionFor(validator) }, async (response) => {
+    const headersFor: HeadersFor = (hop) => ({ 'accept-encoding': 'gzip, br', ...conditionFor(validator, hop) });
+    return this.#get(url, headersFor, async (response) => {
       try {
         const isUncacheable = this.#home !== undefined && forbidsSharing(response.headers);
         if (response.statusCode === 304 && validator)
-          return isUncacheable ? await this.read(url, maxBytes) : 'unchanged';
+          return isUncacheable || !isAsBefore(response, validator) ? await this.read(url, maxBytes) : 'unchanged';
         if (!hasFile(response, [200])) return undefined;
         if (Number(response.headers['content-length']) > maxBytes) throw tooLarge(maxBytes);
-        const bytes = await readAll(plainBody(response), maxBytes);
+        const bytes = await readAll(decoded(response.body, response.headers['content-encoding']?.toString()), maxBytes);
         return { bytes, isUncacheable, validator: isUncacheable ? '' : validatorOf(response) };
       } finally {
         discard(response);
@@ -61,8 +72,20 @@ export class Web {
 
   /** The origin's answer to pass on as it comes. The caller must consume or destroy its body. */
   stream(url: string, range: string | undefined): Promise<Response | undefined> {
-    return this.#get(url, range ? { range } : {}, async (response) =>
-      hasFile(response, [200, 206, 416]) ? response : undefined,
+    return this.#get(
+      url,
+      (): Headers => (range ? { range } : {}),
+      async (response) => (hasFile(response, [200, 206, 416]) ? response : undefined),
+    );
+  }
+
+  /** The origin's answer, whatever its status. The caller must consume or discard its body. */
+  relay(url: string, headers: Headers, followsRedirects: boolean): Promise<Response> {
+    return this.#get(
+      url,
+      () => headers,
+      async (response) => response,
+      followsRedirects,
     );
   }
 
@@ -70,11 +93,11 @@ export class Web {
     await Promise.all([this.#anywhere.destroy(), this.#publicOnly.destroy()]);
   }
 
-  async #get<T>(url: string, headers: Headers, use: (response: Response) => Promise<T>): Promise<T> {
+  async #get<T>(url: string, headers: HeadersFor, use: (response: Arrival) => Promise<T>, follows = true): Promise<T> {
     const deadline = new AbortController();
     const timer = setTimeout(() => deadline.abort(), this.#deadlineMs);
     try {
-      return await use(await this.#follow(new URL(url), headers, deadline.signal));
+      return await use(await this.#follow(new URL(url), headers, deadline.signal, follows));
     } catch (error) {
       if (error instanceof ThumbwellError) throw error;
       if (deadline.signal.aborted || systemCode(error)?.endsWith('TIMEOUT')) {
@@ -87,16 +110,20 @@ export class Web {
   }
 
   /** Each hop must be an allowed origin, and is held to that origin's rule on addresses. */
-  async #follow(first: URL, extra: Headers, signal: AbortSignal): Promise<Response> {
+  async #follow(first: URL, extra: HeadersFor, signal: AbortSignal, follows: boolean): Promise<Arrival> {
     for (let url = first, hops = 0; hops <= MAX_REDIRECTS; hops += 1) {
       const dispatcher = allowedOrigin(this.#origins, url).mayBePrivate ? this.#anywhere : this.#publicOnly;
       const credentials = url.origin === this.#home?.own.origin ? this.#home.headers : undefined;
-      const headers = { 'user-agent': USER_AGENT, accept: 'image/*, */*;q=0.5', ...credentials, ...extra };
-      const response = await request(url, { dispatcher, headers, signal, bodyTimeout: this.#deadlineMs });
+      const headers = { 'user-agent': USER_AGENT, accept: 'image/*, */*;q=0.5', ...credentials, ...extra(url) };
+      const ask = (): Promise<Response> => request(url, { dispatcher, headers, signal, bodyTimeout: this.#deadlineMs });
+      const response = await ask().catch((error: unknown) =>
+        CLOSED.includes(systemCode(error) ?? '') ? ask() : Promise.reject(error),
+      );
       const { location } = response.headers;
-      if (!REDIRECTS.includes(response.statusCode) || typeof location !== 'string') return response;
+      if (!follows || !REDIRECTS.includes(response.statusCode) || typeof location !== 'string')
+        return { ...response, url };
       discard(response);
-      url = new URL(location, url);
+      url = asUrl(location, url);
     }
     throw new ThumbwellError('origin_failed', `The origin redirected more than ${MAX_REDIRECTS} times`);
   }
@@ -116,29 +143,39 @@ function hasFile(response: Response, expected: number[]): boolean {
   if (expected.includes(response.statusCode)) return true;
   discard(response);
   if (response.statusCode === 404 || response.statusCode === 410) return false;
-  const message = `The origin answered ${response.statusCode}`;
-  throw [401, 403].includes(response.statusCode) ? new Refusal(message) : new ThumbwellError('origin_failed', message);
+  throw new ThumbwellError('origin_failed', `The origin answered ${response.statusCode}`);
 }
 
-function plainBody({ headers, body }: Response): Readable {
-  const encoding = headers['content-encoding']?.toString();
-  const plain = decoded(body, encoding);
-  if (!plain) throw new ThumbwellError('origin_failed', `The origin used the unknown encoding ${quote(encoding)}`);
-  return plain;
-}
-
-function discard({ body }: Response): void {
+export function discard({ body }: Response): void {
   body.on('error', ignore).destroy();
 }
 
-/** A date is a validator only if it is older than the answer: a file can change twice within its second. */
-function validatorOf({ headers: { etag, date, 'last-modified': modified } }: Response): string {
+/**
+ * An ETag, or else a date with the address that it holds for: a redirect may come to lead to an older file. A date is a
+ * validator only if it is older than the answer, since a file can change twice within its second.
+ */
+function validatorOf({ headers: { etag, date, 'last-modified': modified }, url }: Arrival): string {
   const isSettled = Date.parse(String(modified)) < Date.parse(String(date));
-  const validator = typeof etag === 'string' ? `e${etag}` : isSettled ? `m${modified}` : '';
+  const validator = typeof etag === 'string' ? `e${etag}` : isSettled ? `${markOf(url)}${modified}` : '';
   return validator.length > MAX_VALIDATOR_LENGTH ? '' : validator;
 }
 
-function conditionFor(validator: string): Headers {
-  if (validator === '') return {};
-  return { [validator.startsWith('e') ? 'if-none-match' : 'if-modified-since']: validator.slice(1) };
+function conditionFor(validator: string, url: URL): Headers {
+  if (validator.startsWith('e')) return { 'if-none-match': validator.slice(1) };
+  return validator.startsWith(markOf(url)) ? { 'if-modified-since': validator.slice(markOf(url).length) } : {};
+}
+
+function markOf(url: URL): string {
+  return `@${hash('sha256', url.href).slice(0, 8)}`;
+}
+
+/** A file that is rolled back is not modified since, but says another date. */
+function isAsBefore({ headers: { 'last-modified': modified } }: Response, validator: string): boolean {
+  return validator.startsWith('e') || modified === undefined || validator.endsWith(String(modified));
+}
+
+/** A header's bytes are read as Latin-1, and browsers take those of a `Location` as UTF-8. */
+function asUrl(location: string, base: URL): URL {
+  const escaped = location.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`);
+  return new URL(escaped, base);
 }

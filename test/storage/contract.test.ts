@@ -1,16 +1,23 @@
+import { randomUUID } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { mkdir, open as openFile, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
-import { beforeEach, describe, expect, test, vi } from 'vitest';
+import { beforeAll, beforeEach, describe, expect, test, vi } from 'vitest';
 import { openStorage } from '../../dist/src/storage/open-storage.js';
-import { perTest, tempFolder } from '../support/cleanup.ts';
+import { perFile, perTest, tempFolder } from '../support/cleanup.ts';
+import { environmentOf, thumbwell } from '../support/command.ts';
 import { gate, startOrigin, startProxy } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
-import { startS3, useS3At } from '../support/servers.ts';
-import { ADMIN, startSite } from '../support/site.ts';
+import { startRealS3, startS3, useS3At } from '../support/servers.ts';
+import { ADMIN, createWorld, startNode, startSite } from '../support/site.ts';
 
 const TEXT = { contentType: 'text/plain' };
+
+let real;
+beforeAll(async () => {
+  real = await startRealS3(perFile);
+});
 
 async function open(location, deadlineMs = 30_000) {
   const storage = await openStorage(location, deadlineMs);
@@ -26,7 +33,7 @@ async function keysOf(storage, prefix = '', after?) {
 
 describe.each([
   ['a folder', async () => join(await tempFolder(), 'not/made/yet')],
-  ['S3', async () => `${(await startS3()).bucket}/some/prefix`],
+  ['S3', async () => `${real.bucket}/${randomUUID()}/prefix`],
 ])('%s', (_, locate) => {
   let storage;
   const write = (key, text = key, options = {}) => storage.write(key, Buffer.from(text), { ...TEXT, ...options });
@@ -118,6 +125,88 @@ describe('S3', () => {
     await expect(
       (await open('s3://pictures', code === 'storage_timeout' ? 500 : 30_000)).read('a'),
     ).rejects.toMatchObject({ code });
+  });
+
+  test('two nodes go from an upload in one bucket folder to a takedown in another', async () => {
+    const world = await createWorld({ source: `${real.bucket}/originals`, store: `${real.bucket}/thumbs` });
+    const [first, second] = [await startNode(world), await startNode(world)];
+    const { source } = (await first.get('/v1/sources', { method: 'POST', headers: ADMIN, body: await jpeg('blue') }))
+      .json;
+    const made = await Promise.all([first, second].map((node) => node.image(source, { w: 40 })));
+    expect([first.renders() + second.renders(), await colourAt(made[1].bytes)]).toEqual([1, 'blue']);
+
+    await real.put(`originals/${source}`, jpeg('red'));
+    expect(await second.thumbs.refresh(source)).toEqual({ replaced: 1 });
+    await expect.poll(async () => colourAt((await first.image(source, { w: 40 })).bytes)).toBe('red');
+    expect(await colourAt((await first.get(made[0].headers['content-location'])).bytes)).toBe('blue');
+    expect((await first.parts.upkeep.newVerifier(false).run()).remaining).toBe(0);
+
+    await first.thumbs.purge({ source });
+    expect([await keysOf(first.parts.store), [...first.complaints(), ...second.complaints()]]).toEqual([[], []]);
+  });
+
+  test('a real server refuses a wrong signature, which is not taken for missing', async ({ skip }) => {
+    skip(!real.isReal, 'the stand-in checks no signatures');
+    useS3At(real.endpoint);
+    process.env.AWS_SECRET_ACCESS_KEY = 'wrong';
+    await expect((await open(real.bucket)).stat('a')).rejects.toMatchObject({ code: 'storage_forbidden' });
+  });
+
+  test('a put whose answer is lost succeeds, although its retry finds the object', async () => {
+    const wire = await startProxy(Number(new URL(real.endpoint).port));
+    useS3At(`http://127.0.0.1:${wire.port}`);
+    process.env.AWS_MAX_ATTEMPTS = '2';
+    const statuses = [];
+    wire.onAnswer = (chunk, client) => {
+      statuses.push(...(chunk.toString().match(/(?<=^HTTP\S+ )[24]\d\d/gm) ?? []));
+      const isFirstSuccess = statuses.indexOf('200') === statuses.length - 1 && !wire.hasLost;
+      if (isFirstSuccess) wire.hasLost = client.resetAndDestroy();
+      else client.write(chunk);
+    };
+    await (await open(real.bucket)).write('lost-answer', Buffer.from('x'), { ...TEXT, isNew: true });
+    expect(statuses.filter((status) => status !== '404')).toEqual(real.isReal ? ['200', '412', '200'] : ['200', '200']);
+  });
+
+  test('a source bucket that does not exist is a fault, a 502 and a failed import', async () => {
+    const site = await startSite({ source: 's3://no-such-bucket' });
+    await expect.poll(site.health).toMatchObject({ status: 'degraded', faults: [{ part: 'source' }] });
+    expect((await site.image('cat.jpg')).status).toBe(502);
+    await expect(site.parts.sources.find('cat.jpg')).rejects.toThrow('NoSuchBucket');
+    await writeFile(join(site.folder, 'rows.csv'), `signature,uid\n${'a'.repeat(40)},a.jpg`);
+    expect(
+      await thumbwell(['import-dragonfly', join(site.folder, 'rows.csv')], { ...environmentOf(site), ...real.env }),
+    ).toMatchObject({ code: 1, stderr: expect.stringContaining('NoSuchBucket') });
+  });
+
+  test('a store that freezes costs one timeout, and is skipped until it answers', async () => {
+    const wire = await startProxy(Number(new URL(real.endpoint).port));
+    useS3At(`http://127.0.0.1:${wire.port}`);
+    const site = await startSite({ store: `${real.bucket}/freezing`, limits: { storageMs: 3000 } });
+    const made = await site.image('cat.jpg', { w: 40 });
+    const pass = wire.onAnswer;
+    wire.onAnswer = () => {};
+    wire.sent.length = 0;
+
+    const answers = [
+      await site.image('cat.jpg', { w: 40 }),
+      await site.image('cat.jpg', { w: 41 }),
+      await site.get(made.headers['content-location']),
+    ];
+    expect(answers.map(({ status }) => status)).toEqual([200, 200, 200]);
+    expect(
+      Buffer.concat(wire.sent)
+        .toString()
+        .match(/^[A-Z]+ \S+tw1_/gm),
+    ).toHaveLength(1);
+    expect(await site.health()).toMatchObject({ status: 'degraded', tiers: { store: 'down' } });
+
+    wire.onAnswer = pass;
+    let v = 0;
+    await expect
+      .poll(async () => (await site.image('cat.jpg', { w: 40, v: v++ })).cache, { interval: 300 })
+      .toBe('fwd=miss; stored');
+    expect((await site.image('cat.jpg', { w: 40 })).cache).toBe('hit; detail=memcached');
+    expect((await site.health()).tiers.store).toBe('up');
   });
 
   test('serves as source and store, behind a CDN', async () => {

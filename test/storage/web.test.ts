@@ -138,3 +138,51 @@ test('an origin that hangs does not hold up the source folder', async () => {
   for (const { socket } of origin.requests) socket.destroy();
   await hanging;
 });
+
+describe('an origin with odd habits', () => {
+  async function siteOver(handler) {
+    const origin = await startOrigin(handler);
+    const site = await startSite({ origins: origin.url });
+    const source = `${origin.url}/a.jpg`;
+    return { origin, site, source, colour: async (w) => colourAt((await site.image(source, { w })).bytes) };
+  }
+
+  test.each(['aws-chunked', 'UTF-8', '', 'aws-chunked, gzip'])('Content-Encoding: %s', async (encoding) => {
+    const body = encoding.endsWith('gzip') ? gzipSync(picture) : picture;
+    expect(await (await siteOver((_req, res) => res.setHeader('Content-Encoding', encoding).end(body))).colour()).toBe(
+      'blue',
+    );
+  });
+
+  test('a Location in raw UTF-8', async () => {
+    const { colour } = await siteOver((req, res) => {
+      if (req.url === '/a.jpg')
+        res.socket.end('HTTP/1.1 302 Found\r\nLocation: /café.png\r\nContent-Length: 0\r\n\r\n');
+      else res.writeHead(req.url === '/caf%C3%A9.png' ? 200 : 404).end(picture);
+    });
+    expect(await colour()).toBe('blue');
+  });
+
+  test('a connection that is closed as it is used again', async () => {
+    const { origin, colour } = await siteOver((_req, res) =>
+      origin.requests.length === 2 ? res.socket.destroy() : res.end(picture),
+    );
+    expect([await colour(10), await colour(20), origin.requests.length]).toEqual(['blue', 'blue', 3]);
+  });
+
+  test('a redirect that moves to an older file with no ETag', async () => {
+    const files = { '/new': [await jpeg('red'), 2025], '/old': [picture, 2020] };
+    let target = '/new';
+    const { site, source } = await siteOver((req, res) => {
+      if (req.url === '/a.jpg') return res.writeHead(302, { location: target }).end();
+      const [bytes, date] = [files[req.url][0], new Date(`${files[req.url][1]}-01-01`)];
+      if (Date.parse(req.headers['if-modified-since']) >= date) res.writeHead(304).end();
+      else res.writeHead(200, { 'last-modified': date.toUTCString() }).end(bytes);
+    });
+    const { version } = await site.parts.sources.read(source);
+    const contentNow = async () => (await site.parts.sources.recheck(source, version)).slice(0, 12);
+    expect(await contentNow()).toBe(version.slice(0, 12));
+    target = '/old';
+    expect(await contentNow()).not.toBe(version.slice(0, 12));
+  });
+});
