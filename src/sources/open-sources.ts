@@ -6,18 +6,20 @@ import { parseOrigin } from '../job/origins.ts';
 import { isUrl } from '../job/source.ts';
 import { isFolder, openStorage } from '../storage/open-storage.ts';
 import type { Web } from '../storage/web.ts';
+import type { Faults } from '../support/faults.ts';
 import { ignore } from '../support/time.ts';
+import { dataFilesIn } from './own-files.ts';
 import { type Mount, Places } from './places.ts';
 import { Sources } from './sources.ts';
 
-type Settings = Pick<Config, 'source' | 'mounts' | 'origins' | 'dragonflyPaths' | 'limits'>;
+type Settings = Pick<Config, 'source' | 'mounts' | 'origins' | 'dragonflyPaths' | 'limits' | 'dataDir'>;
 
-export async function openSources(config: Settings): Promise<Sources> {
+export async function openSources(config: Settings, faults: Faults): Promise<Sources> {
   const { origins, limits } = config;
   await checkSourceFolders(config);
   const mounts = await Promise.all(allMounts(config).map((mount) => openMount(mount, config)));
   const web = origins.length > 0 ? await openWeb(origins, limits.storageMs) : undefined;
-  return new Sources(new Places(mounts, web, config), limits.sourceBytes);
+  return new Sources(new Places(mounts, web, config), limits.sourceBytes, faults);
 }
 
 export async function checkSourceFolders(config: Pick<Config, 'source' | 'mounts'>): Promise<void> {
@@ -28,8 +30,16 @@ export async function checkSourceFolders(config: Pick<Config, 'source' | 'mounts
   }
 }
 
-async function openMount({ prefix, location, headers }: MountSettings, { origins, limits }: Settings): Promise<Mount> {
-  if (!isUrl(location)) return { prefix, storage: await openStorage(location, limits.storageMs) };
+async function openMount(
+  { prefix, location, headers }: MountSettings,
+  { origins, limits, dataDir }: Settings,
+): Promise<Mount> {
+  if (!isUrl(location))
+    return {
+      prefix,
+      storage: await openStorage(location, limits.storageMs),
+      isDataFile: await dataFilesIn(location, dataDir),
+    };
   // The operator has named this very server, so it may have a private address.
   const own = parseOrigin(`private:${location}`);
   return {

@@ -3,12 +3,16 @@ import type { Config } from '../config.ts';
 import { quote, ThumbwellError } from '../errors.ts';
 import { isUrl } from '../job/source.ts';
 import { encodePath } from '../job/token.ts';
+import { endsInOwnUid } from '../job/uid.ts';
 import { Folder, isInside } from '../storage/folder.ts';
 import type { Storage } from '../storage/storage.ts';
 import type { Web } from '../storage/web.ts';
 
 /** A folder, a bucket or a URL prefix, and the start of the names of the sources that it holds. */
-export type Mount = { prefix: string } & ({ storage: Storage } | { web: Web; baseUrl: string });
+export type Mount = { prefix: string } & (
+  | { storage: Storage; isDataFile(key: string): boolean }
+  | { web: Web; baseUrl: string }
+);
 
 /** Where one source lies. `name` is from the settings, and tells apart places that can fail by themselves. */
 export type Place = { name: string } & ({ storage: Storage; key: string } | { web: Web; url: string });
@@ -54,6 +58,19 @@ export class Places {
       : { name, storage: mount.storage, key };
   }
 
+  /** One of Thumbwell's own files. A thumbnail of a thumbnail would outlive a takedown. */
+  isOwnFile(source: string): boolean {
+    const mount = isUrl(source) ? undefined : this.#mounts.find(({ prefix }) => source.startsWith(prefix));
+    return Boolean(
+      mount && (endsInOwnUid(source) || ('storage' in mount && mount.isDataFile(source.slice(mount.prefix.length)))),
+    );
+  }
+
+  /** The start of the names in each folder and bucket. */
+  get listable(): string[] {
+    return this.#mounts.filter((mount) => 'storage' in mount).map(({ prefix }) => prefix);
+  }
+
   nameOf(source: string): string {
     return this.of(source)?.name ?? '';
   }
@@ -79,7 +96,8 @@ export class Places {
       if (!('storage' in mount) || !(prefix.startsWith(mount.prefix) || mount.prefix.startsWith(prefix))) continue;
       const within = (name: string): string => name.slice(mount.prefix.length);
       for await (const key of mount.storage.list(within(prefix), mount === resumeIn ? within(after) : undefined)) {
-        if (this.of(mount.prefix + key)?.name === mount.prefix) yield mount.prefix + key;
+        const source = mount.prefix + key;
+        if (this.of(source)?.name === mount.prefix && !this.isOwnFile(source)) yield source;
       }
     }
   }

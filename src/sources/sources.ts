@@ -1,8 +1,11 @@
+import { stat } from 'node:fs/promises';
 import { isAbsolute } from 'node:path';
-import { quote, ThumbwellError } from '../errors.ts';
+import { hasCode, quote, ThumbwellError } from '../errors.ts';
 import { isHidden, spellingsOf, withoutQuery } from '../job/source.ts';
-import type { Content, Storage, StoredFile } from '../storage/storage.ts';
-import { BufferPool } from '../support/buffer-pool.ts';
+import { endsInOwnUid } from '../job/uid.ts';
+import { type Content, PROBE_KEY, type Storage, type StoredFile } from '../storage/storage.ts';
+import type { Faults } from '../support/faults.ts';
+import { ignore } from '../support/time.ts';
 import type { Place, Places } from './places.ts';
 import { Stalls } from './stalls.ts';
 import { confirmed, validatorIn, versionOf } from './version.ts';
@@ -13,18 +16,17 @@ export interface SourceFile {
   version: string;
   /** Its origin forbids shared caches to keep it, or to change it. */
   isUncacheable: boolean;
-  /** Lets the memory be used for another source. Optional; but after it, nothing may read `bytes`. */
-  release(): void;
 }
 
 /** Reads originals, wherever they lie. */
 export class Sources {
   readonly places: Places;
   readonly stalls = new Stalls();
-  readonly #buffers = new BufferPool();
   readonly #maxBytes: number;
+  readonly #faults: Faults;
 
-  constructor(places: Places, maxBytes: number) {
+  constructor(places: Places, maxBytes: number, faults: Faults) {
+    this.#faults = faults;
     this.places = places;
     this.#maxBytes = maxBytes;
   }
@@ -33,7 +35,7 @@ export class Sources {
     const content = await this.#fetch(source);
     if (typeof content !== 'object') throw sourceNotFound(source);
     const { bytes, isUncacheable = false } = content;
-    return { bytes, isUncacheable, version: await versionOf(content), release: () => this.#buffers.giveBack(bytes) };
+    return { bytes, isUncacheable, version: await versionOf(content) };
   }
 
   /** The source's version now, given an earlier one; undefined if it was deleted. Rejects if that cannot be told. */
@@ -41,9 +43,14 @@ export class Sources {
     const content = await this.#fetch(source, validatorIn(version));
     if (content === 'unchanged') return confirmed(version);
     if (content) return versionOf(content);
-    // A volume that is not mounted looks just like one whose files were all deleted.
+    await this.checkRootOf(source);
+    return undefined;
+  }
+
+  /** Rejects if the source's folder or bucket is empty: a volume that is not mounted looks just like one whose files were all deleted. */
+  async checkRootOf(source: string): Promise<void> {
     const place = this.places.require(source);
-    if ('web' in place || (await holdsFiles(place.storage))) return undefined;
+    if ('web' in place || (await holdsFiles(place.storage))) return;
     throw new ThumbwellError('storage_failed', 'The source location is missing or empty');
   }
 
@@ -51,11 +58,16 @@ export class Sources {
   async find(source: string): Promise<StoredFile | undefined> {
     const place = this.places.require(source);
     if ('web' in place) return undefined;
-    for (const key of spellingsOf(place.key)) {
+    return this.#inStorage(place, source, async (key) => {
       const info = await place.storage.stat(key);
-      if (info) return { storage: place.storage, key, info };
-    }
-    return undefined;
+      return info && { storage: place.storage, key, info };
+    });
+  }
+
+  /** Asks each folder and bucket for a file, so that one that fails is a fault before any visitor comes. True if all answer. */
+  async probe(): Promise<boolean> {
+    const outcomes = await Promise.allSettled(this.places.listable.map((prefix) => this.find(prefix + PROBE_KEY)));
+    return !outcomes.some((outcome) => outcome.status === 'rejected' && isOutage(outcome.reason));
   }
 
   async #fetch(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
@@ -64,14 +76,32 @@ export class Sources {
   }
 
   async #fromPlace(place: Place, source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
+    if (this.places.isOwnFile(source)) return undefined;
     if ('web' in place) return place.web.read(place.url, this.#maxBytes, validator);
     if (validator && (await place.storage.disk?.isUnchanged(place.key, validator))) return 'unchanged';
     if (validator && (await this.find(source))?.info.validator === validator) return 'unchanged';
-    for (const key of spellingsOf(place.key)) {
-      const content = await place.storage.read(key, this.#maxBytes, (size) => this.#buffers.take(size));
-      if (content) return content;
+    return this.#inStorage(place, source, (key) => place.storage.read(key, this.#maxBytes));
+  }
+
+  /** Undefined only if the place is there and answers, and has no such file. */
+  async #inStorage<T>(
+    place: Extract<Place, { key: string }>,
+    source: string,
+    ask: (key: string) => Promise<T | undefined>,
+  ): Promise<T | undefined> {
+    if (this.places.isOwnFile(source)) return undefined;
+    try {
+      let found: T | undefined;
+      for (const key of spellingsOf(place.key)) found ??= await ask(key);
+      const root = found ? undefined : place.storage.disk?.pathOf('');
+      if (root && !(await stat(root).catch(ignore)))
+        throw new ThumbwellError('storage_failed', 'The source location is missing');
+      this.#faults.clear('source', place.name);
+      return found;
+    } catch (error) {
+      if (isOutage(error)) this.#faults.report('source', error, { place: place.name });
+      throw error;
     }
-    return undefined;
   }
 }
 
@@ -80,7 +110,12 @@ export function sourceNotFound(source: string): ThumbwellError {
   return new ThumbwellError('source_not_found', `There is no source ${name}`);
 }
 
+/** A refusal may be about one file, or one that is not there. */
+function isOutage(error: unknown): boolean {
+  return hasCode(error, 'storage_failed', 'storage_timeout');
+}
+
 async function holdsFiles(storage: Storage): Promise<boolean> {
-  for await (const key of storage.list('')) if (!isHidden(key)) return true;
+  for await (const key of storage.list('')) if (!isHidden(key) && !endsInOwnUid(key)) return true;
   return false;
 }

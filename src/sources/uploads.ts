@@ -6,7 +6,6 @@ import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { ThumbwellError } from '../errors.ts';
 import { extensionOf } from '../job/uid.ts';
-import type { Renderer } from '../render/renderer.ts';
 import { Semaphore } from '../support/semaphore.ts';
 import { formatBytes } from '../support/units.ts';
 import type { Sources } from './sources.ts';
@@ -15,7 +14,7 @@ const MAX_UPLOADS = 64;
 const IN_MEMORY_AT_ONCE = 2;
 
 interface Needs {
-  renderer: Pick<Renderer, 'open'>;
+  probe(bytes: Buffer): Promise<{ format: string; width: number; height: number }>;
   sources: Pick<Sources, 'places'>;
   maxBytes: number;
 }
@@ -69,16 +68,8 @@ export class Uploads {
   }
 
   async #keep(bytes: Buffer): Promise<Uploaded> {
-    const { renderer, sources } = this.#needs;
-    const picture = await renderer.open(Buffer.from(bytes)); // a copy, since the upload keeps its metadata
-    // A good header says nothing about the rest of the file.
-    await picture.render({
-      source: '',
-      steps: [{ op: 'resize', width: 16, height: 16, fit: 'inside' }],
-      format: 'png',
-    });
-
-    const { format, width, height } = picture.header;
+    const { probe, sources } = this.#needs;
+    const { format, width, height } = await probe(bytes);
     // An SVG can hold scripts, and the source location is often served as it is.
     const [extension, contentType] =
       format === 'svg' ? ['bin', 'application/octet-stream'] : [extensionOf(format), `image/${format}`];

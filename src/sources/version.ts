@@ -11,16 +11,19 @@ const DIGEST_END = 12;
 const TIME_END = DIGEST_END + 9;
 const HASH_SLICE_BYTES = 2 ** 18; // about as long to hash as a hit takes to serve
 
-/** Hashes in slices, so that a large source does not hold up the event loop. */
 export async function versionOf({ bytes, validator, isUncacheable }: Content): Promise<string> {
-  const hash = createHash('sha256');
   // A source that stops being cacheable has changed, as far as its results go.
-  if (isUncacheable) hash.update('uncacheable');
+  return seenNow(await contentOf(bytes, isUncacheable ? 'uncacheable' : ''), validator);
+}
+
+/** Hashes in slices, so that a large source does not hold up the event loop. */
+export async function contentOf(bytes: Buffer, salt = ''): Promise<string> {
+  const hash = createHash('sha256').update(salt);
   for (let start = 0; start < bytes.length; start += HASH_SLICE_BYTES) {
     if (start > 0) await setImmediate();
     hash.update(bytes.subarray(start, start + HASH_SLICE_BYTES));
   }
-  return seenNow(hash.digest('base64url'), validator);
+  return contentIn(hash.digest('base64url'));
 }
 
 export function confirmed(version: string): string {

@@ -49,12 +49,15 @@ test('optimize() and rewrite() reach every mount', async () => {
   site.cms.picture = photo;
   const page = site.sources.map((source) => `<img src="/${source}" width=20>`).join('');
   const url = await serve(
-    express().use(site.thumbs.rewrite({ prefix: '/' }), site.thumbs.optimize(), (_req, res) => res.send(page)),
+    express().use(site.thumbs.rewrite({ prefix: '/' }), site.thumbs.optimize(), (req, res) =>
+      res.send(req.url === '/' ? page : photo),
+    ),
   );
   for (const source of site.sources)
     await expect
       .poll(async () => (await send(url, encodeURI(`/${source}`), BROWSER)).headers['content-type'])
       .toBe('image/avif');
+  expect((await site.rows()).map(({ job }) => job.inPlace.sourceless)).toEqual([undefined, undefined, undefined]);
   const thumbnails = [...(await send(url, '/')).text.matchAll(/src="(.*?)"/g)].map(([, src]) =>
     site.get(src.replaceAll('&amp;', '&')),
   );
@@ -90,7 +93,7 @@ test("a mount's headers stay with its origin, and are neither logged nor stored"
   const seen = [
     (await site.image('cms/broken.jpg')).text,
     (await site.get('/_thumbwell/admin', { headers: ADMIN })).text,
-    JSON.stringify([site.logs, await site.parts.inspector.inspect('cms/moved.jpg')]),
+    JSON.stringify([site.logs, await site.parts.upkeep.inspector.inspect('cms/moved.jpg')]),
     await readFile(join(site.options.dataDir, 'server-settings.json'), 'utf8'),
   ];
   expect(seen.map((text) => [text.length > 50, text.includes('key-for')])).toEqual(Array(4).fill([true, false]));
