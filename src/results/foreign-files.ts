@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Privacy } from '../job/privacy.ts';
-import { type HashedJob, SIGNATURE_PREFIX } from '../job/signature.ts';
+import { type HashedJob, isSignature, SIGNATURE_PREFIX } from '../job/signature.ts';
 import { faultInPath, isUrl } from '../job/source.ts';
 import type { EntryRow } from '../lookup/entry.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
@@ -67,9 +67,10 @@ export class ForeignFiles {
     return file;
   }
 
-  /** Any name that is not one of our results drops them all. The purge of a source logs such a name for that purpose. */
+  /** Any signature that is not one of our results drops them all, and so does the notice that imports were purged. */
   forget(signatures: string[]): void {
-    if (!signatures.every((signature) => signature.startsWith(SIGNATURE_PREFIX))) this.clear();
+    const isForeign = (name: string): boolean => isSignature(name) && !name.startsWith(SIGNATURE_PREFIX);
+    if (signatures.includes('#imports') || signatures.some(isForeign)) this.clear();
   }
 
   clear(): void {
@@ -78,7 +79,7 @@ export class ForeignFiles {
 
   async #importedRow({ job, signature }: HashedJob, importedAs: string): Promise<ForeignRow | undefined> {
     const { index, entries, purged } = this.#needs;
-    if (await index.read(signature)) return undefined;
+    if (await index.read(signature, 'own')) return undefined;
     const row = await entries.row(importedAs);
     return row?.imported && !(await purged.wasPurgedSince(job.source, row.createdAt)) ? row : undefined;
   }

@@ -9,8 +9,6 @@ const MAX_FILES = 50_000;
 const READS_TO_BE_KEPT = 3;
 /** To displace a file, another must have been read this many times as often. Near-equals would swap for ever. */
 const MARGIN = 1.5;
-/** How long a copy is served without a lookup. It bounds the life of one that raced with a purge. */
-const CONFIRMED_MS = 2000;
 
 interface Needs {
   files: Pick<ResultFiles, 'resultOf'>;
@@ -22,7 +20,6 @@ interface Needs {
 interface Copy {
   entry: Entry;
   bytes: Buffer;
-  confirmedAt: number;
   checkedAt: number;
 }
 
@@ -32,7 +29,7 @@ export class HotFiles {
   readonly #popularity = new Popularity();
   readonly #copies: LRUCache<string, Copy>;
   /** By uid. A crowd that wants one file shares one read. */
-  readonly #reading = new Map<string, { result: Promise<Result | undefined>; isShared: boolean }>();
+  readonly #reading = new Map<string, Promise<Result | undefined>>();
 
   constructor(needs: Needs) {
     this.#needs = needs;
@@ -48,17 +45,8 @@ export class HotFiles {
     const [copy, now] = [this.#copies.get(entry.signature), performance.now()];
     this.#popularity.note(entry.signature, now);
     if (copy?.entry.uid !== entry.uid) return this.#fromStore(entry, now);
-    Object.assign(copy, { entry, confirmedAt: now });
     if (now - copy.checkedAt > this.#needs.recheckMs) void this.#recheck(copy);
     return { entry, bytes: copy.bytes, from: entry.tier ?? 'postgres' };
-  }
-
-  /** With no lookup, if one has named this file within the last moment. */
-  inMemory(signature: string, uid: string): Pick<Copy, 'entry' | 'bytes'> | undefined {
-    const [copy, now] = [this.#copies.get(signature), performance.now()];
-    if (copy?.entry.uid !== uid || now - copy.confirmedAt > CONFIRMED_MS) return undefined;
-    this.#popularity.note(signature, now);
-    return copy;
   }
 
   forget(signatures: string[]): void {
@@ -72,23 +60,16 @@ export class HotFiles {
     this.#copies.clear();
   }
 
-  /** The memory of a result may be released only by a caller who has it alone. */
-  async #fromStore(entry: Entry, confirmedAt: number): Promise<Result | undefined> {
+  async #fromStore(entry: Entry, checkedAt: number): Promise<Result | undefined> {
     const underWay = this.#reading.get(entry.uid);
-    if (underWay) {
-      underWay.isShared = true;
-      const bytes = (await underWay.result)?.bytes;
-      return bytes && { entry, bytes, from: entry.tier ?? 'postgres' };
-    }
-    // The store reports its own failures.
-    const reading = { result: this.#needs.files.resultOf(entry).catch(ignore), isShared: false };
+    if (underWay) return underWay.then((result) => result && { ...result, entry, from: entry.tier ?? 'postgres' });
+    const reading = this.#needs.files.resultOf(entry).catch(ignore); // the store reports its own failures
     this.#reading.set(entry.uid, reading);
-    const result = await reading.result;
+    const result = await reading;
     this.#reading.delete(entry.uid);
-    if (!result) return undefined;
-    const isKept = this.#isWorthKeeping(result);
-    if (isKept) this.#copies.set(entry.signature, { entry, bytes: result.bytes, confirmedAt, checkedAt: confirmedAt });
-    return isKept || reading.isShared ? { ...result, release: undefined } : result;
+    if (result && this.#isWorthKeeping(result))
+      this.#copies.set(entry.signature, { entry, bytes: result.bytes, checkedAt });
+    return result;
   }
 
   #isWorthKeeping({ entry, bytes }: Result): boolean {

@@ -6,7 +6,6 @@ const READS_BEFORE_START = 200;
 /** On a disk that keeps a batch for longer, reads are better done side by side, in Node's own pool. */
 const SLOW_MS = 50;
 const GIVE_UP_MS = 1000;
-const MAX_RETURNED = 1000;
 
 interface Batch {
   wanted: [path: string, size: number, digest: string][];
@@ -23,7 +22,6 @@ export class ReadThread {
   readonly #faults: Faults;
   readonly #sent: Batch[] = [];
   #open: Batch | undefined;
-  #returned: ArrayBuffer[] = [];
   #worker: Worker | undefined;
   #isUp = false;
   #reads = 0;
@@ -45,11 +43,6 @@ export class ReadThread {
     return new Promise((resolve) => answers.push((memory) => resolve(memory && Buffer.from(memory, 0, size))));
   }
 
-  /** Takes back what `read` gave, for another file. The next batch detaches the buffer, so it must not be used again. */
-  giveBack({ buffer }: Buffer): void {
-    if (this.#returned.length < MAX_RETURNED) this.#returned.push(buffer as ArrayBuffer);
-  }
-
   close(): void {
     this.#reads = Number.POSITIVE_INFINITY;
     void this.#worker?.removeAllListeners('online').terminate();
@@ -57,6 +50,7 @@ export class ReadThread {
   }
 
   #start(): void {
+    if (!import.meta.url) return; // a CommonJS bundle, which lacks the thread's file
     // The parent's flags may not apply to a file.
     this.#worker = new Worker(new URL('./read-worker.js', import.meta.url), { execArgv: [] })
       .on('online', () => (this.#isUp = true))
@@ -67,13 +61,13 @@ export class ReadThread {
   }
 
   #send(): void {
-    const [batch, returned] = [this.#open, this.#returned];
+    const batch = this.#open;
     if (!batch) return;
-    [this.#open, this.#returned] = [undefined, []];
+    this.#open = undefined;
     batch.sentAt = performance.now();
     batch.timer = setTimeout(settle, GIVE_UP_MS, batch, []);
     this.#sent.push(batch);
-    this.#worker?.postMessage({ wanted: batch.wanted, returned }, returned);
+    this.#worker?.postMessage(batch.wanted);
   }
 }
 

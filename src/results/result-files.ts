@@ -1,11 +1,17 @@
+import { Readable } from 'node:stream';
 import { digestIn, digestOf, isInternal, parseUid } from '../job/uid.ts';
 import type { Entry } from '../lookup/entry.ts';
 import { IMMUTABLE, type Storage } from '../storage/storage.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Metrics } from '../support/metrics.ts';
+import { Semaphore } from '../support/semaphore.ts';
 import { ignore } from '../support/time.ts';
 import { ReadThread } from './read-thread.ts';
 import type { Result } from './result.ts';
+
+/** A smaller result goes straight into the kernel's buffers, or nearly. */
+export const LARGE_BYTES = 1e6;
+const LARGE_READS = { atOnce: 16, bytes: 24e6 };
 
 type Call = 'read' | 'write' | 'delete';
 
@@ -17,6 +23,7 @@ export class ResultFiles {
   readonly #faults: Faults;
   readonly #metrics: Metrics;
   readonly #thread: ReadThread;
+  readonly #largeReads = new Semaphore(LARGE_READS.atOnce, LARGE_READS.bytes);
   /** Each kind of call fails or works by itself: a full disk still reads. */
   readonly #failing = new Set<Call>();
 
@@ -49,19 +56,30 @@ export class ResultFiles {
   /** Undefined if the file is missing or damaged. */
   async resultOf(entry: Entry): Promise<Result | undefined> {
     const { uid, size, tier: from = 'postgres' } = entry;
+    if (size && size > LARGE_BYTES) {
+      const large = await this.#largeReads.run(() => this.read(uid), undefined, size);
+      return typeof large === 'string' ? undefined : this.streamable({ entry, bytes: large, from });
+    }
     const { disk } = this.storage;
     const quick = size && disk && (await this.#thread.read(disk.pathOf(uid), size, digestIn(uid)));
-    if (quick) {
-      this.#noteSuccess('read');
-      return { entry, bytes: quick, from, release: () => this.#thread.giveBack(quick) };
-    }
-    return this.sharedResultOf(entry);
+    if (quick) this.#noteSuccess('read');
+    const bytes = quick || (await this.read(uid));
+    return typeof bytes === 'string' ? undefined : { entry, bytes, from };
   }
 
-  /** The same for a result that several callers will get, so that none of them may release it. */
-  async sharedResultOf(entry: Entry): Promise<Result | undefined> {
-    const bytes = await this.read(entry.uid);
-    return typeof bytes === 'string' ? undefined : { entry, bytes, from: entry.tier ?? 'postgres' };
+  /** For a result whose file has just been checked or written. */
+  streamable(result: Result): Result {
+    const { entry, bytes } = result;
+    return bytes.length > LARGE_BYTES
+      ? { ...result, asStream: () => Readable.from(this.#chunksOf(entry.uid, [bytes]), { objectMode: false }) }
+      : result;
+  }
+
+  /** `spare` holds the bytes only until the file is open, in case it has just been removed. */
+  async *#chunksOf(uid: string, spare: Buffer[]): AsyncGenerator<Buffer> {
+    const file = await this.#watch('read', this.storage.stream(uid)).catch(ignore);
+    if (file) spare.length = 0;
+    yield* file ?? spare;
   }
 
   async write(uid: string, bytes: Buffer): Promise<void> {

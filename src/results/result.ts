@@ -1,11 +1,38 @@
+import type { Readable } from 'node:stream';
+import type { Limits } from '../config.ts';
 import type { Entry, Tier } from '../lookup/entry.ts';
 
 /** What a job gives: a thumbnail's bytes, with its entry. */
 export interface Result {
   entry: Entry;
   bytes: Buffer;
-  /** Lets the memory be used for another file. Optional; but after it, nothing may read `bytes`. */
-  release?: () => void;
   /** The tier that knew it, or what became of it after it was rendered. */
   from: Tier | 'stored' | 'unrecorded';
+  /** Only a large one that is stored has it. A client that reads this slowly keeps no bytes in memory. */
+  asStream?(): Readable;
+}
+
+/** The limit that this reason to decline stands for, as `declinedUnder` has it. */
+export function limitBehind(reason: Entry['declined'], { renderBytes, renderMs }: Limits): number | null {
+  return reason === 'memory' ? Math.floor(renderBytes / 1e6) : reason === 'timeout' ? renderMs : null;
+}
+
+/** It was declined under a smaller limit than this node has, and so deserves another try. */
+export function isOutgrown({ declined, declinedUnder }: Entry, limits: Limits): boolean {
+  return declinedUnder !== null && declinedUnder < (limitBehind(declined, limits) ?? 0);
+}
+
+/** Whether the source itself would serve a browser better. False if the entry is too old to know. */
+export function isWorseThanSource(entry: Entry): boolean {
+  return (entry.size ?? 0) > (entry.sourceSize ?? Number.POSITIVE_INFINITY) || hasLostAnimation(entry);
+}
+
+export function hasLostAnimation({ source, sourceFrames, contentType }: Entry): boolean {
+  const canMove = (contentType === 'image/webp' || contentType === 'image/gif') && !/\.avif$/i.test(source ?? '');
+  return (sourceFrames ?? 1) > 1 && !canMove;
+}
+
+/** As the `served` metric has it. */
+export function servedBy({ from }: Pick<Result, 'from'>): { tier: Tier | 'absent' } {
+  return { tier: from === 'stored' || from === 'unrecorded' ? 'absent' : from };
 }

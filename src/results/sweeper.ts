@@ -15,6 +15,15 @@ interface Needs {
   files: Pick<ResultFiles, 'remove'>;
 }
 
+/** Numbers of files. */
+export interface Swept {
+  deleted: number;
+  /** The store would not delete them. */
+  refused: number;
+  /** Another holds their claim. */
+  busy: number;
+}
+
 /** The only code that deletes a result's file. It takes only what the retired table says is due. */
 export class Sweeper {
   readonly #needs: Needs;
@@ -23,24 +32,21 @@ export class Sweeper {
     this.#needs = needs;
   }
 
-  /**
-   * Gives the number of files that the store would not delete, which stay due. If a file's job is being made just
-   * now, this waits up to `patienceMs` for that to end, and then leaves the file due as well.
-   */
-  async sweep(files: FileName[], patienceMs = 0): Promise<number> {
+  /** If a file's job is being made just now, this waits up to `patienceMs` for that to end. What is not deleted stays due. */
+  async sweep(files: FileName[], patienceMs = 0): Promise<Swept> {
     const end = Date.now() + patienceMs;
-    let undeleted = 0;
+    const swept = { deleted: 0, refused: 0, busy: 0 };
     for (let rest = files; rest.length > 0; await sleep(RETRY_MS)) {
-      const { claimed, left } = await this.#sweepUnclaimed(rest);
-      undeleted += left;
+      const { claimed, deleted, refused } = await this.#sweepUnclaimed(rest);
       rest = rest.filter(({ signature }) => !claimed.has(signature));
+      Object.assign(swept, { deleted: swept.deleted + deleted, refused: swept.refused + refused, busy: rest.length });
       if (rest.length === 0 || Date.now() >= end) break;
     }
-    return undeleted;
+    return swept;
   }
 
   /** For files of ours that no row names. */
-  async discard(files: FileName[]): Promise<number> {
+  async discard(files: FileName[]): Promise<Swept> {
     if (files.length > 0) await this.#needs.retired.addOrphans(files);
     return this.sweep(files);
   }
@@ -49,16 +55,17 @@ export class Sweeper {
    * The race: a file is due, the same job is made again with the same bytes and so the same name, and then we
    * delete it. So we hold the claims, and ask again under them.
    */
-  async #sweepUnclaimed(files: FileName[]): Promise<{ claimed: Set<string>; left: number }> {
+  async #sweepUnclaimed(files: FileName[]): Promise<{ claimed: Set<string>; deleted: number; refused: number }> {
     const { leases, retired } = this.#needs;
     await leases.dropExpired();
     const lease = leases.open(null);
     try {
       const claimed = await lease.claim(files.map(({ signature }) => signature));
       const due = await retired.stillDue(files.filter(({ signature }) => claimed.has(signature)));
-      const left = await this.#remove(due.filter(({ isLive }) => !isLive).map(({ uid }) => uid));
+      const uids = due.filter(({ isLive }) => !isLive).map(({ uid }) => uid);
+      const left = await this.#remove(uids);
       await retired.markSwept(due.filter(({ uid }) => !left.has(uid)));
-      return { claimed, left: left.size };
+      return { claimed, deleted: uids.length - left.size, refused: left.size };
     } finally {
       await lease.release();
     }
