@@ -19,6 +19,8 @@ export interface Header {
   /** Frames or pages. */
   pages: number;
   hasAlpha: boolean;
+  /** Its frames are ours to decode. */
+  isApng?: boolean;
   animation?: { delay?: number[]; loop?: number };
   /** It has been through a lossy encoder, so it is taken for a photograph. */
   isLossy: boolean;
@@ -62,13 +64,20 @@ export function damaged(format: SourceFormat, error: unknown): ThumbwellError {
   return new ThumbwellError('damaged_image', `The ${format.toUpperCase()} source is damaged: ${reason}`);
 }
 
-async function sharpHeader({ format, bytes, options }: Input, page?: number): Promise<Header> {
+async function sharpHeader({ format, bytes, options, hasSpareFrame }: Input, page?: number): Promise<Header> {
   const metadata = await sharp(bytes, { ...options, page })
     .metadata()
     .catch((error: unknown) => {
       throw damaged(format, error);
     });
-  const { width, height, hasAlpha, delay, loop, icc, pages = 1 } = metadata;
+  // libvips knows the scale of floats only in RGB. It would draw any others black.
+  if (/float|double/.test(metadata.depth) && !['scrgb', 'lab', 'xyz'].includes(metadata.space))
+    throw new ThumbwellError(
+      'unsupported_format',
+      'The source has floating-point samples and is not RGB, which is not supported',
+    );
+  const { width, height, hasAlpha, delay, loop, icc } = metadata;
+  const pages = (metadata.pages ?? 1) - (hasSpareFrame ? 1 : 0);
   const header: Header = {
     format,
     ...metadata.autoOrient,
@@ -82,9 +91,20 @@ async function sharpHeader({ format, bytes, options }: Input, page?: number): Pr
   };
   // sharp cannot turn an animation upright, so its orientation tag is ignored.
   const apng = format === 'png' && apngTiming(bytes);
-  if (apng) return { ...header, width, height, pages: apng.delay.length, hasAlpha: true, animation: apng };
+  if (apng) {
+    const frames = apng.delay.length;
+    return {
+      ...header,
+      width,
+      height,
+      pages: frames,
+      hasAlpha: true,
+      isApng: true,
+      animation: frames > 1 ? apng : undefined,
+    };
+  }
   const isAnimated = pages > 1 && (format === 'gif' || format === 'webp');
-  return isAnimated ? { ...header, width, height, animation: { delay, loop } } : header;
+  return isAnimated ? { ...header, width, height, animation: { delay: delay?.slice(0, pages), loop } } : header;
 }
 
 /** In a PNG the codes overrule a profile. In AVIF and HEIC the profile wins. */

@@ -1,11 +1,20 @@
 import type { SharpOptions } from 'sharp';
+import { blocksOf, withSpareFrame } from './formats/gif.ts';
 import { asAvifStill, isAvifSequence } from './formats/heif.ts';
-import { missingEnd } from './formats/jpeg.ts';
+import { missingEnd, segmentsOf } from './formats/jpeg.ts';
+import { chunksOf } from './formats/png.ts';
 import { unwrappedText, withReadablePictures } from './formats/svg.ts';
+import { webpChunks } from './formats/webp.ts';
 import { isSvg, type SourceFormat, sniff } from './sniff.ts';
 
 /** We check the limits ourselves. sharp's default `failOn` would refuse JPEGs with harmless stray bytes. */
 export const INPUT: SharpOptions = { limitInputPixels: false, failOn: 'error', autoOrient: true };
+const PARTS_OF: Partial<Record<SourceFormat, (bytes: Buffer) => unknown>> = {
+  jpeg: segmentsOf,
+  png: chunksOf,
+  gif: blocksOf,
+  webp: webpChunks,
+};
 const XML_PARSER_LIMIT_BYTES = 10e6;
 
 /** A source in the form that sharp can read. */
@@ -17,6 +26,8 @@ export interface Input {
   size: number;
   /** It moves, but only its first frame can be read. */
   isSequence?: boolean;
+  /** Its last frame is one of ours; see formats/gif.ts. */
+  hasSpareFrame?: boolean;
 }
 
 /** `toPng` renders a picture that is embedded in this one. */
@@ -28,6 +39,8 @@ export async function prepare(
   const text = await unwrappedText(source, maxBytes);
   const bytes = text && isSvg(text) ? text : source;
   const input: Input = { format: sniff(bytes), bytes, options: INPUT, size: source.length };
+  // Before sharp sees the file, since its own parsers have no such limits.
+  PARTS_OF[input.format]?.(bytes);
   if (input.format === 'avif' && isAvifSequence(bytes))
     return { ...input, bytes: asAvifStill(bytes), isSequence: true };
   if (input.format === 'svg') {
@@ -36,6 +49,8 @@ export async function prepare(
     const unlimited = svg.length >= XML_PARSER_LIMIT_BYTES && !svg.includes('<!ENTITY');
     return { ...input, bytes: svg, options: { ...INPUT, unlimited } };
   }
+  const padded = input.format === 'gif' && withSpareFrame(bytes);
+  if (padded) return { ...input, bytes: padded, hasSpareFrame: true };
   const repair = input.format === 'jpeg' && missingEnd(bytes);
   if (!repair) return input;
   return { ...input, bytes: Buffer.concat([bytes, repair.end]), options: { ...INPUT, failOn: repair.failOn } };

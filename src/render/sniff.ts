@@ -33,7 +33,8 @@ const UNSUPPORTED: [string, RegExp][] = [
   ['ZIP', /^504b0304/],
   ['gzip', /^1f8b/],
 ];
-const XML_PREAMBLE = /<\?.*?\?>|<!--.*?-->|<!DOCTYPE\s+svg[^[>]*(\[.*?\]\s*)?>/gs;
+/** One instruction, comment or doctype, and the space after it. No part of it can match in two ways, so it is linear. */
+const XML_PREAMBLE = /^(?:<\?.*?\?>|<!--.*?-->|<!DOCTYPE\s{1,80}svg[^[>]*(?:\[.*?\]\s{0,80})?>)\s*/s;
 
 /** Judges a file by its content. Only what passes here reaches a decoder. */
 export function sniff(bytes: Buffer): SourceFormat {
@@ -56,6 +57,12 @@ export function binaryFormat(bytes: Buffer): SourceFormat | undefined {
   return SUPPORTED.find(([, magic]) => magic.test(hex))?.[0] ?? heifFormat(bytes);
 }
 
+/** The same, for the formats that browsers show. */
+export function rasterFormat(bytes: Buffer): SourceFormat | undefined {
+  const format = binaryFormat(bytes);
+  return format && SHOWN_BY_BROWSERS.includes(format) ? format : undefined;
+}
+
 function heifFormat(bytes: Buffer): SourceFormat | undefined {
   if (bytes.toString('latin1', 4, 8) !== 'ftyp') return undefined;
   const brands = bytes.toString('latin1', 8, Math.min(bytes.readUInt32BE(0), 256));
@@ -64,8 +71,9 @@ function heifFormat(bytes: Buffer): SourceFormat | undefined {
 }
 
 export function isSvg(bytes: Buffer): boolean {
-  const text = startOf(bytes);
-  return text.startsWith('<') && /^\s*<(\w+:)?svg[\s>]/.test(text.replace(XML_PREAMBLE, ''));
+  let text = startOf(bytes);
+  for (let part = XML_PREAMBLE.exec(text); part; part = XML_PREAMBLE.exec(text)) text = text.slice(part[0].length);
+  return /^<(\w+:)?svg[\s>]/.test(text);
 }
 
 function startOf(bytes: Buffer): string {

@@ -2,8 +2,6 @@ import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import sharp from 'sharp';
 import { describe, expect, test } from 'vitest';
-import { parseConfig } from '../../dist/src/config.js';
-import { Renderer } from '../../dist/src/render/renderer.js';
 import { tempFolder } from '../support/cleanup.ts';
 import { startOrigin } from '../support/network.ts';
 import {
@@ -27,16 +25,13 @@ const bmp = async (image, kind = 'bmp3') => magick(['png:-', `${kind}:-`], await
 
 describe('results', () => {
   test.each([1, 2, 3, 4, 5, 6, 7, 8])(
-    "of a camera's EXIF, sharp is left only the orientation (%i)",
+    'a photograph is turned upright, and its bytes are left as they were (orientation %i)',
     async (orientation) => {
       const exif = { IFD0: { Make: 'A camera', ImageDescription: 'long '.repeat(500) } };
       const photo = await texture(60, 40).withExif(exif).withMetadata({ orientation }).jpeg().toBuffer();
       const given = Buffer.from(photo);
-      await new Renderer(parseConfig({})).open(given);
-      const left = await sharp(given).metadata();
-      expect([left.orientation, left.exif.length]).toEqual([orientation, 32]);
-
-      const { bytes } = await render(photo, { f: 'png' });
+      const { bytes } = await render(given, { f: 'png' });
+      expect(given.equals(photo)).toBe(true);
       expect(await sharp(bytes).raw().toBuffer()).toEqual(await sharp(photo).autoOrient().raw().toBuffer());
     },
   );

@@ -2,10 +2,10 @@ import { setImmediate } from 'node:timers/promises';
 import sharp from 'sharp';
 import type { Box, Size } from '../geometry.ts';
 import { Pixels } from '../raster.ts';
-import { type Chunk, chunksOf, leadingChunk, pngOf } from './png.ts';
+import { type Chunk, chunksOf, dataOf, leadingChunk, pngOf } from './png.ts';
 
 const CONTROL_BYTES = 26;
-const SHARED_BY_FRAMES = ['PLTE', 'tRNS', 'iCCP'];
+const SHARED_BY_FRAMES = ['iCCP', 'PLTE', 'tRNS'];
 /** What becomes of a frame's box before the next frame is drawn. */
 const DISPOSAL = { clear: 1, restore: 2 };
 
@@ -17,18 +17,20 @@ interface Frame extends Box {
   data: Buffer[];
 }
 
-/** Undefined for a PNG that does not move. */
+/** Undefined for a PNG whose still is all that there is to see. Even one frame may differ from it. */
 export function apngTiming(png: Buffer): { delay: number[]; loop: number } | undefined {
   const control = leadingChunk(png, 'acTL');
   const frames = control?.length === 8 ? framesOf(png) : [];
-  return control && frames.length > 1
+  const isStill = frames.length === 0 || (frames.length === 1 && leadingChunk(png, 'fcTL'));
+  return control && !isStill
     ? { delay: frames.map(({ delayMs }) => delayMs), loop: control.readUInt32BE(4) }
     : undefined;
 }
 
 /** sharp reads only the still of an APNG. So each frame is made a PNG of its own, decoded, and drawn here. */
 export async function decodeApng(png: Buffer, size: Size, first: number, count: number): Promise<Pixels> {
-  const shared = [...chunksOf(png)].filter(({ type }) => SHARED_BY_FRAMES.includes(type));
+  const [header = Buffer.alloc(0), ...others] = ['IHDR', ...SHARED_BY_FRAMES].map((type) => leadingChunk(png, type));
+  const shared = SHARED_BY_FRAMES.flatMap((type, index) => (others[index] ? { type, data: others[index] } : []));
   const frameBytes = size.width * size.height * 4;
   const strip = Buffer.alloc(frameBytes * count);
   let canvas = Buffer.alloc(frameBytes);
@@ -38,7 +40,7 @@ export async function decodeApng(png: Buffer, size: Size, first: number, count: 
     if (frame.left + frame.width > size.width || frame.top + frame.height > size.height)
       throw new Error('a frame lies outside the picture');
     const before = frame.disposal === DISPOSAL.restore ? Buffer.from(canvas) : canvas;
-    await draw(canvas, size.width, frame, await decodeFrame(png, shared, frame), frame.blends);
+    await draw(canvas, size.width, frame, await decodeFrame(Buffer.from(header), shared, frame), frame.blends);
     if (index >= first) canvas.copy(strip, (index - first) * frameBytes);
     canvas = before;
     if (frame.disposal === DISPOSAL.clear)
@@ -50,7 +52,8 @@ export async function decodeApng(png: Buffer, size: Size, first: number, count: 
 /** Pixels that come before the first frame's control chunk are only for programs that cannot animate. */
 function framesOf(png: Buffer): Frame[] {
   const frames: Frame[] = [];
-  for (const { type, data } of chunksOf(png)) {
+  for (const chunk of chunksOf(png)) {
+    const [{ type }, data] = [chunk, dataOf(png, chunk)];
     if (type === 'IDAT' || type === 'fdAT') frames.at(-1)?.data.push(type === 'fdAT' ? data.subarray(4) : data);
     if (type !== 'fcTL' || data.length < CONTROL_BYTES) continue;
     frames.push({
@@ -67,8 +70,7 @@ function framesOf(png: Buffer): Frame[] {
   return frames;
 }
 
-function decodeFrame(png: Buffer, shared: Chunk[], { width, height, data }: Frame): Promise<Buffer> {
-  const header = Buffer.from(leadingChunk(png, 'IHDR') ?? []);
+function decodeFrame(header: Buffer, shared: Chunk[], { width, height, data }: Frame): Promise<Buffer> {
   header.writeUInt32BE(height, header.writeUInt32BE(width));
   const own = pngOf([
     { type: 'IHDR', data: header },

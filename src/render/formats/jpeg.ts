@@ -1,35 +1,32 @@
+import { joined, partCounter, type Span } from './parts.ts';
+
 const MARKER = {
   progressive: 0xc2,
   quantisation: 0xdb,
+  end: 0xd9,
   scan: 0xda,
   comment: 0xfe,
   firstApp: 0xe0,
-  exif: 0xe1,
   lastApp: 0xef,
 };
 const END = Buffer.from('ffd9', 'hex');
+/** One byte in 256 of real scans is 0xff. */
+const LEAST_BYTES_PER_MARK = 32;
 const READ_AHEAD_BYTES = 8;
 /** The only application segments that change how the picture looks. */
 const ABOUT_COLOUR = /^(ICC_PROFILE\0|Adobe)/;
 /** The sum of the standard luminance table, which encoders scale by their quality. */
 const STANDARD_TABLE_SUM = 3688;
-/** A whole EXIF segment with one tag, the orientation, whose value is the byte at `ORIENTATION_AT`. */
-const SHORT_EXIF = Buffer.from(
-  'ffe10022457869660000' + '4d4d002a00000008' + '0001011200030000000100010000' + '00000000',
-  'hex',
-);
-const ORIENTATION_AT = 29;
 
-interface Segment {
+interface Segment extends Span {
   marker: number;
-  start: number;
-  end: number;
 }
 
 /** The segments up to and including the first scan's header. */
-function segmentsOf(jpeg: Buffer): Segment[] {
-  const segments: Segment[] = [];
+export function segmentsOf(jpeg: Buffer): Segment[] {
+  const [segments, count] = [[] as Segment[], partCounter('JPEG', 'segments and bytes of padding')];
   for (let start = jpeg.indexOf(0xff, 2); start !== -1 && start + 4 <= jpeg.length; ) {
+    count();
     const marker = jpeg.readUInt8(start + 1);
     const isPadding = marker === 0xff || marker === 0;
     const end = isPadding ? start + 1 : start + 2 + jpeg.readUInt16BE(start + 2);
@@ -59,50 +56,35 @@ export function missingEnd(jpeg: Buffer): { end: Buffer; failOn: 'error' | 'warn
   if (jpeg.subarray(-END.length).equals(END)) return undefined;
   const segments = segmentsOf(jpeg);
   const scan = segments.find(({ marker }) => marker === MARKER.scan);
-  if (!scan || jpeg.includes(END, scan.end)) return undefined;
+  if (!scan || scansFrom(jpeg, scan.end)?.end !== 'missing') return undefined;
   const isProgressive = segments.some(({ marker }) => marker === MARKER.progressive);
   return isProgressive ? { end: END, failOn: 'warning' } : { end: Buffer.alloc(READ_AHEAD_BYTES), failOn: 'error' };
-}
-
-/**
- * Cuts EXIF down to the orientation, in place. libvips parses all of it each time that it opens the file, and copies
- * every tag through every operation, which is 4% of the time of a phone's photograph.
- */
-export function shortenExif(jpeg: Buffer, orientation: number): void {
-  const isExif = ({ marker, start }: Segment): boolean =>
-    marker === MARKER.exif && jpeg.toString('latin1', start + 4, start + 10) === 'Exif\0\0';
-  const [exif, another] = segmentsOf(jpeg).filter(isExif);
-  if (!exif || another) return;
-  // The rest becomes a segment that nothing reads, so that every offset in the file stays as it is.
-  const rest = exif.start + SHORT_EXIF.length;
-  if (rest + 4 > exif.end || exif.end > jpeg.length) return;
-  jpeg.set(SHORT_EXIF, exif.start);
-  jpeg[exif.start + ORIENTATION_AT] = orientation;
-  jpeg.set([0xff, MARKER.lastApp], rest);
-  jpeg.writeUInt16BE(exif.end - rest - 2, rest + 2);
 }
 
 /** What follows the end marker goes too: phones put videos and further pictures there. */
 export function bareJpeg(jpeg: Buffer): Buffer | undefined {
   const segments = segmentsOf(jpeg);
   const scan = segments.pop();
-  const end = scan ? jpeg.indexOf(END, scan.end) : -1;
-  if (!scan || end === -1) return undefined;
-  if (hasLateMetadata(jpeg.subarray(scan.end, end))) return undefined;
+  const scans = scan && scansFrom(jpeg, scan.end);
+  if (!scan || !scans || scans.end === 'missing' || scans.hasMetadata) return undefined;
   const isMetadata = ({ marker, start }: Segment): boolean =>
     isMetadataMarker(marker) && !ABOUT_COLOUR.test(jpeg.toString('latin1', start + 4, start + 16));
-  const kept = segments.filter((segment) => !isMetadata(segment)).map(({ start, end }) => jpeg.subarray(start, end));
-  return Buffer.concat([jpeg.subarray(0, 2), ...kept, jpeg.subarray(scan.start, end + END.length)]);
+  const kept = segments.filter((segment) => !isMetadata(segment));
+  return joined(jpeg, [{ start: 0, end: 2 }, ...kept, { start: scan.start, end: scans.end }]);
 }
 
 function isMetadataMarker(marker = 0): boolean {
   return marker === MARKER.comment || (marker >= MARKER.firstApp && marker <= MARKER.lastApp);
 }
 
-/** A progressive file can have it between its scans. */
-function hasLateMetadata(scans: Buffer): boolean {
-  for (let at = scans.indexOf(0xff); at !== -1; at = scans.indexOf(0xff, at + 1)) {
-    if (isMetadataMarker(scans[at + 1])) return true;
+/** Where the scans end, and whether metadata lies between them. Undefined if they are too odd to be worth the walk. */
+function scansFrom(jpeg: Buffer, start: number): { end: number | 'missing'; hasMetadata: boolean } | undefined {
+  let [hasMetadata, marksLeft] = [false, 10_000 + jpeg.length / LEAST_BYTES_PER_MARK];
+  for (let at = jpeg.indexOf(0xff, start); at !== -1; at = jpeg.indexOf(0xff, at + 1)) {
+    if (jpeg[at + 1] === MARKER.end) return { end: at + END.length, hasMetadata };
+    hasMetadata ||= isMetadataMarker(jpeg[at + 1]);
+    marksLeft -= 1;
+    if (marksLeft < 0) return undefined;
   }
-  return false;
+  return { end: 'missing', hasMetadata };
 }

@@ -1,4 +1,5 @@
 import { crc32 } from 'node:zlib';
+import { joined, partCounter, type Span } from './parts.ts';
 
 const SIGNATURE = Buffer.from('89504e470d0a1a0a', 'hex');
 const FRAMING_BYTES = 12; // a chunk's length, type and checksum
@@ -9,21 +10,26 @@ export interface Chunk {
   data: Buffer;
 }
 
-export function* chunksOf(png: Buffer): Generator<Chunk> {
-  for (let start = SIGNATURE.length; start + FRAMING_BYTES <= png.length; ) {
-    const [length, type] = [png.readUInt32BE(start), png.toString('latin1', start + 4, start + 8)];
-    yield { type, data: png.subarray(start + 8, start + 8 + length) };
-    start = type === 'IEND' ? png.length : start + length + FRAMING_BYTES;
+/** Where each chunk lies, with its framing. */
+export function chunksOf(png: Buffer, lastType = 'IEND'): (Span & { type: string })[] {
+  const [chunks, count] = [[] as (Span & { type: string })[], partCounter('PNG', 'chunks')];
+  for (let start = SIGNATURE.length; start + FRAMING_BYTES <= png.length && chunks.at(-1)?.type !== lastType; ) {
+    count();
+    const end = start + png.readUInt32BE(start) + FRAMING_BYTES;
+    chunks.push({ type: png.toString('latin1', start + 4, start + 8), start, end });
+    start = end;
   }
+  return chunks;
+}
+
+export function dataOf(png: Buffer, { start, end }: Span): Buffer {
+  return png.subarray(start + 8, end - 4);
 }
 
 /** The data of a chunk that comes before the pixels. */
 export function leadingChunk(png: Buffer, wanted: string): Buffer | undefined {
-  for (const { type, data } of chunksOf(png)) {
-    if (type === wanted) return data;
-    if (type === 'IDAT') break;
-  }
-  return undefined;
+  const chunk = chunksOf(png, 'IDAT').find(({ type }) => type === wanted);
+  return chunk && dataOf(png, chunk);
 }
 
 export function pngOf(chunks: Chunk[]): Buffer {
@@ -37,12 +43,6 @@ export function pngOf(chunks: Chunk[]): Buffer {
 }
 
 export function barePng(png: Buffer): Buffer {
-  return pngOf([...chunksOf(png)].filter(({ type }) => NEEDED_FOR_A_STILL.includes(type)));
-}
-
-/** Browsers honour a `gAMA` chunk unless a profile overrules it. We take such a picture as sRGB. */
-export function hasOddGamma(png: Buffer): boolean {
-  const gamma = leadingChunk(png, 'gAMA');
-  if (gamma?.length !== 4 || ['sRGB', 'iCCP', 'cICP'].some((type) => leadingChunk(png, type))) return false;
-  return Math.abs(gamma.readUInt32BE() / 100_000 - 1 / 2.2) > 0.01;
+  const kept = chunksOf(png).filter(({ type }) => NEEDED_FOR_A_STILL.includes(type));
+  return joined(png, [{ start: 0, end: SIGNATURE.length }, ...kept]);
 }

@@ -2,9 +2,13 @@ import { promisify } from 'node:util';
 import { gunzip } from 'node:zlib';
 import { hasCode, systemCode, ThumbwellError } from '../../errors.ts';
 import { tooLarge } from '../../storage/storage.ts';
+import { isSvg } from '../sniff.ts';
+import { partCounter } from './parts.ts';
 
 /** Pictures inside a drawing, of any type but those that librsvg reads. It would leave them out in silence. */
-const UNREADABLE_PICTURE = /data:image\/(?!png|jpe?g|svg)([\w.+-]+)(?:;[\w=-]+)*;base64,([^"')]+)/gi;
+const UNREADABLE_PICTURE = /data:image\/(?!png|jpe?g|svg)([\w.+-]{1,40})(?:;[\w=-]{1,40}){0,4};base64,([^"')]+)/gi;
+const MAX_PICTURES = 1000;
+const HEAD_BYTES = 32_768;
 const LEFT_OUT = { foreignObject: /<(\w+:)?foreignObject/, 'CSS variables': /var\(\s*--/ };
 
 /** Undoes gzip, as in `.svgz`, and UTF-16. Undefined if the bytes are in neither. */
@@ -20,14 +24,18 @@ function fromUtf16(bytes: Buffer): Buffer | undefined {
   const start = bytes.toString('hex', 0, 2);
   const encoding = ['fffe', '3c00'].includes(start) ? 'utf-16le' : ['feff', '003c'].includes(start) && 'utf-16be';
   if (!encoding) return undefined;
-  return Buffer.from(new TextDecoder(encoding).decode(bytes).replace(/^<\?xml.*?\?>/s, ''));
+  const decode = (part: Buffer): Buffer =>
+    Buffer.from(new TextDecoder(encoding).decode(part).replace(/^<\?xml.{0,200}?\?>/s, ''));
+  return isSvg(decode(bytes.subarray(0, HEAD_BYTES))) ? decode(bytes) : undefined;
 }
 
 /** `toPng` is given each embedded picture that librsvg cannot read. */
 export async function withReadablePictures(svg: Buffer, toPng: (picture: Buffer) => Promise<Buffer>): Promise<Buffer> {
   const text = svg.toString('latin1');
   let [output, position] = ['', 0];
+  const count = partCounter('SVG', 'pictures that must be converted', MAX_PICTURES);
   for (const { 0: whole, 1: type, 2: base64 = '', index } of text.matchAll(UNREADABLE_PICTURE)) {
+    count();
     const png = await toPng(Buffer.from(base64.replace(/&#\w+;/g, ''), 'base64')).catch((error: unknown) => {
       const reason = error instanceof ThumbwellError ? `: ${error.message}` : '';
       const code = hasCode(error, 'over_limit') ? error.code : 'unsupported_format';

@@ -1,28 +1,35 @@
+import { joined, partCounter, type Span } from './parts.ts';
+
 const FILE_HEADER_BYTES = 12;
 const FRAME_HEADER_BYTES = 16;
 const FLAGS = { at: 20, exifAndXmp: 0b1100 };
 const NEEDED = ['VP8X', 'ICCP', 'ANIM', 'ANMF', 'ALPH', 'VP8 ', 'VP8L'];
 
-/** Each with its header and padding. */
-function* chunksIn(bytes: Buffer, from: number): Generator<{ type: string; whole: Buffer }> {
-  for (let start = from; start + 8 <= bytes.length; ) {
+/** Where each chunk lies, with its header and padding. */
+export function webpChunks(bytes: Buffer, from = FILE_HEADER_BYTES): (Span & { type: string })[] {
+  const [chunks, count] = [[] as (Span & { type: string })[], partCounter('WebP', 'chunks')];
+  // Whatever follows the file's own end is no part of it.
+  const fileEnd = from === FILE_HEADER_BYTES ? Math.min(bytes.length, 8 + bytes.readUInt32LE(4)) : bytes.length;
+  for (let start = from; start + 8 <= fileEnd; ) {
+    count();
     const length = bytes.readUInt32LE(start + 4);
     const end = start + 8 + length + (length % 2);
-    yield { type: bytes.toString('latin1', start, start + 4), whole: bytes.subarray(start, end) };
+    chunks.push({ type: bytes.toString('latin1', start, start + 4), start, end });
     start = end;
   }
+  return chunks;
 }
 
 /** An animation is judged by its first frame. */
 export function isLosslessWebp(bytes: Buffer, from = FILE_HEADER_BYTES): boolean {
-  const picture = [...chunksIn(bytes, from)].find(({ type }) => ['ANMF', 'VP8 ', 'VP8L'].includes(type));
-  const isFrame = picture?.type === 'ANMF' && from === FILE_HEADER_BYTES;
-  return isFrame ? isLosslessWebp(picture.whole, 8 + FRAME_HEADER_BYTES) : picture?.type === 'VP8L';
+  const picture = webpChunks(bytes, from).find(({ type }) => ['ANMF', 'VP8 ', 'VP8L'].includes(type));
+  if (picture?.type !== 'ANMF' || from !== FILE_HEADER_BYTES) return picture?.type === 'VP8L';
+  return isLosslessWebp(bytes.subarray(picture.start, picture.end), 8 + FRAME_HEADER_BYTES);
 }
 
 export function bareWebp(webp: Buffer): Buffer {
-  const kept = [...chunksIn(webp, FILE_HEADER_BYTES)].filter(({ type }) => NEEDED.includes(type));
-  const bare = Buffer.concat([webp.subarray(0, FILE_HEADER_BYTES), ...kept.map(({ whole }) => whole)]);
+  const kept = webpChunks(webp).filter(({ type }) => NEEDED.includes(type));
+  const bare = joined(webp, [{ start: 0, end: FILE_HEADER_BYTES }, ...kept]);
   bare.writeUInt32LE(bare.length - 8, 4);
   if (kept[0]?.type === 'VP8X') bare.writeUInt8(bare.readUInt8(FLAGS.at) & ~FLAGS.exifAndXmp, FLAGS.at);
   return bare;
