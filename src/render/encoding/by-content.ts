@@ -1,7 +1,7 @@
 import type { PngOptions } from 'sharp';
-import type { Format } from '../../job/job.ts';
+import type { Format, Qualities } from '../../job/job.ts';
 import type { Pixels } from '../raster.ts';
-import { DEFAULT_QUALITY, type Encoder } from './encoder.ts';
+import type { Encoder } from './encoder.ts';
 import { fidelityOf } from './fidelity.ts';
 import type { Survey } from './survey.ts';
 
@@ -21,6 +21,7 @@ export interface Subject extends Survey {
   isResampled: boolean;
   /** In bytes. */
   sourceSize: number;
+  qualities: Qualities;
 }
 
 /** For a job that names no quality, of a source that may not be a photograph. */
@@ -28,12 +29,15 @@ export async function encodeByContent(encoder: Encoder<Pixels>, format: Format, 
   const isPhoto = subject.kind === 'photo';
   switch (format) {
     case 'jpeg':
-      return encoder.lossy(format, DEFAULT_QUALITY.jpeg, subject.kind === 'graphic');
+      return encoder.lossy(format, subject.qualities.jpeg, subject.kind === 'graphic');
     case 'gif':
       return encoder.gif(subject.kind === 'graphic' ? { dither: 0 } : {});
     case 'avif':
       // Lossless AVIF is many times the size of a PNG.
-      return encoder.lossy(format, subject.kind === 'graphic' ? FINE_QUALITY.avif : DEFAULT_QUALITY.avif);
+      return encoder.lossy(
+        format,
+        subject.kind === 'graphic' ? Math.max(FINE_QUALITY.avif, subject.qualities.avif) : subject.qualities.avif,
+      );
     case 'png':
       return isPhoto ? encoder.png({ adaptiveFiltering: true }) : crispPng(encoder, subject);
     case 'webp':
@@ -55,9 +59,9 @@ async function crispWebp(encoder: Encoder<Pixels>, subject: Subject): Promise<Bu
   return smallest(palette && (await encoder.of(palette.pixels).losslessWebp()), await encoder.nearLosslessWebp());
 }
 
-async function photoWebp(encoder: Encoder<Pixels>, { sourceSize }: Subject): Promise<Buffer> {
-  const lossy = await encoder.lossy('webp', DEFAULT_QUALITY.webp);
-  return lossy.length <= sourceSize ? lossy : smallest(await encoder.losslessWebp(), lossy);
+async function photoWebp(encoder: Encoder<Pixels>, subject: Subject): Promise<Buffer> {
+  const lossy = await encoder.lossy('webp', subject.qualities.webp);
+  return lossy.length <= subject.sourceSize ? lossy : smallest(await encoder.losslessWebp(), lossy);
 }
 
 /** Tries both kinds of encoding, and keeps the smaller that is good enough. */
@@ -65,7 +69,7 @@ async function mixedWebp(encoder: Encoder<Pixels>, subject: Subject): Promise<Bu
   const crisp = await (subject.isResampled ? encoder.nearLosslessWebp() : encoder.losslessWebp());
   // An animation is judged by its middle frame, since the encoder may merge others.
   const still = encoder.of(encoder.raster.frame(encoder.raster.frames >> 1));
-  for (const quality of [DEFAULT_QUALITY.webp, FINE_QUALITY.webp]) {
+  for (const quality of [subject.qualities.webp, Math.max(FINE_QUALITY.webp, subject.qualities.webp)]) {
     const trial = await still.lossy('webp', quality, true);
     const { detail } = await fidelityOf(still.raster, await still.readBack(trial));
     if (detail < GOOD_ENOUGH.detail) continue;

@@ -1,5 +1,5 @@
 import { ThumbwellError } from '../../errors.ts';
-import type { Format, Job } from '../../job/job.ts';
+import { DEFAULT_QUALITY, type Format, type Job, type LossyFormat, type Qualities } from '../../job/job.ts';
 import { undrawnFeature } from '../formats/svg.ts';
 import type { Change } from '../geometry.ts';
 import type { Header } from '../header.ts';
@@ -8,7 +8,7 @@ import { MASTER_QUALITY } from '../master.ts';
 import type { Pixels, Raster } from '../raster.ts';
 import { realise } from '../transform.ts';
 import { encodeByContent } from './by-content.ts';
-import { DEFAULT_QUALITY, Encoder, type Finish, type LossyFormat } from './encoder.ts';
+import { Encoder, type Finish } from './encoder.ts';
 import { isOurChoice, outputFormat } from './output-format.ts';
 import { type Survey, survey } from './survey.ts';
 import { bareSource, squeezed } from './unchanged.ts';
@@ -81,7 +81,13 @@ async function encodeAfresh(drawing: Drawing): Promise<Encoded> {
   const as = async (format: Format): Promise<Encoded> => ({
     format,
     bytes: await (!isSettled
-      ? encodeByContent(encoder, format, { kind, colours: own.colours, isResampled, sourceSize: input.size })
+      ? encodeByContent(encoder, format, {
+          kind,
+          colours: own.colours,
+          isResampled,
+          sourceSize: input.size,
+          qualities: qualitiesOf(job),
+        })
       : atQuality(encoder, format, drawing)),
   });
   if (!isOurChoice(job, header) || !(await isOpaque(pixels))) return as(drawnFor);
@@ -109,7 +115,11 @@ function usualQuality(format: LossyFormat, drawing: Drawing): number {
   const flawsKept = Math.max(0, (scale - FLAWLESS_BELOW_SCALE) / (1 - FLAWLESS_BELOW_SCALE));
   // AVIF's scale is steeper than the others'.
   const steepness = format === 'avif' ? 0.5 : 1;
-  return Math.max(1, Math.round(DEFAULT_QUALITY[format] * (1 - shortfall * flawsKept * steepness)));
+  return Math.max(1, Math.round(qualitiesOf(drawing.job)[format] * (1 - shortfall * flawsKept * steepness)));
+}
+
+function qualitiesOf({ qualities }: Job): Qualities {
+  return { ...DEFAULT_QUALITY, ...qualities };
 }
 
 async function isOpaque(pixels: Pixels): Promise<boolean> {

@@ -1,16 +1,13 @@
 import type { GifOptions, PngOptions } from 'sharp';
 import sharp, { type Sharp } from 'sharp';
-import type { ModernFormat } from '../../job/job.ts';
+import type { LossyFormat, ModernFormat } from '../../job/job.ts';
 import type { Deadline } from '../deadline.ts';
 import type { Header } from '../header.ts';
 import { type Notice, withNotice } from '../notice.ts';
 import { Pixels, type Raster } from '../raster.ts';
 
-/** These give about the same fidelity. docs/performance.md has the measurements behind every setting in this file. */
-export const DEFAULT_QUALITY = { jpeg: 80, webp: 80, avif: 60 };
+// docs/performance.md has the measurements behind every setting in this file.
 const FULL_CHROMA_FROM = 90;
-
-export type LossyFormat = keyof typeof DEFAULT_QUALITY;
 
 export interface Finish {
   deadline: Deadline;
@@ -39,12 +36,17 @@ export class Encoder<Kind extends Raster = Raster> {
   /** Smaller and slower, for results that nobody waits for. */
   lossyAtLeisure(format: ModernFormat, quality: number, hasEdges: boolean): Promise<Buffer> {
     if (format === 'webp')
-      return this.#write((image) => image.webp({ quality, effort: 5, smartSubsample: true, ...this.#timing() }));
+      return this.#write((image) => image.webp({ quality, effort: 5, smartSubsample: hasEdges, ...this.#timing() }));
     return this.#write((image) => image.avif({ quality, effort: 3, chromaSubsampling: hasEdges ? '4:4:4' : '4:2:0' }));
   }
 
-  losslessWebp(isAtLeisure = false): Promise<Buffer> {
-    return this.#write((image) => image.webp({ lossless: true, effort: isAtLeisure ? 5 : 2, ...this.#timing() }));
+  losslessWebp(): Promise<Buffer> {
+    return this.#write((image) => image.webp({ lossless: true, effort: 2, ...this.#timing() }));
+  }
+
+  /** Lossless, at leisure. It keeps even the colour under transparent pixels. */
+  exactWebp(): Promise<Buffer> {
+    return this.#write((image) => image.webp({ lossless: true, exact: true, effort: 5, ...this.#timing() }));
   }
 
   /** Leaves smooth areas exact, and moves other pixels by at most four levels. */

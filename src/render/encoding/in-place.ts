@@ -1,89 +1,209 @@
-import sharp from 'sharp';
-import type { ModernFormat, Reason } from '../../job/job.ts';
+import type { Job, ModernFormat, Reason } from '../../job/job.ts';
 import type { Decoder } from '../decoder.ts';
-import { hasOddGamma } from '../formats/png.ts';
+import type { Rendered } from '../draw.ts';
+import { type Size, scaled } from '../geometry.ts';
 import type { Header } from '../header.ts';
-import type { Input } from '../input.ts';
+import { areaOf, type InPlaceWay, inPlaceBytes } from '../memory.ts';
 import type { Pixels } from '../raster.ts';
-import { SHOWN_BY_BROWSERS } from '../sniff.ts';
-import { realise } from '../transform.ts';
-import type { Encoded } from './encode.ts';
 import { Encoder, type Finish } from './encoder.ts';
-import { fidelityOf } from './fidelity.ts';
+import type { Difference } from './likeness.ts';
+import { curveOf, obstacleIn } from './obstacles.ts';
+import { Original } from './original.ts';
 import { canAnimate } from './output-format.ts';
-import { survey } from './survey.ts';
+import { type Survey, survey } from './survey.ts';
 
-/** Tried in turn, until one keeps enough of the detail. */
-const QUALITIES = { avif: [60, 72, 85], webp: [78, 88, 95] };
-/** In dB; see fidelity.ts. Lettering and lines show a loss sooner than a photograph does. */
-const ENOUGH_DETAIL = { photo: 29, mixed: 33 };
-/** A lossy result must save at least a tenth. */
-const WORTH_A_LOSS = 0.9;
-const SWATCH_SIDE = 64;
+/** The most that may be lost; see likeness.ts. Lettering and lines show a loss sooner than a photograph does. */
+const TOLERANCE: Record<'photo' | 'other', Difference> = {
+  photo: { worst: 3.8, overall: 2, lostGrain: 0.6 },
+  other: { worst: 2.8, overall: 1.5, lostGrain: 0.6 },
+};
+/** `usual` is for a small picture, and falls by `fall` with each doubling of a photograph's pixels. `large` is over 4 MP. */
+const QUALITY = {
+  avif: { usual: 60, fall: 4, large: 46, top: 95 },
+  webp: { usual: 80, fall: 2, large: 66, top: 96 },
+};
+const PIXELS = { small: 0.75e6, largeGraphic: 1e6, largePhoto: 4e6, seen: 2e6 };
+/** A lossy result may have this share of the bytes that it would take to lose nothing. */
+const WORTH_A_LOSS = { photo: 0.9, mixed: 0.9, graphic: 0.5 };
+/** The difference shrinks by about this share with each step of quality. */
+const GAIN_PER_STEP = 0.04;
+/** A picture that loses this many times too much grain is made of it, and only the top quality keeps that. */
+const MADE_OF_GRAIN = 1.7;
+const MAX_TRIES = 4;
+const LIGHT_GRAPHIC_BYTES = 30_000;
 
-/** The same picture at its own size in fewer bytes, or else the reason to leave it as it is. */
+export type InPlaceJob = Pick<Job, 'qualities'> & NonNullable<Job['inPlace']>;
+
+/** The most that `encodeInPlace` may need, in bytes, within a budget. Undefined if it could do nothing within that. */
+export function bytesToReserve(
+  header: Header,
+  sourceBytes: number,
+  job: InPlaceJob,
+  budget: number,
+): number | undefined {
+  const ways = job.lossless
+    ? []
+    : [true, false].flatMap((isPhoto) => {
+        const size = (isPhoto && reducedSize(header, job)) || header;
+        return header.isLossy && !isPhoto
+          ? []
+          : job.formats.map((format) => ({ way: wayOf(format, isPhoto && !header.animation, size), size }));
+      });
+  const costs = [...ways, ...(header.isLossy && !job.lossless ? [] : [{ way: 'lossless' as const, size: header }])]
+    .map(({ way, size }) => inPlaceBytes(header, sourceBytes, way, size))
+    .filter((bytes) => bytes <= budget);
+  return costs.length > 0 ? Math.max(...costs) : undefined;
+}
+
+/** What can be told from the header alone. */
+export function reasonToLeave(
+  { header, input }: Pick<Decoder, 'header' | 'input'>,
+  job: InPlaceJob,
+): Reason | undefined {
+  const obstacle = obstacleIn(input, header);
+  if (obstacle) return obstacle;
+  if (header.animation && !job.formats.some(canAnimate)) return 'animation';
+  if (!job.lossless) return undefined;
+  // Decoders of a lossy file differ among themselves, so only the file itself is exact.
+  const hasCurve = header.format === 'png' && curveOf(input.bytes) !== 'srgb';
+  const hasGreyProfile = header.icc && header.metadata?.space !== 'srgb';
+  return header.isLossy || hasCurve || hasGreyProfile || !job.formats.includes('webp') ? 'exact' : undefined;
+}
+
+/** The same picture in fewer bytes, or else the reason to leave it as it is. It uses no encoder that needs over `budget` bytes. */
 export async function encodeInPlace(
   decoder: Decoder,
-  offered: ModernFormat[],
+  job: InPlaceJob,
   finish: Finish,
-): Promise<Encoded | Reason> {
+  budget: number,
+): Promise<Rendered | Reason> {
+  if (job.lossless) return exactly(decoder, finish);
   const { header, input } = decoder;
-  const formats = header.animation ? offered.filter(canAnimate) : offered;
-  const obstacle = obstacleIn(decoder) ?? (formats.length === 0 ? 'animation' : undefined);
-  if (obstacle) return obstacle;
+  const original = await Original.open(decoder, finish.deadline, false);
+  const { kind, isTranslucent } = await lookAt(original, decoder);
+  // Chromium 156 draws AVIF's soft alpha too faint.
+  const formats = header.animation || isTranslucent ? job.formats.filter(canAnimate) : job.formats;
+  if (formats.length === 0) return 'transparency';
 
-  const source = await decoder.open(undefined, header.animation ? header.pages : 1);
-  const pixels = await realise(source, finish);
-  const kind = header.isLossy ? 'photo' : survey(pixels).kind;
-  // A wide gamut would be lost in sRGB, so there the pixels and their profile go through as they are.
-  const isWide = await hasOwnGamut(input, header);
-  const encoder = new Encoder(isWide ? { ...source, open: () => source.open().keepIccProfile() } : pixels, finish);
-  const judge = new Encoder(pixels, finish);
+  const size = kind === 'photo' ? reducedSize(header, job) : undefined;
+  const fits = (way: InPlaceWay): boolean => inPlaceBytes(header, input.size, way, size) <= budget;
+  const format = formats.find((one) => fits(wayOf(one, kind === 'photo' && !header.animation, size ?? header)));
+  if (!format) return 'memory';
 
-  const lossless = kind !== 'photo' && formats.includes('webp') ? await encoder.losslessWebp(true) : undefined;
-  const [format = 'webp'] = formats;
-  const lossy = kind === 'graphic' ? undefined : await lossyEnough(encoder, judge, format, kind, header);
-  const maxLossyBytes = WORTH_A_LOSS * Math.min(input.size, lossless?.length ?? input.size);
-  if (lossy && lossy.length <= maxLossyBytes) return { format, bytes: lossy };
-  if (lossless && lossless.length < input.size) return { format: 'webp', bytes: lossless };
-  return lossy || lossless ? 'not_smaller' : 'detail';
+  const encoder = new Encoder(await original.raster(size), finish);
+  const as = (chosen: ModernFormat, bytes: Buffer): Rendered => ({
+    format: chosen,
+    bytes,
+    width: encoder.raster.width,
+    height: encoder.raster.height,
+  });
+  const losslessly = async (): Promise<Buffer | undefined> =>
+    formats.includes('webp') && !header.isLossy && fits('lossless') ? encoder.exactWebp() : undefined;
+
+  let lossless = kind === 'photo' ? undefined : await losslessly();
+  const heaviest = Math.min(input.size, lossless?.length ?? input.size);
+  // A graphic loses something only for a much smaller AVIF, or where there is no memory to keep it whole.
+  const isLarge = areaOf(header) >= PIXELS.largeGraphic && heaviest > LIGHT_GRAPHIC_BYTES;
+  const mayLose = kind !== 'graphic' || (isLarge && (format === 'avif' || !lossless));
+  if (!mayLose && !lossless && formats.includes('webp')) return 'memory';
+  const lossy = mayLose
+    ? await firstGoodEnough({
+        original,
+        encoder,
+        format,
+        kind,
+        size,
+        least: job.qualities?.[format],
+        maxBytes: WORTH_A_LOSS[kind] * heaviest,
+      })
+    : 'detail';
+  if (typeof lossy !== 'string') return as(format, lossy);
+  if (kind === 'photo' && areaOf(header) <= PIXELS.largePhoto) lossless = await losslessly();
+  if (lossless && lossless.length < input.size) return as('webp', lossless);
+  return lossless ? 'not_smaller' : lossy;
 }
 
-function obstacleIn({ header, input }: Decoder): Reason | undefined {
-  const { format, colour, metadata, animation } = header;
-  if (format === 'avif') return 'not_smaller';
-  if (!SHOWN_BY_BROWSERS.includes(format)) return 'unreadable';
-  if (format !== 'jpeg' && (metadata?.orientation ?? 1) !== 1) return 'orientation';
-  const hasGainMap = Boolean(metadata?.gainMap) || (format === 'jpeg' && input.bytes.includes('hdrgainmap'));
-  const hasOddCurve = format === 'png' && (hasOddGamma(input.bytes) || Boolean(animation && header.icc));
-  return colour || metadata?.space === 'cmyk' || hasGainMap || hasOddCurve ? 'colour' : undefined;
+function reducedSize(header: Header, { maxSide = Infinity }: InPlaceJob): Size | undefined {
+  const scale = maxSide / Math.max(header.width, header.height);
+  return scale < 1 && !header.animation ? scaled(header, scale, scale) : undefined;
 }
 
-/** Most profiles only say "sRGB" at some length. This asks whether the picture would look different without it. */
-async function hasOwnGamut({ bytes, options }: Input, { icc, metadata }: Header): Promise<boolean> {
-  if (!icc || metadata?.space !== 'srgb') return false;
-  const swatch = (ignoreIcc: boolean): Promise<Buffer> =>
-    sharp(bytes, { ...options, ignoreIcc })
-      .resize(SWATCH_SIDE, SWATCH_SIDE, { fit: 'fill' })
-      .raw()
-      .toBuffer();
-  const [converted, asStored] = [await swatch(false), await swatch(true)];
-  return converted.some((value, index) => Math.abs(value - (asStored[index] ?? 0)) > 2);
+function wayOf(format: ModernFormat, isStillPhoto: boolean, size: Size): InPlaceWay {
+  return isStillPhoto && areaOf(size) > PIXELS.largePhoto ? `large ${format}` : format;
 }
 
-async function lossyEnough(
-  encoder: Encoder,
-  judge: Encoder<Pixels>,
-  format: ModernFormat,
-  kind: 'photo' | 'mixed',
-  { metadata }: Header,
-): Promise<Buffer | undefined> {
-  const hasEdges = kind === 'mixed' || metadata?.chromaSubsampling === '4:4:4';
-  const firstFrame = judge.of(judge.raster.frame(0));
-  for (const quality of QUALITIES[format]) {
-    const bytes = await encoder.lossyAtLeisure(format, quality, hasEdges);
-    if ((await fidelityOf(firstFrame.raster, await firstFrame.readBack(bytes))).detail >= ENOUGH_DETAIL[kind])
-      return bytes;
+/** For pixels that a program reads. */
+async function exactly(decoder: Decoder, finish: Finish): Promise<Rendered | Reason> {
+  const { header, input } = decoder;
+  const original = await Original.open(decoder, finish.deadline, true);
+  const bytes = await new Encoder(await original.raster(), finish).exactWebp();
+  if (bytes.length >= input.size) return 'not_smaller';
+  return (await original.isExactly(bytes))
+    ? { format: 'webp', bytes, width: header.width, height: header.height }
+    : 'exact';
+}
+
+async function lookAt(
+  original: Original,
+  { header }: Decoder,
+): Promise<{ kind: Survey['kind']; isTranslucent: boolean }> {
+  if (header.isLossy && !header.hasAlpha) return { kind: 'photo', isTranslucent: false };
+  const pixels = await original.sample();
+  return { kind: header.isLossy ? 'photo' : survey(pixels).kind, isTranslucent: hasSoftAlpha(pixels) };
+}
+
+function hasSoftAlpha({ data, channels }: Pixels): boolean {
+  for (let at = 3; channels === 4 && at < data.length; at += 4) if (data[at] !== 0 && data[at] !== 255) return true;
+  return false;
+}
+
+interface Search {
+  original: Original;
+  encoder: Encoder;
+  format: ModernFormat;
+  kind: Survey['kind'];
+  /** If the picture is being scaled down. */
+  size: Size | undefined;
+  /** The site's own quality. */
+  least: number | undefined;
+  maxBytes: number;
+}
+
+/** Raises the quality until the result passes the check, or is too heavy to be of use. */
+async function firstGoodEnough({
+  original,
+  encoder,
+  format,
+  kind,
+  size,
+  least,
+  maxBytes,
+}: Search): Promise<Buffer | Reason> {
+  const [{ usual, fall, large, top }, { raster }] = [QUALITY[format], encoder];
+  const isLargePhoto = kind === 'photo' && raster.frames === 1 && areaOf(raster) > PIXELS.largePhoto;
+  // A large photograph is seen scaled down, and so it is judged.
+  const shrink = Math.sqrt(PIXELS.seen / areaOf(raster));
+  const seenAt = isLargePhoto ? scaled(raster, shrink, shrink) : size;
+  const doublings = kind === 'photo' ? Math.max(0, Math.log2(areaOf(raster) / PIXELS.small)) : 0;
+  const tolerance = TOLERANCE[kind === 'photo' ? 'photo' : 'other'];
+
+  let quality = least ?? (isLargePhoto ? large : Math.round(usual - fall * doublings));
+  for (let tries = 1; ; tries += 1) {
+    const bytes = await encoder.lossyAtLeisure(format, quality, !isLargePhoto);
+    if (bytes.length > maxBytes) return tries === 1 ? 'not_smaller' : 'detail';
+    const steps = await stepsShort(original.differences(bytes, seenAt), tolerance);
+    if (steps === 0) return bytes;
+    if (quality >= top) return 'detail';
+    quality = tries + 1 === MAX_TRIES ? top : Math.min(top, quality + steps * tries);
   }
-  return undefined;
+}
+
+/** By how many steps of quality the first frame that fails falls short. 0 if none does. */
+async function stepsShort(frames: AsyncIterable<Difference>, tolerance: Difference): Promise<number> {
+  for await (const { worst, overall, lostGrain } of frames) {
+    const excess = Math.max(worst / tolerance.worst, overall / tolerance.overall, lostGrain / tolerance.lostGrain);
+    if (lostGrain > MADE_OF_GRAIN * tolerance.lostGrain) return 100;
+    if (excess > 1) return 3 + Math.floor(Math.log(excess) / GAIN_PER_STEP);
+  }
+  return 0;
 }

@@ -12,6 +12,8 @@ export interface Survey {
   colours: number;
 }
 
+export const PHOTOGRAPH: Survey = { kind: 'photo', colours: MAX_COLOURS };
+
 /**
  * Judges a picture from a sample of its rows. In a photograph most pixels differ slightly from both the one to the
  * left and the one above. In a graphic they are the same, or very different.

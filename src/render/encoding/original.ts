@@ -1,0 +1,122 @@
+import sharp, { type Sharp } from 'sharp';
+import { fromColourCodes } from '../colour.ts';
+import type { Deadline } from '../deadline.ts';
+import type { Decoder } from '../decoder.ts';
+import type { Size } from '../geometry.ts';
+import { Pixels, type Raster } from '../raster.ts';
+import { type Difference, differenceOf } from './likeness.ts';
+import { curveOf } from './obstacles.ts';
+
+const SWATCH_SIDE = 64;
+const GAMMA_22 = { primaries: 1, transfer: 4 };
+/** An animation is looked at in runs of frames. If it has more runs than this, they are spread from its start to its end. */
+export const RUN_PIXELS = 6e6;
+const MAX_RUNS = 8;
+
+/** A picture as a browser shows it, to encode and to compare results with. Its pixels are not kept. */
+export class Original {
+  readonly frames: number;
+  /** Its pixels and its profile then go through as they are, since a wide gamut would be lost in sRGB. */
+  readonly #keepsProfile: boolean;
+  readonly #decoder: Decoder;
+  readonly #deadline: Deadline;
+
+  static async open(decoder: Decoder, deadline: Deadline, isExact: boolean): Promise<Original> {
+    const hasProfile = Boolean(decoder.header.icc) && decoder.header.metadata?.space === 'srgb';
+    return new Original(decoder, deadline, hasProfile && (isExact || (await hasOwnGamut(decoder))));
+  }
+
+  private constructor(decoder: Decoder, deadline: Deadline, keepsProfile: boolean) {
+    this.frames = decoder.header.animation ? decoder.header.pages : 1;
+    this.#decoder = decoder;
+    this.#deadline = deadline;
+    this.#keepsProfile = keepsProfile;
+  }
+
+  /** Only a still can be given a `size`. */
+  async raster(size?: Size, first?: number, count = this.frames): Promise<Raster> {
+    const { header, input } = this.#decoder;
+    const stored = await this.#decoder.open(first, count);
+    const isDarker = header.format === 'png' && curveOf(input.bytes) === 'gamma 2.2';
+    const shown = isDarker ? await fromColourCodes(stored.open(), GAMMA_22, count) : stored;
+    const open = (): Sharp => scaled(this.#keepsProfile ? shown.open().keepIccProfile() : shown.open(), size);
+    return { width: (size ?? shown).width, height: (size ?? shown).height, frames: count, open };
+  }
+
+  /** A still whole, or else the run of frames in the middle. */
+  async sample(): Promise<Pixels> {
+    const runs = this.#runs();
+    return this.#pixels(undefined, ...(runs[runs.length >> 1] ?? [0, 1]));
+  }
+
+  /** Frame by frame, with both scaled to `seenAt` if that is given. */
+  async *differences(result: Buffer, seenAt?: Size): AsyncGenerator<Difference> {
+    for await (const [wanted, got] of this.#pairs(result, seenAt)) yield await differenceOf(wanted, got);
+  }
+
+  async isExactly(result: Buffer): Promise<boolean> {
+    for await (const [wanted, got] of this.#pairs(result)) if (!wanted.data.equals(got.data)) return false;
+    return true;
+  }
+
+  async *#pairs(result: Buffer, size?: Size): AsyncGenerator<[wanted: Pixels, got: Pixels]> {
+    const pageOf = await this.#pagesIn(result);
+    for (const [first, count] of this.#runs()) {
+      const wanted = await this.#pixels(size, first, count);
+      const [page, pages] = [pageOf(first), pageOf(first + count - 1) - pageOf(first) + 1];
+      const image = scaled(sharp(result, { limitInputPixels: false, ignoreIcc: true, page, pages }), size);
+      const got = await Pixels.from(
+        this.#deadline.limit(wanted.channels === 4 ? image.ensureAlpha() : image.removeAlpha()),
+        pages,
+      );
+      for (let index = 0; index < count; index += 1)
+        yield [wanted.frame(index), got.frame(pageOf(first + index) - page)];
+    }
+  }
+
+  /** The encoder merges frames that repeat, so a frame's page is found by its time. */
+  async #pagesIn(result: Buffer): Promise<(frame: number) => number> {
+    if (this.frames === 1) return () => 0;
+    const { delay = [0] } = await sharp(result, { limitInputPixels: false }).metadata();
+    if (delay.length === this.frames) return (frame) => frame;
+    const [ours, theirs] = [startsOf(this.#decoder.header.animation?.delay ?? []), startsOf(delay)];
+    return (frame) => theirs.findLastIndex((start) => start <= (ours[frame] ?? 0));
+  }
+
+  async #pixels(size: Size | undefined, first: number, count: number): Promise<Pixels> {
+    return Pixels.from(this.#deadline.limit((await this.raster(size, first || undefined, count)).open()), count);
+  }
+
+  #runs(): [first: number, count: number][] {
+    const { width, height } = this.#decoder.header;
+    const count = Math.max(1, Math.min(this.frames, Math.floor(RUN_PIXELS / (width * height))));
+    const runs = Math.min(MAX_RUNS, Math.ceil(this.frames / count));
+    return Array.from({ length: runs }, (_, run) => [
+      Math.round((run * (this.frames - count)) / (runs - 1 || 1)),
+      count,
+    ]);
+  }
+}
+
+/** A JPEG's quicker way to shrink would differ from a result's, and count as a loss. */
+function scaled(image: Sharp, size: Size | undefined): Sharp {
+  return size ? image.resize(size.width, size.height, { fit: 'fill', fastShrinkOnLoad: false }) : image;
+}
+
+/** In milliseconds. Browsers and the encoder both hold a frame of 10 or less for 100. */
+function startsOf(delays: number[]): number[] {
+  const starts = [0];
+  for (const delay of delays.slice(0, -1)) starts.push((starts.at(-1) ?? 0) + (delay <= 10 ? 100 : delay));
+  return starts;
+}
+
+/** Most profiles only say "sRGB" at some length. This asks whether the picture would look different without it. */
+async function hasOwnGamut({ input: { bytes, options } }: Decoder): Promise<boolean> {
+  const swatch = (ignoreIcc: boolean): Promise<Buffer> =>
+    sharp(bytes, { ...options, ignoreIcc })
+      .resize(SWATCH_SIDE, SWATCH_SIDE, { fit: 'fill' })
+      .raw()
+      .toBuffer();
+  const [converted, asStored] = [await swatch(false), await swatch(true)];
+  return converted.some((value, index) => Math.abs(value - (asStored[index] ?? 0)) > 2);
+}
