@@ -1,0 +1,141 @@
+import { type ChildProcess, fork } from 'node:child_process';
+import { getPriority, setPriority } from 'node:os';
+import { type ErrorCode, ThumbwellError } from '../errors.ts';
+import type { Reason } from '../job/job.ts';
+import type { Faults } from '../support/faults.ts';
+import { afterDeadline, ignore } from '../support/time.ts';
+import { tooSlow } from './deadline.ts';
+import type { Rendered } from './draw.ts';
+import { runInPlace, type Task } from './in-place-task.ts';
+
+const START_MS = 30_000;
+const IDLE_MS = 5000;
+/** An idle process is outside the budget, so one that has grown is not kept. */
+const MAX_IDLE_BYTES = 110e6;
+const NICENESS = 10;
+/** What the kernel, the child's own watch and a failed allocation end it with. */
+const FOR_MEMORY = ['SIGKILL', 'SIGABRT'];
+const CRASHES = ['SIGSEGV', 'SIGBUS', 'SIGILL', 'SIGFPE'];
+
+export type Message =
+  'ready' | { outcome: Rendered | Reason; rss: number } | { code: ErrorCode; message: string; cause?: unknown };
+
+type Event = { message: Message } | { ended: string } | 'late' | 'closing';
+
+/** Encodes in place in child processes. sharp cannot interrupt an AVIF, but a process can be killed, and dies alone. */
+export class EncoderProcesses {
+  readonly #faults: Faults;
+  readonly #closing: AbortSignal;
+  /** Each with the timer that ends it. */
+  readonly #idle = new Map<ChildProcess, NodeJS.Timeout>();
+
+  constructor(faults: Faults, closing: AbortSignal) {
+    this.#faults = faults;
+    this.#closing = closing;
+    closing.addEventListener('abort', () => {
+      for (const child of this.#idle.keys()) this.#end(child);
+    });
+  }
+
+  async run(task: Task): Promise<Rendered | Reason> {
+    const child = this.#takeIdle() ?? (await this.#start());
+    if (!child) return runInPlace(task);
+
+    child.send(task, ignore);
+    const event = await this.#next(child, task.limits.renderMs);
+    const message = typeof event === 'object' && 'message' in event ? event.message : undefined;
+    if (typeof message === 'object' && 'outcome' in message && message.rss <= MAX_IDLE_BYTES) this.#rest(child);
+    else this.#end(child);
+
+    if (typeof message === 'object' && 'outcome' in message) return message.outcome;
+    if (typeof message === 'object') throw new ThumbwellError(message.code, message.message, message.cause);
+    if (event === 'late') throw tooSlow();
+    const signal = typeof event === 'object' && 'ended' in event ? event.ended : '';
+    if (![...FOR_MEMORY, ...CRASHES].includes(signal)) throw stopped();
+    this.#faults.report('encoder', new Error(`It was ended by ${signal}`));
+    return FOR_MEMORY.includes(signal) ? 'memory' : 'unreadable';
+  }
+
+  /** Undefined where no child can be started, as in a bundle or a sandbox. */
+  async #start(): Promise<ChildProcess | undefined> {
+    let child: ChildProcess;
+    try {
+      child = spawnEncoder();
+    } catch (error) {
+      return this.#faults.report('encoder_start', error);
+    }
+    const event = await this.#next(child, START_MS);
+    if (typeof event === 'object' && 'message' in event) return child;
+    this.#end(child);
+    if (event === 'closing' || (event !== 'late' && event.ended.startsWith('SIG'))) throw stopped();
+    return this.#faults.report(
+      'encoder_start',
+      new Error(event === 'late' ? 'It did not answer' : `It ended with ${event.ended}`),
+    );
+  }
+
+  /** Its timer keeps this process alive meanwhile. */
+  #next(child: ChildProcess, ms: number): Promise<Event> {
+    return new Promise((resolve) => {
+      const settle = (event: Event): void => {
+        cancel();
+        child.off('message', onMessage).off('exit', onExit).off('error', onError);
+        this.#closing.removeEventListener('abort', onClosing);
+        resolve(event);
+      };
+      const onMessage = (message: Message): void => settle({ message });
+      const onExit = (code: number | null, signal: string | null): void => settle({ ended: signal ?? `code ${code}` });
+      const onError = (error: Error): void => settle({ ended: error.message });
+      const onClosing = (): void => settle('closing');
+      const cancel = afterDeadline(ms, () => settle('late'));
+      child.on('message', onMessage).on('exit', onExit).on('error', onError);
+      this.#closing.addEventListener('abort', onClosing);
+      if (this.#closing.aborted) onClosing();
+    });
+  }
+
+  #takeIdle(): ChildProcess | undefined {
+    const [child, timer] = [...this.#idle].find(([one]) => one.connected) ?? [];
+    clearTimeout(timer);
+    return child && this.#idle.delete(child) ? child : undefined;
+  }
+
+  #rest(child: ChildProcess): void {
+    if (this.#closing.aborted) this.#end(child);
+    else this.#idle.set(child, setTimeout(() => this.#end(child), IDLE_MS).unref());
+  }
+
+  #end(child: ChildProcess): void {
+    clearTimeout(this.#idle.get(child));
+    this.#idle.delete(child);
+    if (child.pid) child.kill('SIGKILL');
+  }
+}
+
+function spawnEncoder(): ChildProcess {
+  const child = fork(new URL('./encoder-process.js', import.meta.url), {
+    // The site's flags, preloads and secrets are none of its business. glibc is told to give large blocks straight back.
+    execArgv: [],
+    env: {
+      PATH: process.env.PATH,
+      LD_LIBRARY_PATH: process.env.LD_LIBRARY_PATH,
+      MALLOC_ARENA_MAX: '2',
+      MALLOC_MMAP_THRESHOLD_: '1000000',
+    },
+    serialization: 'advanced',
+    stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+  }).on('error', ignore);
+  child.unref();
+  child.channel?.unref();
+  try {
+    if (child.pid) setPriority(child.pid, Math.min(19, getPriority() + NICENESS));
+  } catch {
+    // Some sandboxes forbid it, and it is only a preference.
+  }
+  return child;
+}
+
+/** It is no fault of the picture, and so is not remembered. */
+function stopped(): ThumbwellError {
+  return new ThumbwellError('overloaded', 'The encoder was stopped');
+}

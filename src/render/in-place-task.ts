@@ -1,0 +1,25 @@
+import type { Config } from '../config.ts';
+import type { Reason } from '../job/job.ts';
+import { blame } from './blame.ts';
+import { Decoder } from './decoder.ts';
+import { finishFor, type Rendered } from './draw.ts';
+import { encodeInPlace, type InPlaceJob } from './encoding/in-place.ts';
+import type { Header } from './header.ts';
+import type { Input } from './input.ts';
+
+/** An encode in place, as plain data that can go to another process. */
+export interface Task extends Pick<Config, 'limits' | 'keepCopyright'> {
+  input: Input;
+  header: Header;
+  job: InPlaceJob;
+  /** In bytes. */
+  budget: number;
+}
+
+export function runInPlace(task: Task): Promise<Rendered | Reason> {
+  const { input, header, job, budget, limits } = task;
+  const decoder = new Decoder(input, header, limits);
+  return encodeInPlace(decoder, job, finishFor(header, task), budget).catch((error: unknown) =>
+    blame(error, header.format, () => decoder.open(undefined, header.animation ? header.pages : 1), limits.renderMs),
+  );
+}
