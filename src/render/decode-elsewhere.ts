@@ -1,5 +1,7 @@
 import { once } from 'node:events';
+import { existsSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
+import { ThumbwellError } from '../errors.ts';
 import { loadOptional } from '../support/optional.ts';
 import type { Header } from './header.ts';
 
@@ -12,10 +14,11 @@ const TYPE = { short: 3, long: 4, bytes: 7 };
  */
 export async function decodeElsewhere(bytes: Buffer, header: Header, deadlineMs: number): Promise<Buffer> {
   const { format, width, height, hasAlpha } = header;
-  const pixels = await loadOptional('heic-decode', 'HEIC', async () => {
+  const script = workerScript(format);
+  const pixels = await loadOptional(format === 'heic' ? 'heic-decode' : 'bmp-ts', format.toUpperCase(), async () => {
     const workerData = { format, bytes, width, height, hasAlpha };
     // libheif prints its complaints, and the parent's flags may not apply to a file.
-    const worker = new Worker(new URL('./decode-worker.js', import.meta.url), {
+    const worker = new Worker(script, {
       workerData,
       stdout: true,
       execArgv: [],
@@ -28,6 +31,16 @@ export async function decodeElsewhere(bytes: Buffer, header: Header, deadlineMs:
     }
   });
   return asTiff(pixels, header, header.icc);
+}
+
+function workerScript(format: string): URL {
+  // A CommonJS bundle has no `import.meta.url`.
+  const script = import.meta.url ? new URL('./decode-worker.js', import.meta.url) : undefined;
+  if (script && existsSync(script)) return script;
+  throw new ThumbwellError(
+    'bad_setting',
+    `${format.toUpperCase()} needs a file that the bundler has left out; keep the package thumbwell external`,
+  );
 }
 
 function asTiff(pixels: Uint8Array, { width, height, hasAlpha }: Header, icc: Buffer = Buffer.alloc(0)): Buffer {

@@ -30,7 +30,7 @@ export class Decoder {
 
   async #openAsStored(page: number | undefined, frames: number): Promise<Raster> {
     const { header, input } = this;
-    if (header.format === 'png' && header.animation) return decodeApng(input.bytes, header, page ?? 0, frames);
+    if (header.isApng) return decodeApng(input.bytes, header, page ?? 0, frames);
     if (header.format === 'heic' || header.format === 'bmp') {
       this.#asTiff ??= decodeElsewhere(input.bytes, header, this.#limits.renderMs);
       const tiff = await this.#asTiff;

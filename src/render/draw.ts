@@ -5,7 +5,7 @@ import type { Decoder } from './decoder.ts';
 import { type Encoded, encode } from './encoding/encode.ts';
 import type { Finish } from './encoding/encoder.ts';
 import { backgroundOf, outputFormat } from './encoding/output-format.ts';
-import { survey } from './encoding/survey.ts';
+import type { Survey } from './encoding/survey.ts';
 import { changeBy, type Size } from './geometry.ts';
 import type { Header } from './header.ts';
 import { noticeIn } from './notice.ts';
@@ -21,17 +21,18 @@ type Settings = Pick<Config, 'limits' | 'processors' | 'keepCopyright'>;
 export interface Start {
   raster: Raster;
   sourceSize: Size;
+  /** Of the source before it was scaled, if it may be a graphic. */
+  sourceSurvey?: Survey;
 }
 
 /** Runs a job's steps, and encodes what they give. */
 export async function draw(
   job: Job,
-  { raster: start, sourceSize }: Start,
+  { raster: start, sourceSize, sourceSurvey }: Start,
   { header, input }: Decoder,
   settings: Settings,
 ): Promise<Rendered> {
-  const whole = mayBeGraphic(header) && start instanceof Pixels && start.width === sourceSize.width ? start : undefined;
-  const sourceSurvey = whole && survey(whole);
+  const whole = start instanceof Pixels && start.width === sourceSize.width ? start : undefined;
   const finish = finishFor(header, { ...settings, keepCopyright: settings.keepCopyright && !job.placeholder });
   const background = `#${backgroundOf(job, outputFormat(job, header))}`;
   const context = {
@@ -51,13 +52,11 @@ export async function draw(
   return { ...(await encode({ job, raster, change, input, header, sourceSurvey, finish })), width, height };
 }
 
-/** Such a source is judged before it is scaled, since scaling makes anything look like a photograph. */
-export function mayBeGraphic({ isLossy, format }: Header): boolean {
-  return !isLossy && format !== 'svg';
-}
-
 /** Its deadline starts now. */
-export function finishFor({ animation, metadata }: Header, { limits, keepCopyright }: Settings): Finish {
+export function finishFor(
+  { animation, metadata }: Header,
+  { limits, keepCopyright }: Omit<Settings, 'processors'>,
+): Finish {
   const notice = keepCopyright && metadata ? noticeIn(metadata) : undefined;
   return { deadline: new Deadline(limits.renderMs), animation, notice };
 }

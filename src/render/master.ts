@@ -1,6 +1,7 @@
-import type { Job } from '../job/job.ts';
+import { DEFAULT_QUALITY, type Job } from '../job/job.ts';
+import type { SourceFacts } from '../job/source.ts';
 import { operationsFor, type Size } from './geometry.ts';
-import type { Header } from './header.ts';
+import type { Picture } from './picture.ts';
 
 const SIDE = 2048;
 /** Nearer to the master's own size than this, scaling twice would show. */
@@ -10,14 +11,22 @@ const SMALL_PIXELS = 1e6;
 /** A JPEG master has this quality, and so does not serve a job that asks for nearly as much. */
 export const MASTER_QUALITY = 96;
 const HIGHEST_QUALITY = 85;
+/** No photograph packs tighter than this without loss. */
+const LEAST_BYTES_PER_PIXEL = 0.3;
 
 export function masterJob(source: string): Job {
   return { source, steps: [{ op: 'resize', width: SIDE, height: SIDE, fit: 'inside' }], master: true };
 }
 
-/** An ordinary JPEG gets none: it shrinks as it is decoded, so a master would save less than it costs. */
-export function deservesMaster({ format, width, height, animation }: Header, isFar: boolean): boolean {
+/**
+ * Only a photograph gets one, since a graphic that is scaled twice loses its flat colours, and grows many times larger.
+ * An ordinary JPEG shrinks as it is decoded, so its master would save less than it costs.
+ */
+export function deservesMaster({ header, facts, isPhotograph }: Picture, isFar: boolean): boolean {
+  const { format, width, height, animation, isLossy, jpegQuality = 100 } = header;
   if (animation || width * height < SMALL_PIXELS || ['svg', 'gif', 'avif'].includes(format)) return false;
+  // The results of a poor JPEG get a lower quality, which its master would not call for.
+  if (!isPhotograph || jpegQuality < DEFAULT_QUALITY.jpeg || (!isLossy && isSparse(facts))) return false;
   return isFar || format === 'heic' || (format !== 'jpeg' && width * height >= LARGE_PIXELS);
 }
 
@@ -27,10 +36,17 @@ export function startsByScaling({ steps: [first], frame, master }: Job): boolean
 }
 
 /** Whether the job's result is as good from this master as from the source. */
-export function masterSuits(job: Job, master: Size & { isLossless: boolean }, sourceSize: Size): boolean {
+export function masterSuits(job: Job, master: Size & { isLossless: boolean }, source: SourceFacts): boolean {
   const [first] = job.steps;
+  const sourceSize = { width: source.sourceWidth, height: source.sourceHeight };
   const [scale] = first && startsByScaling(job) ? operationsFor(first, sourceSize, false) : [];
   if (scale?.op !== 'scale' || Math.max(scale.width / master.width, scale.height / master.height) > LARGEST_SHARE)
     return false;
-  return master.isLossless || (job.format !== 'png' && (job.quality ?? 0) <= HIGHEST_QUALITY);
+  const quality = Math.max(job.quality ?? 0, ...Object.values(job.qualities ?? {}));
+  // Earlier releases kept masters of graphics too.
+  return master.isLossless ? !isSparse(source) : job.format !== 'png' && quality <= HIGHEST_QUALITY;
+}
+
+function isSparse({ sourceSize, sourceWidth, sourceHeight }: SourceFacts): boolean {
+  return sourceSize < sourceWidth * sourceHeight * LEAST_BYTES_PER_PIXEL;
 }

@@ -4,6 +4,8 @@ import readExif from 'exif-reader';
 import type { Metadata, Sharp } from 'sharp';
 
 const MAX_LENGTH = 1000;
+/** A JPEG's segments are no larger, but other formats set no limit. */
+const MAX_BLOCK_BYTES = 65_536;
 /** Where each part of a notice stands, in each of the four ways to write one. */
 const PLACES = {
   creator: { exif: 'Artist', xmp: 'creator', iptc: 80, png: 'Author' },
@@ -16,14 +18,15 @@ export type Notice = Partial<Record<keyof typeof PLACES, string>>;
 export function noticeIn({ exif, xmp, iptc, comments }: Metadata): Notice | undefined {
   const [creator, copyright] = Object.values(PLACES).map((place) =>
     [
-      xmp && inXmp(xmp.toString(), place.xmp),
-      exif && inExif(exif, place.exif),
+      xmp && inXmp(xmp.toString('utf8', 0, 16 * MAX_BLOCK_BYTES), place.xmp),
+      exif && inExif(exif.subarray(0, MAX_BLOCK_BYTES), place.exif),
       iptc && inIptc(iptc, place.iptc),
       comments?.find(({ keyword }) => keyword === place.png)?.text,
     ]
       .map((text) =>
         text
-          ?.replace(/\p{Cc}+/gu, ' ')
+          ?.slice(0, MAX_BLOCK_BYTES)
+          .replace(/\p{Cc}+/gu, ' ')
           .trim()
           .slice(0, MAX_LENGTH),
       )

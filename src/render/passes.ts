@@ -1,7 +1,7 @@
 import { isIdle, type Operation, type Size, scaled, sizeAfter } from './geometry.ts';
 
 // A sharp pipeline does its operations in this order, and each only once, whatever the order of the calls.
-const PIPELINE_ORDER: Operation['op'][] = ['extract', 'scale', 'extract', 'blur', 'grayscale', 'sharpen'];
+const PIPELINE_ORDER: Operation['op'][] = ['extract', 'scale', 'extract', 'blur', 'grayscale'];
 
 const MAX_DRAWING_SIDE = 32_767; // librsvg's limit
 

@@ -1,26 +1,35 @@
 import type { Sharp } from 'sharp';
 import type { Config } from '../config.ts';
-import type { Job, ModernFormat, Reason } from '../job/job.ts';
+import type { Job, Reason } from '../job/job.ts';
 import type { SourceFacts } from '../job/source.ts';
 import { ignore } from '../support/time.ts';
 import { blame } from './blame.ts';
 import type { Decoder } from './decoder.ts';
-import { draw, finishFor, mayBeGraphic, type Rendered, type Start } from './draw.ts';
-import type { Encoded } from './encoding/encode.ts';
-import { encodeInPlace } from './encoding/in-place.ts';
+import { draw, finishFor, type Rendered, type Start } from './draw.ts';
+import { bytesToReserve, type InPlaceJob, reasonToLeave } from './encoding/in-place.ts';
 import { canAnimate, outputFormat } from './encoding/output-format.ts';
+import { PHOTOGRAPH, type Survey, survey } from './encoding/survey.ts';
 import { operationsFor, type Size } from './geometry.ts';
-import type { Header } from './header.ts';
-import type { Pixels, Raster } from './raster.ts';
+import { checkPixels, type Header } from './header.ts';
+import type { Task } from './in-place-task.ts';
+import { masterJob } from './master.ts';
+import { areaOf, decodeBytes, inPlaceBudget, MAX_SURVEYED_PIXELS, thumbnailBytes, tooHungry } from './memory.ts';
+import type { Raster } from './raster.ts';
 import { checkResult, realise } from './transform.ts';
 
 // A shared decode is held until its last job ends, so it must be small: at most 32 MB.
 const MAX_SHARED_PIXELS = 8e6;
-const MAX_SURVEYED_PIXELS = 32e6;
+
+/** What a render takes of `limits.renderPixels` and `limits.renderBytes`. */
+export interface Cost {
+  pixels: number;
+  bytes: number;
+}
 
 export interface RenderPool extends Pick<Config, 'limits' | 'processors' | 'keepCopyright'> {
-  /** Runs `work` when a core is free, and that many pixels of the budget. `signal` ends the wait, not the work. */
-  onCore<T>(pixels: number, work: () => Promise<T>, signal?: AbortSignal): Promise<T>;
+  /** The scheduler's gate. It runs `work` when a core is free, and its cost fits the budgets. `signal` ends the wait, not the work. */
+  onCore<T>(cost: Cost, work: () => Promise<T>, signal?: AbortSignal): Promise<T>;
+  runInPlace(task: Task): Promise<Rendered | Reason>;
 }
 
 /** A source whose header has passed the limits. Jobs that want it at the same time share one decode. */
@@ -28,8 +37,8 @@ export class Picture {
   readonly header: Header;
   readonly #decoder: Decoder;
   readonly #pool: RenderPool;
-  #shared: { size: Size; pixels: Promise<Pixels | undefined> } | undefined;
-  #running = 0;
+  #shared: { size: Size; start: Promise<Start | undefined> } | undefined;
+  #kind: Survey['kind'] | undefined;
 
   constructor(decoder: Decoder, pool: RenderPool) {
     this.header = decoder.header;
@@ -44,9 +53,9 @@ export class Picture {
     return { sourceSize: input.size, sourceWidth: header.width, sourceHeight: header.height, sourceFrames };
   }
 
-  /** Whether sharp has finished with the source's bytes. A render that nobody waits for any more may still be at it. */
-  get isIdle(): boolean {
-    return this.#running === 0;
+  /** For a source that may be a graphic, this is false until a render has looked at it. */
+  get isPhotograph(): boolean {
+    return !needsSurvey(this.header, areaOf(this.header)) || this.#kind === 'photo';
   }
 
   /** `wanted` is every job that wants this picture now. */
@@ -56,43 +65,66 @@ export class Picture {
       header.animation && job.frame === undefined && !job.placeholder && canAnimate(outputFormat(job, header));
     const frames = isAnimated ? header.pages : 1;
 
+    const bytes = this.#bytesFor(job, frames);
     const shared = await this.#sharedDecode(job, wanted, signal);
     if (shared)
-      return this.#onCore(area(shared), () => this.#draw(job, { raster: shared, sourceSize: header }), signal);
+      return this.#onCore(
+        { pixels: areaOf(shared.raster), bytes: Math.max(0, bytes - decodeBytes(header, 1, shared.raster)) },
+        () => this.#draw(job, shared),
+        signal,
+      );
 
-    const work = async (): Promise<Rendered> => {
-      const source = await this.#decoder.open(job.frame, frames);
-      const isSurveyed = mayBeGraphic(header) && area(source) * frames <= MAX_SURVEYED_PIXELS;
-      const raster = isSurveyed ? await realise(source, finishFor(header, this.#pool)) : source;
-      return this.#draw(job, { raster, sourceSize: source });
-    };
-    const pixels = header.format === 'svg' ? Math.min(area(header), MAX_SHARED_PIXELS) : area(header) * frames;
-    return this.#onCore(pixels, work, signal, { page: job.frame, frames });
+    const work = async (): Promise<Rendered> => this.#draw(job, await this.#start(job.frame, frames));
+    const pixels = header.format === 'svg' ? Math.min(areaOf(header), MAX_SHARED_PIXELS) : areaOf(header) * frames;
+    return this.#onCore({ pixels, bytes }, work, signal, { page: job.frame, frames });
   }
 
   /** For a picture that is the master of a source of this size. */
   renderAsMaster(job: Job, sourceSize: Size, signal?: AbortSignal): Promise<Rendered> {
+    const sourceSurvey = areaOf(sourceSize) <= MAX_SURVEYED_PIXELS ? PHOTOGRAPH : undefined;
     const work = async (): Promise<Rendered> =>
-      this.#draw(job, { raster: await this.#decoder.open(undefined, 1), sourceSize });
-    return this.#onCore(area(this.header), work, signal);
+      this.#draw(job, { raster: await this.#decoder.open(undefined, 1), sourceSize, sourceSurvey });
+    return this.#onCore({ pixels: areaOf(this.header), bytes: this.#bytesFor(masterJob(job.source), 1) }, work, signal);
   }
 
   /** For `optimize()`. */
-  async renderInPlace(formats: ModernFormat[], signal?: AbortSignal): Promise<Rendered | Reason> {
-    const { header } = this;
-    const frames = header.animation ? header.pages : 1;
-    checkResult(header, this.#pool.limits);
-    const work = (): Promise<Encoded | Reason> => encodeInPlace(this.#decoder, formats, finishFor(header, this.#pool));
-    const encoded = await this.#onCore(area(header) * frames, work, signal, { frames });
-    return typeof encoded === 'string' ? encoded : { ...encoded, width: header.width, height: header.height };
+  async renderInPlace(job: InPlaceJob, signal?: AbortSignal): Promise<Rendered | Reason> {
+    const [{ header, input }, { limits, keepCopyright, onCore, runInPlace }] = [this.#decoder, this.#pool];
+    if (!job.maxSide) checkResult(header, limits);
+    const budget = inPlaceBudget(limits.renderBytes);
+    const bytes = bytesToReserve(header, input.size, job, budget);
+    const reason = reasonToLeave(this.#decoder, job);
+    if (reason || !bytes) return reason ?? 'memory';
+    const pixels = areaOf(header) * (header.animation ? header.pages : 1);
+    return onCore({ pixels, bytes }, () => runInPlace({ input, header, job, budget, limits, keepCopyright }), signal);
+  }
+
+  /** Refuses a job that would not fit even alone. */
+  #bytesFor(job: Job, frames: number): number {
+    const { limits } = this.#pool;
+    const { bytes, size } = thumbnailBytes(this.header, job, frames);
+    if (bytes <= limits.renderBytes) return bytes;
+    checkResult(size, limits); // more memory would not help with those
+    checkPixels('A step’s result', { ...size, frames }, limits);
+    throw tooHungry(bytes, limits.renderBytes);
   }
 
   #draw(job: Job, start: Start): Promise<Rendered> {
     return draw(job, start, this.#decoder, this.#pool);
   }
 
-  /** The source at the largest size that any job wants. Undefined if `job` is better off, or left, on its own. */
-  async #sharedDecode(job: Job, wanted: Job[], signal?: AbortSignal): Promise<Pixels | undefined> {
+  async #start(page: number | undefined, frames: number): Promise<Start> {
+    const source = await this.#decoder.open(page, frames);
+    if (!needsSurvey(this.header, areaOf(source) * frames)) return { raster: source, sourceSize: source };
+    const raster = await realise(source, finishFor(this.header, this.#pool));
+    const sourceSurvey = survey(raster);
+    this.#kind = sourceSurvey.kind;
+    return { raster, sourceSize: source, sourceSurvey };
+  }
+
+  /** One decode that will do for all the jobs. Undefined if `job` is better off, or left, on its own. */
+  async #sharedDecode(job: Job, wanted: Job[], signal?: AbortSignal): Promise<Start | undefined> {
+    const { header } = this;
     const own = this.#shareableSize(job);
     if (!own) return undefined;
     const sizes = this.#shared ? [] : wanted.flatMap((other) => this.#shareableSize(other) ?? []);
@@ -100,32 +132,39 @@ export class Picture {
       width: Math.max(...sizes.map(({ width }) => width)),
       height: Math.max(...sizes.map(({ height }) => height)),
     };
-    const size =
-      mayBeGraphic(this.header) && area(this.header) <= MAX_SHARED_PIXELS
-        ? { width: this.header.width, height: this.header.height }
-        : largest;
-    if (sizes.length > 1 && area(size) <= MAX_SHARED_PIXELS) {
-      const decode = async (): Promise<Pixels> => {
-        const source = await this.#decoder.open(undefined, 1);
-        const open = (): Sharp => source.open().resize(size.width, size.height, { fit: 'fill' });
-        return realise({ ...size, frames: 1, open }, finishFor(this.header, this.#pool));
+    const isWhole = !header.isLossy && areaOf(header) <= MAX_SHARED_PIXELS;
+    const size = isWhole ? header : largest;
+    if (sizes.length > 1 && areaOf(size) <= MAX_SHARED_PIXELS) {
+      const decode = async (): Promise<Start | undefined> => {
+        const start = await this.#start(undefined, 1);
+        if (isWhole) return start;
+        if (!this.isPhotograph) return undefined; // a graphic must not be scaled twice
+        const open = (): Sharp => start.raster.open().resize(size.width, size.height, { fit: 'fill' });
+        return { ...start, raster: await realise({ ...largest, frames: 1, open }, finishFor(header, this.#pool)) };
       };
       // If this fails, or its requester leaves, each job tries by itself and meets its own error.
-      this.#shared = { size, pixels: this.#onCore(area(this.header), decode, signal).catch(ignore) };
+      this.#shared = {
+        size,
+        start: this.#onCore(
+          { pixels: areaOf(header), bytes: decodeBytes(header, 1, size) + 4 * areaOf(size) },
+          decode,
+          signal,
+        ).catch(ignore),
+      };
     }
-    return this.#shared && fitsIn(own, this.#shared.size) ? this.#shared.pixels : undefined;
+    return this.#shared && fitsIn(own, this.#shared.size) ? this.#shared.start : undefined;
   }
 
   #shareableSize({ steps: [first], frame }: Job): Size | undefined {
     const { header } = this;
     if (first?.op !== 'resize' || frame !== undefined || header.animation || header.format === 'svg') return undefined;
     const [scale] = operationsFor(first, header, false);
-    return scale?.op === 'scale' && fitsIn(scale, header) && area(scale) <= MAX_SHARED_PIXELS ? scale : undefined;
+    return scale?.op === 'scale' && fitsIn(scale, header) && areaOf(scale) <= MAX_SHARED_PIXELS ? scale : undefined;
   }
 
   /** `decoded` says which frames the work reads, so that a failure can be traced to them. */
-  async #onCore<T>(
-    pixels: number,
+  #onCore<T>(
+    cost: Cost,
     work: () => Promise<T>,
     signal?: AbortSignal,
     decoded: { page?: number; frames: number } = { frames: 1 },
@@ -133,17 +172,13 @@ export class Picture {
     const reopen = (): Promise<Raster> => this.#decoder.open(decoded.page, decoded.frames);
     const explained = (): Promise<T> =>
       work().catch((error: unknown) => blame(error, this.header.format, reopen, this.#pool.limits.renderMs));
-    this.#running += 1;
-    try {
-      return await this.#pool.onCore(pixels, explained, signal);
-    } finally {
-      this.#running -= 1;
-    }
+    return this.#pool.onCore(cost, explained, signal);
   }
 }
 
-function area({ width, height }: Size): number {
-  return width * height;
+/** Such a source is judged before it is scaled, since scaling makes anything look like a photograph. */
+function needsSurvey({ isLossy, format }: Header, pixels: number): boolean {
+  return !isLossy && format !== 'svg' && pixels <= MAX_SURVEYED_PIXELS;
 }
 
 function fitsIn(inner: Size, outer: Size): boolean {

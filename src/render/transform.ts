@@ -9,6 +9,7 @@ import { checkPixels } from './header.ts';
 import { intoPasses, worksOnStrip } from './passes.ts';
 import { keepsSquares } from './pixel-art.ts';
 import { Pixels, type Raster } from './raster.ts';
+import { sharpen } from './sharpen.ts';
 
 export interface Context extends Pick<Config, 'limits' | 'processors'> {
   /** The CSS colour of new areas: padding, and the corners of a rotation. */
@@ -75,6 +76,8 @@ async function applyPass(raster: Raster, pass: Operation[], context: Context): P
       context.deadline.race(runProcessor(frame, first, context), `The processor ${quote(first.name)}`),
     );
   }
+  if (first?.op === 'sharpen')
+    return (await realise(raster, context)).mapFrames((frame) => sharpen(frame, first.sigma, context));
   // These start from raw pixels: sharp would flip a photograph before it is upright, and pad a grey one in grey.
   const needsPixels = first?.op === 'flip' || first?.op === 'rotate' || first?.op === 'pad';
   if (needsPixels || (raster.frames > 1 && !pass.every(worksOnStrip))) {
@@ -105,8 +108,6 @@ function call(image: Sharp, operation: Operation, background: string): Sharp {
       return image.rotate(operation.degrees, { background });
     case 'blur':
       return image.blur(operation.sigma);
-    case 'sharpen':
-      return image.sharpen({ sigma: operation.sigma });
     case 'grayscale':
       // Unlike greyscale(), this keeps alpha in raw output.
       return image.modulate({ saturation: 0 });

@@ -208,3 +208,28 @@ describe('keepCopyright', () => {
     expect([bytes.includes('© Zoë &amp; co'), bytes.includes('GPS')]).toEqual([true, false]);
   });
 });
+
+test('sharpening draws no grey ring round a white disc on transparency', async () => {
+  const disc =
+    '<svg xmlns="http://www.w3.org/2000/svg" width="400" height="400"><circle cx="200" cy="200" r="150" fill="white"/></svg>';
+  for (const sharpen of [1, 5]) {
+    const { bytes } = await render(sharp(Buffer.from(disc)).png().toBuffer(), { w: 100, sharpen });
+    const onWhite = await sharp(bytes).flatten({ background: 'white' }).raw().toBuffer();
+    expect([Math.min(...onWhite) >= 252, (await sharp(bytes).ensureAlpha().raw().toBuffer())[3]]).toEqual([true, 0]);
+  }
+});
+
+test('a grey TIFF of floats is refused, rather than drawn black', async () => {
+  const floats = [
+    '-size',
+    '20x20',
+    'xc:gray',
+    '-depth',
+    '32',
+    '-define',
+    'quantum:format=floating-point',
+    '-compress',
+    'zip',
+  ];
+  await expect(render(magick([...floats, 'tiff:-']))).rejects.toThrow('floating-point samples');
+});
