@@ -8,21 +8,21 @@ import { type HashedJob, hashed } from '../job/signature.ts';
 import { withoutQuery } from '../job/source.ts';
 import type { Urls } from '../job/urls.ts';
 import type { Entry } from '../lookup/entry.ts';
+import type { Maker } from '../make/maker.ts';
 import { isUnpredictable, plannedSize, type Size } from '../render/geometry.ts';
-import type { Backlog } from './backlog.ts';
-import { mayBeStored } from './best-urls.ts';
-import type { Locator } from './locator.ts';
+import type { Metrics } from '../support/metrics.ts';
+import type { Freshness } from '../upkeep/freshness.ts';
+import { bestUrl } from './best-urls.ts';
 
 /** The width of `src` when only `sizes` is given. */
 const USUAL_WIDTH = 1280;
 
-interface Needs {
+interface Needs extends Pick<Maker, 'findOrMake' | 'placeholders'> {
   resolver: JobResolver;
   urls: Urls;
-  locator: Pick<Locator, 'locate'>;
-  backlog: Pick<Backlog, 'add'>;
-  /** `limits.resultSide` */
-  maxSide: number;
+  served: Metrics['served'];
+  freshness: Pick<Freshness, 'locate'>;
+  limits: { resultSide: number };
 }
 
 type Candidate = HashedJob & { request: JobRequest };
@@ -41,19 +41,34 @@ export class Images {
     options: unknown = {},
     onFailure?: (error: unknown) => undefined,
   ): Promise<ImageAttributes> {
-    const { locator, backlog } = this.#needs;
-    const { request, sizes } = readImageOptions(source, options);
+    const { freshness, findOrMake, placeholders: backlog } = this.#needs;
+    const { request, sizes, wait } = readImageOptions(source, options);
     const { src, candidates } = this.#choose(request, sizes !== undefined);
-    const placeholder = hashed({ ...src.job, format: undefined, quality: undefined, placeholder: true });
+    const placeholder = hashed({
+      ...src.job,
+      format: undefined,
+      quality: undefined,
+      qualities: undefined,
+      placeholder: true,
+    });
 
-    const entries = await locator.locate([placeholder, src, ...candidates], 'likely').catch(onFailure);
+    const awaited = wait ? [placeholder, ...(src.job.steps.some(isUnpredictable) ? [src] : [])] : [];
+    const made = wait ? await Promise.all(awaited.map((job) => findOrMake.get(job))) : [];
+    const found = await freshness.locate([placeholder, src, ...candidates], 'offer').catch(onFailure);
+    // Even a result that could not be recorded says all that was waited for.
+    const entries = wait
+      ? new Map([...made.map(({ entry }) => [entry.signature, entry] as const), ...(found ?? [])])
+      : found;
+    const tier = found?.get(src.signature)?.tier;
+    if (tier) this.#needs.served.inc({ tier });
     const known = [...(entries?.values() ?? [])].find(({ sourceWidth }) => sourceWidth);
     const sizeOf = (wanted: HashedJob): Size | undefined => sizeFrom(wanted.job, entries?.get(wanted.signature), known);
     const [size, dataUrl] = [sizeOf(src), entries?.get(placeholder.signature)?.dataUrl];
-    if (entries && !dataUrl) backlog.add(placeholder);
-    if (entries && !size && src.job.steps.some(isUnpredictable)) backlog.add(src);
+    if (entries && !dataUrl) void backlog.add(placeholder);
+    if (entries && !size && src.job.steps.some(isUnpredictable)) void backlog.add(src);
 
-    const urlOf = (candidate: Candidate): string => this.#urlOf(candidate, entries?.get(candidate.signature));
+    const urlOf = (candidate: Candidate): string =>
+      bestUrl(this.#needs, candidate.request, found?.get(candidate.signature));
     // If candidates have the same width, keep the first.
     const widths = new Map(candidates.toReversed().map((candidate) => [sizeOf(candidate)?.width, candidate]));
     const srcset = [...widths].toReversed().flatMap(([width, candidate]) => {
@@ -70,7 +85,7 @@ export class Images {
   }
 
   #choose(request: JobRequest, isByWidth: boolean): { src: Candidate; candidates: Candidate[] } {
-    const { resolver, maxSide } = this.#needs;
+    const [{ resolver }, maxSide] = [this.#needs, this.#needs.limits.resultSide];
     const { w, h, dpr = '1' } = resolver.parametersOf(request);
     const candidate = (parameters: Parameters): Candidate => {
       const own = { ...request, parameters: { ...request.parameters, ...parameters } };
@@ -92,19 +107,15 @@ export class Images {
     );
     return { src: candidates[WIDTHS.indexOf(USUAL_WIDTH)] ?? candidates.at(-1) ?? candidate({}), candidates };
   }
-
-  #urlOf({ request }: Candidate, entry: Entry | undefined): string {
-    const { resolver, urls } = this.#needs;
-    return (entry && mayBeStored(request, resolver) ? urls.storedUrlOf(entry) : undefined) ?? urls.jobUrl(request);
-  }
 }
 
-function readImageOptions(source: unknown, options: unknown): { request: JobRequest; sizes?: string } {
+function readImageOptions(source: unknown, options: unknown): { request: JobRequest; sizes?: string; wait?: boolean } {
   if (typeof options !== 'object' || !options) return { request: requestFor(source, options) };
-  const { sizes, ...rest }: { sizes?: unknown } = options;
+  const { sizes, wait, ...rest }: { sizes?: unknown; wait?: unknown } = options;
   if (sizes !== undefined && sizes !== null && (typeof sizes !== 'string' || sizes.trim() === ''))
     throw badParameter(`sizes must be text such as "50vw", not ${quote(sizes)}`);
-  return { request: requestFor(source, rest), sizes: sizes ?? undefined };
+  if (typeof (wait ?? false) !== 'boolean') throw badParameter(`wait must be true or false, not ${quote(wait)}`);
+  return { request: requestFor(source, rest), sizes: sizes ?? undefined, wait: wait === true };
 }
 
 /** From the job's own entry, or else worked out from what any entry knows of the source. */

@@ -29,7 +29,7 @@ const candidatesOf = (site, { srcset }) =>
 
 test('what is not known is left out and made in the background, and a page then costs one lookup', async () => {
   const site = await startSite();
-  const render = holdNext(site.parts.renderer, 'open', 'before');
+  const render = holdNext(site.parts.maker.renderer, 'open', 'before');
   expect(await site.thumbs.image('cat.jpg', { width: 100 })).toEqual({
     src: site.thumbs.jobUrl('cat.jpg', { w: 100 }),
   });
@@ -45,7 +45,7 @@ test('what is not known is left out and made in the background, and a page then 
   ]);
   expect(await candidatesOf(site, image)).toEqual(['1x 100x50', '2x 200x100']);
 
-  const { cache } = site.parts;
+  const { cache } = site.parts.lookup;
   const [read, reads] = [cache.read.bind(cache), []];
   cache.read = (signatures) => reads.push(signatures) && read(signatures);
   const page = await Promise.all(Array.from({ length: 60 }, () => site.thumbs.image('cat.jpg', { width: 100 })));

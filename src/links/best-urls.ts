@@ -1,0 +1,73 @@
+import type { Limits } from '../config.ts';
+import type { JobRequest, JobResolver } from '../job/resolver.ts';
+import { hashed } from '../job/signature.ts';
+import type { Urls } from '../job/urls.ts';
+import type { Entry } from '../lookup/entry.ts';
+import type { Purpose } from '../lookup/two-tier-index.ts';
+import type { Maker } from '../make/maker.ts';
+import { forEachAtOnce } from '../support/iterate.ts';
+import type { Metrics } from '../support/metrics.ts';
+import type { Freshness } from '../upkeep/freshness.ts';
+
+const WARMED_PER_CORE = 4;
+
+interface Needs extends Pick<Maker, 'findOrMake' | 'failures'> {
+  resolver: JobResolver;
+  urls: Urls;
+  served: Metrics['served'];
+  freshness: Pick<Freshness, 'locate'>;
+  limits: Pick<Limits, 'renders'>;
+}
+
+/** For each request, its stored URL if the result exists, and else its job URL. */
+export class BestUrls {
+  readonly #needs: Needs;
+
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
+
+  /** If the lookup fails, `onFailure` gets the error, and every URL is a job URL. Without it, the call rejects. */
+  async of(requests: JobRequest[], onFailure?: (error: unknown) => undefined, purpose?: Purpose): Promise<string[]> {
+    const { resolver, freshness, served } = this.#needs;
+    const wanted = requests.map((request) => {
+      const job = resolver.resolve(request, 'classic');
+      return mayBeStored(request, resolver) ? hashed(job) : undefined;
+    });
+    const entries = await freshness
+      .locate(
+        wanted.filter((job) => job !== undefined),
+        purpose,
+      )
+      .catch(onFailure);
+    for (const { tier } of purpose === 'own' ? [] : (entries?.values() ?? [])) served.inc({ tier });
+    return requests.map((request, index) =>
+      bestUrl(this.#needs, request, entries?.get(wanted[index]?.signature ?? '')),
+    );
+  }
+
+  /** The same, but what is missing is made first. */
+  async warmed(requests: JobRequest[], onFailure: (error: unknown) => undefined): Promise<string[]> {
+    const { resolver, findOrMake, failures, limits } = this.#needs;
+    const jobs = requests.flatMap((request) => resolver.usualJobs(request)).map(hashed);
+    failures.clear(); // the source may have been uploaded just now, after requests that missed it
+    // The sizes of a source go together, so that they share its read.
+    jobs.sort((a, b) => a.job.source.localeCompare(b.job.source));
+    await forEachAtOnce(jobs, limits.renders * WARMED_PER_CORE, (job) => findOrMake.get(job));
+    return this.of(requests, onFailure, 'own');
+  }
+}
+
+export function bestUrl(
+  { resolver, urls }: Pick<Needs, 'resolver' | 'urls'>,
+  request: JobRequest,
+  entry?: Entry,
+): string {
+  const stored = entry && mayBeStored(request, resolver) ? urls.storedUrlOf(entry) : undefined;
+  return urls.published(stored ?? urls.jobUrl(request));
+}
+
+/** A stored URL would outlast `expires`, and has one format. */
+function mayBeStored(request: JobRequest, resolver: JobResolver): boolean {
+  return request.parameters.expires === undefined && !resolver.isAuto(request);
+}
