@@ -3,18 +3,8 @@ import ms, { type StringValue } from 'ms';
 import { z } from 'zod';
 import { ThumbwellError } from '../errors.ts';
 import { excludeOption, prefixOption } from '../job/prefix.ts';
+import type { OptimizeOptions } from '../options.ts';
 import { parseWith } from '../support/schema.ts';
-
-export interface OptimizeOptions {
-  /** The path under which images are answered; the rest of the path is the source. Default `/`. */
-  prefix?: string;
-  /** Subpaths of the prefix that are left alone. Default none. */
-  exclude?: string[];
-  /** The formats to offer, the preferred one first. Default `['avif', 'webp']`. */
-  formats?: ('avif' | 'webp')[];
-  /** As in `express.static`: milliseconds, or text such as `'1d'`. Default 0. */
-  maxAge?: number | string;
-}
 
 const schema = z.strictObject({
   prefix: prefixOption.default('/'),
@@ -24,6 +14,10 @@ const schema = z.strictObject({
     .min(1, 'must name a format')
     .transform((formats) => [...new Set(formats)])
     .default(['avif', 'webp']),
+  lossless: z
+    .union([z.boolean(), z.array(z.string().min(1))], 'must be true, or an array of paths and patterns')
+    .default(false),
+  maxSide: z.int('must be a whole number of pixels').min(1, 'must be at least 1').optional(),
   maxAge: z
     .preprocess(
       (value) => (typeof value === 'string' && value !== '' ? (ms(value as StringValue) ?? value) : value),
@@ -32,11 +26,14 @@ const schema = z.strictObject({
         'must be milliseconds, or text such as 1d',
       ),
     )
-    .default(0),
+    .optional(),
 });
 
-export function parseOptimizeOptions(options: OptimizeOptions): Required<OptimizeOptions> & { maxAge: number } {
+export type OptimizeSettings = z.output<typeof schema>;
+
+/** `subject` starts the name of an option in an error. */
+export function parseOptimizeOptions(options: OptimizeOptions, subject = 'optimize(): '): OptimizeSettings {
   if (options instanceof IncomingMessage)
     throw new ThumbwellError('bad_setting', 'optimize must be called: app.use(thumbs.optimize())');
-  return parseWith(schema, options, (key) => `optimize(): ${key}`);
+  return parseWith(schema, options, (key) => subject + key);
 }

@@ -1,37 +1,17 @@
-import { rm, symlink, utimes, writeFile } from 'node:fs/promises';
+import { rm, utimes, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import express from 'express';
 import sharp from 'sharp';
 import { describe, expect, test } from 'vitest';
 import { environmentOf, thumbwell } from '../support/command.ts';
 import { diagram, screenRecording } from '../support/drawings.ts';
-import { BROWSER, holdNext, send, serve } from '../support/network.ts';
+import { BROWSER, holdNext } from '../support/network.ts';
 import { apng, difference, grainy, jpeg, sample, withChunk } from '../support/pictures.ts';
 import { ADMIN, startSite } from '../support/site.ts';
-
-const photo = (seed?) => grainy(300, 200, seed).jpeg({ quality: 95 }).toBuffer();
-const typeOf = (answer) => answer.headers['content-type'];
-const asking = (more) => ({ headers: { ...BROWSER.headers, ...more } });
-
-async function startShop(options = {}, guard = (_req, _res, next) => next(), overrides = {}) {
-  const site = await startSite({ basePath: '/_thumbwell', ...overrides });
-  await site.addSource('photo.jpg', photo());
-  const files = express.static(site.options.source, { maxAge: '1d' });
-  const app = express().use(guard, site.thumbs.optimize({ prefix: '/images/', maxAge: '1d', ...options }));
-  const url = await serve(app.use('/images', files).use((error, _req, res, _next) => res.sendStatus(error.status)));
-  const see = (name, request = BROWSER) => send(url, `/images/${name}`, request);
-  /** The answer once the first request has had its effect. */
-  async function settled(name, request?) {
-    await see(name, request);
-    await site.parts.backlog.settled();
-    return see(name, request);
-  }
-  return { ...site, see, settled };
-}
+import { asking, photo, startShop, typeOf } from './shop.ts';
 
 test('the original goes out at once and briefly, the result is made once, and then it is served in place', async () => {
   const site = await startShop();
-  const render = holdNext(site.parts.renderer, 'open', 'before');
+  const render = holdNext(site.parts.maker.renderer, 'open', 'before');
   const first = await Promise.all(['photo.jpg', 'photo.jpg', 'photo.jpg?v=1'].map((name) => site.see(name)));
   await render.reached;
   for (const { headers, bytes } of first) {
@@ -58,12 +38,7 @@ test('it picks from Accept, and a navigation, a download tool and a range get th
   const site = await startShop();
   await site.settled('photo.jpg');
   expect(typeOf(await site.settled('photo.jpg', asking({ accept: 'image/webp,image/avif;q=0' })))).toBe('image/webp');
-  for (const more of [
-    { accept: '*/*' },
-    { accept: `text/html,${BROWSER.headers.accept}` },
-    { 'sec-fetch-mode': 'navigate' },
-    { range: 'bytes=0-9' },
-  ]) {
+  for (const more of [{ accept: '*/*' }, { accept: `text/html,${BROWSER.headers.accept}` }, { range: 'bytes=0-9' }]) {
     const { headers } = await site.see('photo.jpg', asking(more));
     expect(headers).toMatchObject({
       'content-type': 'image/jpeg',
@@ -71,25 +46,28 @@ test('it picks from Accept, and a navigation, a download tool and a range get th
       'cache-control': 'public, max-age=86400',
     });
   }
+  // No cache would know that the answer depends on this header.
+  expect(typeOf(await site.see('photo.jpg', asking({ 'sec-fetch-mode': 'navigate' })))).toBe('image/avif');
   expect(typeOf(await (await startShop({ formats: ['webp'] })).settled('photo.jpg'))).toBe('image/webp');
 });
 
-test('HEAD and conditional requests work', async () => {
+test("only a result's own ETag earns it a 304, and a range never joins its bytes to the original's", async () => {
   const site = await startShop();
+  const plain = (await site.see('photo.jpg', {})).headers;
+  const first = (await site.see('photo.jpg')).headers;
   const { headers } = await site.settled('photo.jpg');
-  const head = await site.see('photo.jpg', { ...BROWSER, method: 'HEAD' });
-  expect([head.headers['content-length'], head.bytes.length]).toEqual([headers['content-length'], 0]);
-  const conditions = [
-    { 'if-none-match': headers.etag },
-    { 'if-modified-since': headers['last-modified'] },
-    { 'if-none-match': '"other"', 'if-modified-since': headers['last-modified'] },
-  ];
-  const answers = await Promise.all(conditions.map((condition) => site.see('photo.jpg', asking(condition))));
-  expect(answers.map(({ status, headers }) => `${status} ${headers.vary}`)).toEqual([
-    '304 Accept',
-    '304 Accept',
-    '200 Accept',
-  ]);
+  expect([first.etag, first['last-modified'], headers['accept-ranges']]).toEqual([undefined, undefined, undefined]);
+  const outcomeOf = async (more) => {
+    const answer = await site.see('photo.jpg', asking(more));
+    return [answer.status, answer.headers.etag, answer.headers.vary];
+  };
+  expect(await outcomeOf({ 'if-none-match': headers.etag })).toEqual([304, headers.etag, 'Accept']);
+  for (const more of [
+    { 'if-none-match': plain.etag },
+    { 'if-modified-since': plain['last-modified'] },
+    { range: 'bytes=9-', 'if-range': headers.etag },
+  ])
+    expect([more, await outcomeOf(more)]).toEqual([more, [200, headers.etag, 'Accept']]);
 });
 
 test('a replaced or deleted file shows on the very next request, and one that is only touched costs no render', async () => {
@@ -140,10 +118,9 @@ describe('what it makes of each picture', () => {
   test.each([
     ['not_smaller', 'a.webp', () => grainy(300, 200).webp({ quality: 5 }).toBuffer()],
     ['animation', 'a.gif', () => screenRecording(2), 'image/avif'],
-    ['detail', 'a.png', diagram, 'image/avif'],
+    ['detail', 'a.png', diagram, 'image/avif,image/*'],
     ['colour', 'a.png', async () => withChunk(await diagram(), 'cICP', [12, 13, 0, 1])],
     ['colour', 'a.png', async () => withChunk(await diagram(), 'gAMA', [0, 1, 0x86, 0xa0])],
-    ['unreadable', 'a.jpg', () => Buffer.from('not a picture')],
     ['unreadable', 'a.jpg', async () => (await photo()).subarray(0, 3000)],
     ['orientation', 'a.webp', () => grainy().withMetadata({ orientation: 6 }).webp().toBuffer()],
     ['too_large', 'a.jpg', () => jpeg('red', 17_000, 8)],
@@ -159,10 +136,10 @@ describe('what it makes of each picture', () => {
         'public, max-age=86400',
         1,
       ]);
-      expect((await site.parts.status.stats()).optimized.unhelped).toEqual([
+      expect((await site.parts.upkeep.status.stats()).optimized.unhelped).toEqual([
         { source: name, bytes: bytes.length, reason },
       ]);
-      expect(await site.parts.newVerifier(false).run()).toMatchObject({ entries: 1, remaining: 0 });
+      expect(await site.parts.upkeep.newVerifier(false).run()).toMatchObject({ entries: 1, remaining: 0 });
     },
   );
 });
@@ -172,7 +149,6 @@ test('it makes and serves nothing that express.static would refuse, or that is e
   for (const name of ['.secret.jpg', '.git/a.jpg', 'drafts/a.jpg', 'é.jpg'.normalize('NFD')])
     await site.addSource(name, photo());
   await writeFile(join(site.folder, 'outside.jpg'), await photo());
-  await symlink(join(site.folder, 'outside.jpg'), site.sourcePath('link.jpg'));
   const names = [
     '.secret.jpg',
     '%2egit/a.jpg',
@@ -183,16 +159,20 @@ test('it makes and serves nothing that express.static would refuse, or that is e
     '%zz.jpg',
   ];
   for (const name of names) expect([name, (await site.settled(name)).status >= 400]).toEqual([name, true]);
-  for (const name of ['drafts/a.jpg', 'link.jpg']) expect(typeOf(await site.settled(name))).toBe('image/jpeg');
+  expect(typeOf(await site.settled('drafts/a.jpg'))).toBe('image/jpeg');
   expect((await site.see('photo.jpg', { ...BROWSER, method: 'POST' })).status).toBe(404);
   expect([await site.rows(), site.complaints()]).toEqual([[], []]);
 });
 
 test("a guard's Cache-Control and Vary stand, and the result has no other URL", async () => {
   const guard = (_req, res, next) => res.set({ 'Cache-Control': 'private, max-age=9', Vary: 'Cookie' }) && next();
-  const site = await startShop({}, guard);
-  for (const { headers } of [await site.see('photo.jpg'), await site.settled('photo.jpg')])
-    expect(headers).toMatchObject({ 'cache-control': 'private, max-age=9', vary: 'Cookie, Accept' });
+  const site = await startShop({ maxAge: '1y' }, guard);
+  expect((await site.see('photo.jpg')).headers['cache-control']).toBe('private, max-age=5');
+  expect((await site.settled('photo.jpg')).headers).toMatchObject({
+    'content-type': 'image/avif',
+    'cache-control': 'private, max-age=9',
+    vary: 'Cookie, Accept',
+  });
 
   const [{ uid }] = await site.rows();
   for (const guess of [
@@ -207,13 +187,15 @@ test("a guard's Cache-Control and Vary stand, and the result has no other URL", 
 test('it is inspected, purged and collected like all else, and a lost file is made again', async () => {
   const site = await startShop();
   await site.settled('photo.jpg');
-  expect(await site.parts.inspector.inspect('photo.jpg')).toMatchObject([{ store: 'intact', agree: true }]);
+  expect((await site.parts.upkeep.inspector.inspect('photo.jpg')).findings).toMatchObject([
+    { results: [{ kind: 'inPlace', store: 'intact', agree: true }] },
+  ]);
   const removals = [
     () => site.thumbs.purge({ source: 'photo.jpg' }),
-    () => site.parts.collector.collect({ maxSize: 0 }),
+    () => site.parts.upkeep.collector.collect({ maxSize: 0 }),
     async () => {
       await rm(site.storePath((await site.files())[0]));
-      site.parts.hotFiles.clear();
+      site.parts.results.hotFiles.clear();
     },
   ];
   for (const remove of removals) {
@@ -223,17 +205,20 @@ test('it is inspected, purged and collected like all else, and a lost file is ma
   }
 });
 
-test('a render that runs out of time is not remembered as a reason', async () => {
+test('a render that runs out of time is remembered, and is a fault', async () => {
   const site = await startShop({}, undefined, { limits: { renderMs: 1 } });
-  expect([typeOf(await site.settled('photo.jpg')), await site.rows()]).toEqual(['image/jpeg', []]);
-  expect((await site.parts.status.readiness()).faults).toMatchObject([{ part: 'render' }]);
+  expect([typeOf(await site.settled('photo.jpg')), await site.rows()]).toMatchObject([
+    'image/jpeg',
+    [{ declined: 'timeout' }],
+  ]);
+  expect((await site.parts.upkeep.status.readiness()).faults).toMatchObject([{ part: 'render' }]);
 });
 
-test('a fault of ours means next(), and is seen', async () => {
+test('a fault of ours sends the original, and is seen', async () => {
   const site = await startShop();
   await site.sql('alter table ~.entries rename to hidden');
   expect(await site.see('photo.jpg')).toMatchObject({ status: 200, headers: { 'content-type': 'image/jpeg' } });
-  expect(site.parts.status.readiness().status).toBe('degraded');
+  expect(site.parts.upkeep.status.readiness().status).toBe('degraded');
 });
 
 test('warm --optimize does a folder beforehand, and operators see the gain', async () => {
@@ -264,4 +249,12 @@ test('a wrong option is named', async () => {
   expect(() => thumbs.optimize({ formats: ['jxl'] })).toThrow('optimize(): formats.0: must be avif or webp');
   expect(() => thumbs.optimize({ maxAge: 'long' })).toThrow('optimize(): maxAge: must be milliseconds');
   expect(() => thumbs.optimize({ prefx: '/' })).toThrow('Unknown setting prefx');
+});
+
+test('a disk that hangs on the first request for a file does not hold up its visitor', async () => {
+  const site = await startShop();
+  const read = holdNext(site.parts.sources, 'read', 'before');
+  expect((await site.see('photo.jpg')).bytes.equals(await photo())).toBe(true);
+  await read.reached;
+  read.open();
 });

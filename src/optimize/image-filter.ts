@@ -1,0 +1,194 @@
+import type { ServerResponse } from 'node:http';
+import fresh from 'fresh';
+import type { Limits } from '../config.ts';
+import { dropIfStalled } from '../http/node-adapter.ts';
+import type { Flow, Piece } from '../intercept/body.ts';
+import { type Head, headerOf } from '../intercept/head.ts';
+import type { Reason } from '../job/job.ts';
+import { lookupTooSlow } from '../lookup/two-tier-index.ts';
+import { rasterFormat } from '../render/sniff.ts';
+import type { Result } from '../results/result.ts';
+import { LARGE_BYTES } from '../results/result-files.ts';
+import { contentOf } from '../sources/version.ts';
+import { isMatched } from '../support/etag.ts';
+import type { Monitor } from '../support/monitor.ts';
+import { afterDeadline, ignore, withDeadline } from '../support/time.ts';
+import type { Budget } from './budget.ts';
+import { cacheBriefly, describeResult, isPersonal, reasonHeader, setLifetime, varyOnAccept } from './headers.ts';
+import type { Wish } from './scope.ts';
+import type { Sighting, StandIns } from './stand-ins.ts';
+
+const NOTHING = Buffer.alloc(0);
+
+export interface FilterNeeds {
+  standIns: StandIns;
+  /** For the originals that all requests hold. */
+  budget: Budget;
+  monitor: Pick<Monitor, 'faults' | 'metrics'>;
+  limits: Pick<Limits, 'sourceBytes' | 'pageMs'>;
+}
+
+/** One request for what may be a picture. */
+export interface Visit {
+  res: ServerResponse;
+  source: string;
+  wish: Wish;
+  maxAge: number | undefined;
+  ifNoneMatch: string | undefined;
+  /** The conditions that the site would have tested, had they not been hidden from it. */
+  withheld: Record<string, string>;
+  /** Hears the digest of the whole body. */
+  onDigest(content: string): void;
+}
+
+/** A result, or else how the original goes out: as it is, as one of several variants, or briefly. */
+type Verdict = Result | 'untouched' | 'original' | 'pending';
+
+/** Holds one response's picture until it is known what to send: a result of those very bytes, or else the picture. */
+export class ImageFilter {
+  readonly #needs: FilterNeeds;
+  readonly #visit: Visit;
+  readonly #head: Head;
+  /** Resolves when the picture has been held for `limits.pageMs`. */
+  readonly #timeUp: Promise<undefined>;
+  #stopClock: () => void = ignore;
+  #verdict: Verdict | undefined;
+  #declined: Reason | undefined;
+  #held: Buffer[] = [];
+  #size = 0;
+  /** What a large result has taken of the budget. */
+  #resultSize = 0;
+
+  constructor(needs: FilterNeeds, visit: Visit, head: Head, flow: Flow, isWanted: boolean) {
+    this.#needs = needs;
+    this.#visit = visit;
+    this.#head = head;
+    this.#timeUp = new Promise((resolve) => {
+      this.#stopClock = afterDeadline(needs.limits.pageMs, () => {
+        resolve(undefined);
+        flow.flush();
+      });
+    });
+    // An original stays in memory until its client has read it.
+    visit.res.once('close', () => {
+      this.#letGo();
+      needs.budget.giveBack(this.#resultSize);
+    });
+    if (!isWanted) this.#verdict = 'untouched';
+    else if (head.declaredLength > needs.limits.sourceBytes) {
+      needs.monitor.metrics.unhelpedBytes.inc({ reason: 'too_large' }, head.declaredLength);
+      this.#declined = 'too_large';
+      this.#verdict = 'original';
+    }
+  }
+
+  /** For a body whose digest is known before it is read. True if it need not be read. */
+  async foresee(content: string): Promise<boolean> {
+    this.#verdict ??= await this.#inTime(
+      this.#needs.standIns.find(this.#sightingOf(content)).then((found) => this.#verdictFor(found)),
+    );
+    return typeof this.#verdict === 'object';
+  }
+
+  async filter({ chunks, isLast, isFlushed }: Piece): Promise<Buffer | undefined> {
+    if (this.#head.isSent) return typeof this.#verdict === 'object' ? NOTHING : Buffer.concat(chunks);
+    const piece = Buffer.concat(chunks);
+    this.#held.push(piece);
+    if (!this.#verdict && !this.#mayHold(piece)) this.#verdict = 'original';
+
+    const { declaredLength } = this.#head;
+    const isWhole = Number.isNaN(declaredLength) ? isLast : this.#size === declaredLength;
+    if (!this.#verdict && !isWhole && !isLast && !isFlushed) return undefined;
+
+    const original = this.#held.length === 1 ? piece : Buffer.concat(this.#held);
+    this.#held = [];
+    this.#verdict ??= isWhole ? await this.#judge(original) : 'original';
+    return this.#send(this.#verdict, original);
+  }
+
+  #mayHold({ length }: Buffer): boolean {
+    const { budget, limits } = this.#needs;
+    if (this.#size + length > limits.sourceBytes || !budget.take(length, this.#size)) return false;
+    this.#size += length;
+    return true;
+  }
+
+  async #judge(bytes: Buffer): Promise<Verdict> {
+    if (!rasterFormat(bytes)) return this.#visit.res.req.method === 'HEAD' ? 'original' : 'untouched';
+    return (await this.#inTime(this.#findOrOrder(bytes))) ?? 'pending';
+  }
+
+  async #findOrOrder(bytes: Buffer): Promise<Verdict> {
+    const { standIns, monitor } = this.#needs;
+    const sighting = this.#sightingOf(await contentOf(bytes));
+    this.#visit.onDigest(sighting.content);
+    const verdict = this.#verdictFor(await standIns.find(sighting));
+    if (verdict) return verdict;
+
+    const order = monitor.faults.survive('backlog', standIns.orderFor(sighting, bytes), { source: sighting.source });
+    // Only a personal picture waits to hear whether a source holds it.
+    if (sighting.isPersonal && !(await order)) return 'untouched';
+    standIns.countMiss();
+    return 'pending';
+  }
+
+  /** The work goes on after the visitor's wait has ended, so that a slow start does not stop a render being queued. */
+  #inTime(work: Promise<Verdict | undefined>): Promise<Verdict | undefined> {
+    const { monitor, limits } = this.#needs;
+    const timely = withDeadline(work, limits.pageMs, lookupTooSlow).then((verdict) => ({ verdict }));
+    const outcome = monitor.faults.survive('optimize', timely, { source: this.#visit.source });
+    return Promise.race([outcome, this.#timeUp]).then((ended) => (ended ? ended.verdict : 'pending'));
+  }
+
+  /** A large result stays in memory until its client has read it. With no room for that, the original streams. */
+  #verdictFor(found: Result | Reason | undefined): Verdict | undefined {
+    if (typeof found === 'string') this.#declined = found;
+    if (typeof found !== 'object') return found && 'original';
+    const [{ length }, { res }] = [found.bytes, this.#visit];
+    if (length <= LARGE_BYTES) return found;
+    if (res.closed || !this.#needs.budget.take(length, this.#size)) return 'pending';
+    this.#resultSize += length;
+    dropIfStalled(res);
+    return found;
+  }
+
+  #sightingOf(content: string): Sighting & { content: string } {
+    const { res, source, wish } = this.#visit;
+    return { source, wish, content, isPersonal: isPersonal(res) };
+  }
+
+  #send(verdict: Verdict, original: Buffer): Buffer {
+    const { res, withheld } = this.#visit;
+    this.#stopClock();
+    this.#head.send(() => {
+      if (verdict !== 'untouched') varyOnAccept(res);
+      if (typeof verdict === 'object') return this.#describe(verdict);
+      // The body is the site's own, so the site's validators decide after all.
+      const validators = { etag: headerOf(res, 'ETag'), 'last-modified': headerOf(res, 'Last-Modified') };
+      if (fresh({ 'cache-control': res.req.headers['cache-control'], ...withheld }, validators))
+        this.#head.setNotModified();
+      if (verdict === 'pending') cacheBriefly(res);
+      const reason = reasonHeader(res.req.headers.accept, verdict === 'pending' ? verdict : this.#declined);
+      for (const [name, value] of Object.entries(reason)) res.setHeader(name, value);
+    });
+    if (typeof verdict !== 'object') return original;
+    this.#letGo();
+    return verdict.bytes;
+  }
+
+  #describe(result: Result): void {
+    const { res, maxAge, ifNoneMatch } = this.#visit;
+    setLifetime(res, maxAge);
+    const etag = describeResult(res, result);
+    this.#head.setLength(result.bytes.length);
+    if (isMatched(ifNoneMatch, etag)) this.#head.setNotModified();
+    else if (res.req.method === 'GET') this.#needs.standIns.countSaving(result);
+  }
+
+  #letGo(): void {
+    this.#stopClock();
+    this.#needs.budget.giveBack(this.#size);
+    this.#size = 0;
+    this.#verdict ??= 'untouched';
+  }
+}

@@ -1,0 +1,96 @@
+import { LRUCache } from 'lru-cache';
+import type { Config } from '../config.ts';
+import type { NodeHandler } from '../http/node-adapter.ts';
+import type { Problems } from '../http/problem.ts';
+import type { Middleware } from '../intercept/intercept.ts';
+import type { Job } from '../job/job.ts';
+import type { Privacy } from '../job/privacy.ts';
+import { hasRasterName, isUrl } from '../job/source.ts';
+import type { Urls } from '../job/urls.ts';
+import type { Backlog } from '../make/backlog.ts';
+import type { OptimizeOptions } from '../options.ts';
+import type { Renderer } from '../render/renderer.ts';
+import type { HotFiles } from '../results/hot-files.ts';
+import type { Sources } from '../sources/sources.ts';
+import type { Monitor } from '../support/monitor.ts';
+import type { Freshness } from '../upkeep/freshness.ts';
+import { Budget } from './budget.ts';
+import { announceFirst } from './first-result.ts';
+import { optimizeMiddleware } from './middleware.ts';
+import { parseOptimizeOptions } from './options.ts';
+import { Scope } from './scope.ts';
+import { optimizeService } from './serve/service.ts';
+import { SourceContents } from './source-contents.ts';
+import { jobFor, StandIns } from './stand-ins.ts';
+
+const HELD_BYTES = 64e6;
+const MAX_FILES = 100_000;
+
+interface Needs {
+  config: Pick<Config, 'limits' | 'cors' | 'secret' | 'unsigned' | 'quality'>;
+  sources: Sources;
+  privacy: Privacy;
+  urls: Pick<Urls, 'filePrefix'>;
+  freshness: Pick<Freshness, 'locate' | 'noteMade'>;
+  hotFiles: Pick<HotFiles, 'read'>;
+  backlog: Pick<Backlog, 'add' | 'has' | 'wants' | 'settled'>;
+  renderer: Pick<Renderer, 'open'>;
+  problems: Problems;
+  monitor: Monitor;
+}
+
+/** Pictures at their own URLs, in fewer bytes. */
+export interface Optimizer {
+  middleware(options: OptimizeOptions): Middleware;
+  /** For `serve --optimize`, around the usual routes. */
+  service(options: OptimizeOptions, routes: NodeHandler): NodeHandler;
+  /** Whether any middleware handles the picture at this path. */
+  covers(path: string): boolean;
+  /** Gives the jobs that today's browsers will want for a source, so that they can be made beforehand. */
+  warming(options: OptimizeOptions): (source: string) => Promise<Job[]>;
+  /** Resolves when the renders that requests have ordered so far have ended. */
+  settled(): Promise<void>;
+}
+
+export function createOptimizer(needs: Needs): Optimizer {
+  const { config, sources, privacy, monitor } = needs;
+  const [{ limits }, { places }] = [config, sources];
+  const contents = new SourceContents(sources);
+  const standIns = new StandIns({
+    ...needs,
+    limits,
+    places,
+    contents,
+    metrics: monitor.metrics,
+    onMade: announceFirst(monitor.notices),
+  });
+  const digests = new LRUCache<string, string>({ max: MAX_FILES });
+  const parts = { ...needs, limits, places, contents, standIns, digests, budget: new Budget(HELD_BYTES) };
+  const scopeOf = (options: OptimizeOptions): Scope =>
+    new Scope(parseOptimizeOptions(options), privacy, config.quality);
+  const mounted: Scope[] = [];
+
+  return {
+    middleware(options) {
+      const scope = scopeOf(options);
+      mounted.push(scope);
+      return optimizeMiddleware(parts, scope);
+    },
+    service(options, routes) {
+      const scope = scopeOf(options);
+      return optimizeService({ ...parts, scope, filter: optimizeMiddleware(parts, scope) }, routes);
+    },
+    settled: () => standIns.settled(),
+    covers: (path) => mounted.some((scope) => hasRasterName(scope.sourceAt(path) ?? '')),
+    warming(options) {
+      const scope = scopeOf(options);
+      return async (source) => {
+        if (!hasRasterName(source) || isUrl(source) || scope.leavesAlone(source)) return [];
+        const file = await contents.localFile(source);
+        const isReadable = typeof file === 'object' && file.size <= limits.sourceBytes;
+        const content = isReadable ? await contents.of(source, file) : undefined;
+        return scope.usualWishes(source).map((wish) => jobFor({ source, wish, content }));
+      };
+    },
+  };
+}

@@ -1,0 +1,186 @@
+import { LRUCache } from 'lru-cache';
+import type { Limits } from '../config.ts';
+import type { Job, Reason } from '../job/job.ts';
+import { type HashedJob, hashed } from '../job/signature.ts';
+import { isInternal } from '../job/uid.ts';
+import type { Entry } from '../lookup/entry.ts';
+import type { Backlog } from '../make/backlog.ts';
+import type { Renderer } from '../render/renderer.ts';
+import type { HotFiles } from '../results/hot-files.ts';
+import { isOutgrown, type Result } from '../results/result.ts';
+import type { Places } from '../sources/places.ts';
+import { contentIn } from '../sources/version.ts';
+import type { Metrics } from '../support/metrics.ts';
+import { ignore } from '../support/time.ts';
+import type { Freshness } from '../upkeep/freshness.ts';
+import { Budget } from './budget.ts';
+import type { Wish } from './scope.ts';
+import type { SourceContents } from './source-contents.ts';
+
+const MAX_REMEMBERED = 50_000;
+/** Orders that have yet to reach the backlog. Those that hold their picture's bytes meanwhile must be few. */
+const MAX_ORDERS = { withBytes: 128, without: 2000 };
+/** For pictures that no source holds, and that wait for their render. */
+const QUEUED_BYTES = 32e6;
+
+interface Needs {
+  places: Pick<Places, 'of'>;
+  contents: Pick<SourceContents, 'holds' | 'withBytes'>;
+  freshness: Pick<Freshness, 'locate' | 'noteMade'>;
+  hotFiles: Pick<HotFiles, 'read'>;
+  backlog: Pick<Backlog, 'add' | 'has' | 'wants' | 'settled'>;
+  renderer: Pick<Renderer, 'open'>;
+  limits: Limits;
+  onMade(entry: Entry): void;
+  metrics: Pick<Metrics, 'served' | 'optimized' | 'savedBytes' | 'unhelpedBytes'>;
+}
+
+/** A picture that is about to be sent, and what is wanted of it. */
+export interface Sighting {
+  source: string;
+  wish: Wish;
+  /** The digest of its bytes. Undefined only for a bucket's file, which `serve` has not read. */
+  content: string | undefined;
+  /** It may be meant for this visitor alone, so it gets a result only if a source holds it. */
+  isPersonal?: boolean;
+}
+
+/** The results that stand in for pictures at their own URLs. Nothing here waits for a render. */
+export class StandIns {
+  readonly #needs: Needs;
+  /** The job that answered last time. A hit then asks for no other, whose absence only Postgres could confirm. */
+  readonly #lastJobs = new LRUCache<string, HashedJob>({ max: MAX_REMEMBERED });
+  readonly #seen = new LRUCache<string, true>({ max: MAX_REMEMBERED });
+  readonly #orders = new Map<unknown, Promise<unknown>>();
+  readonly #queued = new Budget(QUEUED_BYTES);
+
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
+
+  /** A reason means that the original is known to be best. */
+  async find(sighting: Sighting): Promise<Result | Reason | undefined> {
+    const { hotFiles, metrics } = this.#needs;
+    const entry = await this.#entryFor(sighting);
+    if (entry) metrics.served.inc({ tier: entry.tier });
+    if (entry?.declined) {
+      metrics.optimized.inc({ outcome: 'declined' });
+      metrics.unhelpedBytes.inc({ reason: entry.declined }, entry.sourceSize ?? 0);
+      return entry.declined;
+    }
+    // A node of an earlier release may have taken the job for an ordinary one.
+    const result = entry && isInternal(entry.uid) ? await hotFiles.read(entry) : undefined;
+    if (result) metrics.optimized.inc({ outcome: 'hit' });
+    return result;
+  }
+
+  /** For an original that is sent because its result is not made yet. */
+  countMiss(): void {
+    this.#needs.metrics.optimized.inc({ outcome: 'pending' });
+    this.#needs.metrics.served.inc({ tier: 'absent' });
+  }
+
+  countSaving({ entry, bytes }: Result): void {
+    const format = entry.contentType?.slice('image/'.length) ?? '';
+    this.#needs.metrics.savedBytes.inc({ format }, (entry.sourceSize ?? 0) - bytes.length);
+  }
+
+  /** Queues the render of a picture that its source is known to hold. */
+  order(sighting: Sighting): void {
+    const [{ backlog, contents }, wanted] = [this.#needs, hashed(jobFor(sighting))];
+    const { signature } = wanted;
+    if (!backlog.wants(signature) || this.#orders.has(signature) || this.#orders.size >= MAX_ORDERS.without) return;
+    // If the source cannot be read, the render will say so.
+    const pixels = contents.withBytes(sighting.source, (bytes) => this.#pixelsIn(bytes)).catch(() => 0);
+    const order = pixels.then((cost) => {
+      this.#orders.delete(signature);
+      this.#queue(wanted, cost);
+    });
+    this.#orders.set(signature, order);
+  }
+
+  /** Queues the render of bytes that a site has sent. False if they will never get one. */
+  orderFor(sighting: Sighting & { content: string }, bytes: Buffer): Promise<boolean> {
+    // A later request tries again.
+    if (this.#orders.size >= MAX_ORDERS.withBytes) return Promise.resolve(true);
+    const order = this.#orderFor(sighting, bytes).finally(() => this.#orders.delete(order));
+    this.#orders.set(order, order);
+    return order;
+  }
+
+  /** Resolves when all that has been ordered has been dealt with. */
+  async settled(): Promise<void> {
+    await Promise.allSettled(this.#orders.values());
+    await this.#needs.backlog.settled();
+  }
+
+  async #orderFor(sighting: Sighting & { content: string }, bytes: Buffer): Promise<boolean> {
+    const { contents, backlog } = this.#needs;
+    const { source, content, isPersonal } = sighting;
+    const [held, sourceless] = [hashed(jobFor(sighting)), hashed(jobFor(sighting, true))];
+    if (backlog.has(held.signature) || (await contents.holds(source, content, bytes.length))) {
+      if (backlog.wants(held.signature)) this.#queue(held, await this.#pixelsIn(bytes));
+      return true;
+    }
+    if (isPersonal) return false;
+
+    // A captcha or a live chart is never seen again, and so costs no render.
+    const isRepeat = this.#seen.has(sourceless.signature);
+    this.#seen.set(sourceless.signature, true);
+    if (isRepeat && backlog.wants(sourceless.signature) && this.#queued.take(bytes.length))
+      void backlog.add({ ...sourceless, bytes }, await this.#pixelsIn(bytes)).then((entry) => {
+        this.#queued.giveBack(bytes.length);
+        if (entry) this.#needs.onMade(entry);
+      });
+    return true;
+  }
+
+  #queue(wanted: HashedJob, pixels: number): void {
+    const { backlog, freshness } = this.#needs;
+    void backlog.add(wanted, pixels).then((entry) => {
+      if (!entry) return;
+      freshness.noteMade(entry);
+      this.#needs.onMade(entry);
+    });
+  }
+
+  /** The cost of a render. A picture that cannot be opened is declined at none. */
+  async #pixelsIn(bytes: Buffer): Promise<number> {
+    const facts = (await this.#needs.renderer.open(bytes).catch(ignore))?.facts;
+    return facts ? facts.sourceWidth * facts.sourceHeight * facts.sourceFrames : 0;
+  }
+
+  async #entryFor(sighting: Sighting): Promise<Entry | undefined> {
+    const { source, wish, content, isPersonal } = sighting;
+    const key = `${content} ${JSON.stringify(wish)} ${isPersonal} ${source}`;
+    const last = this.#lastJobs.get(key);
+    const jobs = last ? [last] : this.#jobsFor(sighting).map(hashed);
+    const entries = await this.#needs.freshness.locate(jobs, 'offer');
+    for (const wanted of jobs) {
+      const entry = entries.get(wanted.signature);
+      const madeFrom = wanted.job.inPlace?.content ?? contentIn(entry?.sourceVersion ?? '');
+      if (!entry || isOutgrown(entry, this.#needs.limits) || madeFrom !== (content ?? madeFrom)) continue;
+      this.#lastJobs.set(key, wanted);
+      return entry;
+    }
+    this.#lastJobs.delete(key);
+    return undefined;
+  }
+
+  #jobsFor(sighting: Sighting): Job[] {
+    if (sighting.content === undefined) return [jobFor(sighting)];
+    const place = this.#needs.places.of(sighting.source);
+    const isRemote = place && ('web' in place || !place.storage.disk);
+    return [
+      ...(place ? [jobFor(sighting)] : []),
+      // `warm` does not read a bucket or a URL to name its job.
+      ...(isRemote ? [jobFor({ ...sighting, content: undefined })] : []),
+      ...(sighting.isPersonal ? [] : [jobFor(sighting, true)]),
+    ];
+  }
+}
+
+/** A job names its content, so a replaced file has a new signature at once, and nodes with different copies each have their own. */
+export function jobFor({ source, wish: { qualities, ...wish }, content }: Sighting, sourceless?: true): Job {
+  return { source, steps: [], qualities, inPlace: { ...wish, content, sourceless } };
+}

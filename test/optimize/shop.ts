@@ -1,0 +1,35 @@
+import express from 'express';
+import { BROWSER, send, serve } from '../support/network.ts';
+import { grainy } from '../support/pictures.ts';
+import { startSite } from '../support/site.ts';
+
+export const photo = (seed?) => grainy(300, 200, seed).jpeg({ quality: 95 }).toBuffer();
+export const typeOf = (answer) => answer.headers['content-type'];
+export const asking = (more) => ({ headers: { ...BROWSER.headers, ...more } });
+
+/** A Thumbwell whose source holds photo.jpg, and the application that `build` makes with it. */
+export async function startApp(build, overrides = {}, base = '') {
+  const site = await startSite({ basePath: '/_thumbwell', ...overrides });
+  await site.addSource('photo.jpg', photo());
+  const url = await serve(await build(site.thumbs, site.sourcePath('')));
+  const see = (path, request = BROWSER) => send(url, base + path, request);
+  /** The answer once two requests have had their effect. */
+  async function settled(path, request?) {
+    for (const _sighting of [1, 2]) {
+      await see(path, request);
+      await site.parts.optimizer.settled();
+    }
+    return see(path, request);
+  }
+  return { ...site, url, see, settled };
+}
+
+/** The source is served at /images/, after a guard. */
+export function startShop(options = {}, guard = (_req, _res, next) => next(), overrides = {}) {
+  const build = (thumbs, folder) =>
+    express()
+      .use(guard, thumbs.optimize({ prefix: '/images/', ...options }))
+      .use('/images', express.static(folder, { maxAge: '1d' }))
+      .use((error, _req, res, _next) => res.sendStatus(error.status));
+  return startApp(build, overrides, '/images/');
+}
