@@ -14,7 +14,7 @@ export class Failures {
   readonly #recent = new LRUCache<string, Failure>({ max: 10_000, ttl: REMEMBER_MS });
 
   throwIfKnown({ job, signature }: HashedJob): void {
-    for (const key of [`source ${job.source}`, signature]) {
+    for (const key of job.inPlace?.sourceless ? [signature] : [`source ${job.source}`, signature]) {
       const failure = this.#recent.get(key);
       if (failure?.isRepeated) throw failure.error;
     }

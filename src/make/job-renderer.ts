@@ -7,11 +7,10 @@ import { type SourceFacts, withoutQuery } from '../job/source.ts';
 import { uidFor } from '../job/uid.ts';
 import { isTooSlow, tooSlow } from '../render/deadline.ts';
 import type { Rendered } from '../render/draw.ts';
-import { deservesMaster } from '../render/master.ts';
 import { Picture } from '../render/picture.ts';
 import { dataUrlOf, renderPlaceholder } from '../render/placeholder.ts';
 import type { Renderer } from '../render/renderer.ts';
-import type { Result } from '../results/result.ts';
+import { limitBehind, type Result } from '../results/result.ts';
 import type { Sources } from '../sources/sources.ts';
 import { contentIn } from '../sources/version.ts';
 import { secondsSince } from '../support/metrics.ts';
@@ -38,15 +37,14 @@ interface Needs {
 export interface OpenSource {
   /** The error if its header did not pass. */
   picture: Picture | Error;
-  version: string;
+  /** Null for bytes that no source holds. */
+  version: string | null;
   size: number;
-  isUncacheable: boolean;
-  /** It was slow to fetch, or will be slow to decode. */
-  deservesMaster: boolean;
+  isUncacheable?: boolean;
+  /** Its origin was slow to send it. */
+  isFar?: boolean;
   /** If `picture` is only a master, what is known of the source that it stands for. */
-  original?: SourceFacts;
-  /** Called when no job needs it any more. */
-  close(): void;
+  standsFor?: SourceFacts;
 }
 
 /** Reads a source, and renders jobs from it into results that are not yet recorded. */
@@ -57,15 +55,18 @@ export class JobRenderer {
     this.#needs = needs;
   }
 
-  async open(source: string): Promise<OpenSource> {
+  async open({ job: { source, inPlace }, bytes: given }: HashedJob): Promise<OpenSource> {
     const { sources, renderer, failures } = this.#needs;
+    if (inPlace?.sourceless) {
+      if (!given)
+        throw new ThumbwellError('source_not_found', 'No source holds this picture; it is made when a site sends it');
+      return { picture: await renderer.open(given).catch((error: Error) => error), version: null, size: given.length };
+    }
     const start = performance.now();
-    const { bytes, version, isUncacheable, release } = await failures.ofSource(source, sources.read(source));
+    const { bytes, version, isUncacheable } = await failures.ofSource(source, sources.read(source));
     const isFar = performance.now() - start > FAR_MS && 'web' in sources.places.require(source);
     const picture = await failures.ofSource(source, renderer.open(bytes)).catch((error: Error) => error);
-    const isSlow = picture instanceof Picture && deservesMaster(picture.header, isFar);
-    const close = (): unknown => (picture instanceof Error || picture.isIdle) && release();
-    return { picture, version, isUncacheable, deservesMaster: isSlow, size: bytes.length, close };
+    return { picture, version, isUncacheable, isFar, size: bytes.length };
   }
 
   /** `together` is every job that wants this source now, so that they can share a decode. */
@@ -75,7 +76,7 @@ export class JobRenderer {
     together: Job[],
     signal: AbortSignal,
   ): Promise<Result> {
-    const { monitor, namespace, privacy } = this.#needs;
+    const { monitor, namespace, privacy, limits } = this.#needs;
     const start = performance.now();
     const draw = (wanted: Job): Promise<Rendered> => drawFrom(source, wanted, together, signal);
     const outcome = job.inPlace
@@ -96,8 +97,9 @@ export class JobRenderer {
       source: job.source,
       sourceVersion: source.version,
       ...(source.picture instanceof Picture ? source.picture.facts : { ...NO_FACTS, sourceSize: source.size }),
-      ...source.original,
+      ...source.standsFor,
       declined,
+      declinedUnder: limitBehind(declined, limits),
       dataUrl: job.placeholder ? dataUrlOf({ format, bytes }) : null,
       usedAt: new Date(),
     };
@@ -107,18 +109,21 @@ export class JobRenderer {
   /** What cannot be rendered is declined rather than failed, so that it is remembered. */
   async #inPlace(
     wanted: HashedJob,
-    { formats, content }: NonNullable<Job['inPlace']>,
+    inPlace: NonNullable<Job['inPlace']>,
     source: OpenSource,
     signal: AbortSignal,
   ): Promise<Rendered | Reason> {
-    if (content && content !== contentIn(source.version))
+    if (inPlace.content && source.version && inPlace.content !== contentIn(source.version))
       throw new ThumbwellError('source_not_found', 'The source was replaced before its turn came');
     if (source.isUncacheable) return 'uncacheable';
     try {
-      return await this.#watch(wanted, pictureIn(source).renderInPlace(formats, signal));
+      return await this.#watch(
+        wanted,
+        pictureIn(source).renderInPlace({ ...inPlace, qualities: wanted.job.qualities }, signal),
+      );
     } catch (error) {
-      // A render may be too slow only because the machine is busy.
-      if (!isLasting(error) || isTooSlow(error)) throw error;
+      if (!isLasting(error)) throw error;
+      if (isTooSlow(error)) return 'timeout';
       return hasCode(error, 'over_limit') ? 'too_large' : 'unreadable';
     }
   }
@@ -135,9 +140,13 @@ export class JobRenderer {
 }
 
 function drawFrom(source: OpenSource, job: Job, together: Job[], signal: AbortSignal): Promise<Rendered> {
-  const { original } = source;
-  if (!original) return pictureIn(source).render(job, together, signal);
-  return pictureIn(source).renderAsMaster(job, { width: original.sourceWidth, height: original.sourceHeight }, signal);
+  const { standsFor } = source;
+  if (!standsFor) return pictureIn(source).render(job, together, signal);
+  return pictureIn(source).renderAsMaster(
+    job,
+    { width: standsFor.sourceWidth, height: standsFor.sourceHeight },
+    signal,
+  );
 }
 
 function pictureIn({ picture }: OpenSource): Picture {

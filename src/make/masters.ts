@@ -1,21 +1,25 @@
+import { hasCode, isLasting } from '../errors.ts';
 import type { Job } from '../job/job.ts';
-import { type Entry, factsIn } from '../lookup/entry.ts';
+import { factsIn, withoutQuery } from '../job/source.ts';
+import type { Entry } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { Usage } from '../lookup/usage.ts';
-import { masterSuits } from '../render/master.ts';
+import { deservesMaster, masterSuits } from '../render/master.ts';
+import { Picture } from '../render/picture.ts';
 import type { Renderer } from '../render/renderer.ts';
 import type { ResultFiles } from '../results/result-files.ts';
 import type { Sources } from '../sources/sources.ts';
 import { ageOf, isSameContent } from '../sources/version.ts';
 import type { Faults } from '../support/faults.ts';
 import { ignore } from '../support/time.ts';
+import type { Outcome } from './batch.ts';
 import type { OpenSource } from './job-renderer.ts';
 
 const UNREACHABLE = 'unreachable';
 
 interface Needs {
   sources: Pick<Sources, 'places' | 'recheck'>;
-  files: Pick<ResultFiles, 'readIfGood'>;
+  files: Pick<ResultFiles, 'read'>;
   renderer: Pick<Renderer, 'open'>;
   writer: Pick<IndexWriter, 'retire'>;
   usage: Pick<Usage, 'note'>;
@@ -24,19 +28,41 @@ interface Needs {
   periodSeconds: number;
 }
 
-/** Opens the master of a slow source in the source's place. render/master.ts says which sources get one. */
+/** Keeps track of the small copies that stand in for slow sources. render/master.ts says which sources get one. */
 export class Masters {
   readonly #needs: Needs;
+  /** By source. Never fails. */
+  readonly #onTheirWay = new Map<string, Promise<Entry | undefined>>();
 
   constructor(needs: Needs) {
     this.#needs = needs;
   }
 
+  isWantedFor(name: string, { picture, isFar = false, standsFor }: OpenSource): boolean {
+    return !standsFor && !this.#onTheirWay.has(name) && picture instanceof Picture && deservesMaster(picture, isFar);
+  }
+
+  /** Lets later jobs wait for a master that is being made here, rather than decode its source again. */
+  expect(source: string, making: Promise<Outcome>): void {
+    const entry = making.then(
+      (made) => (made === 'held-elsewhere' || made.from === 'unrecorded' ? undefined : made.entry),
+      (error: unknown) =>
+        isLasting(error) || hasCode(error, 'overloaded')
+          ? undefined
+          : this.#needs.faults.report('backlog', error, { source: withoutQuery(source) }),
+    );
+    this.#onTheirWay.set(source, entry);
+    void entry.then(() => this.#onTheirWay.delete(source));
+  }
+
+  onItsWay(source: string): Promise<Entry | undefined> | undefined {
+    return this.#onTheirWay.get(source);
+  }
+
   suits(job: Job, master: Entry): boolean {
     const [facts, { width, height, contentType }] = [factsIn(master), master];
     if (!facts || !width || !height) return false;
-    const sourceSize = { width: facts.sourceWidth, height: facts.sourceHeight };
-    return masterSuits(job, { width, height, isLossless: contentType === 'image/png' }, sourceSize);
+    return masterSuits(job, { width, height, isLossless: contentType === 'image/png' }, facts);
   }
 
   /** Undefined if the source must be read after all. A master that is stale or lost is retired, to be made again. */
@@ -45,24 +71,17 @@ export class Masters {
     // If the source cannot be reached, reading it will say so.
     const version = await this.#currentVersion(master).catch(() => UNREACHABLE);
     if (version === UNREACHABLE) return undefined;
-    const bytes = version && isSameContent(version, master.sourceVersion ?? '') && (await files.readIfGood(master.uid));
-    if (!bytes) {
+    const isCurrent = version !== undefined && isSameContent(version, master.sourceVersion ?? '');
+    const bytes = isCurrent ? await files.read(master.uid).catch(ignore) : 'stale';
+    if (!bytes) return undefined; // the store has failed, and has reported that
+    if (typeof bytes === 'string' || !version) {
       await faults.survive('upkeep', writer.retire([master], { keepJob: false, keepFileSeconds: 0 }), {
         place: 'master',
       });
       return undefined;
     }
     usage.note(master);
-    const [picture, original] = [await renderer.open(bytes), factsIn(master)];
-    return {
-      picture,
-      original,
-      version,
-      size: bytes.length,
-      isUncacheable: false,
-      deservesMaster: false,
-      close: ignore,
-    };
+    return { picture: await renderer.open(bytes), standsFor: factsIn(master), version, size: bytes.length };
   }
 
   /** A file is looked at each time. An origin is asked once a period, since asking is what makes it slow. */

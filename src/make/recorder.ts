@@ -3,27 +3,25 @@ import type { Limits } from '../config.ts';
 import { isLasting } from '../errors.ts';
 import type { Job } from '../job/job.ts';
 import type { HashedJob } from '../job/signature.ts';
-import { withoutQuery } from '../job/source.ts';
+import { factsIn, withoutQuery } from '../job/source.ts';
 import type { Entry } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { Result } from '../results/result.ts';
 import type { ResultFiles } from '../results/result-files.ts';
 import type { Sweeper } from '../results/sweeper.ts';
+import { contentIn } from '../sources/version.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { withDeadline } from '../support/time.ts';
-import type { OtherNodes } from './other-nodes.ts';
-import type { RecordBatches } from './record-batches.ts';
-import type { OurClaim } from './source-batch.ts';
+import type { Claim, Claims } from './claims.ts';
 
 const KEEP_UNRECORDED_MS = 4000; // within the five seconds in which a purge must hold
 const UNRECORDED_SHARE_OF_MEMORY = 0.25;
 
 interface Needs {
-  files: Pick<ResultFiles, 'write'>;
-  records: Pick<RecordBatches, 'record'>;
-  writer: Pick<IndexWriter, 'retire'>;
+  files: Pick<ResultFiles, 'write' | 'streamable'>;
+  writer: Pick<IndexWriter, 'record' | 'retire' | 'addFacts'>;
   sweeper: Pick<Sweeper, 'discard'>;
-  otherNodes: Pick<OtherNodes, 'recorded'>;
+  claims: Pick<Claims, 'recorded'>;
   monitor: Pick<Monitor, 'faults' | 'metrics' | 'log'>;
   limits: Limits;
 }
@@ -48,36 +46,52 @@ export class Recorder {
     return this.#stored;
   }
 
-  async renderAndRecord({ job }: HashedJob, render: () => Promise<Result>, claim: OurClaim): Promise<Result> {
-    const rendered = await render().catch(async (error: unknown) => {
-      // After a failure that may pass, the broken entry stays, so that `verify` still finds it.
-      if (claim.broken && isLasting(error)) await this.#survive(job, this.#retireBroken(claim.broken, job));
-      throw error;
-    });
-    return this.#count(job, (await this.#survive(job, this.#record(rendered, job, claim))) ?? rendered);
+  /** `readAfter` is a reading of `performance.now()` from before the source was read, and so before any purge that it missed. */
+  async record({ job, signature }: HashedJob, rendered: Result, claim: Claim, readAfter: number): Promise<Result> {
+    const { metrics, log } = this.#needs.monitor;
+    const recorded = claim.state === 'ours' && (await this.#survive(job, this.#write(rendered, job, claim)));
+    if (claim.state === 'cannot-record') this.#unrecorded.set(signature, rendered, { start: readAfter });
+
+    const result = recorded || rendered;
+    const outcome = result.from === 'stored' ? 'stored' : 'unrecorded';
+    if (outcome === 'stored') this.#stored += 1;
+    metrics.renders.inc({ outcome });
+    log.info({ source: withoutQuery(job.source), signature, bytes: result.entry.size, outcome }, 'Rendered');
+    return result;
   }
 
-  /** For a job that cannot even be claimed. Its result is kept for a moment, so that not every request renders it. */
-  async renderUnrecorded({ job, signature }: HashedJob, render: () => Promise<Result>): Promise<Result> {
-    const recent = this.#unrecorded.get(signature);
-    if (recent) return recent;
-    const start = performance.now(); // a purge may come as soon as the source has been read
-    const rendered = await render();
-    this.#unrecorded.set(signature, rendered, { start });
-    return this.#count(job, rendered);
+  /** While nothing can be recorded, a result is kept for a moment, so that not every request renders it. */
+  recentlyUnrecorded({ signature }: HashedJob, { state }: Claim): Result | undefined {
+    return state === 'cannot-record' ? this.#unrecorded.get(signature) : undefined;
+  }
+
+  /** After a failure that may pass, a broken entry stays, so that `verify` still finds it. */
+  async noteFailure({ job }: HashedJob, claim: Claim, error: unknown): Promise<void> {
+    if (claim.state === 'ours' && claim.broken && isLasting(error))
+      await this.#survive(job, this.#retireBroken(claim.broken, job));
   }
 
   /** File, then row, then Memcached. */
-  async #record(rendered: Result, job: Job, { lease, broken }: OurClaim): Promise<Result | undefined> {
-    const { files, records, sweeper, otherNodes } = this.#needs;
+  async #write(rendered: Result, job: Job, { lease, broken }: Claim & { state: 'ours' }): Promise<Result | undefined> {
+    const { files, writer, sweeper, claims } = this.#needs;
     const { entry, bytes } = rendered;
     await files.write(entry.uid, bytes);
     if (broken) await this.#retireBroken(broken, job);
-    if (await records.record({ entry, job, lease })) return { ...rendered, from: 'stored' };
+    const { isInserted, othersLackFacts } = await writer.record({ entry, job, lease });
+    if (othersLackFacts) await this.#shareFacts(job.source, entry);
+    if (isInserted) return files.streamable({ ...rendered, from: 'stored' });
 
     // We lost the claim: to a purge, or to a node that thought us dead and whose entry we adopt.
     await sweeper.discard([entry]);
-    return otherNodes.recorded(entry.signature);
+    return claims.recorded(entry.signature);
+  }
+
+  /** Entries from an earlier release lack their source's size. This happens once a source, while that is at hand. */
+  async #shareFacts(source: string, entry: Entry): Promise<void> {
+    const [{ writer, monitor }, facts] = [this.#needs, factsIn(entry)];
+    if (!facts || !entry.sourceVersion) return;
+    const shared = writer.addFacts(source, contentIn(entry.sourceVersion), facts);
+    await monitor.faults.survive('upkeep', shared, { place: 'backfill' });
   }
 
   /** Its job is kept, so that its stored URL still works if the new file gets another name. */
@@ -92,15 +106,5 @@ export class Recorder {
     const late = (): Error => new Error('It took longer than limits.storageMs and limits.databaseMs together');
     const timely = withDeadline(work, limits.storageMs + limits.databaseMs, late);
     return monitor.faults.survive('recording', timely, { source: withoutQuery(source) });
-  }
-
-  #count({ source }: Job, result: Result): Result {
-    const { metrics, log } = this.#needs.monitor;
-    const { signature, size } = result.entry;
-    const outcome = result.from === 'stored' ? 'stored' : 'unrecorded';
-    if (outcome === 'stored') this.#stored += 1;
-    metrics.renders.inc({ outcome });
-    log.info({ source: withoutQuery(source), signature, bytes: size, outcome }, 'Rendered');
-    return result;
   }
 }

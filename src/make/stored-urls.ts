@@ -4,7 +4,6 @@ import type { Privacy } from '../job/privacy.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
-import type { Usage } from '../lookup/usage.ts';
 import type { HotFiles } from '../results/hot-files.ts';
 import type { Result } from '../results/result.ts';
 import type { ResultFiles } from '../results/result-files.ts';
@@ -14,8 +13,7 @@ interface Needs {
   index: Pick<TwoTierIndex, 'read'>;
   entries: Pick<EntryTable, 'rowByUid'>;
   retired: Pick<RetiredTable, 'jobOf'>;
-  usage: Pick<Usage, 'note'>;
-  hotFiles: HotFiles;
+  hotFiles: Pick<HotFiles, 'read'>;
   files: Pick<ResultFiles, 'readIfGood'>;
   findOrMake: FindOrMake;
   privacy: Privacy;
@@ -27,14 +25,6 @@ export class StoredUrls {
 
   constructor(needs: Needs) {
     this.#needs = needs;
-  }
-
-  /** At once, for a file in heavy demand. */
-  inMemory(uid: string, signature: string): Buffer | undefined {
-    const result = this.#needs.hotFiles.inMemory(signature, uid);
-    if (!result || this.#needs.privacy.covers(result.entry.source)) return undefined;
-    this.#needs.usage.note(result.entry);
-    return result.bytes;
   }
 
   /** The bytes that the uid names, or else the result that has taken their place. */

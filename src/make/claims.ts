@@ -1,0 +1,89 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type HashedJob, hashed } from '../job/signature.ts';
+import { withoutQuery } from '../job/source.ts';
+import type { Entry } from '../lookup/entry.ts';
+import type { EntryTable } from '../lookup/postgres/entry-table.ts';
+import type { Lease } from '../lookup/postgres/lease.ts';
+import type { Leases } from '../lookup/postgres/leases.ts';
+import { masterJob } from '../render/master.ts';
+import type { Result } from '../results/result.ts';
+import type { ResultFiles } from '../results/result-files.ts';
+import type { Faults } from '../support/faults.ts';
+
+const POLL_MS = { first: 15, longest: 250 };
+
+interface Needs {
+  leases: Pick<Leases, 'isClaimed'>;
+  entries: Pick<EntryTable, 'read'>;
+  files: Pick<ResultFiles, 'resultOf'>;
+  faults: Faults;
+}
+
+/** What this node may do about a job. */
+export type Claim =
+  /** `broken` is an entry that stands, but whose file is missing or damaged. */
+  | { state: 'ours'; lease: Lease; broken: Entry | undefined }
+  | { state: 'already-made'; result: Result }
+  | { state: 'held-elsewhere' }
+  | { state: 'cannot-record' };
+
+/** Settles which node makes a job, so that the fleet renders it once. */
+export class Claims {
+  readonly #needs: Needs;
+
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
+
+  /**
+   * Claims jobs of one source, and then looks them up again, since another node may have made them while they waited.
+   * The same statement finds the source's master. Never fails.
+   */
+  async take<Job extends HashedJob>(
+    lease: Lease,
+    source: string,
+    jobs: Job[],
+  ): Promise<{ claimed: Map<Job, Claim>; master?: Entry }> {
+    const claimed = new Map<Job, Claim>(jobs.map((job) => [job, { state: 'cannot-record' }]));
+    const [signatures, master] = [jobs.map(({ signature }) => signature), hashed(masterJob(source)).signature];
+    // Without Postgres or the store we cannot remember a thumbnail, but we can still show one.
+    const report = (error: unknown): undefined =>
+      this.#needs.faults.report('recording', error, { source: withoutQuery(source) });
+    try {
+      const ours = await lease.claim(signatures);
+      const rows = await this.#needs.entries.read([...signatures, master]);
+      const entryOf = (wanted: string): Entry | undefined => rows.find(({ signature }) => signature === wanted);
+      for (const job of jobs) {
+        const claim = await this.#judge(entryOf(job.signature), ours.has(job.signature) && lease).catch(report);
+        if (claim) claimed.set(job, claim);
+      }
+      return { claimed, master: entryOf(master) };
+    } catch (error) {
+      report(error);
+      return { claimed };
+    }
+  }
+
+  async #judge(entry: Entry | undefined, lease: Lease | false): Promise<Claim> {
+    const result = entry && (await this.#needs.files.resultOf(entry));
+    if (result) return { state: 'already-made', result };
+    return lease ? { state: 'ours', lease, broken: entry } : { state: 'held-elsewhere' };
+  }
+
+  /** Waits for another node's render. Undefined if that node gave up, or died. */
+  async waitFor(signature: string, signal: AbortSignal): Promise<Result | undefined> {
+    const { faults, leases } = this.#needs;
+    for (let pauseMs = POLL_MS.first; ; pauseMs = Math.min(pauseMs * 1.5, POLL_MS.longest)) {
+      await sleep(pauseMs);
+      signal.throwIfAborted();
+      const isClaimed = await faults.survive('leases', leases.isClaimed(signature));
+      if (!isClaimed) return this.recorded(signature).catch((error: unknown) => faults.report('leases', error));
+    }
+  }
+
+  /** Asks Postgres, since the cache may not have it yet. */
+  async recorded(signature: string): Promise<Result | undefined> {
+    const [entry] = await this.#needs.entries.read([signature]);
+    return entry && this.#needs.files.resultOf(entry);
+  }
+}

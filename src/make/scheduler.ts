@@ -1,0 +1,197 @@
+import type { Limits } from '../config.ts';
+import { ThumbwellError } from '../errors.ts';
+import type { Cost } from '../render/picture.ts';
+import type { Sources } from '../sources/sources.ts';
+import { Lanes } from '../support/lanes.ts';
+import { Semaphore } from '../support/semaphore.ts';
+
+const SAFE_SHARE_OF_WAIT = 0.6; // an overloaded node is slower than its recent renders suggest
+/** A render weighs its larger share of the two budgets, in whole parts of this. */
+const WHOLE_BUDGET = 1e6;
+const TIMES_KEPT = 32;
+/** Background work starts after this long even if requests never stop. */
+const STARVED_MS = 10_000;
+/** Costly background work lets cheaper work pass, if that arrives within this long for each pixel. */
+const PASSED_MS = { perPixel: 0.01, most: 600_000 };
+/** No event says that a place has stalled, so waiting background work is looked at this often. */
+const POLL_MS = 50;
+
+/** Work that nobody waits to see. */
+export interface Chore {
+  source: string;
+  /** Given for an encode of the whole picture. Those run one at a time, the smallest first. */
+  pixels?: number;
+  /** Ends the wait, not the work. */
+  signal?: AbortSignal;
+}
+
+interface Queued {
+  place: string;
+  isLong: boolean;
+  dueAt: number;
+  start(): void;
+}
+
+/**
+ * Decides what runs when. A job is admitted, its source gets a turn, and its render gets a core. Background work waits
+ * before all that, until requests leave room. Everything is counted by place (a folder, a bucket or an origin), so that
+ * one which hangs holds up only its own work.
+ */
+export class Scheduler {
+  readonly #limits: Limits;
+  readonly #sources: Pick<Sources, 'places' | 'stalls'>;
+  /** The admitted jobs of each place, as the controllers that end their waits. */
+  readonly #admitted = new Map<string, Set<AbortController>>();
+  readonly #turns: Lanes;
+  readonly #cores: Semaphore;
+  readonly #recentMs: number[] = [];
+  readonly #underWay = new Set<Promise<unknown>>();
+  /** In the order in which they are due. */
+  readonly #queued: Queued[] = [];
+  readonly #chores = new Set<Queued>();
+  #choresIdleSince = 0;
+  #poll: NodeJS.Timeout | undefined;
+
+  constructor(limits: Limits, sources: Pick<Sources, 'places' | 'stalls'>) {
+    this.#limits = limits;
+    this.#sources = sources;
+    // More turns than cores, so that reading and storing overlap with rendering.
+    this.#turns = new Lanes(limits.renders * 2 + 2);
+    this.#cores = new Semaphore(limits.renders, WHOLE_BUDGET);
+  }
+
+  /** How many renders have a core, and how many other jobs have been admitted. */
+  get load(): { running: number; waiting: number } {
+    const { running } = this.#cores;
+    return { running, waiting: Math.max(0, this.#jobsIn(() => true) - running) };
+  }
+
+  /** Refuses a job that would only wait out its deadline. `work` gets a signal that ends its waits. */
+  async admit<T>(source: string, abandoned: AbortSignal, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    const [place, { renders, waiting, waitMs }] = [this.#sources.places.nameOf(source), this.#limits];
+    const isRival = (other: string): boolean =>
+      this.#isResponsive(place) ? this.#isResponsive(other) : other === place;
+    const ahead = this.#jobsIn(isRival) - renders;
+    if (ahead >= waiting || (ahead > 0 && (ahead * this.#typicalMs()) / renders > waitMs * SAFE_SHARE_OF_WAIT))
+      throw overloaded('Too many renders are waiting; try again shortly');
+
+    const [job, jobs] = [new AbortController(), this.#admitted.get(place) ?? new Set<AbortController>()];
+    const late = (): void => job.abort(overloaded(`The render was still waiting after ${waitMs} ms (limits.waitMs)`));
+    const timer = setTimeout(late, waitMs);
+    abandoned.addEventListener('abort', () => job.abort(abandoned.reason));
+    this.#admitted.set(place, jobs.add(job));
+    try {
+      return await this.#track(work(job.signal));
+    } finally {
+      clearTimeout(timer);
+      jobs.delete(job);
+    }
+  }
+
+  /** Only a source whose turn has come is read, so the queue holds no bytes. */
+  inTurn(source: string, signal: AbortSignal, work: () => Promise<void>): Promise<void> {
+    return this.#track(this.#turns.of(this.#sources.places.nameOf(source)).run(work, signal));
+  }
+
+  /** Runs `work` when a core is free, and its cost fits the budgets. */
+  onCore<T>({ pixels, bytes }: Cost, work: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+    const weight = Math.floor(
+      WHOLE_BUDGET * Math.max(pixels / this.#limits.renderPixels, bytes / this.#limits.renderBytes),
+    );
+    const timed = async (): Promise<T> => {
+      const start = performance.now();
+      const result = await work();
+      if (this.#recentMs.push(performance.now() - start) > TIMES_KEPT) this.#recentMs.shift();
+      return result;
+    };
+    // A slow source may have used up the time for waiting. That is no reason to refuse a core that is free.
+    return this.#cores.run(timed, this.#cores.hasRoomFor(weight) ? undefined : signal, weight);
+  }
+
+  async inBackground<T>(chore: Chore, work: () => Promise<T>): Promise<T> {
+    const started = await this.#waitForRoom(chore);
+    try {
+      return await work();
+    } finally {
+      this.#chores.delete(started);
+      this.#choresIdleSince = performance.now();
+      this.#startChores();
+    }
+  }
+
+  /** Fails the jobs that are still waiting, and waits for the rest. */
+  async drain(): Promise<void> {
+    for (const jobs of this.#admitted.values())
+      for (const job of jobs) job.abort(overloaded('Thumbwell is shutting down'));
+    await Promise.allSettled(this.#underWay);
+  }
+
+  #waitForRoom({ source, pixels, signal }: Chore): Promise<Queued> {
+    return new Promise((resolve, reject) => {
+      signal?.throwIfAborted();
+      const leave = (): void => {
+        this.#queued.splice(this.#queued.indexOf(chore), 1);
+        reject(signal?.reason);
+      };
+      const chore: Queued = {
+        place: this.#sources.places.nameOf(source),
+        isLong: pixels !== undefined,
+        dueAt: performance.now() + Math.min((pixels ?? 0) * PASSED_MS.perPixel, PASSED_MS.most),
+        start() {
+          signal?.removeEventListener('abort', leave);
+          resolve(chore);
+        },
+      };
+      signal?.addEventListener('abort', leave);
+      if (this.#queued.length === 0) this.#choresIdleSince = performance.now();
+      this.#queued.splice(this.#queued.findLastIndex(({ dueAt }) => dueAt <= chore.dueAt) + 1, 0, chore);
+      this.#startChores();
+    });
+  }
+
+  #startChores(): void {
+    const { renders } = this.#limits;
+    const busy = [...this.#chores].filter(({ place }) => this.#isResponsive(place));
+    // A running chore's job is admitted too, so any further ones are requests.
+    const isRequestWaiting = this.#jobsIn((place) => this.#isResponsive(place)) > busy.length;
+    const isStarved = performance.now() - this.#choresIdleSince > STARVED_MS;
+    const room = !isRequestWaiting ? renders : isStarved ? 1 : 0;
+    const mayStart = ({ place, isLong }: Queued): boolean =>
+      !(isLong && busy.some((other) => other.isLong)) &&
+      (this.#isResponsive(place) || [...this.#chores].every((other) => other.place !== place));
+
+    while (busy.length < room) {
+      const index = this.#queued.findIndex(mayStart);
+      const [chore] = index === -1 ? [] : this.#queued.splice(index, 1);
+      if (!chore) break;
+      this.#chores.add(chore);
+      busy.push(chore);
+      chore.start();
+    }
+    clearTimeout(this.#poll);
+    if (this.#queued.length > 0) this.#poll = setTimeout(() => this.#startChores(), POLL_MS);
+  }
+
+  #isResponsive(place: string): boolean {
+    return !this.#sources.stalls.isStalled(place);
+  }
+
+  #jobsIn(isCounted: (place: string) => boolean): number {
+    return [...this.#admitted].reduce((sum, [place, { size }]) => sum + (isCounted(place) ? size : 0), 0);
+  }
+
+  /** The median time on a core of late; 0 until there is enough to go by. */
+  #typicalMs(): number {
+    const times = this.#recentMs.toSorted((a, b) => a - b);
+    return times.length < TIMES_KEPT / 2 ? 0 : (times[times.length >> 1] ?? 0);
+  }
+
+  #track<T>(work: Promise<T>): Promise<T> {
+    this.#underWay.add(work);
+    return work.finally(() => this.#underWay.delete(work));
+  }
+}
+
+function overloaded(message: string): ThumbwellError {
+  return new ThumbwellError('overloaded', message);
+}
