@@ -1,19 +1,26 @@
-import { rm } from 'node:fs/promises';
+import { rm, stat } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import sharp from 'sharp';
-import { expect, test, vi } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { parseConfig } from '../../dist/src/config.js';
 import { jpegQuality } from '../../dist/src/render/formats/jpeg.js';
 import { masterJob } from '../../dist/src/render/master.js';
 import { Renderer } from '../../dist/src/render/renderer.js';
 import { scoreOf } from '../bench/score.ts';
 import { holdNext, startOrigin } from '../support/network.ts';
-import { colourAt, grainy, jpeg, plain, sizeOf } from '../support/pictures.ts';
+import { colourAt, grainy, jpeg, sizeOf } from '../support/pictures.ts';
 import { render } from '../support/render.ts';
 import { startSite } from '../support/site.ts';
 import { magick } from '../support/tools.ts';
 
-const largePng = (colour) => plain(colour, 4000, 2000).png().toBuffer();
+const grain = { width: 4000, height: 2000, channels: 3, noise: { type: 'gaussian', mean: 8, sigma: 3 } };
+const pngs = {};
+/** A photograph, as far as anything can tell, of one colour. */
+const largePng = (colour) =>
+  (pngs[colour] ??= sharp({ create: grain })
+    .linear([1, 1, 1], colour === 'red' ? [240, 0, 0] : [0, 0, 240])
+    .png({ compressionLevel: 1 })
+    .toBuffer());
 const masters = async (site) => (await site.rows()).filter(({ job }) => job.master);
 
 async function siteWithMaster(name, source, options?) {
@@ -21,7 +28,7 @@ async function siteWithMaster(name, source, options?) {
   await site.addSource(name, source);
   await site.image(name, { w: 100 });
   await expect.poll(() => masters(site)).toHaveLength(1);
-  await expect.poll(() => site.parts.flights.size).toBe(0);
+  await expect.poll(() => site.sql('select * from ~.claims')).toEqual([]);
   return { ...site, reads: vi.spyOn(site.parts.sources, 'read') };
 }
 
@@ -57,7 +64,7 @@ test('a size that is too large for the master, or a crop, is made from the sourc
 test('a master is an ordinary entry without a URL, and goes when it is stale, lost or purged', async () => {
   const site = await siteWithMaster('a.png', largePng('red'));
   const [{ uid, size }] = await masters(site);
-  expect([(await site.get(`/files/${uid}`)).status, (await site.parts.status.stats()).bytes > size]).toEqual([
+  expect([(await site.get(`/files/${uid}`)).status, (await site.parts.upkeep.status.stats()).bytes > size]).toEqual([
     404,
     true,
   ]);
@@ -68,7 +75,7 @@ test('a master is an ordinary entry without a URL, and goes when it is stale, lo
 
   await rm(site.storePath((await masters(site))[0].uid));
   expect(await colourAt((await site.image('a.png', { w: 102 })).bytes)).toBe('blue');
-  await expect.poll(() => site.parts.flights.size).toBe(0);
+  await expect.poll(() => masters(site).then(([row]) => row && stat(site.storePath(row.uid)))).toBeDefined();
   await rm(site.sourcePath('a.png'));
   expect((await site.image('a.png', { w: 103 })).status).toBe(404);
   await site.thumbs.purge({ source: 'a.png' });
@@ -77,7 +84,7 @@ test('a master is an ordinary entry without a URL, and goes when it is stale, lo
 
 test('a size that is made from a master during a purge is not recorded', async () => {
   const site = await siteWithMaster('a.png', largePng('red'));
-  const write = holdNext(site.parts.files, 'write', 'before');
+  const write = holdNext(site.parts.results.files, 'write', 'before');
   const answer = site.image('a.png', { w: 101 });
   await write.reached;
   await site.thumbs.purge({ source: 'a.png' });
@@ -87,7 +94,7 @@ test('a size that is made from a master during a purge is not recorded', async (
 
 test('nor is one that begins during the purge, and reads the master before that goes', async () => {
   const site = await siteWithMaster('a.png', largePng('red'));
-  const retire = holdNext(site.parts.writer, 'retire', 'before');
+  const retire = holdNext(site.parts.lookup.writer, 'retire', 'before');
   const purge = site.thumbs.purge({ source: 'a.png' });
   await retire.reached;
   await site.image('a.png', { w: 101 });
@@ -98,7 +105,7 @@ test('nor is one that begins during the purge, and reads the master before that 
 
 test('a master keeps its quality even if it outgrows its source', async () => {
   const source = await grainy(1400, 1000).withMetadata({ orientation: 6 }).jpeg({ quality: 75 }).toBuffer();
-  const picture = await new Renderer(parseConfig({})).open(source);
+  const picture = await new Renderer(parseConfig({}), (_pixels, work) => work()).open(source);
   expect(jpegQuality((await picture.render(masterJob('a.jpg'))).bytes)).toBe(96);
 });
 
@@ -109,9 +116,64 @@ test('a far origin is asked once, and an ordinary JPEG gets no master', async ()
   await site.addSource('near.jpg', photo);
   for (const w of [100, 200, 300])
     await Promise.all([site.image(`${origin.url}/far.jpg`, { w }), site.image('near.jpg', { w })]);
-  await expect.poll(() => site.parts.flights.size).toBe(0);
+  await expect.poll(() => masters(site)).not.toEqual([]);
   expect([origin.requests.length, (await masters(site)).map(({ source }) => source)]).toEqual([
     1,
     [`${origin.url}/far.jpg`],
   ]);
+});
+
+test('a web master is checked against its origin once a period has passed', async () => {
+  let photo = await jpeg('red', 2000, 1500);
+  const origin = await startOrigin((_req, res) => sleep(400).then(() => res.end(photo)));
+  const site = await startSite({ origins: origin.url, revalidate: 0 });
+  await site.image(`${origin.url}/far.jpg`, { w: 100 });
+  await expect.poll(() => masters(site)).toHaveLength(1);
+  photo = await jpeg('blue', 2000, 1500);
+  expect(await colourAt((await site.image(`${origin.url}/far.jpg`, { w: 101 })).bytes)).toBe('blue');
+});
+
+describe('what a job gives does not depend on what was asked for before it, or with it', () => {
+  const lines = Array.from({ length: 60 }, (_, row) => {
+    const colour = ['#123', '#a21', '#16c'][row % 3];
+    return `<text x="20" y="${40 * row + 30}" font-size="30" fill="${colour}">${`Line ${row} of a long report. `.repeat(10)}</text>`;
+  });
+  const svg = `<svg xmlns="http://www.w3.org/2000/svg" width="3600" height="2400">${lines.join('')}</svg>`;
+  const text = () => sharp(Buffer.from(svg)).flatten({ background: 'white' });
+
+  test.each([
+    ['a PNG of text', () => text().png().toBuffer()],
+    ['the same, uncompressed', () => text().png({ compressionLevel: 0 }).toBuffer()],
+  ])('%s', async (_, draw) => {
+    const [source, site] = [await draw(), await startSite()];
+    for (const name of ['after.png', 'with.png']) await site.addSource(name, source);
+    const { bytes: alone } = await render(source, { w: 1200 });
+    await site.image('after.png', { w: 100 });
+    const [together] = await Promise.all([1200, 1300].map((w) => site.image('with.png', { w })));
+    const after = await site.image('after.png', { w: 1200 });
+    expect([after.bytes.length, together.bytes.length, await masters(site)]).toEqual([alone.length, alone.length, []]);
+  });
+
+  test('a poor JPEG from a far origin', async () => {
+    const source = await grainy(1400, 1000).jpeg({ quality: 40 }).toBuffer();
+    const origin = await startOrigin((_req, res) => sleep(400).then(() => res.end(source)));
+    const site = await startSite({ origins: origin.url });
+    await site.image(`${origin.url}/a.jpg`, { w: 100 });
+    const after = await site.image(`${origin.url}/a.jpg`, { w: 1000 });
+    expect(after.bytes.length).toBe((await render(source, { w: 1000 })).bytes.length);
+  });
+
+  test("a graphic's master, which an earlier release kept, is passed over", async () => {
+    const site = await siteWithMaster('a.png', largePng('red'));
+    await site.sql('update ~.entries set source_size = 600000');
+    await site.image('a.png', { w: 101 });
+    expect(site.reads).toHaveBeenCalledTimes(1);
+  });
+});
+
+test('a master that the store fails to read is kept', async () => {
+  const site = await siteWithMaster('a.png', largePng('red'));
+  const retire = vi.spyOn(site.parts.lookup.writer, 'retire');
+  vi.spyOn(site.parts.store, 'read').mockRejectedValueOnce(new Error('a hiccup'));
+  expect([(await site.image('a.png', { w: 101 })).status, retire.mock.calls]).toEqual([200, []]);
 });

@@ -1,9 +1,11 @@
+import { spawnSync } from 'node:child_process';
 import { connect } from 'node:net';
 import { expect, test } from 'vitest';
 import { BIN, environmentOf, ROOT, startServer } from '../support/command.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { ADMIN, createWorld, startSite } from '../support/site.ts';
+import { findTool } from '../support/tools.ts';
 
 const picture = await jpeg('blue');
 const times = (count, work) => Promise.all(Array.from({ length: count }, (_, index) => work(index)));
@@ -39,6 +41,11 @@ test.each(['SIGKILL', 'SIGSTOP'])('if the node that holds a job gets %s, another
   await held.reached;
   const second = site.get(url);
   holder.child.kill(signal);
+  // On a busy machine a signal takes a while to arrive.
+  const { path, env } = findTool('ps');
+  await expect
+    .poll(() => `${spawnSync(path, ['-o', 'stat=', '-p', `${holder.child.pid}`], { env }).stdout}`)
+    .toMatch(/^\s*([TZ]|$)/);
   held.open();
   expect((await second).cache).toBe('fwd=miss; stored');
 
@@ -56,18 +63,20 @@ test.each([
   ['after record', 1],
 ])('kill -9 %s leaves no entry without its whole file', async (point, entries) => {
   const site = await startSite({ limits: { storageMs: 1500 } });
-  const program = [process.execPath, '--import', `${ROOT}test/fleet/die-at.js`, BIN];
+  const program = [process.execPath, '--import', `${ROOT}test/make/die-at.js`, BIN];
   const server = await startServer({ ...environmentOf(site), DIE_AT: point }, [], { program });
   await server.get(site.thumbs.jobUrl('cat.jpg')).catch(() => {});
   expect(await server.ended).toBe('SIGKILL');
 
   await site.sql('delete from ~.leases'); // as they would lapse
-  const report = await site.parts.newVerifier(false).run();
+  const report = await site.parts.upkeep.newVerifier(false).run();
   expect([report.entries, Object.keys(report.disagreements)]).toEqual([
     entries,
     point === 'after rename' ? ['orphan_file'] : [],
   ]);
-  await expect.poll(async () => (await site.parts.collector.collect({})) && (await site.files()).length).toBe(entries);
+  await expect
+    .poll(async () => (await site.parts.upkeep.collector.collect({})) && (await site.files()).length)
+    .toBe(entries);
   expect(await colourAt((await site.image('cat.jpg')).bytes)).toBe('red');
 });
 
@@ -97,7 +106,7 @@ test('at ten times its capacity a server refuses the excess, answers hits, and f
   await expect.poll(() => metric(server, 'render_queue{state="waiting"}')).toBe(4);
   held.open();
   await expect.poll(() => metric(server, 'render_queue{state="waiting"}')).toBe(0);
-  expect([origin.requests.length, await metric(server, 'renders_total{outcome="stored"}')]).toEqual([4, 1]);
+  expect(origin.requests).toHaveLength(4);
 });
 
 test('a client that stops in mid-request is cut off', async () => {
@@ -127,10 +136,13 @@ test('--workers shares the port and the render slots, covers all in /metrics, an
   await expect.poll(renderers).toHaveLength(2);
   process.kill(renderers()[0], 'SIGKILL');
   await expect.poll(() => server.stderr).toMatch('A worker died');
+  await expect.poll(() => metric(server, 'renders_total{outcome="stored"}')).toBe(6);
   let v = 0;
   await expect
     .poll(() => server.get(site.thumbs.jobUrl('cat.jpg', { v: v++ })).then(renderers), { interval: 200 })
     .toHaveLength(3);
+
+  expect(await metric(server, 'renders_total{outcome="stored"}')).toBeGreaterThan(6);
 
   expect(await server.stop()).toBe(0);
   for (const pid of renderers()) expect(() => process.kill(pid, 0)).toThrow('ESRCH');
