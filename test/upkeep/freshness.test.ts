@@ -1,6 +1,7 @@
 import { mkdir, readFile, rename, rm, utimes, writeFile } from 'node:fs/promises';
 import express from 'express';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
+import { environmentOf, thumbwell } from '../support/command.ts';
 import { holdNext, send, serve, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { createWorld, startNode, startSite, uidOf } from '../support/site.ts';
@@ -8,7 +9,7 @@ import { createWorld, startNode, startSite, uidOf } from '../support/site.ts';
 /** Uses the entry, and waits for the check that this sets off. */
 async function use(site, source = 'cat.jpg', parameters = { w: 40 }) {
   const answer = await site.image(source, parameters);
-  await site.parts.revalidator.settled();
+  await site.parts.upkeep.freshness.settled();
   return answer;
 }
 
@@ -29,11 +30,11 @@ test('an overwritten source gives new pixels at new stored URLs, while the old o
   ]);
   expect(uidOf(await use(site, 'dog.jpg'))).toBe(uidOf(dog));
 
-  await site.parts.collector.collect({});
+  await site.parts.upkeep.collector.collect({});
   expect((await site.get(old.headers['content-location'])).bytes).toEqual(old.bytes);
 
   await site.sql(`update ~.retired set file_until = file_until - interval '1 day'`);
-  await site.parts.collector.collect({});
+  await site.parts.upkeep.collector.collect({});
   expect(await site.files()).toHaveLength(3);
   expect((await site.get(old.headers['content-location'])).headers.location).toBe(fresh.headers['content-location']);
 });
@@ -74,7 +75,7 @@ test('a deploy that writes the same bytes again costs no render', async () => {
 
 test('a slow render of old bytes does not stand for good', async () => {
   const site = await startSite({ revalidate: 0 });
-  const rendered = holdNext(site.parts.files, 'write', 'before');
+  const rendered = holdNext(site.parts.results.files, 'write', 'before');
   const slow = use(site);
   await rendered.reached;
   await site.addSource('cat.jpg', jpeg('blue'));
@@ -105,7 +106,7 @@ test.each(['missing', 'empty'])('a source folder that is %s keeps its results', 
   await use(site);
   expect((await use(site)).cache).toBe('hit; detail=memcached');
   expect(site.logs).toContainEqual(
-    expect.objectContaining({ level: 'warn', reason: 'The source location is missing or empty' }),
+    expect.objectContaining({ level: 'warn', reason: expect.stringMatching('The source location is missing') }),
   );
 });
 
@@ -146,4 +147,78 @@ test('within the period, no node checks a source that one of them has read', asy
     for (let count = 0; count < 3; count++) await use(node, `${origin.url}/a.jpg`);
   }
   expect(origin.requests).toHaveLength(1);
+});
+
+describe('refresh', () => {
+  const SIZES = Array.from({ length: 40 }, (_, index) => ({ source: 'cat.jpg', w: 10 + index }));
+  const colourOf = async (site, url) => colourAt((await site.get(url)).bytes);
+
+  test('makes every result again before it resolves, however young, and the old URLs live on', async () => {
+    const site = await startSite();
+    const other = await startNode(site);
+    const old = await site.thumbs.warm(SIZES);
+    expect([await other.thumbs.urls(SIZES), await site.thumbs.refresh('cat.jpg')]).toEqual([old, { replaced: 0 }]);
+
+    await site.addSource('cat.jpg', jpeg('blue'));
+    expect(await site.thumbs.refresh('cat.jpg')).toEqual({ replaced: 40 });
+    const fresh = await site.thumbs.urls(SIZES);
+    expect(fresh.filter((url) => url.startsWith('/files/') && !old.includes(url))).toHaveLength(40);
+    expect([await colourOf(site, fresh[39]), await colourOf(site, old[39])]).toEqual(['blue', 'red']);
+    await expect.poll(() => other.thumbs.urls(SIZES), { timeout: 5000 }).toEqual(fresh);
+  });
+
+  test('does not let a render of the old bytes be recorded after it', async () => {
+    const site = await startSite();
+    const rendered = holdNext(site.parts.results.files, 'write', 'before');
+    const slow = site.image('cat.jpg', { w: 40 });
+    await rendered.reached;
+    await site.addSource('cat.jpg', jpeg('blue'));
+    await site.thumbs.refresh('cat.jpg');
+    rendered.open();
+    await slow;
+    expect(await colourAt((await site.image('cat.jpg', { w: 40 })).bytes)).toBe('blue');
+  });
+
+  test('finishes what a check in the background has begun', async () => {
+    const site = await startSite({ revalidate: 0 });
+    await use(site);
+    await site.addSource('cat.jpg', jpeg('blue'));
+    holdNext(site.parts.maker.scheduler, 'inBackground', 'before');
+    await use(site);
+    await site.thumbs.refresh('cat.jpg');
+    expect(await site.thumbs.url('cat.jpg', { w: 40 })).toMatch('/files/');
+  });
+
+  test.each([
+    ['gone', (site) => rm(site.sourcePath('cat.jpg')), 'source_not_found'],
+    ['no picture', (site) => site.addSource('cat.jpg', 'text'), 'unsupported_format'],
+  ])('of a source that is %s removes nothing', async (_, harm, code) => {
+    const site = await startSite();
+    const old = await site.thumbs.warm([SIZES[0]]);
+    await harm(site);
+    await expect(site.thumbs.refresh('cat.jpg')).rejects.toMatchObject({ code });
+    expect([await site.thumbs.urls([SIZES[0]]), await colourOf(site, old[0])]).toEqual([old, 'red']);
+  });
+
+  test('is in the API and the command too', async () => {
+    const site = await startSite();
+    await use(site);
+    await site.addSource('cat.jpg', jpeg('blue'));
+    expect((await site.api('POST', '/v1/refresh', { source: 'cat.jpg' })).json).toEqual({ replaced: 1 });
+    await site.addSource('cat.jpg', jpeg('lime'));
+    const run = (source) => thumbwell(['refresh', source], environmentOf(site));
+    expect([(await run('cat.jpg')).stdout, (await run('none.jpg')).code]).toEqual(['Replaced 1 result.\n', 1]);
+  });
+
+  test.each([
+    ['refresh', (thumbs) => thumbs.refresh('new.jpg')],
+    ['purge', (thumbs) => thumbs.purge({ source: 'new.jpg' })],
+  ])('a %s on any node forgets that a placeholder has failed', async (_, forget) => {
+    const site = await startSite();
+    await site.thumbs.image('new.jpg');
+    await site.parts.maker.placeholders.settled();
+    await site.addSource('new.jpg', jpeg('blue'));
+    await forget((await startNode(site)).thumbs);
+    await expect.poll(() => site.thumbs.image('new.jpg'), { timeout: 10_000 }).toHaveProperty('placeholder');
+  });
 });

@@ -1,0 +1,127 @@
+import type { Config } from '../config.ts';
+import { isLasting, ThumbwellError } from '../errors.ts';
+import type { Job } from '../job/job.ts';
+import { spellingsOf, withoutQuery } from '../job/source.ts';
+import type { FileName } from '../job/uid.ts';
+import type { EntryRow } from '../lookup/entry.ts';
+import type { IndexWriter } from '../lookup/index-writer.ts';
+import type { EntryTable } from '../lookup/postgres/entry-table.ts';
+import type { Leases } from '../lookup/postgres/leases.ts';
+import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
+import type { Maker } from '../make/maker.ts';
+import type { Sources } from '../sources/sources.ts';
+import { ageOf, contentIn, isSameContent } from '../sources/version.ts';
+import { forEachAtOnce } from '../support/iterate.ts';
+import type { Monitor } from '../support/monitor.ts';
+import type { Shutdown } from '../support/shutdown.ts';
+import { ignore } from '../support/time.ts';
+
+const MAX_REMADE = 32; // in the background; the rest of a source's results are made when they are asked for
+const MAX_REMAKING = 1000;
+const REMADE_AT_ONCE = 8;
+/** A result that was retired this lately may still be waiting for its turn to be made again. */
+const JUST_RETIRED_SECONDS = 600;
+const TRIES = 3;
+
+interface Needs extends Pick<Maker, 'findOrMake' | 'scheduler' | 'renderer' | 'probe' | 'forgetFailures'> {
+  sources: Pick<Sources, 'read'>;
+  entries: Pick<EntryTable, 'pages'>;
+  retired: Pick<RetiredTable, 'jobOf' | 'notRemade'>;
+  leases: Pick<Leases, 'revoke'>;
+  writer: Pick<IndexWriter, 'retire' | 'addFacts'>;
+  monitor: Pick<Monitor, 'faults' | 'log'>;
+  shutdown: Pick<Shutdown, 'signal'>;
+  config: Pick<Config, 'grace'>;
+}
+
+type Retired = FileName & { job: Job };
+
+/** Brings a source's results up to date with it. The old files stay for `grace`, since cached pages point at them. */
+export class Replacer {
+  readonly #needs: Needs;
+  #remaking = 0;
+
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
+
+  /** Results under `minAgeMs` old stay for now: two nodes with different copies would replace each other's for ever. */
+  async replaceLater(source: string, current: string, minAgeMs: number): Promise<void> {
+    const stale = await this.#retireStale(source, current, minAgeMs);
+    for (const result of stale.filter(isWorthRemaking).slice(0, MAX_REMADE)) this.#remakeLater(result);
+  }
+
+  /** A source that is missing or is no picture changes nothing, so that its results go on being served. */
+  async replaceNow(source: string): Promise<{ version: string; replaced: number }> {
+    const { sources, leases, retired, probe, forgetFailures } = this.#needs;
+    const { bytes, version } = await sources.read(source);
+    await probe(bytes);
+    await forgetFailures();
+
+    const replaced = new Set<string>();
+    for (const spelling of spellingsOf(source)) {
+      const stale = await this.#retireStale(spelling, version);
+      // Renders in flight may have read the old bytes, or their master. The second pass takes those that were quicker.
+      await leases.revoke({ source: spelling });
+      stale.push(...(await this.#retireStale(spelling, version)));
+      const jobs = (await retired.notRemade(spelling, JUST_RETIRED_SECONDS)).filter(isWorthRemaking);
+      await forEachAtOnce(jobs, REMADE_AT_ONCE, (result) => this.#remakeNow(result));
+      for (const { job, signature } of [...stale, ...jobs]) if (!job.master) replaced.add(signature);
+    }
+    return { version, replaced: replaced.size };
+  }
+
+  /** Entries from before 005-source-facts know nothing of their source, until it is read again. */
+  async addFacts(source: string): Promise<void> {
+    const { sources, renderer, writer } = this.#needs;
+    const { bytes, version } = await sources.read(source);
+    const picture = await renderer.open(bytes).catch(ignore);
+    if (picture) await writer.addFacts(source, contentIn(version), picture.facts);
+  }
+
+  async #retireStale(source: string, current: string, minAgeMs = 0): Promise<Retired[]> {
+    const { entries, writer, config, monitor } = this.#needs;
+    const isStale = (row: EntryRow): row is EntryRow & Retired => {
+      const { job, sourceVersion: used } = row;
+      return !job?.inPlace?.sourceless && (!used || (!isSameContent(current, used) && ageOf(used) >= minAgeMs));
+    };
+    const all: Retired[] = [];
+    for await (const page of entries.pages({ source })) {
+      const stale = page.filter(isStale);
+      await writer.retire(stale, { keepJob: true, keepFileSeconds: config.grace });
+      all.push(...stale);
+    }
+    if (all.length > 0) monitor.log.info({ source: withoutQuery(source) }, 'A source has changed');
+    return all;
+  }
+
+  async #remakeNow({ job, signature }: Retired): Promise<void> {
+    // Another refresh of this source may revoke our lease, and the result is then not recorded.
+    for (let tries = 0; tries < TRIES; tries += 1) {
+      const result = await this.#needs.findOrMake.get({ job, signature }).catch((error: unknown) => {
+        // A job may not suit the new picture, as when its crop lies outside it. Its URL will say so.
+        if (!isLasting(error)) throw error;
+      });
+      if (result?.from !== 'unrecorded') return;
+    }
+    throw new ThumbwellError('storage_failed', 'A new thumbnail was rendered, but could not be stored');
+  }
+
+  #remakeLater({ job, signature, uid }: Retired): void {
+    if (this.#remaking >= MAX_REMAKING) return;
+    const { scheduler, findOrMake, retired, monitor, shutdown } = this.#needs;
+    const unlessPurged = async (): Promise<unknown> => (await retired.jobOf(uid)) && findOrMake.get({ job, signature });
+    this.#remaking += 1;
+    scheduler
+      .inBackground({ source: job.source, signal: shutdown.signal }, unlessPurged)
+      .catch((error: unknown) => {
+        if (!shutdown.signal.aborted) monitor.faults.report('remaking', error, { source: withoutQuery(job.source) });
+      })
+      .finally(() => (this.#remaking -= 1));
+  }
+}
+
+/** In-place results and masters are left to the next request, which knows whether they are still wanted. */
+function isWorthRemaking({ job }: Retired): boolean {
+  return !job.inPlace && !job.master;
+}
