@@ -27,7 +27,7 @@ export function keepToBudget({ maxSize, unusedFor }: Budget, { collector, record
     if (start < (hasGrown ? last.earliestNext : last.latestNext)) return;
     const report = await collector.collectOverBudget({ maxSize, unusedFor, signal: shutdown.signal });
     if (!report) return;
-    if (report.collected > 0) monitor.log.info({ ...report }, 'Collected');
+    if (report.collected > 0) monitor.log.info({ ...report, examples: undefined }, 'Collected');
     const latestNext = start + longestPauseMs;
     last = { stored, latestNext, earliestNext: Math.min(latestNext, start + (Date.now() - start) / BUSY_SHARE) };
   };

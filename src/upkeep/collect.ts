@@ -9,13 +9,15 @@ import type { Leases } from '../lookup/postgres/leases.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { Usage } from '../lookup/usage.ts';
 import type { ResultFiles } from '../results/result-files.ts';
-import type { Sweeper } from '../results/sweeper.ts';
+import type { Sweeper, Swept } from '../results/sweeper.ts';
+import { ignore } from '../support/time.ts';
 import { findStrays } from './strays.ts';
 
 /** How long a collected result's job is kept, so that its stored URL can be rebuilt. */
 export const KEEP_JOB_SECONDS = 180 * 86_400;
-/** Claimed like a signature, so that only one collection runs at a time. No signature can hold a `#`. */
+/** Only one collection runs at a time: two would each measure the excess, and each take all of it. */
 const COLLECTOR = '#gc';
+const EXAMPLES = 10;
 const TURN_WAIT_MS = 10_000;
 
 interface Needs {
@@ -44,13 +46,15 @@ export interface CollectReport {
   /** Results that left the lookup, and their bytes. They keep their job. */
   collected: number;
   collectedBytes: number;
+  /** The first few of their sources. */
+  examples: string[];
   /** Files whose grace period had ended. */
   expiredFiles: number;
   orphans: number;
   temporaryFiles: number;
   /** Jobs that were forgotten, 180 days after their result was collected. */
   oldRecipes: number;
-  /** Of all those files, the ones that the store would not delete. */
+  /** Files that the store would not delete. */
   undeletable: number;
   /** Set if the run stopped early. */
   resumeAfter?: string;
@@ -68,23 +72,27 @@ export class Collector {
     const { dryRun = false, signal } = options;
     const { retired, sweeper, files } = this.#needs;
     const report = emptyReport();
+    const tallied = ({ deleted, refused }: Swept): number => {
+      report.undeletable += refused;
+      return deleted;
+    };
 
     if (!options.resumeAfter) {
       for await (const page of retired.duePages()) {
-        report.expiredFiles += page.length;
-        if (!dryRun) report.undeletable += await sweeper.sweep(page);
+        report.expiredFiles += dryRun ? page.length : tallied(await sweeper.sweep(page));
         if (signal?.aborted) return { ...report, resumeAfter: '' };
       }
       await this.#alone((lease) => this.#collectUnused(options, report, lease));
       if (signal?.aborted) return { ...report, resumeAfter: '' };
     }
 
-    for await (const { orphans, temporary, lastKey } of findStrays(files, retired, options.resumeAfter || undefined)) {
-      report.orphans += orphans.length;
-      if (!dryRun) report.undeletable += await sweeper.discard(orphans);
+    for await (const { orphans, temporary, lastKey } of findStrays(files, retired, {
+      after: options.resumeAfter || undefined,
+    })) {
+      report.orphans += dryRun ? orphans.length : tallied(await sweeper.discard(orphans));
       for (const key of await this.#abandonedAmong(temporary)) {
-        report.temporaryFiles += 1;
-        if (!dryRun) await files.remove(key).catch(() => (report.undeletable += 1));
+        const isCleared = dryRun || (await files.remove(key).then(() => true, ignore));
+        report[isCleared ? 'temporaryFiles' : 'undeletable'] += 1;
       }
       if (signal?.aborted) return { ...report, resumeAfter: lastKey };
     }
@@ -96,27 +104,15 @@ export class Collector {
   /** Only the part that needs no walk through the store. Undefined, with nothing done, while another node is at it. */
   async collectOverBudget(options: CollectOptions): Promise<CollectReport | undefined> {
     const report = emptyReport();
-    return (await this.#ifAlone((lease) => this.#collectUnused(options, report, lease))) ? report : undefined;
+    return (await this.#needs.leases.ifAlone(COLLECTOR, (lease) => this.#collectUnused(options, report, lease)))
+      ? report
+      : undefined;
   }
 
   async #alone(work: (lease: Lease) => Promise<void>): Promise<void> {
     for (const end = Date.now() + TURN_WAIT_MS; Date.now() < end; await sleep(100))
-      if (await this.#ifAlone(work)) return;
+      if (await this.#needs.leases.ifAlone(COLLECTOR, work)) return;
     throw new ThumbwellError('overloaded', 'Another gc is running; try again when it has finished');
-  }
-
-  /** Two runs at once would each measure the excess, and each take all of it. False if another has the turn. */
-  async #ifAlone(work: (lease: Lease) => Promise<void>): Promise<boolean> {
-    const { leases } = this.#needs;
-    await leases.dropExpired();
-    const lease = leases.open(null);
-    try {
-      if ((await lease.claim([COLLECTOR])).size === 0) return false;
-      await work(lease);
-      return true;
-    } finally {
-      await lease.release();
-    }
   }
 
   async #collectUnused(options: CollectOptions, report: CollectReport, lease: Lease): Promise<void> {
@@ -132,11 +128,15 @@ export class Collector {
       for (const result of page) {
         if (report.collectedBytes >= excess && result.idleSeconds <= unusedFor) break;
         chosen.push(result);
+        if (report.examples.length < EXAMPLES && !report.examples.includes(result.source))
+          report.examples.push(result.source);
         report.collected += 1;
         report.collectedBytes += result.size;
       }
       if (!dryRun)
-        report.undeletable += await sweeper.sweep(await writer.retire(chosen, { keepJob: true, keepFileSeconds }));
+        report.undeletable += (
+          await sweeper.sweep(await writer.retire(chosen, { keepJob: true, keepFileSeconds }))
+        ).refused;
       if (chosen.length < page.length || signal?.aborted || lease.isLost) return;
     }
   }
@@ -153,6 +153,7 @@ function emptyReport(): CollectReport {
   return {
     collected: 0,
     collectedBytes: 0,
+    examples: [],
     expiredFiles: 0,
     orphans: 0,
     temporaryFiles: 0,

@@ -1,0 +1,155 @@
+import { cp, mkdir, rename, rm, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { S3 } from '@aws-sdk/client-s3';
+import express from 'express';
+import { describe, expect, test, vi } from 'vitest';
+import { openStorage } from '../../dist/src/storage/open-storage.js';
+import { perTest, tempFolder } from '../support/cleanup.ts';
+import { environmentOf, thumbwell } from '../support/command.ts';
+import { startOrigin } from '../support/network.ts';
+import { jpeg } from '../support/pictures.ts';
+import { startS3 } from '../support/servers.ts';
+import { startNode, startSite } from '../support/site.ts';
+
+const kindOf = ({ job }) => ['inPlace', 'placeholder', 'master'].find((kind) => job?.[kind]) ?? 'thumbnail';
+const contents = async (site) => (await site.rows()).map((row) => `${row.source} ${kindOf(row)}`).sort();
+const gc = (site, ...flags) => thumbwell(['gc', ...flags], environmentOf(site));
+const allOf = (source) => ['inPlace', 'placeholder', 'thumbnail'].map((kind) => `${source} ${kind}`);
+
+async function view(site, path) {
+  for (const _sighting of [1, 2]) {
+    await site.get(path, { headers: { accept: 'image/webp' } });
+    await site.parts.optimizer.settled();
+  }
+}
+
+/** A site whose dog.jpg has a thumbnail, a placeholder and a result in place. */
+async function siteWithDog(options?) {
+  const site = await startSite(options);
+  site.app.use(site.thumbs.optimize(), express.static(site.options.source));
+  await site.addSource('dog.jpg', jpeg('blue'));
+  await Promise.all([
+    site.image('dog.jpg', { w: 40 }),
+    site.thumbs.image('dog.jpg', { wait: true }),
+    view(site, '/dog.jpg'),
+  ]);
+  expect(await contents(site)).toEqual(allOf('dog.jpg'));
+  return site;
+}
+
+test('gc removes the internal results of a deleted source, and its thumbnails only when told to', async () => {
+  const site = await siteWithDog();
+  const stored = await site.thumbs.url('dog.jpg', { w: 40 });
+  await site.thumbs.index.write('theirs', { uid: 'dog.jpg' });
+  await rm(site.sourcePath('dog.jpg'));
+  const dry = await gc(site, '--missing-sources', '--dry-run');
+  expect([dry.stdout, (await site.files()).length]).toEqual([
+    expect.stringMatching(/Would remove 2 internal.*Would remove 1 thumbnail.*dog.jpg/s),
+    3,
+  ]);
+
+  const { code, stdout } = await gc(site);
+  expect([code, stdout]).toEqual([0, expect.stringMatching(/Kept 1 thumbnail .* gc --missing-sources/)]);
+  expect([await contents(site), (await site.get(stored)).status]).toEqual([
+    ['dog.jpg thumbnail', 'null thumbnail'],
+    200,
+  ]);
+
+  expect((await gc(site, '--missing-sources', '--json')).json.missingSources).toMatchObject({ sources: 1, entries: 1 });
+  expect([await contents(site), await site.files(), await site.sql('select from ~.retired')]).toEqual([
+    ['null thumbnail'],
+    [],
+    [],
+  ]);
+  await expect.poll(async () => (await site.get(stored)).status).toBe(404);
+});
+
+test('the library sweeps by itself, and of many deploys only the last stays', async () => {
+  const site = await siteWithDog();
+  for (const [index, colour] of ['red', 'lime', 'navy'].entries()) {
+    await rm(site.sourcePath(`logo.${index - 1}.jpg`), { force: true });
+    for (const name of ['hero.jpg', `logo.${index}.jpg`]) {
+      await site.addSource(name, jpeg(colour));
+      await view(site, `/${name}`);
+    }
+  }
+  await rm(site.sourcePath('dog.jpg'));
+  await site.sql('delete from ~.notes');
+  await startNode(site);
+  await expect.poll(() => contents(site)).toEqual(['dog.jpg thumbnail', 'hero.jpg inPlace', 'logo.2.jpg inPlace']);
+  await expect.poll(site.files).toHaveLength(3);
+  expect((await site.get('/hero.jpg', { headers: { accept: 'image/webp' } })).cache).toMatch('hit');
+});
+
+test('results of routes and of URLs go after a week unused, and no origin is asked', async () => {
+  const picture = await jpeg('red');
+  const origin = await startOrigin((_req, res) => res.end(picture));
+  const site = await siteWithDog({ origins: origin.url });
+  site.app.get('/chart', (_req, res) => res.type('jpeg').send(picture));
+  await Promise.all([view(site, '/chart'), site.thumbs.image(`${origin.url}/a.jpg`, { wait: true })]);
+  await site.sql(`update ~.entries set used_at = now() - interval '6 days'`);
+  await gc(site, '--missing-sources');
+  expect(await site.rows()).toHaveLength(5);
+  await site.sql(`update ~.entries set used_at = now() - interval '8 days'`);
+  await gc(site);
+  expect([await contents(site), origin.requests.length]).toEqual([allOf('dog.jpg'), 1]);
+});
+
+describe('nothing is removed', () => {
+  test('while the source folder is empty', async () => {
+    const site = await siteWithDog();
+    await rename(site.options.source, `${site.options.source}-unmounted`);
+    await mkdir(site.options.source);
+    const { code, stdout } = await gc(site, '--missing-sources');
+    expect([code, stdout, await contents(site)]).toEqual([
+      1,
+      expect.stringMatching('missing or empty'),
+      allOf('dog.jpg'),
+    ]);
+  });
+
+  test('from a mount that these settings lack', async () => {
+    const uploads = await tempFolder();
+    await writeFile(join(uploads, 'a.jpg'), await jpeg('red'));
+    const site = await startSite({ mounts: { uploads } });
+    await site.thumbs.image('uploads/a.jpg', { wait: true });
+    await site.thumbs.close();
+    const { stdout } = await gc(site, '--missing-sources');
+    expect([stdout, await contents(site)]).toEqual([
+      expect.stringMatching('The mount uploads/'),
+      ['uploads/a.jpg placeholder'],
+    ]);
+  });
+
+  test.each([
+    ['lacks the file', (path) => rm(path)],
+    ['has another copy of it', async (path) => writeFile(path, await jpeg('lime', 500))],
+  ])('by a node that %s, while one that has it is running', async (_, change) => {
+    const site = await siteWithDog();
+    const source = await tempFolder();
+    await cp(site.options.source, source, { recursive: true });
+    await change(join(source, 'dog.jpg'));
+    const other = { options: { ...site.options, source } };
+    expect([(await gc(other, '--missing-sources')).code, await contents(site)]).toEqual([0, allOf('dog.jpg')]);
+    await site.thumbs.close();
+    await gc(other);
+    expect(await contents(site)).toEqual(['dog.jpg thumbnail']);
+  });
+});
+
+test('a bucket is listed a thousand keys at a time, rather than asked for each', async () => {
+  const s3 = await startS3();
+  const keys = Array.from({ length: 1500 }, (_, index) => `é/${String(index).padStart(4, '0')}.jpg`);
+  for (const key of keys.filter((_, index) => index !== 1200)) await s3.put(key, Buffer.from(key));
+  const storage = await openStorage('s3://pictures', 20_000);
+  perTest.add(() => storage.close());
+  const calls = vi.spyOn(S3.prototype, 'send');
+  perTest.add(() => calls.mockRestore());
+  const sizes = await storage.sizesOf(keys);
+  expect([sizes.size, sizes.has(keys[1200]), sizes.get(keys[1499]), calls.mock.calls.length]).toEqual([
+    1499,
+    false,
+    11,
+    2,
+  ]);
+});
