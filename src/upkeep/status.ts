@@ -1,9 +1,15 @@
+import type { Kind } from '../job/job.ts';
+import { badParameter } from '../job/parameters.ts';
+import { isPlainText } from '../job/source.ts';
 import { type Cache, type CacheServer, statesOf, type TierState } from '../lookup/cache.ts';
-import type { Figures, Optimized, Totals, Unhelped } from '../lookup/postgres/figures.ts';
+import type { Figures, Optimized, Totals, Unhelped, Usage } from '../lookup/postgres/figures.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { ActiveFault, Faults } from '../support/faults.ts';
+import { Semaphore } from '../support/semaphore.ts';
+import { SingleFlight } from '../support/single-flight.ts';
 
 const LISTED = 10;
+const PARTS_LISTED = 50;
 const MEMCACHED_FIGURES = ['curr_items', 'bytes', 'limit_maxbytes', 'get_hits', 'get_misses', 'evictions', 'uptime'];
 
 interface Needs {
@@ -27,14 +33,20 @@ export interface Stats extends Totals {
   /** Superseded or collected results whose job is kept, and the bytes of those that still have their file. */
   retired: Totals;
   maxSize: number | null;
+  kinds: ({ kind: Kind } & Totals)[];
+  /** By the first part of the path. */
+  largestParts: Usage['parts'];
   largestSources: ({ source: string } & Totals)[];
   optimized: Optimized & { unhelped: Unhelped[] };
-  /** The figures are null for a server that is down, and empty for a proxy. */
+  /** The figures are the whole server's, for all who use it. They are null for a server that is down, and empty for a proxy. */
   memcached: { server: string; figures: Record<string, number> | null }[];
 }
 
 export class Status {
   readonly #needs: Needs;
+  readonly #sharedStats = new SingleFlight<Stats>();
+  readonly #sharedUsage = new SingleFlight<Usage>();
+  readonly #turn = new Semaphore(1);
 
   constructor(needs: Needs) {
     this.#needs = needs;
@@ -54,15 +66,42 @@ export class Status {
     return { status: closing.aborted ? 'closing' : isWhole ? 'ready' : 'degraded', tiers, faults };
   }
 
-  async stats(): Promise<Stats> {
+  /** It reads the whole table several times, so callers who overlap share one run. */
+  stats(): Promise<Stats> {
+    return this.#sharedStats.join('stats', undefined, () => this.#stats());
+  }
+
+  /** A folder may be named with a leading slash, or without its last one. */
+  async usageUnder(written: string): Promise<Usage> {
+    if (!isPlainText(written)) throw badParameter('prefix must be the start of a source');
+    const usage = await this.#usageUnder(written.replace(/^\.?\//, ''));
+    const [only, another] = usage.parts;
+    return only?.name === `${usage.prefix}/` && !another ? this.#usageUnder(only.name) : usage;
+  }
+
+  #usageUnder(prefix: string): Promise<Usage> {
+    return this.#sharedUsage.join(prefix, undefined, () =>
+      this.#turn.run(() => this.#needs.figures.usageUnder(prefix, PARTS_LISTED)),
+    );
+  }
+
+  async #stats(): Promise<Stats> {
     const { cache, figures, retired, maxSize } = this.#needs;
     const memcached = Promise.all(cache.servers.map(figuresOf));
+    const kinds = await figures.byKind();
+    const sum = (name: keyof Totals): number => kinds.reduce((total, kind) => total + kind[name], 0);
+    const hasInPlace = kinds.some(({ kind }) => kind === 'inPlace');
     return {
-      ...(await figures.totals()),
+      entries: sum('entries'),
+      bytes: sum('bytes'),
+      kinds,
       retired: await retired.totals(),
       maxSize: maxSize ?? null,
+      largestParts: (await figures.usageUnder('', LISTED)).parts,
       largestSources: await figures.largestSources(LISTED),
-      optimized: { ...(await figures.optimized()), unhelped: await figures.heaviestUnhelped(LISTED) },
+      optimized: hasInPlace
+        ? { ...(await figures.optimized()), unhelped: await figures.heaviestUnhelped(LISTED) }
+        : { images: 0, sourceBytes: 0, savedBytes: 0, unhelped: [] },
       memcached: await memcached,
     };
   }

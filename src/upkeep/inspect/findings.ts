@@ -1,0 +1,79 @@
+// What the inspection script and the admin page both show.
+import type { Kind } from '../../job/job.ts';
+import type { CacheValue } from '../../lookup/cache.ts';
+import type { PublicEntry, publicRow } from '../../lookup/entry.ts';
+import type { Disagreement, FileState } from '../compare.ts';
+
+export const SOURCE_STATES = {
+  unchanged: 'The source is unchanged.',
+  changed: 'The source has changed since these were made.',
+  gone: 'The source is gone.',
+  unreachable: 'The source is unreachable.',
+  'never there': 'There is no such source.',
+  present: 'The source exists.',
+  route: 'No source holds this picture: a route of the site sent it.',
+};
+
+export type SourceState = keyof typeof SOURCE_STATES;
+
+/** What each tier holds for one signature. */
+export interface Inspection {
+  signature: string;
+  kind: Kind | null;
+  memcached: PublicEntry | Exclude<CacheValue, object>;
+  /** Null if Memcached holds no entry, or will not say. */
+  memcachedSince: Date | null;
+  postgres: ReturnType<typeof publicRow> | null;
+  /** `elsewhere`: these settings name another store than the site's. */
+  store: FileState | 'unreachable' | 'elsewhere' | null;
+  storeSince: Date | null;
+  /** Its stored URL, if it has one. */
+  url: string | null;
+  /** Whether the three tiers agree. It says nothing of the source. */
+  agree: boolean;
+  disagreements: Disagreement[];
+  sourceState: SourceState | null;
+}
+
+/** One source, or one entry that has none, with its results. */
+export interface Finding {
+  source: string | null;
+  state: SourceState | null;
+  changedAt: Date | null;
+  /** Why it is unreachable, or why it gives no picture. */
+  reason: string | null;
+  results: Inspection[];
+  /** Results that are not shown, since there are so many. */
+  moreResults: boolean;
+  /** Results that were superseded or collected, and whose stored URLs still work. */
+  retired: number;
+  /** Files that a purge has not managed to delete yet. */
+  undeleted: number;
+  /** Commands that mend what is wrong. */
+  mends: { command: string; effect: string }[];
+}
+
+export interface Findings {
+  findings: Finding[];
+  /** A search by name has more to look at, after this source. */
+  next?: string;
+  /** It ran out of time, rather than of room. */
+  stoppedEarly: boolean;
+}
+
+/** As sentences, without the mends. */
+export function describeSource({ state, changedAt, reason, results, retired, undeleted }: Finding): string[] {
+  const hasNone = !results.some(({ postgres }) => postgres);
+  return [
+    state && SOURCE_STATES[state],
+    changedAt && `Its file is from ${formatTime(changedAt)}.`,
+    reason && (state === 'unreachable' ? `${reason}.` : `It gives no picture: ${reason}.`),
+    hasNone && retired + undeleted === 0 && results.length === 0 && 'Nothing has been made of it.',
+    retired > 0 && `${retired} earlier ${retired === 1 ? 'result was' : 'results were'} superseded or collected.`,
+    undeleted > 0 && `${undeleted} purged ${undeleted === 1 ? 'file is' : 'files are'} still in the store.`,
+  ].filter((sentence) => typeof sentence === 'string');
+}
+
+export function formatTime(time: Date): string {
+  return `${time.toISOString().slice(0, 19).replace('T', ' ')} UTC`;
+}

@@ -1,0 +1,120 @@
+import type { JobResolver } from '../../job/resolver.ts';
+import { SIGNATURE_PREFIX } from '../../job/signature.ts';
+import { faultInPath, isUrl } from '../../job/source.ts';
+import type { UrlScheme } from '../../job/url-schemes.ts';
+import type { EntryRow } from '../../lookup/entry.ts';
+import type { EntryTable } from '../../lookup/postgres/entry-table.ts';
+import type { Figures } from '../../lookup/postgres/figures.ts';
+import type { RetiredTable } from '../../lookup/postgres/retired-table.ts';
+import type { Sources } from '../../sources/sources.ts';
+import { ignore, withDeadline } from '../../support/time.ts';
+import type { Findings } from './findings.ts';
+import { meaningsOf, patternFor } from './targets.ts';
+
+const SOURCES_PER_PAGE = 20;
+const ENTRIES_PER_SCAN = 100_000;
+const SEARCH_MS = 2000;
+const PATIENCE_MS = 3000;
+
+export interface SubjectNeeds {
+  entries: Pick<EntryTable, 'row' | 'rowByUid' | 'pages'>;
+  retired: Pick<RetiredTable, 'countOf' | 'undeletedOf'>;
+  figures: Pick<Figures, 'sourcesMatching'>;
+  sources: Pick<Sources, 'find' | 'read' | 'recheck'>;
+  resolver: JobResolver;
+  schemes: UrlScheme;
+}
+
+/** A source, or none, and the signatures to show for it. */
+export interface Subject {
+  source: string | null;
+  rows: Map<string, EntryRow | undefined>;
+}
+
+/** Settles which entries a person means. */
+export class Subjects {
+  readonly #needs: SubjectNeeds;
+
+  constructor(needs: SubjectNeeds) {
+    this.#needs = needs;
+  }
+
+  async of(target: string, after = ''): Promise<Omit<Findings, 'findings'> & { subjects: Subject[] }> {
+    const { entries, retired } = this.#needs;
+    const { job, signature, names, fragment } = meaningsOf(this.#needs, target);
+    const only = (subject: Subject): { subjects: Subject[]; stoppedEarly: false } => ({
+      subjects: [subject],
+      stoppedEarly: false,
+    });
+    if (job?.isCertain) return only(await this.#ofSignatures(job.signatures, job.source));
+    // A name such as cat.jpg could be a signature, but if nothing knows it as one it was meant as a source.
+    const signed = signature === undefined ? undefined : await this.#ofSignatures([signature], null);
+    if (signed && (signature?.startsWith(SIGNATURE_PREFIX) || [...signed.rows.values()].some(Boolean)))
+      return only(signed);
+
+    let unmade: Subject | undefined;
+    for (const name of after ? [] : [...names, ...(job ? [job.source] : [])]) {
+      const subject = await this.#ofSource(name);
+      if (subject.rows.size > 0 || (await retired.countOf(name)) + (await retired.undeletedOf(name)) > 0)
+        return only(subject);
+      const foreign = await entries.rowByUid(name);
+      if (foreign) return only({ source: null, rows: new Map([[foreign.signature, foreign]]) });
+      if (await this.#isFile(name)) unmade = subject;
+      if (unmade) break;
+    }
+    // A whole path that leads to a file means that file. A bare name may also be one in any folder.
+    if (unmade && unmade.source !== fragment) return only(unmade);
+
+    const { found, ...rest } = await this.#search(fragment, after);
+    const subjects = unmade ? [unmade] : [];
+    for (const source of found) subjects.push(await this.#ofSource(source));
+    const likeliest = names.find((name) => !faultInPath(name));
+    if (subjects.length === 0 && !rest.next && !after && likeliest)
+      subjects.push({ source: likeliest, rows: new Map() });
+    return { subjects, ...rest };
+  }
+
+  async #search(fragment: string, after: string): Promise<Omit<Findings, 'findings'> & { found: string[] }> {
+    const [found, end] = [[] as string[], Date.now() + SEARCH_MS];
+    for (let from = fragment ? after : undefined; from !== undefined; ) {
+      const scan = await this.#needs.figures.sourcesMatching(
+        patternFor(fragment),
+        from,
+        ENTRIES_PER_SCAN,
+        SOURCES_PER_PAGE + 1,
+      );
+      found.push(...scan.found);
+      if (found.length > SOURCES_PER_PAGE)
+        return { found: found.slice(0, SOURCES_PER_PAGE), next: found[SOURCES_PER_PAGE - 1], stoppedEarly: false };
+      from = scan.last;
+      if (from !== undefined && Date.now() > end) return { found, next: from, stoppedEarly: true };
+    }
+    return { found, stoppedEarly: false };
+  }
+
+  async #ofSource(source: string): Promise<Subject> {
+    for await (const rows of this.#needs.entries.pages({ source }))
+      return { source, rows: new Map(rows.map((row) => [row.signature, row])) };
+    return { source, rows: new Map() };
+  }
+
+  /** Of several, as for `format=auto`, those that have a row. */
+  async #ofSignatures(signatures: string[], source: string | null): Promise<Subject> {
+    const rows = new Map<string, EntryRow | undefined>();
+    for (const signature of signatures) rows.set(signature, await this.#needs.entries.row(signature));
+    const made = [...rows].filter(([, row]) => row);
+    return {
+      source: source ?? made[0]?.[1]?.source ?? null,
+      rows: new Map(made.length > 0 ? made : [...rows].slice(0, 1)),
+    };
+  }
+
+  async #isFile(name: string): Promise<boolean> {
+    return !isUrl(name) && !faultInPath(name) && Boolean(await patiently(this.#needs.sources.find(name)).catch(ignore));
+  }
+}
+
+/** For a look at a source or at the store. */
+export function patiently<T>(work: Promise<T>): Promise<T> {
+  return withDeadline(work, PATIENCE_MS, () => new Error(`It did not answer within ${PATIENCE_MS / 1000} seconds`));
+}

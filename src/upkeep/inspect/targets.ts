@@ -1,0 +1,89 @@
+// Reads what a person has in hand.
+import { unescape as percentDecode } from 'node:querystring';
+import { ThumbwellError } from '../../errors.ts';
+import type { JobResolver } from '../../job/resolver.ts';
+import { isSignature, signatureOf } from '../../job/signature.ts';
+import { faultInPath, isPlainText, isUrl, spellingsOf, withoutQuery } from '../../job/source.ts';
+import { parseUid } from '../../job/uid.ts';
+import type { UrlScheme } from '../../job/url-schemes.ts';
+import { parseJobUrl } from '../../job/urls.ts';
+
+const MAX_PARTS = 12;
+
+interface Needs {
+  resolver: JobResolver;
+  schemes: UrlScheme;
+}
+
+/** Everything that the text could mean. The index and the sources then say which it is. */
+export interface Meanings {
+  /** The jobs of one of our URLs, and their source. */
+  job?: { source: string; signatures: string[]; isCertain: boolean };
+  /** As a signature, or as the name of one of our files. */
+  signature?: string;
+  /** Sources, and names of other programs' files, the likeliest first. */
+  names: string[];
+  /** What to look for within names, if all else fails. */
+  fragment: string;
+}
+
+export function meaningsOf(needs: Needs, given: string): Meanings {
+  const text = given.trim().replace(/^["'<](.*)["'>]$/s, '$1');
+  if (text === '' || !isPlainText(text)) return { names: [], fragment: '' };
+  const url = text.replaceAll('&amp;', '&').replace(/#.*/, ''); // as it is copied from a page's source
+  const pathAndQuery = url.replace(/^(https?:)?\/\/[^/]*/i, '');
+  const path = percentDecode(pathAndQuery.replace(/\?.*/, ''));
+
+  // The site's prefix is not known here, so each end of the path is tried, the longest first.
+  const parts = path
+    .split('/')
+    .filter((part) => part !== '' && part !== '.')
+    .slice(-MAX_PARTS);
+  const ends = parts.map((_, index) => parts.slice(index).join('/'));
+  const href = isUrl(url) ? URL.parse(url)?.href : undefined;
+  const isWritten = !href && !text.startsWith('/');
+  const names = [given, text, ...(href ? [href, withoutQuery(href)] : []), ...(isWritten ? ends.slice(0, 1) : ends)];
+  return {
+    job: jobIn(needs, pathAndQuery),
+    signature: ends.map((end) => parseUid(end)?.signature).find(Boolean) ?? (isSignature(text) ? text : undefined),
+    names: [
+      ...new Set(
+        names
+          .filter((name) => isPlainText(name) && (isUrl(name) || name.startsWith('/') || !faultInPath(name)))
+          .flatMap(spellingsOf),
+      ),
+    ],
+    fragment: isWritten ? text : ((path.endsWith('/') ? ends.at(-1)?.concat('/') : ends.at(-1)) ?? ''),
+  };
+}
+
+/** The token is not checked, so that a URL that is refused can be looked into as well. */
+function jobIn({ resolver, schemes }: Needs, url: string): Meanings['job'] {
+  try {
+    const [, tail] = /\/img\/(.*)/s.exec(url) ?? [];
+    if (tail === undefined) {
+      const link = schemes.read(url);
+      const signatures = link && [link.jobFor('classic').signature, ...(link.importedAs ? [link.importedAs] : [])];
+      return signatures && { source: link.source, signatures, isCertain: true };
+    }
+    const { request, token } = parseJobUrl(tail);
+    const formats = resolver.isAuto(request) ? (['avif', 'webp', 'jpeg', 'png', 'classic'] as const) : [undefined];
+    const signatures = formats.map((format) => signatureOf(resolver.resolve(request, format)));
+    // A site may have an /img/ of its own.
+    const isCertain = token !== undefined || Object.keys(request.parameters).some((name) => name !== 'v');
+    return { source: request.source, signatures, isCertain };
+  } catch (error) {
+    if (error instanceof ThumbwellError) return undefined;
+    throw error;
+  }
+}
+
+/** A regular expression for Postgres that finds the fragment in any letter case and either Unicode form. */
+export function patternFor(fragment: string): string {
+  const escaped = (text: string): string => text.replace(/[!-/:-@[-`{-~]/g, '\\$&');
+  const anyForm = (letter: string): string => {
+    const forms = [letter, letter.toLowerCase(), letter.toUpperCase()].flatMap((one) => [one, one.normalize('NFD')]);
+    return `(?:${[...new Set(forms)].map(escaped).join('|')})`;
+  };
+  return [...fragment.normalize('NFC')].slice(0, 200).map(anyForm).join('');
+}
