@@ -1,8 +1,10 @@
+import { existsSync } from 'node:fs';
 import { constants } from 'node:os';
-import { resolve } from 'node:path';
+import { join, resolve } from 'node:path';
 import pino from 'pino';
 import type { Config } from '../config.ts';
 import { databaseOf, otherDatabaseOfSite } from '../embedded/neighbours.ts';
+import { ThumbwellError } from '../errors.ts';
 import type { Logger } from '../support/log.ts';
 import { Monitor } from '../support/monitor.ts';
 import { ignore } from '../support/time.ts';
@@ -11,6 +13,7 @@ import { type Flags, loadConfigBesideServer } from './settings.ts';
 import { warn } from './terminal.ts';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+export const STORE_ADVICE = "Run this in the site's folder, or set --store.";
 const FLUSH_LOG_MS = 100;
 const SAME_KEYSTROKE_MS = 1000;
 
@@ -55,11 +58,19 @@ export function stopSignal(): Promise<NodeJS.Signals> {
   });
 }
 
+/** What a command does: it only looks; it removes things; it adds files; or it adds to the database alone. */
+export type Intent = 'look' | 'remove' | 'add' | 'set up';
+
+export async function requireSitesStore({ upkeep }: Parts, intent: Intent): Promise<void> {
+  const reason = await upkeep.whyNotSitesStore(intent === 'add');
+  if (reason) throw new ThumbwellError('storage_failed', `${reason}. Nothing was changed. ${STORE_ADVICE}`);
+}
+
 /** Runs a command, and then lets go of the embedded servers, even after Ctrl-C or a closed pipe. */
 export async function withParts(
   flags: Flags,
+  intent: Intent,
   command: (parts: Parts) => Promise<unknown>,
-  { expectsSchema = true } = {},
 ): Promise<void> {
   const config = await loadConfigBesideServer(flags);
   const sitesDatabase = await otherDatabaseOfSite(config);
@@ -68,21 +79,38 @@ export async function withParts(
       `thumbwell: the site in ${resolve(config.dataDir)} uses ${sitesDatabase}, but this command uses ${databaseOf(config)}. Check DATABASE_URL.`,
     );
   }
+  if (intent === 'look' || intent === 'remove') leaveNoDataFolder(config);
   const interrupted = stopSignal().then((signal) => {
     process.exitCode = exitCodeFor(signal);
   });
   const pipeClosed = new Promise((resolveWith) => process.stdout.on('error', resolveWith));
 
-  const parts = await wire(config, new Monitor(loggerFor(config, false)), 'command');
+  const parts = await wire(config, new Monitor(loggerFor(config, false)), intent === 'look' ? 'visitor' : 'command');
   try {
-    if (expectsSchema && parts.schema.isNew) {
+    if (intent !== 'set up' && parts.schema.isNew) {
       warn(`thumbwell: ${databaseOf(config)} had no schema "${config.namespace}", so this is a new, empty database.`);
       warn("To reach a site's, run this in its folder, or set DATABASE_URL, --namespace or --data-dir.");
+    }
+    if (intent === 'remove' || intent === 'add') {
+      await requireSitesStore(parts, intent);
+      // Memcached is told only of what follows its place in the log.
+      await parts.lookup.invalidations.replay();
     }
     await Promise.race([pipeClosed, interrupted, command(parts)]);
   } finally {
     await parts.close();
   }
+}
+
+/** Run in the wrong folder, a command would otherwise start new servers there, and report on those. */
+function leaveNoDataFolder(config: Config): void {
+  const dataDir = resolve(config.dataDir);
+  if (!config.databaseUrl && !existsSync(join(dataDir, 'postgres'))) {
+    const advice = "Run this in the site's folder, or set --data-dir or DATABASE_URL";
+    throw new ThumbwellError('not_found', `There is nothing here: ${dataDir} holds no database. ${advice}`);
+  }
+  const wantsPrivateMemcached = config.memcachedServers && config.memcachedServers.length === 0;
+  if (wantsPrivateMemcached && !existsSync(join(dataDir, 'run'))) config.memcachedServers = false;
 }
 
 function exitCodeFor(signal: NodeJS.Signals): number {

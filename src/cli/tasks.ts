@@ -11,7 +11,7 @@ export function addCommands(program: Command): void {
   reporting(program, 'tasks [id]', 'list background tasks, or show one with its failures')
     .option('--cancel', 'stop that task, whether it is queued or running')
     .action((id: string | undefined, flags: ReportFlags & { cancel?: boolean }) =>
-      withParts(flags, async ({ tasks: table }) => {
+      withParts(flags, flags.cancel ? 'set up' : 'look', async ({ upkeep: { tasks: table } }) => {
         if (id === undefined && flags.cancel) throw badParameter('Name the task to cancel: tasks ID --cancel');
         if (id === undefined) return listTasks(await table.list(), flags);
 

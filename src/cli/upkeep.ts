@@ -1,13 +1,14 @@
 import type { Command } from 'commander';
 import { readCacheTable } from '../dragonfly/cache-table.ts';
+import { canonicalSource } from '../job/source.ts';
 import { LONGEST_USAGE_PERIOD_SECONDS } from '../lookup/usage.ts';
 import { formatBytes, formatCount, formatSeconds } from '../support/units.ts';
 import { DISAGREEMENTS, type Disagreement } from '../upkeep/compare.ts';
 import { importDragonfly } from '../upkeep/import-dragonfly.ts';
-import type { Verifier } from '../upkeep/verify.ts';
+import type { SweepReport } from '../upkeep/source-sweep.ts';
 import type { Parts } from '../wiring.ts';
 import { hintFor, reporting, type SelectorFlags, selectorOf } from './arguments.ts';
-import { type ReportFlags, withParts } from './session.ts';
+import { type ReportFlags, requireSitesStore, withParts } from './session.ts';
 import { columns, Progress, plural, print, printJson, warn } from './terminal.ts';
 
 const DRY_RUN = ['--dry-run', 'only say what would go'] as const;
@@ -18,6 +19,7 @@ const SKIP_REASONS = {
 };
 
 type DestroyFlags = ReportFlags & { dryRun?: boolean };
+type GcFlags = DestroyFlags & { missingSources?: boolean };
 
 /** Commands that change the index or the store. */
 export function addCommands(program: Command): void {
@@ -26,83 +28,125 @@ export function addCommands(program: Command): void {
     .option('--prefix <prefix>', 'those whose source starts with this')
     .option('--signature <signature>', 'this one')
     .option('--all', 'all of them')
+    .option('--in-place', 'only the results of optimize(), so that they are made again')
     .option(...DRY_RUN)
     .action(purgeCommand);
 
+  reporting(
+    program,
+    'refresh <source>',
+    'make the thumbnails of a replaced source again, and keep their old URLs',
+  ).action((source: string, flags: ReportFlags) =>
+    withParts(flags, 'add', (parts) => refresh(parts, canonicalSource(source), flags)),
+  );
+
   reporting(program, 'gc', 'collect the least recently used results, and clear away leftovers', 'maxSize', 'unusedFor')
+    .option('--missing-sources', 'also remove the thumbnails whose source is gone')
     .option(...DRY_RUN)
-    .action((flags: DestroyFlags) => withParts(flags, (parts) => gc(parts, flags)));
+    .action((flags: GcFlags) => withParts(flags, 'remove', (parts) => gc(parts, flags)));
 
   reporting(program, 'verify', 'compare Memcached, Postgres and the store')
     .option('--repair', 'mend what disagrees')
     .option('--dry-run', 'with --repair, mend nothing after all')
     .action((flags: DestroyFlags & { repair?: boolean }) =>
-      withParts(flags, (parts) => verify(parts.newVerifier, Boolean(flags.repair && !flags.dryRun), flags)),
+      withParts(flags, flags.repair && !flags.dryRun ? 'remove' : 'look', (parts) =>
+        verify(parts, Boolean(flags.repair && !flags.dryRun), flags),
+      ),
     );
 
   reporting(program, 'migrate', 'bring the tables and the task queue up to date').action((flags: ReportFlags) =>
-    withParts(flags, (parts) => migrate(parts, flags), { expectsSchema: false }),
+    withParts(flags, 'set up', (parts) => migrate(parts, flags)),
   );
 
   reporting(program, 'import-dragonfly <from>', "record Dragonfly's thumbnails, from a Postgres URL or a CSV file")
     .option('--table <name>', 'default: dragonfly_caches, or else thumbs')
     .action((from: string, flags: ReportFlags & { table?: string }) =>
-      withParts(flags, (parts) => importTable(parts, from, flags)),
+      withParts(flags, 'add', (parts) => importTable(parts, from, flags)),
     );
 }
 
-async function migrate(
-  { schema: { applied }, config, openQueue }: Pick<Parts, 'schema' | 'config' | 'openQueue'>,
-  { json }: ReportFlags,
-): Promise<void> {
-  await openQueue();
+async function migrate({ schema: { applied }, config, upkeep }: Parts, { json }: ReportFlags): Promise<void> {
+  await upkeep.openQueue();
   if (json) return printJson({ applied });
   await print(applied.length > 0 ? `Applied ${applied.join(', ')}.` : `The schema ${config.namespace} is up to date.`);
 }
 
-async function purgeCommand(flags: DestroyFlags & SelectorFlags): Promise<void> {
-  const selector = selectorOf(flags);
-  const dryRun = Boolean(flags.dryRun);
-  await withParts(flags, async ({ purger }) => {
-    const purged = await (dryRun ? purger.count(selector) : purger.purge(selector));
-    await (flags.json
-      ? printJson({ purged, dryRun })
-      : print(
-          `${dryRun ? 'Would purge' : 'Purged'} ${plural(purged, 'entry', 'entries')}${purged === 0 ? hintFor(flags.prefix) : ''}.`,
-        ));
+async function purgeCommand(flags: DestroyFlags & SelectorFlags & { inPlace?: boolean }): Promise<void> {
+  const only = flags.inPlace ? 'inPlace' : undefined;
+  const selector = selectorOf(
+    only && (flags.source ?? flags.prefix ?? flags.signature) === undefined ? { all: true } : flags,
+  );
+  const hint = (purged: number): string => (purged === 0 ? hintFor(flags.prefix) : '');
+  if (!flags.dryRun) {
+    return withParts(flags, 'remove', async ({ upkeep }) => {
+      const purged = await upkeep.purger.purge(selector, only);
+      await (flags.json
+        ? printJson({ purged, dryRun: false })
+        : print(`Purged ${plural(purged, 'entry', 'entries')}${hint(purged)}.`));
+    });
+  }
+  await withParts(flags, 'look', async (parts) => {
+    await requireSitesStore(parts, 'look');
+    const { entries: purged, sources, otherSources } = await parts.upkeep.purger.preview(selector, only);
+    if (flags.json) return printJson({ purged, dryRun: true, sources, otherSources });
+    await print(
+      `Would purge ${plural(purged, 'entry', 'entries')}${hint(purged)}.`,
+      ...columns(sources.map(({ source, entries }) => [`  ${plural(entries, 'entry', 'entries')}`, source])),
+      ...(otherSources > 0 ? [`  and ${plural(otherSources, 'more source')}; thumbwell list shows them all`] : []),
+    );
   });
 }
 
-async function gc(
-  { config, collector }: Pick<Parts, 'config' | 'collector'>,
-  { dryRun = false, json }: DestroyFlags,
-): Promise<void> {
-  const { maxSize, unusedFor } = config;
+async function refresh({ upkeep }: Parts, source: string, { json }: ReportFlags): Promise<void> {
+  const replaced = await upkeep.freshness.refresh(source);
+  if (json) return printJson({ replaced });
+  await print(replaced > 0 ? `Replaced ${plural(replaced, 'result')}.` : 'No result of this source is out of date.');
+}
+
+async function gc({ config, upkeep: { collector, sourceSweep } }: Parts, flags: GcFlags): Promise<void> {
+  const [{ maxSize, unusedFor }, { dryRun = false, json, missingSources = false }] = [config, flags];
   if (unusedFor !== undefined && unusedFor < LONGEST_USAGE_PERIOD_SECONDS * 2) {
     warn(
       'thumbwell: nodes record use once an hour unless they have a shorter unusedFor too, so results in use may go.',
     );
   }
-  const report = await collector.collect({ maxSize, unusedFor, dryRun });
-  if (report.undeletable > 0) process.exitCode = 1;
+  const swept = await sourceSweep.run({ thumbnails: missingSources ? 'remove' : 'count', dryRun });
+  const collected = await collector.collect({ maxSize, unusedFor, dryRun });
+  const report = { ...swept, ...collected };
+  if (report.undeletable > 0 || (missingSources && report.unchecked.length > 0)) process.exitCode = 1;
   if (json) return printJson({ ...report, dryRun });
   await print(
     ...(maxSize === undefined ? [] : [`The budget is ${formatBytes(maxSize)}.`]),
     ...(unusedFor === undefined ? [] : [`Results go once they are unused for ${formatSeconds(unusedFor)}.`]),
     `${dryRun ? 'Would collect' : 'Collected'} ${plural(report.collected, 'result')} (${formatBytes(report.collectedBytes)}).`,
+    ...(dryRun ? report.examples.map((source) => `    ${source}`) : []),
     `${dryRun ? 'Would clear' : 'Cleared'} ${plural(report.expiredFiles, 'expired file')}, ${plural(report.orphans, 'orphan')}, ` +
       `${plural(report.temporaryFiles, 'temporary file')} and ${plural(report.oldRecipes, 'job')} of results that were collected over 180 days ago.`,
+    ...describeSweep(swept, flags),
     ...(report.undeletable > 0 ? [`The store would not delete ${plural(report.undeletable, 'file')}.`] : []),
   );
 }
 
-async function verify(
-  newVerifier: (repair: boolean) => Verifier,
-  repair: boolean,
-  { json }: ReportFlags,
-): Promise<void> {
+function describeSweep({ internal, missingSources: missing, unchecked }: SweepReport, flags: GcFlags): string[] {
+  const removed = flags.dryRun ? 'Would remove' : 'Removed';
+  const thumbnails = `${plural(missing.entries, 'thumbnail')} (${formatBytes(missing.bytes)}) of ${plural(missing.sources, 'source')} that ${missing.sources === 1 ? 'is' : 'are'} gone`;
+  const fate = flags.missingSources
+    ? `${removed} ${thumbnails}:`
+    : `Kept ${thumbnails}. To remove them, run gc --missing-sources.`;
+  return [
+    `${removed} ${plural(internal.entries, 'internal result')} (${formatBytes(internal.bytes)}) that no source needs.`,
+    ...(flags.dryRun ? internal.examples.map((source) => `    ${source}`) : []),
+    ...(missing.entries > 0 ? [fate, ...missing.examples.map((source) => `    ${source}`)] : []),
+    ...unchecked.map((reason) => `Not checked for deleted sources. ${reason}.`),
+  ];
+}
+
+async function verify(parts: Parts, repair: boolean, { json }: ReportFlags): Promise<void> {
   const progress = new Progress();
-  const report = await newVerifier(repair).run((entries) => progress.show(`${formatCount(entries)} entries checked`));
+  if (!repair) await requireSitesStore(parts, 'look');
+  const report = await parts.upkeep
+    .newVerifier(repair)
+    .run((entries) => progress.show(`${formatCount(entries)} entries checked`));
   progress.clear();
   if (report.remaining > 0) process.exitCode = 1;
   if (json) return printJson(report);
@@ -119,7 +163,7 @@ async function verify(
 }
 
 async function importTable(
-  { entries, foreignFiles, sources }: Pick<Parts, 'entries' | 'foreignFiles' | 'sources'>,
+  { lookup: { entries }, results: { foreignFiles }, sources }: Parts,
   from: string,
   { table, json }: ReportFlags & { table?: string },
 ): Promise<void> {

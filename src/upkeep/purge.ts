@@ -1,30 +1,29 @@
 import { ThumbwellError } from '../errors.ts';
+import { type Kind, kindOf } from '../job/job.ts';
 import type { Selector } from '../job/selector.ts';
 import { inEverySpelling } from '../job/selector.ts';
-import { parseUid } from '../job/uid.ts';
+import type { EntryRow } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { Invalidations } from '../lookup/invalidations.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { Leases } from '../lookup/postgres/leases.ts';
 import type { PurgedTable } from '../lookup/postgres/purged-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
-import type { Failures } from '../make/failures.ts';
 import type { Sweeper } from '../results/sweeper.ts';
 
 /** A new render of the same job holds the claim that we need to delete the old file. We wait this long for it. */
 const PATIENCE_MS = 10_000;
-/** Stands in the log for the imports of a source, whose signatures nobody knows. It is the signature of no entry. */
-const ANY_IMPORT = '#imports';
+const SOURCES_PREVIEWED = 50;
 
 interface Needs {
   leases: Pick<Leases, 'revoke'>;
   purged: Pick<PurgedTable, 'note'>;
   entries: Pick<EntryTable, 'pages'>;
-  retired: Pick<RetiredTable, 'pages' | 'purge'>;
-  invalidations: Pick<Invalidations, 'append' | 'replay'>;
+  retired: Pick<RetiredTable, 'pages' | 'purge' | 'duePages'>;
+  invalidations: Pick<Invalidations, 'announce'>;
   writer: Pick<IndexWriter, 'retire'>;
   sweeper: Pick<Sweeper, 'sweep'>;
-  failures: Pick<Failures, 'clear'>;
+  forgetFailures(): Promise<void>;
 }
 
 export class Purger {
@@ -34,53 +33,73 @@ export class Purger {
     this.#needs = needs;
   }
 
-  /** Removes rows, keys and files, and gives the number of entries. */
-  async purge(selector: Selector): Promise<number> {
-    const tally = { purged: 0, undeleted: 0 };
+  /**
+   * Removes rows, keys and files, and gives the number of entries. The rows go first, so a store that is slow does not
+   * delay the takedown. Each step finds its work in Postgres, so a purge that is run again finishes the first.
+   */
+  async purge(selector: Selector, only?: Kind): Promise<number> {
+    const { retired, sweeper, forgetFailures } = this.#needs;
+    let [purged, undeleted] = [0, 0];
     for (const spelling of inEverySpelling(selector)) {
+      const { count, tookMaster } = await this.#takeDown(spelling, only);
       // A render that began during the purge may have read a master just before it went. A second pass catches that.
-      const { tookMaster } = await this.#purge(spelling, tally);
-      if (tookMaster) await this.#purge(spelling, tally);
+      purged += count + (tookMaster ? (await this.#takeDown(spelling)).count : 0);
     }
-    this.#needs.failures.clear();
-    if (tally.undeleted === 0) return tally.purged;
-    const message = `${tally.purged} entries were purged, but ${tally.undeleted} files could not be deleted yet; that is tried again every minute`;
+    await forgetFailures();
+
+    for (const spelling of inEverySpelling(selector)) {
+      for await (const page of retired.duePages(spelling)) {
+        const { refused, busy } = await sweeper.sweep(page, PATIENCE_MS);
+        undeleted += refused + busy;
+      }
+    }
+    if (undeleted === 0) return purged;
+    const message = `${purged} entries were purged, but ${undeleted} files could not be deleted yet. Purge again; a running node also tries every minute`;
     throw new ThumbwellError('storage_failed', message);
   }
 
-  /** How many entries a purge would take. */
-  async count(selector: Selector): Promise<number> {
-    let count = 0;
-    for (const spelling of inEverySpelling(selector))
-      for await (const page of this.#needs.entries.pages(spelling)) count += page.length;
-    return count;
+  /** What a purge would take, with its first sources. Another program's file stands for itself. */
+  async preview(
+    selector: Selector,
+    only?: Kind,
+  ): Promise<{ entries: number; sources: { source: string; entries: number }[]; otherSources: number }> {
+    const [counts, others] = [new Map<string, number>(), new Set<string>()];
+    let entries = 0;
+    for (const spelling of inEverySpelling(selector)) {
+      for await (const page of this.#pages(spelling, only)) {
+        entries += page.length;
+        for (const name of page.map(({ source, uid }) => source ?? uid)) {
+          if (counts.has(name) || counts.size < SOURCES_PREVIEWED) counts.set(name, (counts.get(name) ?? 0) + 1);
+          else others.add(name);
+        }
+      }
+    }
+    return {
+      entries,
+      sources: [...counts].map(([source, count]) => ({ source, entries: count })),
+      otherSources: others.size,
+    };
   }
 
   /**
    * A result is first claimed, then an entry, and then retired. We go through them in that same order, so one that
    * moves on while we work is caught at the next step.
    */
-  async #purge(selector: Selector, tally: { purged: number; undeleted: number }): Promise<{ tookMaster: boolean }> {
-    const { leases, purged, entries, retired, writer, sweeper } = this.#needs;
-    let tookMaster = false;
+  async #takeDown(selector: Selector, only?: Kind): Promise<{ count: number; tookMaster: boolean }> {
+    const { leases, purged, invalidations, retired, writer } = this.#needs;
+    let [count, tookMaster] = [0, false];
     await leases.revoke(selector);
-    if (await purged.note(selector)) await this.#forgetImports();
-    for await (const page of entries.pages(selector)) {
-      const gone = await writer.retire(page, { keepJob: false, keepFileSeconds: 0 });
-      const ours = gone.filter(({ uid }) => parseUid(uid));
+    if (!only && (await purged.note(selector))) await invalidations.announce('#imports');
+    for await (const page of this.#pages(selector, only)) {
+      count += (await writer.retire(page, { keepJob: false, keepFileSeconds: 0 })).length;
       tookMaster ||= page.some(({ job }) => job?.master);
-      tally.purged += gone.length;
-      tally.undeleted += await sweeper.sweep(ours, PATIENCE_MS);
     }
-    for await (const page of retired.pages(selector)) {
-      await retired.purge(page);
-      tally.undeleted += await sweeper.sweep(page, PATIENCE_MS);
-    }
-    return { tookMaster };
+    if (!only) for await (const page of retired.pages(selector)) await retired.purge(page);
+    return { count, tookMaster };
   }
 
-  async #forgetImports(): Promise<void> {
-    await this.#needs.invalidations.append([ANY_IMPORT]);
-    await this.#needs.invalidations.replay();
+  async *#pages(selector: Selector, only?: Kind): AsyncGenerator<EntryRow[]> {
+    for await (const page of this.#needs.entries.pages(selector))
+      yield page.filter(({ job }) => !only || kindOf(job) === only);
   }
 }

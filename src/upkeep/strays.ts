@@ -16,7 +16,7 @@ export interface Strays {
 export async function* findStrays(
   { storage, prefix }: ResultFiles,
   retired: RetiredTable,
-  after?: string,
+  { after, orPurged }: { after?: string; orPurged?: boolean },
 ): AsyncGenerator<Strays> {
   for await (const keys of inPages(storage.list(prefix, after))) {
     const files = keys.flatMap((uid) => {
@@ -24,7 +24,7 @@ export async function* findStrays(
       return own ? [{ signature: own.signature, uid }] : [];
     });
     yield {
-      orphans: await retired.orphansAmong(files),
+      orphans: await retired.orphansAmong(files, orPurged),
       temporary: keys.filter(isTemporary),
       lastKey: keys.at(-1) ?? '',
     };

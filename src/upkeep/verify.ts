@@ -4,7 +4,7 @@ import type { EntryRow } from '../lookup/entry.ts';
 import type { Invalidations } from '../lookup/invalidations.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
-import type { Background } from '../make/background.ts';
+import type { FindOrMake } from '../make/find-or-make.ts';
 import type { Sweeper } from '../results/sweeper.ts';
 import { forEachAtOnce, inPages } from '../support/iterate.ts';
 import { ignore } from '../support/time.ts';
@@ -20,7 +20,7 @@ interface Needs extends FilePlaces {
   retired: RetiredTable;
   invalidations: Invalidations;
   sweeper: Pick<Sweeper, 'discard'>;
-  background: Background;
+  findOrMake: Pick<FindOrMake, 'inBackground'>;
 }
 
 export interface VerifyReport {
@@ -53,11 +53,11 @@ export class Verifier {
       onProgress(this.#report.entries);
     }
 
-    for await (const { orphans } of findStrays(files, retired)) {
+    for await (const { orphans } of findStrays(files, retired, { orPurged: true })) {
       // A file that was deleted after it was listed is no orphan.
       const present = await Promise.all(orphans.map(({ uid }) => files.storage.stat(uid)));
       const found = orphans.filter((_, index) => present[index]);
-      const isRepaired = this.#repair && (await sweeper.discard(found)) === 0;
+      const isRepaired = this.#repair && (await sweeper.discard(found)).refused === 0;
       for (const { uid } of found) this.#note('orphan_file', uid, isRepaired);
     }
     return this.#report;
@@ -113,8 +113,8 @@ export class Verifier {
     const kind = await this.#badFile(row);
     if (!kind || !(await this.#isStillBad(row))) return;
     if (this.#repair && row.job)
-      await this.#needs.background
-        .get({ job: row.job, signature: row.signature })
+      await this.#needs.findOrMake
+        .inBackground({ job: row.job, signature: row.signature })
         .catch((error: unknown) => this.#noteFailure(row, error));
     // If the source is gone too, the entry has left the lookup, which also ends the disagreement.
     this.#note(kind, row.uid, this.#repair && !(await this.#isStillBad(row)));

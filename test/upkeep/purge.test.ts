@@ -1,9 +1,9 @@
 import pg from 'pg';
-import { describe, expect, test } from 'vitest';
-import { localFollower } from '../../dist/src/lookup/invalidations.js';
+import { describe, expect, test, vi } from 'vitest';
+import { localFollower } from '../../dist/src/lookup/follower.js';
 import { perTest } from '../support/cleanup.ts';
 import { environmentOf, thumbwell } from '../support/command.ts';
-import { gate, holdNext, startProxy } from '../support/network.ts';
+import { holdNext, startProxy } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { startMemcached } from '../support/servers.ts';
 import { createWorld, startNode, startNodeWithoutMemcached, startSite, uidOf } from '../support/site.ts';
@@ -36,7 +36,7 @@ test.each([
 test('superseded and collected results go too', async () => {
   const site = await startSite({ revalidate: 0 });
   const collected = await site.image('cat.jpg', { w: 10 });
-  await site.parts.collector.collect({ maxSize: 0 });
+  await site.parts.upkeep.collector.collect({ maxSize: 0 });
   const superseded = await site.image(...CAT);
   await site.addSource('cat.jpg', jpeg('blue'));
   await expect.poll(async () => colourAt((await site.image(...CAT)).bytes)).toBe('blue');
@@ -53,21 +53,22 @@ test('a file that is hot on another node stops being served', async () => {
   const stored = (await busy.image(...CAT)).headers['content-location'];
   await Promise.all(Array.from({ length: 20 }, () => busy.get(stored)));
   await other.thumbs.purge({ source: 'cat.jpg' });
-  await busy.parts.invalidations.replay();
+  await busy.parts.lookup.invalidations.replay();
   expect((await busy.get(stored)).status).toBe(404);
 });
 
 test('if the store fails, the entries still go, and the files follow later', async () => {
   const site = await startSite();
   await site.image(...CAT);
-  const { storage } = site.parts.files;
+  const { storage } = site.parts.results.files;
+  const { remove } = storage;
   storage.remove = () => Promise.reject(new Error('the disk is away'));
   await expect(site.thumbs.purge({ all: true })).rejects.toThrow(
     '1 entries were purged, but 1 files could not be deleted yet',
   );
   expect([(await site.rows()).length, (await site.files()).length]).toEqual([0, 1]);
-  delete storage.remove;
-  await site.parts.collector.collect({});
+  storage.remove = remove;
+  await site.parts.upkeep.collector.collect({});
   expect(await site.files()).toEqual([]);
 });
 
@@ -87,7 +88,7 @@ describe.each([
     const site = await setUp();
     await (await startNode(site)).image(...CAT);
     await site.memcached.flush();
-    const { index, entries, invalidations } = site.parts;
+    const { index, entries, invalidations } = site.parts.lookup;
     if (order === 'before') invalidations.poll = () => {};
 
     const hasRow = holdNext(entries, 'read', 'after');
@@ -102,13 +103,13 @@ describe.each([
     expect(await slow).toBeDefined();
 
     // In Memcached the tombstone has stopped the fill; in the process, the replay undoes it.
-    if (order === 'before' && site.parts.cache.tier === 'memory') await invalidations.replay();
+    if (order === 'before' && site.parts.lookup.cache.tier === 'memory') await invalidations.replay();
     expect(await index.read(site.signature)).toBeUndefined();
   });
 
   test('by a render in flight', async () => {
     const site = await setUp();
-    const rendered = holdNext(site.parts.files, 'write', 'before');
+    const rendered = holdNext(site.parts.results.files, 'write', 'before');
     const answer = site.image(...CAT);
     await rendered.reached;
     await site.purge();
@@ -124,13 +125,13 @@ describe.each([
 
   test('by a writer that has its row, but has yet to fill', async () => {
     const site = await setUp();
-    const inserted = holdNext(site.parts.entries, 'record', 'after');
+    const inserted = holdNext(site.parts.lookup.entries, 'record', 'after');
     const answer = site.image(...CAT);
     await inserted.reached;
     await site.purge();
     inserted.open();
     await answer;
-    await site.parts.invalidations.replay();
+    await site.parts.lookup.invalidations.replay();
     expect([await site.files(), await site.thumbs.index.read(site.signature)]).toEqual([[], undefined]);
   });
 
@@ -164,7 +165,7 @@ test.each(['the node that purged', 'a node that starts later'])(
     // Asked all the way through its return, so that no moment of trust can slip by.
     const sightings = [];
     const look = async () => {
-      const answers = await node.parts.index.readMany([signature, 'other']);
+      const answers = await node.parts.lookup.index.readMany([signature, 'other']);
       if (answers.has(signature)) sightings.push(answers.get(signature));
       return answers.get('other').tier;
     };
@@ -179,8 +180,8 @@ describe('when a Memcached name leads to another server in mid-work', () => {
     const [first, second] = [world.memcached, await startMemcached()];
     const name = await startProxy(first.port);
     const site = await startNode(world, { memcachedServers: `127.0.0.1:${name.port}` });
-    site.parts.invalidations.poll = () => {};
-    const [shard] = site.parts.cache.servers;
+    site.parts.lookup.invalidations.poll = () => {};
+    const [shard] = site.parts.lookup.cache.servers;
     const switchTo = async ({ port }) => {
       name.switchTo(port);
       await expect.poll(() => shard.isUsable).toBe(false);
@@ -194,14 +195,14 @@ describe('when a Memcached name leads to another server in mid-work', () => {
     await site.sql(`insert into ~.entries (signature, uid) values ('a', 'a.pdf')`);
     const read = await shard.read(['a']);
     await switchTo(second);
-    await read.refill(await site.parts.entries.read(['a']), []);
+    await read.refill(await site.parts.lookup.entries.read(['a']), []);
     expect(await second.get(site.key('a'))).toBeUndefined();
   });
 
   test('a replay that began on one server earns the other no trust', async () => {
     const { site, shard, second, switchTo } = await twoServers();
     const asked = holdNext(shard, 'position', 'after');
-    const replay = site.parts.invalidations.replay();
+    const replay = site.parts.lookup.invalidations.replay();
     await asked.reached;
     await switchTo(second);
     asked.open();
@@ -212,7 +213,7 @@ describe('when a Memcached name leads to another server in mid-work', () => {
 
 test('a request after the purge does not join the render that was in flight', async () => {
   const site = await startSite();
-  const rendered = holdNext(site.parts.files, 'write', 'before');
+  const rendered = holdNext(site.parts.results.files, 'write', 'before');
   const old = site.image(...CAT);
   await rendered.reached;
   await site.addSource('cat.jpg', jpeg('blue'));
@@ -226,7 +227,7 @@ test('a request after the purge does not join the render that was in flight', as
 test('a deletion does not take a file that has just been made again under the same name', async () => {
   const site = await startSite();
   const first = await site.image(...CAT);
-  const retired = holdNext(site.parts.sweeper, 'sweep', 'before');
+  const retired = holdNext(site.parts.results.sweeper, 'sweep', 'before');
   const purging = site.thumbs.purge({ source: 'cat.jpg' });
   await retired.reached;
   expect(uidOf(await site.image(...CAT))).toBe(uidOf(first));
@@ -239,14 +240,14 @@ test('a purge waits for a new render to end, and then deletes the old file', asy
   const site = await startSite();
   await site.image(...CAT);
   await site.addSource('cat.jpg', jpeg('blue'));
-  const retired = holdNext(site.parts.sweeper, 'sweep', 'before');
+  const retired = holdNext(site.parts.results.sweeper, 'sweep', 'before');
   const purging = site.thumbs.purge({ source: 'cat.jpg' });
   await retired.reached;
-  const rendered = holdNext(site.parts.files, 'write', 'before');
+  const rendered = holdNext(site.parts.results.files, 'write', 'before');
   const fresh = site.image(...CAT);
   await rendered.reached;
 
-  const refused = holdNext(site.parts.retired, 'markSwept', 'after');
+  const refused = holdNext(site.parts.lookup.retired, 'markSwept', 'after');
   retired.open();
   await refused.reached;
   for (const held of [refused, rendered]) held.open();
@@ -258,25 +259,20 @@ test('a replacement that is still waiting its turn is not made after a purge', a
   const site = await startSite({ revalidate: 0 });
   await site.image(...CAT);
   await site.addSource('cat.jpg', jpeg('blue'));
-  const { background } = site.parts;
-  const [make, waiting] = [background.get.bind(background), gate()];
-  const outcome = new Promise((resolve) => {
-    background.get = (...args) =>
-      waiting
-        .pass()
-        .then(() => make(...args))
-        .then(resolve, resolve);
-  });
+  const { scheduler } = site.parts.maker;
+  const waiting = holdNext(scheduler, 'inBackground', 'before');
+  const turn = vi.spyOn(scheduler, 'inBackground');
   await site.image(...CAT);
   await waiting.reached;
   await site.thumbs.purge({ source: 'cat.jpg' });
   waiting.open();
-  expect([await outcome, await site.rows()]).toEqual([new Error('It was purged while it waited'), []]);
+  await turn.mock.results[0].value;
+  expect([site.renders(), await site.rows()]).toEqual([1, []]);
 });
 
 test('an invalidation that commits after a later one is still replayed, once', async () => {
   const site = await startSite();
-  const { invalidations } = site.parts;
+  const { invalidations } = site.parts.lookup;
   const heard = [];
   invalidations.follow(localFollower({ forget: (signatures) => heard.push(...signatures), clear() {} }));
   await invalidations.replay();

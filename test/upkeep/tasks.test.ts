@@ -1,6 +1,6 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { environmentOf, printed, start, startServer, thumbwell } from '../support/command.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
@@ -10,8 +10,12 @@ const picture = await jpeg('blue');
 const jobsOf = (sources) => sources.map((source) => [{ source, steps: [] }]);
 
 async function queueOf({ parts }) {
-  const queue = await parts.openQueue();
-  return { queue, startWorker: () => parts.startWorker(queue), task: async (id) => (await queue.tasks.list(id))[0] };
+  const queue = await parts.upkeep.openQueue();
+  return {
+    queue,
+    startWorker: () => parts.upkeep.startWorker(queue),
+    task: async (id) => (await queue.tasks.list(id))[0],
+  };
 }
 
 test('warm takes a folder, a prefix or a list, with presets or parameters', async () => {
@@ -75,7 +79,10 @@ test('warm --index refills Memcached from Postgres', async () => {
   const site = await startSite();
   await site.image('cat.jpg', { w: 40 });
   await site.memcached.flush();
-  expect((await thumbwell(['warm', '--index', '--json'], environmentOf(site))).json).toEqual({ entries: 1 });
+  expect((await thumbwell(['warm', '--index', '--json'], environmentOf(site))).json).toEqual({
+    entries: 1,
+    evicted: 0,
+  });
   expect((await site.image('cat.jpg', { w: 40 })).cache).toBe('hit; detail=memcached');
 });
 
@@ -131,11 +138,9 @@ test('a worker gives way to live requests, and puts back what it has not done wh
   await held.reached;
 
   const id = await queue.warm('test', jobsOf(['cat.jpg']));
-  const { background } = site.parts;
-  const make = background.get.bind(background);
-  const asked = new Promise((resolve) => (background.get = (...args) => resolve(args) ?? make(...args)));
+  const queued = vi.spyOn(site.parts.maker.scheduler, 'inBackground');
   const worker = startWorker();
-  await asked;
+  await expect.poll(() => queued).toHaveBeenCalled();
   await worker.stop();
   expect([site.renders(), (await task(id)).state]).toEqual([0, 'queued']);
 
@@ -199,7 +204,7 @@ test('a schedule that is due fires once across nodes', async () => {
   const nodes = [await startNode(world), await startNode(world), await startNode(world)];
   const schema = `${world.options.namespace}_tasks`;
   const first = await startNode(world);
-  await first.parts.openQueue();
+  await first.parts.upkeep.openQueue();
   await first.thumbs.close();
   await world.sql(
     `insert into ${schema}.schedule (name, cron, timezone, data, options) values ('gc', '* * * * *', 'UTC', '{}', '{}')`,
@@ -212,4 +217,19 @@ test('a schedule that is due fires once across nodes', async () => {
   for (const { startWorker } of queues) startWorker();
   await expect.poll(() => queues[0].queue.tasks.list()).toMatchObject([{ description: 'gc', state: 'done' }]);
   expect(await world.sql(`select from ${schema}.job where name = 'gc'`)).toHaveLength(1);
+});
+
+test('a message that takes longer than its expiry is renewed, so its worker is not taken for dead', async () => {
+  const site = await startSite();
+  const [{ queue }, held] = [await queueOf(site), gate()];
+  const jobs = `"${site.options.namespace}_tasks".job`;
+  await queue.warm('slow', jobsOf(['cat.jpg']));
+  const taken = queue.take('warm', held.pass);
+  await held.reached;
+  const read = async () =>
+    (await site.sql(`select state, started_on::text as since from ${jobs} where name = 'warm'`))[0];
+  const { since } = await read();
+  await expect.poll(async () => (await read()).since).not.toBe(since);
+  held.open();
+  expect([await taken, (await read()).state]).toEqual([true, 'completed']);
 });

@@ -7,11 +7,13 @@ import type { Pool } from '../../lookup/postgres/pool.ts';
 import type { Faults } from '../../support/faults.ts';
 import { inPages } from '../../support/iterate.ts';
 import type { Shutdown } from '../../support/shutdown.ts';
+import { repeat } from '../../support/time.ts';
 import type { Budget } from '../collect.ts';
 import type { TaskTable } from './task-table.ts';
 
-// pg-boss has no heartbeat: it knows that a worker died only when the message expires. So the worker does its work in
-// slices of half this time, and after a `kill -9` it resumes within EXPIRE_SECONDS + MAINTENANCE_SECONDS + a retry.
+// pg-boss knows that a worker died only when its message expires, and has no heartbeat, so we renew the message ourselves.
+// After a `kill -9`, work resumes within EXPIRE_SECONDS + MAINTENANCE_SECONDS + a retry.
+const RENEW_MS = 5000;
 const EXPIRE_SECONDS = 30;
 const MAINTENANCE_SECONDS = 5;
 const RETRIES = { retryLimit: 5, retryDelay: 2, retryBackoff: true };
@@ -24,6 +26,8 @@ export interface Messages {
   'warm-failed': Messages['warm'];
   gc: Budget & { resumeAfter?: string; task?: number };
 }
+
+type Renew = (name: string, id: string) => Promise<unknown>;
 
 interface Needs {
   pool: Pick<Pool, 'query'>;
@@ -40,8 +44,13 @@ export async function openQueue({ pool, tasks, faults, shutdown, namespace }: Ne
   // Postgres refuses even CREATE SCHEMA IF NOT EXISTS to a role that may not create schemas.
   const permitted = (text: string): string =>
     hasSchema ? text.replace(`CREATE SCHEMA IF NOT EXISTS ${schema}`, '') : text;
+  // Nodes that make a queue's partition at once would deadlock.
+  const inTurn = (text: string): string =>
+    text.startsWith(`SELECT ${schema}.create_queue(`)
+      ? `${text} from pg_advisory_xact_lock(hashtext('${schema}'))`
+      : text;
   const boss = new PgBoss({
-    db: { executeSql: (text, values) => pool.query(permitted(text), values, STATEMENT_MS).catch(rethrowClash) },
+    db: { executeSql: (text, values) => pool.query(inTurn(permitted(text)), values, STATEMENT_MS).catch(rethrowClash) },
     schema,
     maintenanceIntervalSeconds: MAINTENANCE_SECONDS,
   });
@@ -59,14 +68,15 @@ export async function openQueue({ pool, tasks, faults, shutdown, namespace }: Ne
     throw new ThumbwellError('storage_forbidden', `This role may not create the task queue's schema; ${advice}`);
   }
   shutdown.add(() => boss.stop({ graceful: false }));
-  return new Queue(boss, tasks);
+  const renewal = `update ${schema}.job set started_on = now() where name = $1 and id = $2 and state = 'active'`;
+  return new Queue(boss, tasks, (name, id) => faults.survive('tasks', pool.query(renewal, [name, id])));
 }
 
 async function createQueues(boss: PgBoss): Promise<void> {
   for (const queue of [{ name: 'warm-failed' }, { name: 'warm', deadLetter: 'warm-failed' }, { name: 'gc' }]) {
     const create = (): Promise<void> =>
       boss.createQueue(queue.name, { ...queue, expireInSeconds: EXPIRE_SECONDS, ...RETRIES });
-    // Two nodes that make a queue's partition at once can deadlock, and Postgres then fails one of them.
+    // It can still deadlock with another node's work on the queue, and Postgres then fails one of them.
     await create().catch(create);
   }
 }
@@ -75,8 +85,10 @@ async function createQueues(boss: PgBoss): Promise<void> {
 export class Queue {
   readonly tasks: TaskTable;
   readonly #boss: PgBoss;
+  readonly #renew: Renew;
 
-  constructor(boss: PgBoss, tasks: TaskTable) {
+  constructor(boss: PgBoss, tasks: TaskTable, renew: Renew) {
+    this.#renew = renew;
     this.#boss = boss;
     this.tasks = tasks;
   }
@@ -123,13 +135,16 @@ export class Queue {
   ): Promise<boolean> {
     const [message] = await this.#boss.fetch<Messages[Name]>(name);
     if (!message) return false;
-    await handle(message.data).then(
-      () => this.#boss.complete(name, message.id),
-      async (error: unknown) => {
-        await this.#boss.fail(name, message.id, { message: explain(error) });
-        throw error;
-      },
-    );
+    const stopRenewing = repeat(RENEW_MS, () => this.#renew(name, message.id));
+    await handle(message.data)
+      .finally(stopRenewing)
+      .then(
+        () => this.#boss.complete(name, message.id),
+        async (error: unknown) => {
+          await this.#boss.fail(name, message.id, { message: explain(error) });
+          throw error;
+        },
+      );
     return true;
   }
 }

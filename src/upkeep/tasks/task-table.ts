@@ -1,5 +1,5 @@
 import type { Database } from '../../lookup/postgres/database.ts';
-import { anyOf, asNumber, secondsAgo } from '../../lookup/postgres/expressions.ts';
+import { anyOf, asNumber, milliseconds, secondsAgo } from '../../lookup/postgres/expressions.ts';
 import type { Postgres } from '../../lookup/postgres/postgres.ts';
 
 const KEEP_SECONDS = 14 * 86_400; // as long as pg-boss keeps a job that nobody takes
@@ -98,16 +98,20 @@ export class TaskTable {
       .select(({ fn, and, eb }) =>
         asNumber(fn.countAll().filterWhere(and([eb('state', '=', 'done'), eb('error', 'is not', null)]))).as('skipped'),
       )
-      .select(['cancelled', 'created_at as createdAt'])
+      .select(['cancelled', milliseconds('created_at').as('createdAt')])
       .where('id', 'in', id === undefined ? all : [id])
       .groupBy('id')
       .orderBy('id', 'desc')
       .execute();
-    return rows.map(({ cancelled, ...task }) => ({ ...task, state: cancelled ? 'cancelled' : stateOf(task) }));
+    return rows.map(({ cancelled, ...task }) => ({
+      ...task,
+      createdAt: new Date(task.createdAt),
+      state: cancelled ? 'cancelled' : stateOf(task),
+    }));
   }
 }
 
-function stateOf({ total, done, failed, retrying }: Omit<Task, 'state'>): Task['state'] {
+function stateOf({ total, done, failed, retrying }: Omit<Task, 'state' | 'createdAt'>): Task['state'] {
   if (done + failed + retrying === 0) return 'queued';
   if (done + failed < total) return 'running';
   return failed > 0 ? 'failed' : 'done';

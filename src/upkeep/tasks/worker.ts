@@ -4,23 +4,23 @@ import { explain, hasCode, isLasting, ThumbwellError } from '../../errors.ts';
 import type { Job } from '../../job/job.ts';
 import { type HashedJob, hashed } from '../../job/signature.ts';
 import { hasOtherExtension } from '../../job/source.ts';
-import type { Background } from '../../make/background.ts';
-import type { Locator } from '../../make/locator.ts';
+import type { FindOrMake } from '../../make/find-or-make.ts';
 import { forEachAtOnce } from '../../support/iterate.ts';
 import type { Monitor } from '../../support/monitor.ts';
 import { ignore } from '../../support/time.ts';
 import { formatBytes, formatSeconds } from '../../support/units.ts';
 import type { Collector } from '../collect.ts';
+import type { Freshness } from '../freshness.ts';
 import type { Messages, Queue } from './queue.ts';
 import type { Outcome } from './task-table.ts';
 
 const IDLE_MS = 1000;
-/** Half the time after which the queue takes a worker for dead. */
+/** After this long, what is left of a message goes back on the queue, for any worker to take. */
 const SLICE_MS = 15_000;
 
 interface Needs {
-  locator: Pick<Locator, 'locate'>;
-  background: Background;
+  freshness: Pick<Freshness, 'locate'>;
+  findOrMake: Pick<FindOrMake, 'inBackground'>;
   collector: Pick<Collector, 'collect'>;
   monitor: Pick<Monitor, 'faults' | 'log'>;
   renders: number;
@@ -96,14 +96,16 @@ export class Worker {
 
   /** Undefined if the slice ended first. */
   async #warmSource(jobs: Job[], slice: AbortSignal): Promise<Pick<Outcome, 'state' | 'error'> | undefined> {
-    const { locator, background } = this.#needs;
+    const { freshness, findOrMake } = this.#needs;
     const wanted = jobs.map(hashed);
-    const answers = await locator.locate(wanted);
+    const answers = await freshness.locate(wanted, 'own');
     const makeOne = async (job: HashedJob): Promise<void> => {
-      const { from } = await background.get(job, slice);
+      const { from } = await findOrMake.inBackground(job, { signal: slice });
       if (from === 'unrecorded') throw new ThumbwellError('storage_failed', 'It was rendered, but could not be stored');
     };
-    const results = await Promise.allSettled(wanted.filter(({ signature }) => !answers.has(signature)).map(makeOne));
+    const results = await Promise.allSettled(
+      wanted.filter(({ signature }) => !answers.has(signature) || answers.get(signature)?.declinedUnder).map(makeOne),
+    );
 
     const [error] = results.flatMap((result) => (result.status === 'rejected' ? [result.reason] : []));
     if (!error) return { state: 'done', error: null };
@@ -148,7 +150,7 @@ export class Worker {
       await tasks.record(task, { position: 0, subject: 'gc', state: 'failed', error: explain(result.reason) });
       throw result.reason; // the retry of a first slice is a new task
     }
-    const { resumeAfter, ...report } = result.value;
+    const { resumeAfter, examples: _examples, ...report } = result.value;
     this.#needs.monitor.log.info(report, 'Collected');
     if (resumeAfter === undefined) await tasks.record(task, { position: 0, subject: 'gc', state: 'done', error: null });
     else await this.#queue.send('gc', { ...options, task, resumeAfter });
