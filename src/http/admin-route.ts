@@ -1,9 +1,16 @@
 import { ThumbwellError } from '../errors.ts';
 import { badParameter } from '../job/parameters.ts';
 import { isSameSecret } from '../job/urls.ts';
-import { type Answer, type Incoming, READ_METHODS, type Route, withHeaders } from './exchange.ts';
+import { html } from '../support/html.ts';
+import { type Answer, type Incoming, page, READ_METHODS, type Route, withHeaders } from './exchange.ts';
+import { layout } from './layout.ts';
 import type { Problems } from './problem.ts';
 import { pathUnder } from './routes.ts';
+
+const LOG_IN = layout(
+  'Thumbwell admin',
+  html`<h1>Thumbwell</h1><p>This page needs the admin token. <a href="">Log in</a> with any name, and the token as the password.</p>`,
+);
 
 /** `parameter` is what stood for the `:name` in its path. */
 type Handler = (request: Incoming, parameter: string) => Promise<Answer>;
@@ -26,7 +33,9 @@ export function adminRoute(
     if (hasToken(request, adminToken)) return undefined;
     const error = new ThumbwellError('unauthorized', 'This route needs the admin token: Authorization: Bearer <token>');
     const schemes = READ_METHODS.includes(request.method) ? ['Basic', 'Bearer'] : ['Bearer'];
-    return withHeaders(problems.answer(request, error), {
+    const problem = problems.answer(request, error);
+    const isPerson = request.header('accept')?.includes('text/html');
+    return withHeaders(isPerson ? { ...page(LOG_IN), status: problem.status } : problem, {
       'WWW-Authenticate': schemes.map((name) => `${name} realm="thumbwell"`),
     });
   };

@@ -1,37 +1,54 @@
 import { ThumbwellError } from '../errors.ts';
 import { type JobResolver, requestFor } from '../job/resolver.ts';
 import { hashed } from '../job/signature.ts';
-import { faultInPath, isHidden } from '../job/source.ts';
+import { faultInPath, hasOtherExtension, isHidden } from '../job/source.ts';
 import { encodePath } from '../job/token.ts';
-import { decodePath, splitQuery } from '../job/urls.ts';
+import { decodePath, splitQuery, type Urls } from '../job/urls.ts';
+import type { Images } from '../links/images.ts';
 import type { Tier } from '../lookup/entry.ts';
-import type { Images } from '../make/images.ts';
-import type { Locator } from '../make/locator.ts';
 import type { Sources } from '../sources/sources.ts';
 import type { Faults } from '../support/faults.ts';
-import { html, type Markup } from '../support/html.ts';
+import { html, Markup } from '../support/html.ts';
+import { formatCount } from '../support/units.ts';
+import type { Freshness } from '../upkeep/freshness.ts';
 import { type Answer, type Incoming, page, READ_METHODS, type Route } from './exchange.ts';
 import { fileAnswer } from './file-answers.ts';
 import { layout, tag } from './layout.ts';
 
 const PREFIX = '/photos/';
-const PICTURE = /\.(jpe?g|png|gif|webp|avif|hei[cf]|tiff?|bmp)$/i;
 const PER_PAGE = 60;
-const THUMBNAIL = { width: 400, format: 'webp' };
+const MAX_LISTED = 12_000;
+/** One size for every screen, so that a label can only mean the picture that is shown. */
+const WIDTH = { tile: 640, large: 1920 };
 const TIER_NAMES: Record<Tier, string> = { memcached: 'Memcached', memory: 'memory', postgres: 'Postgres' };
+
+/** Only the browser learns how a render ended. A placeholder must go, or it would show through transparency. */
+const SCRIPT = new Markup(`<script>
+document.addEventListener('load', ({ target }) => target.removeAttribute('style'), true);
+document.addEventListener('error', async ({ target }) => {
+  const label = target.closest('figure').querySelector('.tag');
+  const problem = await fetch(target.src).then((answer) => answer.json()).catch(() => ({}));
+  target.style.visibility = 'hidden';
+  label.className = 'tag long';
+  label.style.setProperty('--tone', 'var(--bad)');
+  label.textContent = problem.detail ?? 'This browser cannot show it';
+}, true);
+</script>`);
 
 interface Needs {
   sources: Pick<Sources, 'places' | 'find'>;
   images: Pick<Images, 'describe'>;
   resolver: JobResolver;
-  locator: Pick<Locator, 'locate'>;
+  urls: Pick<Urls, 'jobUrl' | 'pathOfPublished'>;
+  freshness: Pick<Freshness, 'locate'>;
   faults: Faults;
+  config: { namespace: string };
 }
 
 /** A small site of the sources: at `/` through `image()`, and at `/plain` as they are. */
 export function galleryRoute(needs: Needs): Route {
   async function original(request: Incoming, key: string): Promise<Answer> {
-    const file = isShown(key, needs) ? await needs.sources.find(key) : undefined;
+    const file = whyLeftOut(key, needs) ? undefined : await needs.sources.find(key);
     if (!file) throw new ThumbwellError('not_found', 'The gallery has no such picture');
     return fileAnswer(request, file);
   }
@@ -39,57 +56,93 @@ export function galleryRoute(needs: Needs): Route {
   return (request) => {
     if (!READ_METHODS.includes(request.method)) return undefined;
     const [path, query] = splitQuery(request.url);
-    const after = new URLSearchParams(query).get('after') ?? undefined;
-    if (path === '/') return galleryPage(needs, after, true).then(page);
-    if (path === '/plain') return galleryPage(needs, after, false).then(page);
+    if (path === '/' || path === '/plain')
+      return galleryPage(needs, new URLSearchParams(query), path === '/').then(page);
     return path.startsWith(PREFIX) ? original(request, decodePath(path.slice(PREFIX.length))) : undefined;
   };
 }
 
-function isShown(key: string, { resolver }: Needs): boolean {
-  return !resolver.privacy.covers(key) && PICTURE.test(key) && !isHidden(key) && !faultInPath(key);
+function whyLeftOut(key: string, { resolver }: Needs): string | undefined {
+  if (isHidden(key)) return 'hidden';
+  if (faultInPath(key)) return 'named as no source may be';
+  if (resolver.privacy.covers(key)) return 'private';
+  return hasOtherExtension(key) ? 'not named as a picture that Thumbwell reads' : undefined;
 }
 
-async function galleryPage(needs: Needs, after: string | undefined, isThrough: boolean): Promise<Markup> {
-  const sources: string[] = [];
-  for await (const key of needs.sources.places.list('', after)) {
-    if (isShown(key, needs) && sources.push(key) > PER_PAGE) break;
+async function galleryPage(needs: Needs, query: URLSearchParams, isThrough: boolean): Promise<Markup> {
+  const [sources, leftOut] = [[] as string[], new Map<string, number>()];
+  let listed = 0;
+  for await (const key of needs.sources.places.list('', query.get('after') ?? undefined)) {
+    listed += 1;
+    if (listed > MAX_LISTED) break;
+    const reason = whyLeftOut(key, needs);
+    if (reason) leftOut.set(reason, (leftOut.get(reason) ?? 0) + 1);
+    else sources.push(key);
   }
-  const shown = sources.slice(0, PER_PAGE);
-
+  const pages = Math.ceil(sources.length / PER_PAGE);
+  const number = Math.max(1, Math.min(pages, Math.floor(Number(query.get('page'))) || 1));
   // In one tick, so the whole page is one batch.
-  const figures = shown.map(async (source) => {
-    const [image, label] = isThrough
-      ? await Promise.all([thumbnail(needs, source), tierTag(needs, source)])
-      : [html`<img src="${PREFIX}${encodePath(source)}" alt="${source}">`, tag('soft', 'original')];
-    return html`<figure>
-  ${image}
-  <figcaption><span>${source}</span>${label}</figcaption>
-</figure>
-`;
-  });
+  const figures = sources
+    .slice((number - 1) * PER_PAGE, number * PER_PAGE)
+    .map((source) => figure(needs, source, isThrough));
+
   const introduction = isThrough
     ? html`Each label names the tier that knew the thumbnail when this page was made. Reload to see them change, or compare <a href="/plain">the page without Thumbwell</a>.`
     : html`These are the originals. Compare <a href="/">the same page through Thumbwell</a>.`;
+  const omissions = [...leftOut].map(
+    ([reason, count]) => `${formatCount(count)} ${count === 1 ? 'file that is' : 'files that are'} ${reason}`,
+  );
+  if (listed > MAX_LISTED) omissions.push(`all after the first ${formatCount(MAX_LISTED)} files`);
   return layout(
     'Thumbwell',
-    html`<h1>Thumbwell</h1>
-<p class="soft">${shown.length > 0 ? introduction : 'There are no pictures in this folder.'}</p>
+    html`${SCRIPT}<h1>Thumbwell</h1>
+<p class="soft">${sources.length > 0 ? introduction : 'There are no pictures in this folder.'}</p>
+${omissions.length > 0 ? html`<p class="soft">Left out: ${omissions.join('; ')}.</p>` : ''}
 <div class="grid pictures">${await Promise.all(figures)}</div>
-${sources.length > PER_PAGE ? html`<p><a href="?after=${encodeURIComponent(shown.at(-1) ?? '')}">More pictures</a></p>` : ''}`,
+${pages > 1 ? pageLinks(query, number, pages) : ''}`,
   );
 }
 
-async function thumbnail({ images, faults }: Needs, source: string): Promise<Markup> {
-  const { src, ...known } = await images.describe(source, THUMBNAIL, (error) => faults.report('pages', error));
-  const { placeholder, ...attributes } = known;
-  const style = placeholder ? html` style="background: url(${placeholder}) center / cover"` : '';
-  return html`<img src="${src}"${Object.entries(attributes).map(([name, value]) => html` ${name}="${value}"`)}${style} alt="${source}">`;
+function pageLinks(query: URLSearchParams, current: number, pages: number): Markup {
+  const numbers = Array.from({ length: pages }, (_, index) => index + 1);
+  const links = numbers
+    .filter((number) => number === 1 || number === pages || Math.abs(number - current) <= 5)
+    .map((number) => {
+      query.set('page', `${number}`);
+      return number === current
+        ? html`<b aria-current="page">${number}</b>`
+        : html`<a href="?${query.toString()}">${number}</a>`;
+    });
+  return html`<nav aria-label="Pages">${links}</nav>`;
 }
 
-async function tierTag({ resolver, locator, faults }: Needs, source: string): Promise<Markup> {
-  const candidates = [1, 2].map((dpr) => hashed(resolver.resolve(requestFor(source, { ...THUMBNAIL, dpr }))));
-  const answers = await faults.survive('pages', locator.locate(candidates, 'likely'));
-  const tier = candidates.map(({ signature }) => answers?.get(signature)?.tier).find(Boolean);
+async function figure(needs: Needs, source: string, isThrough: boolean): Promise<Markup> {
+  const { namespace } = needs.config;
+  // Another folder's file of this name may still be in the browser's cache.
+  const v = namespace.startsWith('thumbwell_') ? namespace.slice(-8) : undefined;
+  const plain = `${PREFIX}${encodePath(source)}${v ? `?v=${v}` : ''}`;
+  const [tile, large] = [WIDTH.tile, WIDTH.large].map((width) => ({ width, format: 'webp', v }));
+  const [image, label] = isThrough
+    ? await Promise.all([thumbnail(needs, source, tile), tierTag(needs, source, tile)])
+    : [html`<img src="${plain}" alt="${source}">`, tag('soft', 'original')];
+  return html`<figure>
+  <a href="${isThrough ? needs.urls.jobUrl(requestFor(source, large)) : plain}">${image}</a>
+  <figcaption><span>${source}</span>${label}</figcaption>
+</figure>
+`;
+}
+
+async function thumbnail({ images, urls, faults }: Needs, source: string, options: unknown): Promise<Markup> {
+  const { src, width, height, placeholder } = await images.describe(source, options, (error) =>
+    faults.report('pages', error),
+  );
+  const size = width && height ? html` width="${width}" height="${height}"` : '';
+  const style = placeholder ? html` style="background: url(${placeholder}) center / contain no-repeat"` : '';
+  return html`<img src="${urls.pathOfPublished(src) ?? src}"${size}${style} alt="${source}">`;
+}
+
+async function tierTag({ resolver, freshness, faults }: Needs, source: string, options: unknown): Promise<Markup> {
+  const wanted = hashed(resolver.resolve(requestFor(source, options)));
+  const tier = (await faults.survive('pages', freshness.locate([wanted], 'own')))?.get(wanted.signature)?.tier;
   return tier ? tag(tier, `from ${TIER_NAMES[tier]}`) : tag('absent', 'miss: rendered now');
 }

@@ -11,6 +11,9 @@ body { max-width: 1180px; margin: 0 auto; padding: 32px 24px; font: 15px/1.5 sys
 header { display: flex; flex-wrap: wrap; gap: 8px; align-items: baseline; }
 h1 { margin: 0 auto 0 0; font-size: 24px; }
 h2 { margin: 0 0 12px; font-size: 13px; letter-spacing: .05em; text-transform: uppercase; color: var(--soft); }
+h3 { margin: 0; font-size: 16px; } h2, h3, p { overflow-wrap: anywhere; }
+article { margin-top: 12px; padding-top: 12px; border-top: 1px solid var(--line); }
+nav { display: flex; flex-wrap: wrap; gap: 4px; margin-top: 16px; } nav > * { padding: 8px 12px; }
 a { color: var(--postgres); }
 p { margin: 8px 0; } small, .soft { color: var(--soft); } .big { margin: 0; font-size: 28px; font-weight: 600; }
 section, figure { margin: 0; min-width: 0; background: var(--card); border: 1px solid var(--line); border-radius: 10px; }
@@ -18,7 +21,7 @@ section { padding: 20px; } body > section, .grid { margin-top: 16px; }
 .grid { display: grid; gap: 16px; grid-template-columns: repeat(auto-fit, minmax(min(320px, 100%), 1fr)); }
 .pictures { grid-template-columns: repeat(auto-fill, minmax(min(var(--column, 320px), 100%), 1fr)); }
 figure { overflow: hidden; }
-figure img { display: block; width: 100%; height: auto; aspect-ratio: 3 / 2; object-fit: var(--fit, cover); background: var(--line); }
+figure img { display: block; width: 100%; height: auto; aspect-ratio: 3 / 2; object-fit: scale-down; background: var(--line); }
 figcaption { display: flex; flex-wrap: wrap; gap: 6px; padding: 10px 12px; overflow-wrap: anywhere; }
 figcaption > :first-child { flex: 1 1 var(--title, auto); }
 .tag { align-self: center; padding: 1px 9px; border-radius: 99px; font-size: 13px; white-space: nowrap;
@@ -33,11 +36,13 @@ tr > .text { text-align: left; white-space: normal; overflow-wrap: anywhere; }
 form { display: flex; gap: 8px; }
 input, button { padding: 8px 12px; font: inherit; color: inherit; background: var(--paper); border: 1px solid var(--line); border-radius: 8px; }
 input { flex: 1; min-width: 0; }
+.tag.long { white-space: normal; border-radius: 8px; }
+@media (max-width: 480px) { body { padding: 16px 12px; } section { padding: 14px; } }
 `);
 
 export type Tone = 'memcached' | 'memory' | 'postgres' | 'absent' | 'bad' | 'soft';
 
-/** The frame that the gallery and the admin page share. Neither needs a script. */
+/** The frame that the gallery and the admin page share. */
 export function layout(title: string, body: Markup): Markup {
   return html`<!doctype html>
 <html lang="en">

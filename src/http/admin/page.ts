@@ -1,15 +1,22 @@
 import { hasCode } from '../../errors.ts';
-import { REASONS } from '../../job/job.ts';
+import { KINDS, REASONS } from '../../job/job.ts';
+import { checkSignature } from '../../job/signature.ts';
+import { digestIn } from '../../job/uid.ts';
 import { splitQuery } from '../../job/urls.ts';
 import type { Cache } from '../../lookup/cache.ts';
+import type { EntryTable } from '../../lookup/postgres/entry-table.ts';
+import { noSuchFile } from '../../make/stored-urls.ts';
+import type { ResultFiles } from '../../results/result-files.ts';
 import type { ListedError } from '../../support/error-list.ts';
 import { html, type Markup } from '../../support/html.ts';
 import type { Monitor } from '../../support/monitor.ts';
 import { formatBytes, formatCount } from '../../support/units.ts';
+import { formatTime } from '../../upkeep/inspect/findings.ts';
 import type { Stats, Status } from '../../upkeep/status.ts';
 import type { Task, TaskTable } from '../../upkeep/tasks/task-table.ts';
 import type { Endpoints } from '../admin-route.ts';
 import { page, withHeaders } from '../exchange.ts';
+import { imageAnswer } from '../image-answers.ts';
 import { layout, type Tone, tag } from '../layout.ts';
 import { type SearchNeeds, searchSection } from './search.ts';
 
@@ -28,6 +35,8 @@ const POLICY =
 
 interface Needs extends SearchNeeds {
   status: Status;
+  entries: Pick<EntryTable, 'row'>;
+  files: Pick<ResultFiles, 'readIfGood'>;
   tasks: Pick<TaskTable, 'list'>;
   monitor: Pick<Monitor, 'totals' | 'latestErrors'>;
 }
@@ -36,75 +45,95 @@ export function adminPageEndpoint(needs: Needs): Endpoints {
   return {
     '/admin': {
       async GET({ url }) {
-        const query = new URLSearchParams(splitQuery(url)[1]).get('q') ?? '';
-        return withHeaders(page(await adminPage(needs, query)), { 'Content-Security-Policy': POLICY });
+        const [path, query] = splitQuery(url);
+        const markup = await adminPage(needs, new URLSearchParams(query), path.endsWith('/') ? '../' : '');
+        return withHeaders(page(markup), { 'Content-Security-Policy': POLICY });
+      },
+    },
+    // For results that have no stored URL.
+    '/admin/files/:signature': {
+      async GET(request, signature) {
+        const row = await needs.entries.row(checkSignature(signature));
+        const bytes = row?.job && (await needs.files.readIfGood(row.uid));
+        if (!row || !bytes) throw noSuchFile();
+        const file = { digest: digestIn(row.uid), contentType: row.contentType ?? '' };
+        return imageAnswer(request, { bytes }, file, { 'Cache-Control': 'private, no-cache' });
       },
     },
   };
 }
 
-async function adminPage(needs: Needs, query: string): Promise<Markup> {
+async function adminPage(needs: Needs, parameters: URLSearchParams, root: string): Promise<Markup> {
   const { status, monitor, cacheTier } = needs;
   const tiers = Object.entries(status.readiness().tiers).map(([name, state]) =>
     tag(state === 'up' ? 'memcached' : 'bad', `${name} ${state}`),
   );
-  const lookups = lookupsSection(cacheTier, (await monitor.totals()).lookups ?? {});
-  const rest = await fromPostgres(needs, query, lookups).catch((error: unknown) => {
+  const served = servedSection(cacheTier, await monitor.totals());
+  const rest = await fromPostgres(needs, parameters, root, served).catch((error: unknown) => {
     // An outage is when people come to this page.
-    if (!hasCode(error, 'database_unavailable')) throw error;
-    return html`<div class="grid">${lookups}<section><h2>Store</h2>${error.message}.</section></div>`;
+    if (!hasCode(error, 'database_unavailable', 'overloaded')) throw error;
+    return html`<div class="grid">${served}<section><h2>Store</h2>${error.message}.</section></div>`;
   });
   const errors = errorsSection(await monitor.latestErrors());
   return layout('Thumbwell admin', html`<header><h1>Thumbwell</h1>${tiers}</header>${rest}${errors}`);
 }
 
-async function fromPostgres(needs: Needs, query: string, lookups: Markup): Promise<Markup> {
-  const [stats, tasks] = [await needs.status.stats(), await needs.tasks.list()];
-  return html`<div class="grid">${lookups}${storeSection(stats)}</div>
-${optimizedSection(stats)}${await searchSection(needs, query)}
-<div class="grid">${largestSection(stats)}${tasksSection(tasks.slice(0, TASKS_SHOWN))}</div>`;
+async function fromPostgres(needs: Needs, parameters: URLSearchParams, root: string, served: Markup): Promise<Markup> {
+  const { status, tasks } = needs;
+  const prefix = parameters.get('prefix');
+  const [stats, search] = await Promise.all([status.stats(), searchSection(needs, parameters, root)]);
+  const parts = prefix ? (await status.usageUnder(prefix)).parts : stats.largestParts;
+  return html`<div class="grid">${served}${storeSection(stats)}</div>
+${search}${optimizedSection(stats)}
+<div class="grid">${spaceSection(prefix, parts)}${tasksSection((await tasks.list()).slice(0, TASKS_SHOWN))}</div>`;
 }
 
-function lookupsSection(cacheTier: Cache['tier'], counts: Record<string, number>): Markup {
-  const shares = ([cacheTier, 'postgres', 'absent'] as const).map((tone) => ({ tone, amount: counts[tone] ?? 0 }));
+function servedSection(
+  cacheTier: Cache['tier'],
+  { served = {}, lookups = {} }: Record<string, Record<string, number>>,
+): Markup {
+  const shares = ([cacheTier, 'postgres', 'absent'] as const).map((tone) => ({ tone, amount: served[tone] ?? 0 }));
   const total = shares.reduce((sum, { amount }) => sum + amount, 0);
   const rows = shares.map(
     ({ tone, amount }) =>
       html`<tr><td>${tag(tone, TIER_LABELS[tone])}<td>${formatCount(amount)}<td>${percent(amount, total)}`,
   );
-  return html`<section><h2>Lookups since this node started</h2>
-<p class="big">${percent(total - (counts.absent ?? 0), total)} <small>hits</small></p>
-${bar('Lookups by tier', shares, total)}<table>${rows}</table></section>`;
+  return html`<section><h2>Served since this node started</h2>
+<p class="big">${percent(total - (served.absent ?? 0), total)} <small>hits</small></p>
+${bar('Lookups by tier', shares, total)}<table>${rows}</table>
+<p><small>Not counted: ${formatCount(lookups.offered ?? 0)} lookups of sizes that a page only offered, and ${formatCount(lookups.own ?? 0)} of our own.</small></p></section>`;
 }
 
-function storeSection({ entries, bytes, retired, maxSize, memcached }: Stats): Markup {
+function storeSection({ bytes, kinds, retired, maxSize, memcached }: Stats): Markup {
   const tone = maxSize !== null && bytes > maxSize ? 'bad' : 'postgres';
   const servers = memcached.map(({ server, figures }) => {
     const use =
       figures?.curr_items === undefined
         ? html`<td colspan="2">${figures ? 'gives no figures' : 'unreachable'}`
         : html`<td>${formatCount(figures.curr_items)}<td>${formatBytes(figures.bytes ?? 0)}`;
-    return html`<tr><td>Memcached ${server}${use}`;
+    return html`<tr><td>Memcached ${server} <small>(the whole server)</small>${use}`;
   });
   return html`<section><h2>Store</h2>
 <p class="big">${formatBytes(bytes)} <small>${maxSize === null ? 'with no budget' : `of ${formatBytes(maxSize)}`}</small></p>
 ${bar('Store use against its budget', [{ tone, amount: maxSize === null ? 0 : bytes }], Math.max(bytes, maxSize ?? 0))}
-<table><tr><td>Entries<td>${formatCount(entries)}<td>${formatBytes(bytes)}
+<table>${kinds.map((one) => html`<tr><td>${KINDS[one.kind].many}<td>${formatCount(one.entries)}<td>${formatBytes(one.bytes)}`)}
 <tr><td>Superseded or collected<td>${formatCount(retired.entries)}<td>${formatBytes(retired.bytes)}${servers}</table></section>`;
 }
 
-function largestSection({ largestSources }: Stats): Markup {
-  const rows = largestSources.map(
-    ({ source, entries, bytes }) =>
-      html`<tr><td><a href="?q=${encodeURIComponent(source)}">${source}</a><td>${formatCount(entries)}<td>${formatBytes(bytes)}`,
+function spaceSection(prefix: string | null, parts: Stats['largestParts']): Markup {
+  const rows = parts.map(
+    ({ name, entries, bytes }) =>
+      html`<tr><td><a href="?${name.endsWith('/') ? 'prefix' : 'q'}=${encodeURIComponent(name)}">${name}</a><td>${formatCount(entries)}<td>${formatBytes(bytes)}`,
   );
-  return tableSection('Largest sources', html`<th>Source<th>Thumbnails<th>Size`, rows, 'Nothing has been made yet.');
+  const title = `What takes the space${prefix ? ` under ${prefix}` : ''}`;
+  return tableSection(title, html`<th>Folder or source<th>Entries<th>Size`, rows, 'There are no entries here.');
 }
 
 function optimizedSection({ optimized: { images, sourceBytes, savedBytes, unhelped } }: Stats): Markup {
   if (images === 0) return html``;
   const rows = unhelped.map(
-    ({ source, bytes, reason }) => html`<tr><td>${source}<td class="text">${REASONS[reason]}<td>${formatBytes(bytes)}`,
+    ({ source, bytes, reason }) =>
+      html`<tr><td><a href="?q=${encodeURIComponent(source)}">${source}</a><td class="text">${REASONS[reason]}<td>${formatBytes(bytes)}`,
   );
   return html`<div class="grid"><section><h2>Optimized in place</h2>
 <p class="big">${formatBytes(savedBytes)} <small>saved of ${formatBytes(sourceBytes)}, in ${formatCount(images)} images</small></p>
@@ -121,12 +150,12 @@ function tasksSection(tasks: Task[]): Markup {
 }
 
 function errorsSection(errors: ListedError[]): Markup {
-  const rows = errors.map(
-    ({ where, source = '', cause, count, lastAt }) =>
-      html`<tr><td>${cause}<td class="text">${source}<td>${tag('bad', where)}<td>${formatCount(count)}<td>${new Date(lastAt).toISOString().slice(5, 19).replace('T', ' ')}`,
+  const items = errors.map(
+    ({ where, source, cause, count, lastAt }) =>
+      html`<article><p>${tag('bad', where)} ${source ? html`<a href="?q=${encodeURIComponent(source)}">${source}</a>` : ''}</p>
+<p>${cause}<br><small>${count === 1 ? 'Once, at' : `${formatCount(count)} times, last at`} ${formatTime(new Date(lastAt))}</small></p></article>`,
   );
-  const heads = html`<th>Cause<th class="text">Source<th>Where<th>Times<th>Last (UTC)`;
-  return tableSection('Latest errors', heads, rows, 'None since this node started.');
+  return html`<section><h2>Latest errors</h2>${items.length > 0 ? items : html`<p class="soft">None since this node started.</p>`}</section>`;
 }
 
 function tableSection(title: string, heads: Markup, rows: Markup[], ifEmpty: string): Markup {

@@ -1,69 +1,71 @@
-import { hasCode } from '../../errors.ts';
-import { REASONS } from '../../job/job.ts';
-import { isPlainText } from '../../job/source.ts';
+import { KINDS, REASONS } from '../../job/job.ts';
 import { encodePath } from '../../job/token.ts';
-import type { Urls } from '../../job/urls.ts';
 import type { Cache } from '../../lookup/cache.ts';
 import { html, type Markup } from '../../support/html.ts';
 import { formatBytes } from '../../support/units.ts';
-import type { Inspection, Inspector } from '../../upkeep/inspect.ts';
+import { describeSource, type Finding, formatTime, type Inspection } from '../../upkeep/inspect/findings.ts';
+import type { Inspector } from '../../upkeep/inspect/inspector.ts';
 import { tag } from '../layout.ts';
 
-const SHOWN = 48;
+const RESULTS_SHOWN = 48;
 const TIER_LABELS = { memcached: 'Memcached', memory: 'Memory' };
 
 export interface SearchNeeds {
   inspector: Inspector;
-  urls: Pick<Urls, 'storedUrlOf'>;
   cacheTier: Cache['tier'];
 }
 
-export async function searchSection(needs: SearchNeeds, query: string): Promise<Markup> {
-  const found = query === '' ? [] : await search(needs.inspector, query);
-  const note =
-    found.length === SHOWN
-      ? `The first ${SHOWN}.`
-      : found.length === 0 && query
-        ? `Nothing has been made for ${query}.`
-        : '';
-  return html`<section><h2>Thumbnails</h2>
+/** `root` is the relative URL of our routes. */
+export async function searchSection(needs: SearchNeeds, parameters: URLSearchParams, root: string): Promise<Markup> {
+  const [query, after] = [parameters.get('q') ?? '', parameters.get('after') ?? undefined];
+  const found =
+    query.trim() === '' ? undefined : await needs.inspector.inspect(query, { after, maxResults: RESULTS_SHOWN });
+  const further = found?.next && new URLSearchParams({ q: query, after: found.next }).toString();
+  const isEmpty = found?.findings.length === 0 && !further;
+  return html`<section><h2>Pictures</h2>
 <form><input type="search" name="q" value="${query}" aria-label="Search"
- placeholder="A source or the start of its name, a URL, or a signature"><button>Search</button></form>
-${note && html`<p class="soft">${note}</p>`}
-${found.length > 0 ? html`<div class="grid pictures" style="--column: 240px; --fit: scale-down; --title: 100%">${found.map((one) => figure(needs, one))}</div>` : ''}
+ placeholder="A URL, a path, or part of a name"><button>Search</button></form>
+${isEmpty ? html`<p class="soft">${after ? 'There are no more.' : `Nothing has been made for ${query}.`}</p>` : ''}
+${found?.findings.map((finding) => article(needs, finding, root)) ?? ''}
+${further ? html`<p>${found.stoppedEarly ? 'The search stopped early. ' : ''}<a href="?${further}">Next page</a></p>` : ''}
 </section>`;
 }
 
-async function search(inspector: Inspector, query: string): Promise<Inspection[]> {
-  const exact = await inspector.inspect(query, SHOWN).catch((error: unknown) => {
-    if (hasCode(error, 'bad_parameter', 'bad_source', 'origin_not_allowed')) return [];
-    throw error;
-  });
-  return exact.length > 0 || !isPlainText(query) ? exact : inspector.inspectPrefix(query, SHOWN);
+function article(needs: SearchNeeds, finding: Finding, root: string): Markup {
+  const { source, state, results, moreResults, mends } = finding;
+  const isWell = state === 'unchanged' || state === 'route' || (state === 'present' && !finding.reason);
+  return html`<article>
+${source === null ? '' : html`<h3><a href="?q=${encodeURIComponent(source)}">${source}</a> ${state ? tag(isWell ? 'memcached' : 'bad', state) : ''}</h3>`}
+<p class="soft">${describeSource(finding).join(' ')}${moreResults ? ` These are its first ${RESULTS_SHOWN} results.` : ''}</p>
+${mends.map(({ effect, command }) => html`<p>${effect}: <code>${command}</code></p>`)}
+<div class="grid pictures" style="--column: 240px; --title: 100%">${results.map((result) => figure(needs, result, root))}</div>
+</article>`;
 }
 
-function figure(
-  { urls, cacheTier }: SearchNeeds,
-  { signature, memcached, postgres, store, disagreements }: Inspection,
-): Markup {
+function figure({ cacheTier }: SearchNeeds, result: Inspection, root: string): Markup {
+  const { signature, kind, memcached, postgres, store, url, disagreements, sourceState } = result;
   // A bad file is not shown: asking for it would mend it, and this page only looks.
   const isGood = store === 'intact' || store === 'present';
-  const picture =
-    postgres && isGood && urls.storedUrlOf(postgres)
-      ? html`<img src="files/${encodePath(postgres.uid)}" alt="${signature}">`
-      : '';
+  const href = root + (url && postgres ? `files/${encodePath(postgres.uid)}` : `admin/files/${signature}`);
+  const shown = kind === 'foreign' ? 'Open the file' : html`<img src="${href}" alt="${signature}">`;
+  const picture = postgres && isGood && !postgres.declined ? html`<a href="${href}">${shown}</a>` : '';
   const facts = postgres?.declined
     ? `left as it is: ${REASONS[postgres.declined]}`
     : postgres?.job
       ? `${postgres.width}×${postgres.height} · ${postgres.contentType} · ${formatBytes(postgres.size ?? 0)}`
-      : signature;
+      : (postgres?.uid ?? signature);
+  const times = {
+    Made: postgres?.createdAt,
+    'Last used': postgres?.usedAt,
+    'In Memcached since': result.memcachedSince,
+  };
 
-  const isWrong = disagreements.some((kind) => kind.startsWith('memcached'));
+  const isWrong = disagreements.some((one) => one.startsWith('memcached'));
   const held = typeof memcached === 'object' ? 'held' : memcached.replace('in-process', 'absent');
-  const firstTier = `${TIER_LABELS[cacheTier]}: ${isWrong ? 'wrong' : held}`;
   return html`<figure>${picture}<figcaption>
-<span>${postgres?.source ?? postgres?.uid ?? ''}<br><small>${facts}</small></span>
-${tag(isWrong ? 'bad' : held === 'held' ? 'memcached' : 'soft', firstTier)}
+<span>${kind ? KINDS[kind].one : 'not made'}<br><small>${facts}${Object.entries(times).map(([name, time]) => (time ? html`<br>${name} ${formatTime(time)}` : ''))}</small></span>
+${sourceState === 'changed' ? tag('bad', 'stale') : ''}
+${tag(isWrong ? 'bad' : held === 'held' ? 'memcached' : 'soft', `${TIER_LABELS[cacheTier]}: ${isWrong ? 'wrong' : held}`)}
 ${tag(postgres ? 'postgres' : 'soft', `Postgres: ${postgres ? 'held' : 'absent'}`)}
 ${store ? tag(isGood ? 'soft' : 'bad', `File: ${store}`) : ''}
 </figcaption></figure>`;
