@@ -28,11 +28,12 @@ export function workerSlot(): number | undefined {
 /** The limits are for the whole server, so each process takes its share. */
 export function shareOfLimits({ limits, workers }: Config, slot: number): Config['limits'] {
   const share = (total: number): number => Math.floor(total / workers) + (slot < total % workers ? 1 : 0);
-  const { renders, renderPixels, waiting, memoryBytes } = limits;
+  const { renders, renderPixels, renderBytes, waiting, memoryBytes } = limits;
   return {
     ...limits,
     renders: Math.max(1, share(renders)),
     renderPixels: share(renderPixels),
+    renderBytes: share(Math.floor(renderBytes)),
     waiting: share(waiting),
     memoryBytes: share(memoryBytes),
   };
@@ -49,6 +50,8 @@ export const throughPrimary: Gatherer = (own) => {
 export class Workers {
   readonly #log: Logger;
   readonly #running = new Set<Worker>();
+  /** What each worker said last, even one that has died since, so that no counter falls. */
+  readonly #lastReadings = new Map<Worker, Readings[]>();
   #isStopping = false;
 
   constructor(log: Logger) {
@@ -71,15 +74,7 @@ export class Workers {
   #fork(slot: number): Promise<number> {
     const worker = cluster.fork({ THUMBWELL_WORKER_SLOT: slot }).on('error', ignore);
     this.#running.add(worker);
-    answerWith(worker, async () => {
-      const others = [...this.#running].map((each) =>
-        ask(each, 'snapshot', SNAPSHOT_MS).catch(() => {
-          this.#log.warn({ worker: each.process.pid }, 'A worker did not send its metrics, which are left out');
-          return [];
-        }),
-      );
-      return (await Promise.all(others)).flat();
-    });
+    answerWith(worker, () => this.#gather());
     return new Promise((resolve, reject) => {
       worker.once('listening', ({ port }) => resolve(port));
       worker.once('exit', (code, signal) => {
@@ -90,12 +85,30 @@ export class Workers {
     });
   }
 
+  async #gather(): Promise<Readings[]> {
+    const asked = [...this.#running].map((worker) =>
+      ask(worker, 'snapshot', SNAPSHOT_MS).then(
+        (readings) => this.#lastReadings.set(worker, readings),
+        () =>
+          this.#log.warn({ worker: worker.process.pid }, 'A worker did not send its metrics, so its last ones stand'),
+      ),
+    );
+    await Promise.all(asked);
+    return [...this.#lastReadings].flatMap(([worker, readings]) =>
+      this.#running.has(worker) ? readings : readings.map(withoutGauges),
+    );
+  }
+
   async #replace(slot: number, reason: string | number): Promise<void> {
     await sleep(RESTART_MS);
     if (this.#isStopping) return;
     this.#log.error({ slot, reason }, 'A worker died; starting another');
     await this.#fork(slot).catch(ignore); // if it dies too, that is logged and it is replaced in turn
   }
+}
+
+function withoutGauges({ metrics, errors }: Readings): Readings {
+  return { errors, metrics: metrics.filter(({ type }) => String(type) !== 'gauge') };
 }
 
 function answerWith(peer: Peer, collect: () => Promise<Readings[]>): void {

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import type { AddressInfo } from 'node:net';
-import { join, resolve } from 'node:path';
+import { join, resolve, sep } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import type { Config } from '../config.ts';
@@ -9,19 +9,25 @@ import { checkPrivateIsSigned } from '../config.ts';
 import { createDataFolder } from '../embedded/data-folder.ts';
 import { keptSecret } from '../embedded/kept-secret.ts';
 import { stopLeftServers } from '../embedded/local-servers.ts';
-import { noteAsLastSite } from '../embedded/neighbours.ts';
+import { namespaceOfItsOwn, noteAsLastSite } from '../embedded/neighbours.ts';
 import { noteServerSettings } from '../embedded/server-settings.ts';
 import { hasCode, systemCode, ThumbwellError } from '../errors.ts';
-import { createService, drain, isLoopback } from '../http/service.ts';
+import type { NodeHandler } from '../http/node-adapter.ts';
+import { createService, drain } from '../http/service.ts';
+import { isLoopback } from '../http/strangers.ts';
+import { allMounts } from '../job/mounts.ts';
 import { drawDemoPictures } from '../render/demo-pictures.ts';
 import { checkSourceFolders } from '../sources/open-sources.ts';
+import { isInside } from '../storage/folder.ts';
+import { isFolder } from '../storage/open-storage.ts';
+import type { Logger } from '../support/log.ts';
 import { Monitor } from '../support/monitor.ts';
 import { parseSeconds } from '../support/units.ts';
 import type { Queue } from '../upkeep/tasks/queue.ts';
 import { type Parts, type Role, wire } from '../wiring.ts';
 import { shareOfLimits, throughPrimary, Workers, workerSlot } from './cluster.ts';
 import { describeTiers, greeting } from './greeting.ts';
-import { loggerFor, stopSignal } from './session.ts';
+import { loggerFor, requireSitesStore, stopSignal } from './session.ts';
 import { type Flags, loadConfig, loadConfigBesideServer, withSettings } from './settings.ts';
 import { print } from './terminal.ts';
 
@@ -31,8 +37,7 @@ const WORK_SETTINGS = ['revalidate', 'maxSize', 'unusedFor', 'gcSchedule'] as co
 
 interface ServeFlags extends Flags {
   gallery?: boolean;
-  optimize?: boolean;
-  maxAge: string;
+  maxAge?: string;
 }
 
 /** Commands that run until they are stopped. */
@@ -41,9 +46,11 @@ export function addCommands(program: Command): void {
     .command('serve [source]')
     .description('serve thumbnails of a folder, s3://bucket/prefix or a URL prefix')
     .option('--gallery', 'show the pictures at /, which makes them all public')
-    .option('--optimize', 'also answer every image at its own path, in fewer bytes, which makes them all public')
-    .option('--max-age <time>', 'with --optimize, how long those answers may be cached', '5m');
-  withSettings(serveCommand, 'port', 'host', 'workers', 'unsigned', ...WORK_SETTINGS).action(serve);
+    .option(
+      '--max-age <time>',
+      'with --optimize, how long images may be cached (default: 5m, or as their origin says)',
+    );
+  withSettings(serveCommand, 'port', 'host', 'workers', 'unsigned', 'optimize', ...WORK_SETTINGS).action(serve);
 
   const stopCommand = program
     .command('stop')
@@ -60,10 +67,13 @@ export function addCommands(program: Command): void {
     const config = await loadConfigBesideServer(flags, source);
     requireSource(config);
     await runUntilStopped(config, 'worker', async (parts) => {
-      await parts.startUpkeep();
+      await requireSitesStore(parts, 'add').catch(
+        (error: unknown) => hasCode(error, 'database_unavailable') || Promise.reject(error),
+      );
+      await parts.upkeep.start();
       await withQueue(parts, async (queue) => {
         await scheduleCollection(queue, config);
-        parts.startWorker(queue);
+        parts.upkeep.startWorker(queue);
       });
       await print(`Thumbwell is waiting for tasks (${describeTiers(parts)})`);
       return async () => {};
@@ -75,26 +85,31 @@ async function serve(source: string | undefined, flags: ServeFlags): Promise<voi
   const config = await loadConfig(flags, source);
   const slot = workerSlot();
   checkPrivateIsSigned(config);
-  if (Number.isNaN(parseSeconds(flags.maxAge)))
+  const maxAge = flags.maxAge === undefined ? undefined : parseSeconds(flags.maxAge) * 1000;
+  if (Number.isNaN(maxAge))
     throw new ThumbwellError('bad_setting', '--max-age: must be seconds, or a duration such as 30m, 12h or 90d');
+  if (config.optimize) config.optimize.maxAge = maxAge ?? config.optimize.maxAge;
   const isExposed = config.secret.length === 0 && !config.unsigned && !isLoopback(config.host);
   // Images in place need no secret. One that nobody knows turns the job URLs off.
-  if (isExposed && flags.optimize) config.secret = [randomUUID()];
+  if (isExposed && config.optimize) config.secret = [randomUUID()];
   else if (isExposed) {
     const message = `With no secret, anyone who reaches ${config.host} could ask for any thumbnail. Set THUMBWELL_SECRET, or pass --unsigned.`;
     throw new ThumbwellError('bad_setting', message);
   }
   if (flags.gallery && !config.source && config.mounts.length === 0) {
     config.source = join(config.dataDir, 'demo');
-    await createDataFolder(config.dataDir);
-    await drawDemoPictures(config.source);
+    const demo = config.source;
+    await inDataFolder(config.dataDir, () => drawDemoPictures(demo));
   }
   requireSource(config);
   await checkSourceFolders(config);
+  // The demo is tried on one folder after another, whose files may have the same names.
+  const isDemo = flags.gallery && config.secret.length === 0 && !config.databaseUrl;
+  if (isDemo && config.namespace === 'thumbwell') config.namespace = await namespaceOfItsOwn(config);
   if (slot !== undefined) config.limits = shareOfLimits(config, slot);
 
   const tokenFile = config.adminToken || config.databaseUrl ? undefined : join(config.dataDir, 'admin-token');
-  if (tokenFile) config.adminToken = await keptAdminToken(config.dataDir, tokenFile);
+  if (tokenFile) config.adminToken = await inDataFolder(config.dataDir, () => keptSecret(tokenFile));
 
   await runUntilStopped(config, slot === undefined ? 'server' : 'worker', async (parts) => {
     const isPrimary = slot === undefined && config.workers > 1;
@@ -103,21 +118,37 @@ async function serve(source: string | undefined, flags: ServeFlags): Promise<voi
     // Only now, so that a server that fails to start changes nothing for one that is running.
     await withQueue(parts, async (queue) => {
       if (slot === undefined && !(await scheduleCollection(queue, config))) await queue.unscheduleCollection();
-      if (!isPrimary) parts.startWorker(queue);
+      if (!isPrimary) parts.upkeep.startWorker(queue);
     });
     if (slot !== undefined) return stop;
+    await parts.upkeep.startAsSite();
     await Promise.all([noteServerSettings(config), noteAsLastSite(config)]);
+    warnOfExposedData(config, parts.monitor.log);
     await print(...greeting(parts, port, tokenFile));
     return stop;
   });
 }
 
-async function keptAdminToken(dataDir: string, file: string): Promise<string> {
+/** A web server that publishes the source would publish the database's password and the admin token too. */
+function warnOfExposedData(config: Config, log: Logger): void {
+  const dataDir = resolve(config.dataDir);
+  const folders = allMounts(config).filter(({ location }) => isFolder(location));
+  const outer = folders.map(({ location }) => resolve(location)).find((folder) => isInside(folder, dataDir + sep));
+  if (!outer) return;
+  const message = `The data folder ${dataDir} is inside the source ${outer}. It holds passwords, so if a web server publishes that folder, move it with --data-dir`;
+  log.warn({}, message);
+}
+
+async function inDataFolder<T>(dataDir: string, write: () => Promise<T>): Promise<T> {
   try {
     await createDataFolder(dataDir);
-    return await keptSecret(file);
+    return await write();
   } catch (error) {
-    throw new ThumbwellError('bad_setting', `Cannot write to the data folder ${resolve(dataDir)}`, error);
+    throw new ThumbwellError(
+      'bad_setting',
+      `Cannot write to the data folder ${resolve(dataDir)}; choose another with --data-dir`,
+      error,
+    );
   }
 }
 
@@ -144,12 +175,12 @@ async function runUntilStopped(
 
 /** Images can be served without the task queue. So if it cannot be opened now, that is tried again in the background. */
 async function withQueue(
-  { openQueue, shutdown, monitor: { faults } }: Pick<Parts, 'openQueue' | 'shutdown' | 'monitor'>,
+  { upkeep, shutdown, monitor: { faults } }: Parts,
   use: (queue: Queue) => Promise<void>,
 ): Promise<void> {
   let queue: Queue | undefined;
   const attempt = async (): Promise<true> => {
-    queue ??= await openQueue();
+    queue ??= await upkeep.openQueue();
     await use(queue);
     return true;
   };
@@ -170,17 +201,13 @@ interface Listening {
 }
 
 async function startServer(
-  { config, serviceRoute, startUpkeep }: Pick<Parts, 'config' | 'serviceRoute' | 'startUpkeep'>,
-  { gallery, optimize, maxAge }: ServeFlags,
+  { config, http, optimizer, upkeep }: Parts,
+  { gallery = false }: ServeFlags,
 ): Promise<Listening> {
-  const { port, host } = config;
-  await startUpkeep();
-  const route = serviceRoute({ gallery, optimize: optimize ? { maxAge: parseSeconds(maxAge) * 1000 } : undefined });
-  const server = createService(route, config.limits).listen({
-    port,
-    host,
-    backlog: 4096,
-  });
+  const { port, host, limits, optimize } = config;
+  await upkeep.start();
+  const inPlace = optimize ? (routes: NodeHandler): NodeHandler => optimizer.service(optimize, routes) : undefined;
+  const server = createService(http, { limits, hasGallery: gallery, inPlace }).listen({ port, host, backlog: 4096 });
   await once(server, 'listening').catch((error: unknown) => {
     const reason =
       systemCode(error) === 'EADDRINUSE' ? 'it is in use; choose another with --port or PORT' : systemCode(error);

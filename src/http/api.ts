@@ -5,14 +5,16 @@ import { badParameter } from '../job/parameters.ts';
 import { requestsFor } from '../job/resolver.ts';
 import { checkSelector } from '../job/selector.ts';
 import { checkSignature } from '../job/signature.ts';
+import { canonicalSource } from '../job/source.ts';
 import type { Urls } from '../job/urls.ts';
+import type { BestUrls } from '../links/best-urls.ts';
+import type { Images } from '../links/images.ts';
 import { type Entry, publicEntry } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
-import type { BestUrls } from '../make/best-urls.ts';
-import type { Images } from '../make/images.ts';
 import type { Uploads } from '../sources/uploads.ts';
 import type { Monitor } from '../support/monitor.ts';
+import type { Freshness } from '../upkeep/freshness.ts';
 import type { Purger } from '../upkeep/purge.ts';
 import type { Status } from '../upkeep/status.ts';
 import type { Endpoints } from './admin-route.ts';
@@ -22,11 +24,12 @@ import { type Incoming, json, text } from './exchange.ts';
 interface Needs {
   index: TwoTierIndex;
   writer: Pick<IndexWriter, 'recordForeign'>;
-  urls: Pick<Urls, 'storedUrlOf'>;
+  urls: Pick<Urls, 'storedUrlOf' | 'published'>;
   bestUrls: BestUrls;
   images: Pick<Images, 'describe'>;
   uploads: Uploads;
   purger: Pick<Purger, 'purge'>;
+  freshness: Pick<Freshness, 'refresh'>;
   status: Status;
   monitor: Pick<Monitor, 'totals' | 'forPrometheus'>;
   limits: Pick<Limits, 'jsonBytes' | 'batch'>;
@@ -41,6 +44,7 @@ export function apiEndpoints({
   images,
   uploads,
   purger,
+  freshness,
   status,
   monitor,
   limits,
@@ -54,7 +58,7 @@ export function apiEndpoints({
   };
   const describe = (entry: Entry): object => ({
     ...publicEntry(entry),
-    url: urls.storedUrlOf(entry) ?? null,
+    url: urls.published(urls.storedUrlOf(entry) ?? '') || null,
     tier: entry.tier ?? 'postgres',
   });
 
@@ -84,7 +88,7 @@ export function apiEndpoints({
       },
     },
     '/v1/urls': {
-      POST: async (request) => json({ urls: await bestUrls(requestsFor(await listIn(request, 'jobs'))) }),
+      POST: async (request) => json({ urls: await bestUrls.of(requestsFor(await listIn(request, 'jobs'))) }),
     },
     '/v1/images': {
       async POST(request) {
@@ -104,6 +108,12 @@ export function apiEndpoints({
       async POST(request) {
         const selector = checkSelector(await fieldsOf(request, 'source', 'prefix', 'signature', 'all'));
         return json({ purged: await purger.purge(selector) });
+      },
+    },
+    '/v1/refresh': {
+      async POST(request) {
+        const { source } = await fieldsOf(request, 'source');
+        return json({ replaced: await freshness.refresh(canonicalSource(source)) });
       },
     },
     '/v1/stats': {

@@ -18,7 +18,8 @@ export function withCors(route: Route, origins: string[]): Route {
 export function shared(request: Incoming, answer: Answer, origins: string[]): Answer {
   if (origins.length === 0) return answer;
   const origin = origins.includes('*') ? '*' : origins.find((allowed) => allowed === request.header('origin'));
-  const vary: Headers = origin === '*' ? {} : { Vary: [answer.headers.Vary, 'Origin'].filter(Boolean).join(', ') };
+  const vary: Headers =
+    origin === '*' ? {} : { Vary: [answer.headers.Vary ?? answer.headers.vary, 'Origin'].filter(Boolean).join(', ') };
   if (!origin) return withHeaders(answer, vary);
   const headers = { ...vary, 'Access-Control-Allow-Origin': origin, 'Access-Control-Expose-Headers': EXPOSED };
   if (request.method !== 'OPTIONS') return withHeaders(answer, headers);

@@ -29,8 +29,6 @@ export interface Answer {
   headers: Headers;
   /** The adapter leaves it out for HEAD. */
   body?: Buffer | string | Readable;
-  /** May be called once the body has been sent, by an adapter that knows that nothing else has kept it. */
-  release?: () => void;
 }
 
 /** Gives undefined, at once, for a request that is not its own. */

@@ -12,14 +12,14 @@ export type MountPaths = WeakMap<IncomingMessage, string>;
 /** `notFound` answers what is not ours, if there is no `next` to pass it to. */
 export function expressRouter(route: Route, notFound: Route, mountPaths: MountPaths): AnyRouter {
   const [ours, refuse] = [nodeHandler(route), nodeHandler(notFound)];
-  const router = Router();
-  const others: NodeHandler = Reflect.get(router, 'handle').bind(router);
-  // A router calls its `handle` for each request. Ours are answered before its layers, which cost a hit more than we do.
-  const handle: NodeHandler = (req, res, next = (): void => refuse(req, res)) =>
+  const router = Router().use((req, res, next) => {
     ours(req, res, () => {
       mountPaths.set(req, mountPathOf(req));
-      if (router.stack.length > 0) others(req, res, next);
-      else next();
+      next();
     });
-  return Object.assign(router, { handle }) as Router as AnyRouter;
+  });
+  // A router insists on a `next`, which `node:http` does not give.
+  const handle: NodeHandler = Reflect.get(router, 'handle').bind(router);
+  const withNext: NodeHandler = (req, res, next = (): void => refuse(req, res)) => handle(req, res, next);
+  return Object.assign(router, { handle: withNext }) as Router as AnyRouter;
 }

@@ -1,11 +1,11 @@
 import { basename, extname } from 'node:path/posix';
 import { create as disposition } from 'content-disposition';
+import fresh from 'fresh';
 import { contentType } from 'mime-types';
 import parseRange from 'range-parser';
 import { ThumbwellError } from '../errors.ts';
 import type { ByteRange, StoredFile } from '../storage/storage.ts';
 import type { Response, Web } from '../storage/web.ts';
-import { isMatched } from '../support/etag.ts';
 import type { Answer, Headers, Incoming } from './exchange.ts';
 import { FIVE_MINUTES } from './image-answers.ts';
 
@@ -18,10 +18,16 @@ export async function fileAnswer(
   type?: string,
 ): Promise<Answer> {
   const etag = `"${info.validator.replace(/[^\w-]/g, '')}"`;
-  const headers: Headers = { ...sandboxed(basename(key), type), ETag: etag };
+  const date = info.changedAt.toUTCString();
+  const headers: Headers = { ...sandboxed(basename(key), type), ETag: etag, 'Last-Modified': date };
+  if (failsPrecondition(request, etag, date)) return { status: 412, headers: { 'Content-Length': 0 } };
+  const conditions = {
+    'if-none-match': request.header('if-none-match'),
+    'if-modified-since': request.header('if-modified-since'),
+  };
+  if (fresh(conditions, { etag, 'last-modified': date })) return { status: 304, headers };
   const range = rangeOf(request, info.size, etag);
   if (range === 'unsatisfiable') return { status: 416, headers: { 'Content-Range': `bytes */${info.size}` } };
-  if (isMatched(request.header('if-none-match'), etag)) return { status: 304, headers };
 
   headers['Accept-Ranges'] = 'bytes';
   headers['Content-Length'] = range ? range.end - range.start + 1 : info.size;
@@ -44,7 +50,7 @@ export async function relayedAnswer(request: Incoming, web: Web, url: string): P
   return relayed(response, name, typeof declaredType === 'string' ? declaredType : undefined);
 }
 
-export function relayed(response: Response, name: string, type: string | undefined): Answer {
+function relayed(response: Response, name: string, type: string | undefined): Answer {
   const headers = sandboxed(name, type);
   for (const header of ['Content-Length', 'Content-Range', 'Content-Encoding', 'Accept-Ranges']) {
     const value = response.headers[header.toLowerCase()];
@@ -65,11 +71,22 @@ function sandboxed(name: string, declaredType?: string): Headers {
   };
 }
 
+function failsPrecondition(request: Incoming, etag: string, date: string): boolean {
+  const tags = request
+    .header('if-match')
+    ?.split(',')
+    .map((tag) => tag.trim());
+  if (tags) return !tags.includes('*') && !tags.includes(etag);
+  return Date.parse(date) > Date.parse(request.header('if-unmodified-since') ?? '');
+}
+
 /** A server may answer any range with the whole file, which is what we do for several at once. */
 function rangeOf(request: Incoming, size: number, etag: string): ByteRange | 'unsatisfiable' | undefined {
   const header = request.header('range');
   if (!header || (request.header('if-range') ?? etag) !== etag) return undefined;
-  const ranges = parseRange(size, header, { combine: true });
+  // The parser refuses to take more bytes from the end than there are, where RFC 9110 gives the whole file.
+  const within = header.replace(/(?<=[=,]\s*-)\d+/g, (count) => `${Math.min(Number(count), size)}`);
+  const ranges = parseRange(size, within, { combine: true });
   if (ranges === -1) return 'unsatisfiable';
   return typeof ranges === 'object' && ranges.type === 'bytes' && ranges.length === 1 ? ranges[0] : undefined;
 }

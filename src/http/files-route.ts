@@ -3,7 +3,7 @@ import { decodePath, splitQuery, type Urls } from '../job/urls.ts';
 import type { StoredUrls } from '../make/stored-urls.ts';
 import { noSuchFile } from '../make/stored-urls.ts';
 import type { ForeignFiles } from '../results/foreign-files.ts';
-import type { Result } from '../results/result.ts';
+import { type Result, servedBy } from '../results/result.ts';
 import { IMMUTABLE } from '../storage/storage.ts';
 import { type Metrics, secondsSince } from '../support/metrics.ts';
 import { type Answer, type Incoming, READ_METHODS, type Route, redirect } from './exchange.ts';
@@ -16,16 +16,17 @@ interface Needs {
   storedUrls: StoredUrls;
   foreignFiles: Pick<ForeignFiles, 'byUid'>;
   problems: Problems;
-  metrics: Pick<Metrics, 'requestSeconds'>;
+  metrics: Pick<Metrics, 'requestSeconds' | 'served'>;
 }
 
 /** `/files`: our own results, and the files that other programs have recorded. */
 export function filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }: Needs): Route {
-  const immutable = (request: Incoming, file: Pick<Result, 'bytes' | 'release'>, own: OwnUid): Answer =>
+  const immutable = (request: Incoming, file: Pick<Result, 'bytes'>, own: OwnUid): Answer =>
     imageAnswer(request, file, own, { 'Cache-Control': IMMUTABLE });
 
   async function ours(request: Incoming, uid: string, own: OwnUid): Promise<Answer> {
     const found = await storedUrls.get(uid, own.signature, request);
+    metrics.served.inc(servedBy('from' in found ? found : { from: 'postgres' }));
     if (!('entry' in found) || found.entry.uid === uid) return immutable(request, found, own);
     // These are other bytes than the uid names. If they were not recorded, there is no URL to redirect to.
     return found.from === 'unrecorded' ? resultAnswer(request, found, urls) : redirect(urls.storedUrl(found.entry.uid));
@@ -46,8 +47,6 @@ export function filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }
     const uid = decodePath(splitQuery(request.url)[0].slice(urls.filePrefix.length));
     const own = parseUid(uid);
     if (isInternal(uid)) return problems.answer(request, noSuchFile());
-    const hot = own && storedUrls.inMemory(uid, own.signature);
-    if (own && hot) return timed(immutable(request, { bytes: hot }, own));
     const answer = own ? ours(request, uid, own) : theirs(request, uid);
     return answer.then(timed, (error: unknown) => timed(problems.answer(request, error)));
   }

@@ -6,6 +6,7 @@ import type { Answer, Headers, Incoming } from './exchange.ts';
 
 /** For URLs whose answer changes when their source does. */
 export const FIVE_MINUTES = 'public, max-age=300';
+export const BRIEFLY = 'public, max-age=5';
 
 export const CACHE_STATUS: Record<Result['from'], string> = {
   memcached: 'thumbwell; hit; detail=memcached',
@@ -20,7 +21,7 @@ export function resultAnswer(request: Incoming, result: Result, urls: Pick<Urls,
   const headers: Headers = { 'Cache-Control': FIVE_MINUTES, 'Cache-Status': CACHE_STATUS[from] };
   const storedUrl = urls.storedUrlOf(entry);
   // It has no stored URL, and may have been purged while it was made.
-  if (from === 'unrecorded') headers['Cache-Control'] = 'public, max-age=5';
+  if (from === 'unrecorded') headers['Cache-Control'] = BRIEFLY;
   else if (storedUrl) headers['Content-Location'] = storedUrl;
   return imageAnswer(request, result, { digest: digestIn(entry.uid), contentType: entry.contentType ?? '' }, headers);
 }
@@ -28,7 +29,7 @@ export function resultAnswer(request: Incoming, result: Result, urls: Pick<Urls,
 /** It adds to `headers` in place, which saves a copy on every hit. */
 export function imageAnswer(
   request: Incoming,
-  { bytes, release }: Pick<Result, 'bytes' | 'release'>,
+  { bytes, asStream }: Pick<Result, 'bytes' | 'asStream'>,
   file: { digest: string; contentType: string },
   headers: Headers,
 ): Answer {
@@ -38,7 +39,7 @@ export function imageAnswer(
   if (isMatched(request.header('if-none-match'), etag)) return { status: 304, headers };
   headers['Content-Type'] = file.contentType;
   headers['Content-Length'] = bytes.length;
-  return { status: 200, headers, body: bytes, release };
+  return { status: 200, headers, body: asStream && request.method === 'GET' ? asStream() : bytes };
 }
 
 /** Narrows an answer to what its URL allows, in place. */

@@ -1,21 +1,20 @@
-import { ThumbwellError } from '../errors.ts';
+import { hasCode, ThumbwellError } from '../errors.ts';
 import type { Privacy } from '../job/privacy.ts';
-import type { HashedJob } from '../job/signature.ts';
+import { type HashedJob, hashed } from '../job/signature.ts';
 import type { JobLink, UrlScheme } from '../job/url-schemes.ts';
 import type { Urls } from '../job/urls.ts';
 import { splitQuery } from '../job/urls.ts';
-import { hasLostAnimation, isWorseThanSource } from '../lookup/entry.ts';
 import type { FindOrMake } from '../make/find-or-make.ts';
 import type { ForeignFiles } from '../results/foreign-files.ts';
-import type { Result } from '../results/result.ts';
+import { hasLostAnimation, isWorseThanSource, type Result, servedBy } from '../results/result.ts';
 import { type Sources, sourceNotFound } from '../sources/sources.ts';
 import { secondsSince } from '../support/metrics.ts';
 import type { Monitor } from '../support/monitor.ts';
-import type { QueryChecks } from '../upkeep/query-checks.ts';
+import type { Freshness } from '../upkeep/freshness.ts';
 import { namedFormats, negotiate } from './accept.ts';
 import { type Answer, type Incoming, READ_METHODS, type Route, redirectToOriginal, withHeaders } from './exchange.ts';
 import { fileAnswer, relayedAnswer } from './file-answers.ts';
-import { CACHE_STATUS, restrict, resultAnswer } from './image-answers.ts';
+import { BRIEFLY, CACHE_STATUS, restrict, resultAnswer } from './image-answers.ts';
 import type { Problems } from './problem.ts';
 
 interface Needs {
@@ -24,10 +23,11 @@ interface Needs {
   findOrMake: FindOrMake;
   foreignFiles: Pick<ForeignFiles, 'importedFor'>;
   sources: Pick<Sources, 'find' | 'places'>;
-  queryChecks: QueryChecks;
+  freshness: Freshness;
   privacy: Privacy;
   problems: Problems;
   monitor: Pick<Monitor, 'faults' | 'metrics'>;
+  config: { whenMissing?: string };
 }
 
 /** Every URL that names a job: `/img`, and those of any other scheme. */
@@ -37,26 +37,34 @@ export function jobRoute({
   findOrMake,
   foreignFiles,
   sources,
-  queryChecks,
+  freshness,
   privacy,
   problems,
   monitor,
+  config: { whenMissing },
 }: Needs): Route {
   async function thumbnail(request: Incoming, link: JobLink): Promise<Answer> {
     const { source, isAuto, importedAs } = link;
-    const wanted = link.jobFor(isAuto ? negotiate(request.header('accept') ?? '', source) : undefined);
+    const wanted = jobOf(request, link);
     const imported =
       importedAs && (await monitor.faults.survive('imports', foreignFiles.importedFor(wanted, importedAs), { source }));
     if (imported) return withHeaders(await fileAnswer(request, imported), { 'Cache-Status': CACHE_STATUS.postgres });
-    const result = await findOrMake.get(wanted, request);
+    const result = await find(request, wanted);
+    monitor.metrics.served.inc(servedBy(result));
     if (link.fallback) return inPage(request, wanted, link.fallback, result);
     const mayDoBetter = isAuto && wanted.job.format === 'avif' && isWorseThanSource(result.entry);
     return resultAnswer(request, mayDoBetter ? await betterAsWebp(request, link, result) : result, urls);
   }
 
+  async function find(request: Incoming, wanted: HashedJob): Promise<Result> {
+    const result = await findOrMake.get(wanted, request);
+    if (result.from !== 'stored' && result.from !== 'unrecorded') freshness.noteUse(result.entry);
+    return result;
+  }
+
   /** For a URL that `rewrite()` put in place of the site's own, at `original`. */
   async function inPage(request: Incoming, wanted: HashedJob, original: string, found: Result): Promise<Answer> {
-    const wasStale = await queryChecks.checkOnce(found.entry, splitQuery(original)[1]);
+    const wasStale = await freshness.isStaleAt(splitQuery(original)[1], found.entry);
     const result = wasStale ? await findOrMake.get(wanted, request) : found;
     return isWorseThanSource(result.entry)
       ? redirectToOriginal(request, original)
@@ -66,8 +74,20 @@ export function jobRoute({
   /** AVIF cannot move, and is poor at graphics. */
   async function betterAsWebp(request: Incoming, link: JobLink, avif: Result): Promise<Result> {
     if (!namedFormats(request.header('accept') ?? '').includes('webp')) return avif;
-    const webp = await findOrMake.get(link.jobFor('webp'), request);
+    const webp = await find(request, link.jobFor('webp'));
     return hasLostAnimation(avif.entry) || webp.bytes.length < avif.bytes.length ? webp : avif;
+  }
+
+  /** The same job of another source. It has no validator, so that the real picture is fetched once it exists. */
+  async function standIn(request: Incoming, link: JobLink, source: string): Promise<Answer> {
+    const job = { ...jobOf(request, link).job, source, version: undefined, frame: undefined };
+    const { entry, bytes } = await find(request, hashed(job));
+    const about = { 'Content-Type': entry.contentType ?? '', 'Content-Length': bytes.length };
+    return {
+      status: 404,
+      headers: { ...about, 'Cache-Control': BRIEFLY, 'X-Content-Type-Options': 'nosniff' },
+      body: bytes,
+    };
   }
 
   async function original(request: Incoming, { source }: JobLink): Promise<Answer> {
@@ -89,9 +109,11 @@ export function jobRoute({
       const message = `This URL expired at ${new Date(link.expires * 1000).toISOString()} (its expires parameter)`;
       return problems.answer(request, new ThumbwellError('expired', message));
     }
-    const answer = await (link.wantsOriginal ? original : thumbnail)(request, link).catch((error: unknown) =>
-      problems.answer(request, error, link),
-    );
+    const answer = await (link.wantsOriginal ? original : thumbnail)(request, link).catch(async (error: unknown) => {
+      const problem = problems.answer(request, error, link);
+      if (!whenMissing || !hasCode(error, 'source_not_found') || link.fallback || link.wantsOriginal) return problem;
+      return (await monitor.faults.survive('when_missing', standIn(request, link, whenMissing))) ?? problem;
+    });
     if (isPrivate || link.expires !== undefined) restrict(answer, isPrivate, link.expires);
     if (link.isAuto) answer.headers.Vary = 'Accept';
     monitor.metrics.requestSeconds.observe({ route: 'img' }, secondsSince(start));
@@ -106,4 +128,8 @@ export function jobRoute({
       return problems.unlessMethod(READ_METHODS, request) ?? problems.answer(request, error);
     }
   };
+}
+
+function jobOf(request: Incoming, { source, isAuto, jobFor }: JobLink): HashedJob {
+  return jobFor(isAuto ? negotiate(request.header('accept') ?? '', source) : undefined);
 }

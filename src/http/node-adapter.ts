@@ -1,19 +1,29 @@
-import { type IncomingMessage, ServerResponse } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import { pipeline, Readable } from 'node:stream';
 import { isSameSitePath } from '../job/urls.ts';
+import { LARGE_BYTES } from '../results/result-files.ts';
 import { stricter } from '../support/cache-control.ts';
 import { ignore } from '../support/time.ts';
 import type { Answer, Incoming, Route } from './exchange.ts';
 
 export type NodeHandler = (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
 
+const STALLED_MS = 30_000;
+
+const ownAnswers = new WeakSet<ServerResponse>();
+
+/** Whether one of our routes has taken this response. A thumbnail is already what was asked for. */
+export function isOwnAnswer(res: ServerResponse): boolean {
+  return ownAnswers.has(res);
+}
+
 /** Serves a route on `node:http`. `next` gets the requests that are not the route's. */
 export function nodeHandler(route: Route): NodeHandler {
   return (req, res, next) => {
     const answer = route(new NodeRequest(req, res));
-    if (!answer) next?.();
-    else if (answer instanceof Promise)
-      answer.then((ready) => send(req, res, ready)).catch((error) => res.destroy(error));
+    if (!answer) return next?.();
+    ownAnswers.add(res);
+    if (answer instanceof Promise) answer.then((ready) => send(req, res, ready)).catch((error) => res.destroy(error));
     else send(req, res, answer);
   };
 }
@@ -62,24 +72,25 @@ export function mountPathOf(req: IncomingMessage): string {
   return path !== '' && isSameSitePath(path) ? path : '';
 }
 
-export function send(req: IncomingMessage, res: ServerResponse, { status, headers, body, release }: Answer): void {
+export function send(req: IncomingMessage, res: ServerResponse, { status, headers, body }: Answer): void {
   if (headers.Vary) headers.Vary = withVary(res, String(headers.Vary));
   const guards = res.getHeader('Cache-Control');
   if (guards) headers['Cache-Control'] = stricter(String(guards), String(headers['Cache-Control'] ?? 'no-store'));
   // What is left of a refused body is thrown away, so that the client gets to read the answer.
   if (status === 413) req.resume();
   res.writeHead(status, headers);
+  if (Number(headers['Content-Length']) > LARGE_BYTES) dropIfStalled(res);
   if (body instanceof Readable)
     pipeline(body, res, ignore); // routes.ts reports a body that fails
-  else res.end(req.method === 'HEAD' ? undefined : body, isUnwatched(res) ? release : undefined);
+  else res.end(req.method === 'HEAD' ? undefined : body);
+}
+
+/** Ends the connection of a client that has stopped reading. One that reads slowly is left alone. */
+export function dropIfStalled(res: ServerResponse): void {
+  res.setTimeout(STALLED_MS, () => res.destroy());
 }
 
 /** The site's own middleware may vary on something too. */
-export function withVary(res: ServerResponse, names: string): string {
+function withVary(res: ServerResponse, names: string): string {
   return res.hasHeader('Vary') ? `${res.getHeader('Vary')}, ${names}` : names;
-}
-
-/** Middleware that has replaced these methods may keep a body, as a response cache does. */
-function isUnwatched({ end, write }: ServerResponse): boolean {
-  return end === ServerResponse.prototype.end && write === ServerResponse.prototype.write;
 }

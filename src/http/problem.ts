@@ -1,4 +1,5 @@
 import { STATUS_CODES } from 'node:http';
+import { LRUCache } from 'lru-cache';
 import { causesOf, type ErrorCode, explain, ThumbwellError } from '../errors.ts';
 import { withoutQuery } from '../job/source.ts';
 import type { JobLink } from '../job/url-schemes.ts';
@@ -7,6 +8,7 @@ import type { Monitor } from '../support/monitor.ts';
 import { type Answer, type Incoming, redirectToOriginal, text, withHeaders } from './exchange.ts';
 
 const RETRY_AFTER_SECONDS = 2;
+const LOGGED_PER_MINUTE = 10;
 export const STATUS: Record<ErrorCode, number> = {
   bad_parameter: 400,
   bad_source: 400,
@@ -35,32 +37,36 @@ export const STATUS: Record<ErrorCode, number> = {
   storage_timeout: 504,
 };
 
+/** As RFC 9457 has it. */
+export function problemDocument({ code, message: detail }: ThumbwellError): Answer {
+  const status = STATUS[code];
+  const body = JSON.stringify({ type: 'about:blank', title: STATUS_CODES[status], status, code, detail });
+  return withHeaders(
+    text('application/problem+json', body, status),
+    status === 503 ? { 'Retry-After': RETRY_AFTER_SECONDS } : {},
+  );
+}
+
 /** Turns errors into answers, and lets the operator see them. */
 export class Problems {
   readonly #monitor: Monitor;
   readonly #withoutToken: (path: string) => string;
+  /** By code, how many have been logged in this minute. */
+  readonly #logged = new LRUCache<ErrorCode, number>({ max: 100, ttl: 60_000, noUpdateTTL: true });
 
   constructor(monitor: Monitor, withoutToken: (path: string) => string) {
     this.#withoutToken = withoutToken;
     this.#monitor = monitor;
   }
 
-  /** An RFC 9457 problem document, or a redirect to the link's fallback if it has one. */
+  /** A problem document, or a redirect to the link's fallback if it has one. */
   answer(request: Incoming, cause: unknown, link?: Pick<JobLink, 'source' | 'fallback'>): Answer {
     const error =
       cause instanceof ThumbwellError
         ? cause
         : new ThumbwellError('internal', 'Thumbwell failed; its log has the reason', cause);
     if (!request.signal.aborted) this.#report(request, error, link);
-    if (link?.fallback) return redirectToOriginal(request, link.fallback);
-
-    const { code, message: detail } = error;
-    const status = STATUS[code];
-    const body = JSON.stringify({ type: 'about:blank', title: STATUS_CODES[status], status, code, detail });
-    return withHeaders(
-      text('application/problem+json', body, status),
-      status === 503 ? { 'Retry-After': RETRY_AFTER_SECONDS } : {},
-    );
+    return link?.fallback ? redirectToOriginal(request, link.fallback) : problemDocument(error);
   }
 
   /** Undefined if the request's method is one of these. */
@@ -79,8 +85,11 @@ export class Problems {
     // Queries are left out: they hold tokens. So does the query of a source URL, which is encoded into the path.
     const path = this.#withoutToken(splitQuery(url)[0].replace(/%3f.*/i, ''));
     const stack = code === 'internal' ? causesOf(error).at(-1)?.stack : undefined;
-    // An outage or an overload would fill the log, and shows in the metrics.
-    const level = status === 500 ? 'error' : status === 503 ? 'debug' : status > 500 ? 'warn' : 'info';
+    // An outage, an overload or a crawler would fill the log, and shows in the metrics.
+    const count = (this.#logged.get(code) ?? 0) + 1;
+    this.#logged.set(code, count);
+    const isQuiet = status === 503 || count > LOGGED_PER_MINUTE;
+    const level = isQuiet ? 'debug' : status === 500 ? 'error' : status > 500 ? 'warn' : 'info';
     log[level]({ method, path, status, code, stack }, explain(error).replace(/%3f\S*/gi, ''));
 
     // Refusals of strangers' requests would crowd out what an operator can mend.

@@ -14,12 +14,12 @@ export function pathUnder(basePath: string, { url }: Incoming): string | undefin
 
 /** Answers every request. */
 export function notFoundRoute(basePath: string, problems: Problems): Route {
-  const message = `There is no such route; thumbnails are at ${basePath}/img/<source>?w=400`;
+  const message = `There is no such route; thumbnails are at ${basePath}/img/<source>?w=400. If a secret is set, get a signed URL from: thumbwell url <source> w=400`;
   return (request) => problems.answer(request, new ThumbwellError('not_found', message));
 }
 
 /** Makes a route that never fails: an error becomes a problem document, and a body that breaks off is reported. */
-export function guarded(route: Route, problems: Problems, faults: Faults): Route {
+export function catchingErrors(route: Route, problems: Problems, faults: Faults): Route {
   const watch = (request: Incoming, answer: Answer): Answer => {
     if (answer.body instanceof Readable) {
       const { signal } = request;

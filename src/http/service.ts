@@ -1,35 +1,38 @@
-import { createServer, type Server } from 'node:http';
-import { isIP } from 'node:net';
-import type { Config, Limits } from '../config.ts';
-import { ThumbwellError } from '../errors.ts';
+import { createServer, IncomingMessage, type Server, ServerResponse } from 'node:http';
+import express, { type Express, Router } from 'express';
+import type { Limits } from '../config.ts';
 import { ignore, withDeadline } from '../support/time.ts';
-import type { Incoming, Route } from './exchange.ts';
-import { nodeHandler } from './node-adapter.ts';
-import type { Problems } from './problem.ts';
+import type { Http } from './http.ts';
+import type { NodeHandler } from './node-adapter.ts';
 
 const KEEP_ALIVE_MS = 65_000; // longer than load balancers' usual 60 s, so that they close first
-const PROXY_HEADERS = ['forwarded', 'x-forwarded-for', 'x-forwarded-host', 'x-forwarded-proto', 'x-real-ip', 'via'];
 
-export function isLoopback(host: string): boolean {
-  const name = host.replace(/^\[|\]$/g, '').toLowerCase();
-  return name === 'localhost' || name === '::1' || (isIP(name) === 4 && name.startsWith('127.'));
+interface Options {
+  limits: Limits;
+  hasGallery: boolean;
+  /** For `--optimize`: middleware that answers with the source's pictures, and decides when `routes` go first. */
+  inPlace?: (routes: NodeHandler) => NodeHandler;
 }
 
-/** Goes before the routes that would otherwise let anyone ask for any thumbnail. */
-export function refuseStrangers({ secret, unsigned }: Pick<Config, 'secret' | 'unsigned'>, problems: Problems): Route {
-  return (request) => {
-    if (secret.length > 0 || unsigned || isLocal(request)) return undefined;
-    const message =
-      'With no secret, only direct requests to localhost are served; set THUMBWELL_SECRET or pass --unsigned';
-    return problems.answer(request, new ThumbwellError('not_local', message));
-  };
-}
+/** Thumbwell as a server of its own: an Express application that mounts the library's router, as a site would. */
+export function createService({ router, forService }: Http, { limits, hasGallery, inPlace }: Options): Server {
+  const routes = [forService.refuseStrangers, router, ...(hasGallery ? [forService.gallery] : [])];
+  const app = express().disable('x-powered-by');
+  app.use(inPlace ? inPlace(Router().use(routes) as unknown as NodeHandler) : routes);
+  app.use(forService.notFound);
 
-/** Thumbwell as a server of its own. */
-export function createService(route: Route, limits: Limits): Server {
-  const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS }, nodeHandler(route));
+  const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS, ...classesFor(app) }, app);
   // No answer takes longer than this, so a socket that is silent for so long has a stalled client.
   return server.setTimeout(limits.waitMs + limits.renderMs + 2 * limits.storageMs);
+}
+
+/** Express changes the prototype of each request and response, which halves its speed. These are born with the right one. */
+function classesFor(app: Express): { IncomingMessage: typeof IncomingMessage; ServerResponse: typeof ServerResponse } {
+  class Request extends IncomingMessage {}
+  class Response<Req extends IncomingMessage> extends ServerResponse<Req> {}
+  app.request = Object.setPrototypeOf(Request.prototype, app.request);
+  app.response = Object.setPrototypeOf(Response.prototype, app.response);
+  return { IncomingMessage: Request, ServerResponse: Response };
 }
 
 /** Stops listening, lets the requests in flight finish, and cuts off those that are still going after `ms`. */
@@ -41,10 +44,4 @@ export async function drain(server: Server, ms: number): Promise<void> {
   await withDeadline(closed, ms, () => new Error('still busy')).catch(ignore);
   clearInterval(timer);
   server.closeAllConnections();
-}
-
-/** A proxy would open the port to everyone, and so would a foreign name that resolves to loopback. */
-function isLocal(request: Incoming): boolean {
-  const host = (request.header('host') ?? 'localhost').replace(/:\d+$/, '');
-  return isLoopback(host) && PROXY_HEADERS.every((name) => request.header(name) === undefined);
 }
