@@ -35,7 +35,7 @@ function expectDocumented(operation, answer) {
 
 test('the document lists the routes, parameters and error codes that the code has', async () => {
   const { parts } = await startSite();
-  const inCode = Object.entries(parts.endpoints).flatMap(([path, methods]) =>
+  const inCode = Object.entries(parts.http.endpoints).flatMap(([path, methods]) =>
     Object.keys(methods).map((method) => `${method} ${path.replace(/:(\w+)/, '{$1}')}`),
   );
   const guarded = operations.filter(({ security }) => security?.length !== 0);
@@ -55,12 +55,14 @@ test('every operation answers as it is described, with and without the admin tok
     getFile: { url: stored },
     getMedia: { url: media.url },
     getEntry: { url: `/v1/entries/${signature}` },
+    getAdminFile: { url: `/admin/files/${signature}` },
     putEntry: { url: '/v1/entries/theirs', json: { uid: 'a.pdf' } },
     deleteEntry: { url: '/v1/entries/other' },
     lookUp: { json: { signatures: [signature, 'theirs', 'absent'] } },
     getUrls: { json: { jobs: [{ source: 'cat.jpg', w: 10 }] } },
     getImages: { json: { images: [{ source: 'cat.jpg', width: 10, sizes: '50vw' }] } },
     upload: { body: await jpeg('red') },
+    refresh: { json: { source: 'cat.jpg' } },
     purge: { json: { prefix: '2019/' } },
   };
 

@@ -40,7 +40,7 @@ test("an entry records its source's bytes and upright size, in both tiers", asyn
   await site.addSource('turned.jpg', source);
   await site.image('turned.jpg', { w: 20 });
   const facts = { sourceSize: source.length, sourceWidth: 200, sourceHeight: 400, sourceFrames: 1 };
-  const read = () => site.parts.index.read(site.thumbs.signature('turned.jpg', { w: 20 }));
+  const read = () => site.parts.lookup.index.read(site.thumbs.signature('turned.jpg', { w: 20 }));
   expect(await read()).toMatchObject({ ...facts, tier: 'memcached' });
   await site.memcached.flush();
   expect(await read()).toMatchObject({ ...facts, tier: 'postgres' });
@@ -57,6 +57,6 @@ test.each([
   expect((await site.image('cat.jpg', { w: 20 })).cache).toBe('hit; detail=postgres');
 
   await readSource(site);
-  const read = () => site.parts.index.read(site.thumbs.signature('cat.jpg', { w: 20 }));
+  const read = () => site.parts.lookup.index.read(site.thumbs.signature('cat.jpg', { w: 20 }));
   await expect.poll(read).toMatchObject({ sourceWidth: 400, sourceHeight: 200, tier: 'memcached' });
 });

@@ -316,7 +316,7 @@ describe('uploads', () => {
 
   test('more than 64 at once are refused', async () => {
     const own = await startSite();
-    const [held, { uploads }] = [gate(), own.parts];
+    const [held, { uploads }] = [gate(), own.parts.http];
     const stalled = async function* () {
       await held.pass();
       yield await jpeg('red', 8, 8);

@@ -49,7 +49,7 @@ describe('private', () => {
       await before.image('papers/id.jpg', { w: 40 }),
       await before.image('papers/id.jpg', { w: 41 }),
     ];
-    await before.parts.writer.retire(
+    await before.parts.lookup.writer.retire(
       [{ signature: before.thumbs.signature('papers/id.jpg', { w: 41 }), uid: uidOf(collected) }],
       { keepJob: true, keepFileSeconds: 60 },
     );
@@ -85,7 +85,7 @@ describe('private', () => {
       await site.thumbs.url('papers/id.jpg', { w: 40 }),
       (await site.thumbs.image('papers/id.jpg', { w: 40 })).src,
     ]).toEqual([jobUrl, jobUrl]);
-    expect(await site.parts.optimizer.find('papers/id.jpg', ['webp'])).toEqual({ state: 'no-source' });
+    expect(await site.parts.optimizer.warming({})('papers/id.jpg')).toEqual([]);
     expect((await site.get('/img/cat.jpg?preset=card', BROWSER)).status).toBe(200);
   });
 

@@ -25,7 +25,7 @@ test.each([
   await addSource('broken.jpg', 'only the site can serve this');
   // A template's own job URL needs the outer path to be known.
   const own = name.includes('does not, with relative') ? '' : `<img src="${thumbs.jobUrl('cat.jpg', { w: 9 })}">`;
-  const page = `<img src="${written}big.jpg" width=20><img src="${written}broken.jpg">${own}`;
+  const page = `<!doctype html><img src="${written}big.jpg" width=20><img src="${written}broken.jpg">${own}`;
   const app = express()
     .use(thumbs.rewrite({ prefix }))
     .use(mount !== underSubApp && basePath !== '/_thumbwell' ? '/_thumbwell' : '/', thumbs.router)
