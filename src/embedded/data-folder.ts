@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
+import { mkdir, readFile, rename, rm, statfs, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { systemCode } from '../errors.ts';
 import { ignore } from '../support/time.ts';
@@ -30,9 +30,29 @@ export function readNote<T>(path: string): Promise<T | undefined> {
   return readFile(path, 'utf8').then(JSON.parse).catch(ignore);
 }
 
-/** A reader sees the old note or the new one, never half of one. */
+/** A reader sees the old note or the new one, never half of one. A full disk is no error. */
 export async function writeNote(path: string, note: object): Promise<void> {
   const draft = `${path}.${randomUUID()}`;
-  await writeFile(draft, JSON.stringify(note, null, 2), { mode: 0o600 });
-  await rename(draft, path);
+  const text = JSON.stringify(note, null, 2);
+  try {
+    await writeFile(draft, text, { mode: 0o600 });
+    await rename(draft, path);
+  } catch (error) {
+    await rm(draft, { force: true });
+    if (!isOutOfSpace(error)) throw error;
+    // A full disk still takes new bytes into the block that the old note has. JSON ignores the spaces that cover its end.
+    await readFile(path)
+      .then((old) => writeFile(path, text.padEnd(old.length), { flag: 'r+' }))
+      .catch(ignore);
+  }
+}
+
+export function isOutOfSpace(error: unknown): boolean {
+  return ['ENOSPC', 'EDQUOT'].includes(systemCode(error) ?? '');
+}
+
+/** It has no room for one more file of Postgres's log. */
+export async function isNearlyFull(folder: string): Promise<boolean> {
+  const disk = await statfs(folder).catch(ignore);
+  return disk !== undefined && disk.bavail * disk.bsize < 2 ** 24;
 }

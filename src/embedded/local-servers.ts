@@ -4,12 +4,13 @@ import type { Config } from '../config.ts';
 import { explain, ThumbwellError } from '../errors.ts';
 import { type MemcachedAddress, parseMemcachedAddress } from '../support/memcached-address.ts';
 import type { Monitor } from '../support/monitor.ts';
-import { repeat } from '../support/time.ts';
+import { ignore, repeat } from '../support/time.ts';
 import { createDataFolder } from './data-folder.ts';
 import { keptSecret } from './kept-secret.ts';
 import { memcachedProgram, privateMemcached } from './memcached.ts';
 import { embeddedPostgres, embeddedPostgresUrl } from './postgres.ts';
 import { type Program, SharedServer } from './shared-server.ts';
+import { stopAfterDeath } from './stop-after-death.ts';
 
 const WATCH_MS = 2000;
 
@@ -37,9 +38,11 @@ export async function startMissingServers(
   const stopWatching = repeat(WATCH_MS, () =>
     faults.survive('embedded', Promise.all(joined.map((server) => server.reviveIfDead()))),
   );
+  let callOff: () => void = ignore;
   const close = async (): Promise<void> => {
     await stopWatching();
     await Promise.all(joined.map((server) => server.leave()));
+    callOff();
   };
 
   try {
@@ -54,11 +57,16 @@ export async function startMissingServers(
     const port = await (memcached && share(memcached))?.catch((error: unknown) => {
       log.warn({ reason: explain(error) }, 'A private memcached cannot be started, so the cache is in this process');
     });
+    if (joined.length > 0 && !handlesSignals) callOff = stopAfterDeath(dataDir);
     return { databaseUrl, memcachedServers: port ? [parseMemcachedAddress(`127.0.0.1:${port}`)] : listed || [], close };
   } catch (error) {
     await close();
     if (error instanceof ThumbwellError) throw error;
-    throw new ThumbwellError('bad_setting', `Cannot start the embedded servers in the data folder ${dataDir}`, error);
+    throw new ThumbwellError(
+      'bad_setting',
+      `Cannot start the embedded servers in the data folder ${dataDir}. Set databaseUrl to use a Postgres of your own, or choose another folder with dataDir or --data-dir`,
+      error,
+    );
   }
 }
 

@@ -1,4 +1,4 @@
-import { randomUUID } from 'node:crypto';
+import { hash, randomUUID } from 'node:crypto';
 import { mkdir, readdir, realpath, rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import type { Config } from '../config.ts';
@@ -29,9 +29,9 @@ const inThisProcess = new Set<Instance>();
 /**
  * Signatures do not say which folder a source is in, so two sources under one namespace would serve each other's
  * `same.jpg`. That is refused in one process, and between servers. Between a site's processes it is only a warning,
- * since a deploy may move the same folder to a new path. Gives a function that signs off.
+ * since a deploy may move the same folder to a new path. Gives a function that takes it off the register.
  */
-export async function signIn(config: Config, isServer: boolean, log: Logger): Promise<() => Promise<void>> {
+export async function registerInstance(config: Config, isServer: boolean, log: Logger): Promise<() => Promise<void>> {
   const own = await describe(config);
   const [running, last] = [await runningIn(own.dataDir), await lastIn(own.dataDir)];
   const isRival = (other: Instance): boolean => clashes(own, other);
@@ -57,12 +57,19 @@ export async function signIn(config: Config, isServer: boolean, log: Logger): Pr
   };
 }
 
-/** Once a site has started, so that one which fails to start misleads nobody. `signIn` has logged why it may fail. */
+/** Once a site has started, so that one which fails to start misleads nobody. `registerInstance` has logged why it may fail. */
 export async function noteAsLastSite(config: Config): Promise<void> {
   const others = (await lastIn(config.dataDir)).filter(({ namespace }) => namespace !== config.namespace);
   await writeNote(join(config.dataDir, LAST_SITES), [await describe(config), ...others].slice(0, MAX_SITES)).catch(
     ignore,
   );
+}
+
+/** The namespace of these settings, unless another source has used that. */
+export async function namespaceOfItsOwn(config: Config): Promise<string> {
+  const own = await describe(config);
+  const isTaken = (await lastIn(own.dataDir)).some((other) => clashes(own, other));
+  return isTaken ? `${own.namespace}_${hash('sha256', own.source.at(-1) ?? '').slice(0, 8)}` : own.namespace;
 }
 
 /** The database of the site in this data folder, if these settings name another. */

@@ -21,6 +21,7 @@ export async function noteServerSettings(config: Config): Promise<void> {
     mounts: Object.fromEntries(config.mounts.map(({ prefix, location }) => [prefix, absolute(location) ?? location])),
     private: config.private,
     keepCopyright: config.keepCopyright,
+    optimize: config.optimize && { ...config.optimize, maxAge: undefined },
     // A processor is code, and cannot be noted.
     presets: Object.fromEntries(
       [...config.presets]
@@ -29,6 +30,8 @@ export async function noteServerSettings(config: Config): Promise<void> {
     ),
     store: absolute(config.store),
     publicUrl: config.publicUrl,
+    baseUrl: config.baseUrl,
+    quality: config.quality,
     grace: config.grace,
     namespace: config.namespace,
     basePath: config.basePath,

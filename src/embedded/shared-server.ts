@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
-import { link, mkdir, rename, rm, writeFile } from 'node:fs/promises';
+import { link, mkdir, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ThumbwellError } from '../errors.ts';
 import { ignore } from '../support/time.ts';
-import { readNote } from './data-folder.ts';
+import { isNearlyFull, isOutOfSpace, readNote, writeNote } from './data-folder.ts';
 import { freePort, identify, isAlive, isFree, type ProcessId, until } from './processes.ts';
 
 const LOCK_WAIT_MS = 90_000;
@@ -40,8 +40,20 @@ export class SharedServer {
     this.#folder = join(dataDir, 'run');
   }
 
-  /** Gives its port, which stays the same across restarts as long as it is free. */
-  join(): Promise<number> {
+  /**
+   * Gives its port, which stays the same across restarts as long as it is free. A server that has run before, and has no
+   * disk space to start now, counts as one that has died: the site starts degraded, and it is started once there is room.
+   */
+  async join(): Promise<number> {
+    return this.#join().catch(async (error: unknown) => {
+      const { server, port } = (await readNote<State>(this.#file('json'))) ?? {};
+      if (!server || !port || !(await isNearlyFull(this.#folder))) throw error;
+      this.#server = server;
+      return port;
+    });
+  }
+
+  #join(): Promise<number> {
     return this.#locked(async (state) => {
       state.users[this.#user] = identify(process.pid);
       if (!state.server || !state.port || !isAlive(state.server)) {
@@ -66,7 +78,7 @@ export class SharedServer {
   }
 
   async reviveIfDead(): Promise<void> {
-    if (this.#server && !isAlive(this.#server)) await this.join();
+    if (this.#server && !isAlive(this.#server)) await this.#join();
   }
 
   async leave(): Promise<void> {
@@ -97,7 +109,11 @@ export class SharedServer {
 
   async #locked<T>(work: (state: State) => Promise<T>): Promise<T> {
     await mkdir(this.#folder, { recursive: true, mode: 0o700 });
-    await this.#lock();
+    // On a full disk it is better to go on without the lock than to leave a server running, or a site down.
+    const isLocked = await this.#lock().then(
+      () => true,
+      (error: unknown) => (isOutOfSpace(error) ? false : Promise.reject(error)),
+    );
     try {
       const state = (await readNote<State>(this.#file('json'))) ?? { users: {} };
       state.users = Object.fromEntries(Object.entries(state.users).filter(([, user]) => isAlive(user)));
@@ -105,14 +121,13 @@ export class SharedServer {
       await this.#save(state);
       return result;
     } finally {
-      await rm(this.#file('lock'), { force: true });
+      if (isLocked) await rm(this.#file('lock'), { force: true });
     }
   }
 
   /** A link appears whole or not at all, so the lock always names its holder, and a dead holder's can be broken. */
   async #lock(): Promise<void> {
     const [lock, draft] = [this.#file('lock'), this.#file(this.#user)];
-    await writeFile(draft, JSON.stringify(identify(process.pid)));
     const take = async (name: string): Promise<boolean> => (await link(draft, name).then(() => true, ignore)) ?? false;
     const tryOnce = async (): Promise<boolean> => {
       const holder = await readNote<ProcessId>(lock);
@@ -123,13 +138,14 @@ export class SharedServer {
       }
       return take(lock);
     };
-    const isHeld = await until(tryOnce, LOCK_WAIT_MS).finally(() => rm(draft, { force: true }));
+    const isHeld = await writeFile(draft, JSON.stringify(identify(process.pid)))
+      .then(() => until(tryOnce, LOCK_WAIT_MS))
+      .finally(() => rm(draft, { force: true }));
     if (!isHeld) throw new ThumbwellError('bad_setting', `Another process holds ${lock}; delete it if there is none`);
   }
 
-  async #save(state: State): Promise<void> {
-    await writeFile(this.#file('draft'), JSON.stringify(state));
-    await rename(this.#file('draft'), this.#file('json'));
+  #save(state: State): Promise<void> {
+    return writeNote(this.#file('json'), state);
   }
 
   #file(extension: string): string {

@@ -1,5 +1,6 @@
+import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
-import { chmod, mkdir, readFile, realpath, rm, stat, writeFile } from 'node:fs/promises';
+import { appendFile, chmod, mkdir, readdir, readFile, realpath, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { migrationsFor } from '../../dist/migrations/index.js';
@@ -29,7 +30,7 @@ test('with no settings: a gallery, commands beside it, data that survives kill -
   // Each has a thumbnail and a placeholder.
   await expect.poll(async () => (await first.get('/v1/stats', { headers })).json.entries).toBe(12);
   expect((await thumbwell(['inspect', 'dawn.jpg', '--json'], {}, { cwd })).json).toContainEqual(
-    expect.objectContaining({ memcached: expect.objectContaining({ width: 400 }), agree: true }),
+    expect.objectContaining({ memcached: expect.objectContaining({ width: 640 }), agree: true }),
   );
   expect((await thumbwell(['warm', 'w=10'], {}, { cwd })).stdout).toMatch('6 of 6 done');
 
@@ -50,7 +51,7 @@ test('with no settings: a gallery, commands beside it, data that survives kill -
   expect([await ask(), await ask()]).toEqual(['hit; detail=postgres', 'hit; detail=memory']);
 });
 
-test('a command beside a server uses its store, and one in another folder says that its database is new', async () => {
+test('a command beside a server uses its store, and one in another folder finds nothing and makes nothing', async () => {
   const cwd = await tempFolder();
   const server = await startServer({}, ['--gallery', '--store', 'elsewhere', '--namespace', 'shop'], { cwd });
   const file = join(
@@ -60,9 +61,13 @@ test('a command beside a server uses its store, and one in another folder says t
   expect(existsSync(file)).toBe(true);
   expect(await thumbwell(['purge', '--all'], {}, { cwd })).toMatchObject({ stdout: 'Purged 1 entry.\n', stderr: '' });
   expect(existsSync(file)).toBe(false);
-  expect((await thumbwell(['purge', '--all'], {}, { cwd: await tempFolder() })).stderr).toMatch(
-    'a new, empty database',
-  );
+  const wrong = await tempFolder();
+  for (const args of [['purge', '--all'], ['stats'], ['gc'], ['inspect', 'dawn.jpg']])
+    expect(await thumbwell(args, {}, { cwd: wrong })).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('There is nothing here'),
+    });
+  expect(await readdir(wrong)).toEqual([]);
 });
 
 test('Ctrl-C on a site that uses the library, and never closes it, leaves nothing behind', async () => {
@@ -138,4 +143,43 @@ test("stop ends the servers of a site that was killed, and commands know that si
     [false, false],
   ]);
   expect((await run('stop')).stdout).toBe('No embedded server is running.\n');
+});
+
+test('with the data folder full, a stop is clean and a start is degraded, until there is room', async ({ skip }) => {
+  const cwd = await tempFolder();
+  const dataDir = join(cwd, '.thumbwell');
+  await mkdir(dataDir);
+  skip(
+    spawnSync('mount', ['-t', 'tmpfs', '-o', 'size=200m,mode=755', 'none', dataDir]).status !== 0,
+    'it needs the right to mount',
+  );
+  perTest.add(() => spawnSync('umount', ['--lazy', dataDir]));
+  const fill = () => expect(appendFile(join(dataDir, 'ballast'), Buffer.alloc(210e6))).rejects.toThrow('ENOSPC');
+
+  const first = await startServer({}, ['--gallery'], { cwd });
+  const servers = await serversOf(cwd);
+  await fill();
+  expect([await first.stop(), servers.map(isAlive), /\n\s+at /.test(first.stderr)]).toEqual([0, [false, false], false]);
+
+  await fill();
+  const second = await startServer({}, ['--gallery'], { cwd });
+  expect([(await second.get('/img/dawn.jpg?w=10')).cache, (await second.get('/readyz')).json.status]).toEqual([
+    'fwd=miss',
+    'degraded',
+  ]);
+  await rm(join(dataDir, 'ballast'));
+  await expect
+    .poll(async () => (await second.get('/img/dawn.jpg?w=10')).cache, { interval: 250 })
+    .toMatch(/stored|hit/);
+  expect([await second.stop(), (await serversOf(cwd)).map(isAlive)]).toEqual([0, [false, false]]);
+});
+
+test('a worker that its pool kills leaves no server behind', async () => {
+  const cwd = await tempFolder();
+  const program = [process.execPath, '--input-type=module', '-e', siteScript('setInterval(() => {}, 1000);')];
+  const worker = start([], {}, { cwd, program, stdio: ['pipe', 'pipe', 'pipe', 'ipc'] });
+  await printed(worker, /img/);
+  const servers = await serversOf(cwd);
+  await worker.stop('SIGKILL');
+  await expect.poll(() => servers.map(isAlive)).toEqual([false, false]);
 });
