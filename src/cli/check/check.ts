@@ -1,0 +1,145 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Command } from 'commander';
+import { explain, quote, ThumbwellError } from '../../errors.ts';
+import { badParameter } from '../../job/parameters.ts';
+import { endsInOwnUid } from '../../job/uid.ts';
+import { ASKS_FOR_REASON } from '../../optimize/headers.ts';
+import { rasterFormat } from '../../render/sniff.ts';
+import { forEachAtOnce } from '../../support/iterate.ts';
+import { ignore } from '../../support/time.ts';
+import { formatBytes } from '../../support/units.ts';
+import { wholeNumber } from '../arguments.ts';
+import { columns, Progress, plural, print, printJson, warn } from '../terminal.ts';
+import { imagesInCss, linksInPage } from './page-images.ts';
+import { isPending, tierOf, whyNotHelped } from './verdict.ts';
+import { Visitor } from './visitor.ts';
+
+const AS_AN_IMG = `image/avif,image/webp,image/apng,image/svg+xml,image/*,*/*;q=0.8,${ASKS_FOR_REASON};q=0`;
+const AT_ONCE = 4;
+const MAX = { images: 500, stylesheets: 30 };
+const POLL_MS = 1000;
+
+/** Sizes are in bytes, and null where they cannot be known. */
+interface Row {
+  url: string;
+  before: number | null;
+  after: number | null;
+  type: string | null;
+  tier: string | null;
+  reason: string | null;
+}
+
+export function addCommands(program: Command): void {
+  program
+    .command('check <url>')
+    .description("show what a running site's page saves, image by image")
+    .option('--json', 'print JSON')
+    .option('--wait <seconds>', 'how long to wait for results that are being made', '45')
+    .action(check);
+}
+
+async function check(written: string, flags: { json?: boolean; wait: string }): Promise<void> {
+  const waitMs = wholeNumber('--wait', flags.wait) * 1000;
+  const site = URL.parse(written.includes('://') ? written : `http://${written}`);
+  if (!site || !/^https?:$/.test(site.protocol))
+    throw badParameter(`Give a page's URL, such as http://localhost:3000/, not ${quote(written)}`);
+  const visitor = new Visitor(site);
+  const { page, images } = await imagesOf(visitor, site);
+  if (images.length > MAX.images) warn(`Only the first ${MAX.images} of ${images.length} images are checked.`);
+
+  const rows = await measureAll(visitor, images.slice(0, MAX.images), waitMs);
+  const compared = rows.filter(({ before, after }) => before !== null && after !== null);
+  const total = (name: 'before' | 'after'): number => compared.reduce((sum, row) => sum + (row[name] ?? 0), 0);
+  const [before, after] = [total('before'), total('after')];
+  if (flags.json) return printJson({ page, before, after, images: rows });
+  if (rows.length === 0) return print(`${page} names no images. Those that a script adds cannot be seen from here.`);
+
+  const size = (bytes: number | null): string => (bytes === null ? '-' : formatBytes(bytes));
+  const table = rows.map((row) => [
+    size(row.before),
+    size(row.after),
+    row.type ?? '-',
+    row.tier ?? '-',
+    nameOf(row.url, visitor),
+    row.reason ?? '',
+  ]);
+  const saving =
+    before > 0
+      ? ` Where both sizes are known, ${size(before)} became ${size(after)}: ${Math.round(100 - (100 * after) / before)}% less.`
+      : '';
+  await print(
+    ...columns([['BEFORE', 'AFTER', 'TYPE', 'TIER', 'IMAGE', 'NOT HELPED BECAUSE'], ...table]),
+    '',
+    `Thumbwell answered for ${rows.filter(({ tier }) => tier).length} of ${plural(rows.length, 'image')}.${saving}`,
+  );
+}
+
+async function imagesOf(visitor: Visitor, site: URL): Promise<{ page: string; images: URL[] }> {
+  const { url, status, bytes, leavesFor } = await visitor.get(site, 'text/html,*/*;q=0.8');
+  if (leavesFor)
+    throw new ThumbwellError(
+      'origin_failed',
+      `${url} redirects to another origin. Check that address instead: ${leavesFor}`,
+    );
+  if (status !== 200) throw new ThumbwellError('origin_failed', `${url} answers ${status}`);
+  if (rasterFormat(bytes)) return { page: url.href, images: [url] };
+
+  const { images, stylesheets } = linksInPage(bytes.toString(), url);
+  for (const link of stylesheets.filter(({ origin }) => origin === visitor.origin).slice(0, MAX.stylesheets)) {
+    const sheet = await visitor.get(link, 'text/css').catch((error: unknown) => warn(explain(error)));
+    if (sheet?.status === 200) images.push(...imagesInCss(sheet.bytes.toString(), sheet.url));
+  }
+  return {
+    page: url.href,
+    images: [...new Set(images.map(({ href }) => href.replace(/#.*/, '')))].map((href) => new URL(href)),
+  };
+}
+
+/** Each is asked for again while its result is being made. */
+async function measureAll(visitor: Visitor, images: URL[], waitMs: number): Promise<Row[]> {
+  const [rows, progress, end] = [new Map<URL, Row>(), new Progress(), Date.now() + waitMs];
+  const pending = new Set(images);
+  if (!process.stderr.isTTY && images.length > 0) warn(`Asking for ${plural(images.length, 'image')}.`);
+  for (;;) {
+    await forEachAtOnce([...pending], AT_ONCE, async (url) => {
+      const { row, isSettled } = await measure(visitor, url);
+      rows.set(url, row);
+      if (isSettled) pending.delete(url);
+      const done = images.length - pending.size;
+      progress.show(`${done} of ${plural(images.length, 'image')} ready`, done / images.length);
+    });
+    if (pending.size === 0 || Date.now() >= end) break;
+    await sleep(POLL_MS);
+  }
+  progress.clear();
+  return images.flatMap((url) => rows.get(url) ?? []);
+}
+
+async function measure(visitor: Visitor, url: URL): Promise<{ row: Row; isSettled: boolean }> {
+  const row: Row = { url: url.href, before: null, after: null, type: null, tier: null, reason: null };
+  if (url.origin !== visitor.origin)
+    return { row: { ...row, reason: 'it is on another origin, which was not asked' }, isSettled: true };
+  const answer = await visitor.get(url, AS_AN_IMG).catch((error: Error) => error);
+  if (answer instanceof Error) return { row: { ...row, reason: answer.message }, isSettled: true };
+  if (answer.status !== 200) return { row: { ...row, reason: whyNotHelped(answer) }, isSettled: true };
+
+  // The answer to a stored URL never changes, and so names no tier.
+  const tier = tierOf(answer) ?? (endsInOwnUid(answer.url.pathname) ? 'stored' : null);
+  const [after, type] = [answer.bytes.length, rasterFormat(answer.bytes) ?? null];
+  if (!tier)
+    return { row: { ...row, before: after, after, type, reason: whyNotHelped(answer) }, isSettled: !isPending(answer) };
+  return { row: { ...row, before: await originalSize(visitor, url), after, type, tier }, isSettled: true };
+}
+
+/** A thumbnail's original is known only if `rewrite()` has left its address in the URL. */
+async function originalSize(visitor: Visitor, url: URL): Promise<number | null> {
+  const original = URL.parse(url.searchParams.get('fallback') ?? url.href, url.href);
+  if (original?.origin !== visitor.origin || endsInOwnUid(original.pathname)) return null;
+  const plain = await visitor.get(original, '*/*').catch(ignore);
+  return plain?.status === 200 && !tierOf(plain) ? plain.bytes.length : null;
+}
+
+function nameOf(url: string, { origin }: Visitor): string {
+  const name = url.startsWith(`${origin}/`) ? url.slice(origin.length) : url;
+  return name.length > 60 ? `${name.slice(0, 59)}…` : name;
+}

@@ -1,0 +1,45 @@
+import { REASONS, type Reason } from '../../job/job.ts';
+import { REASON_HEADER } from '../../optimize/headers.ts';
+import { rasterFormat } from '../../render/sniff.ts';
+import type { Fetched } from './visitor.ts';
+
+/** Null unless Thumbwell answered. */
+export function tierOf({ headers }: Fetched): string | null {
+  const [, status] = /thumbwell; ([^,]*)/.exec(headers.get('cache-status') ?? '') ?? [];
+  if (status) return /detail=(\w+)/.exec(status)?.[1] ?? 'rendered';
+  return null;
+}
+
+export function isPending({ headers }: Fetched): boolean {
+  return headers.get(REASON_HEADER) === 'pending';
+}
+
+/** Why the original was sent: Thumbwell's own reason, or else the likely mistake. */
+export function whyNotHelped(answer: Fetched): string {
+  const { status, headers, bytes, leavesFor } = answer;
+  const header = (name: string): string => headers.get(name) ?? '';
+  const given = header(REASON_HEADER);
+  if (leavesFor) return `it redirects to another origin, ${new URL(leavesFor).origin}`;
+  if (status !== 200) return `it is broken: the site answers ${status}`;
+  if (Object.hasOwn(REASONS, given)) return REASONS[given as Reason];
+  if (isPending(answer)) return "its result is not made yet; if it stays so, look at the site's log";
+  if (header('content-type').includes('svg')) return 'it is an SVG, which needs no help';
+  if (!rasterFormat(bytes))
+    return `it is ${header('content-type') || 'of no type'}, and no JPEG, PNG, GIF, WebP, AVIF or BMP`;
+
+  const forbidding = /\bno-(store|transform)\b/i.exec(header('cache-control'))?.[0];
+  if (forbidding) return `the site sends it with Cache-Control: ${forbidding}`;
+  if (header('content-encoding')) return 'the site compresses it before optimize() sees it';
+  if (/^\s*attachment/i.test(header('content-disposition'))) return 'the site sends it as a download';
+  if (/\baccept\b(?!-)/i.test(header('vary')))
+    return 'a cache or the site itself chose this answer; does a CDN ignore Vary: Accept?';
+  if (
+    /private/i.test(header('cache-control')) ||
+    /cookie|authorization/i.test(header('vary')) ||
+    headers.has('set-cookie')
+  )
+    return 'it may be for this visitor alone (private, or with a cookie); set source to the folder that holds it';
+  if (/nginx/i.test(header('server')))
+    return 'nginx sent it by itself; include thumbwell.conf in its location, and see that Thumbwell is running';
+  return 'optimize() did not see it; mount that before whatever sends it, and look at prefix and exclude';
+}
