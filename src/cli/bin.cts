@@ -2,6 +2,7 @@
 // CommonJS, because loading any ES module starts libuv's threads, and all of this must come before that.
 const fs: typeof import('node:fs') = require('node:fs');
 const os: typeof import('node:os') = require('node:os');
+const v8: typeof import('node:v8') = require('node:v8');
 
 // At 10, a thread still gets a tenth of a core that something else wants; at 19 it would starve.
 const NICENESS = { renders: 10, background: 10 };
@@ -18,6 +19,10 @@ function giveWay(id: number, niceness: number): void {
     // Some sandboxes forbid it, and it is only a preference.
   }
 }
+
+// V8 counts buffers against the heap's room to grow, which is little by default. It would then stop for a full
+// collection after every few photographs, at a sixth of the renders and a third of the hits.
+v8.setFlagsFromString('--heap-growing-percent=120');
 
 // Renders get all but two of these threads; the rest are for files and DNS.
 process.env.UV_THREADPOOL_SIZE ||= String(os.availableParallelism() + 4);

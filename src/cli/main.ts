@@ -2,15 +2,16 @@ import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { explain, hasCode, ThumbwellError } from '../errors.ts';
 import { loadEnvFile } from './env-file.ts';
-import { type Flags, unknownVariables } from './settings.ts';
+import { type Flags, unknownVariables, unreadConfigFile } from './settings.ts';
 import { warn } from './terminal.ts';
 
 const EXIT = { failed: 1, misused: 2 };
 
 const GROUPS = [
   { names: ['serve', 'worker', 'stop'], load: () => import('./serve.ts') },
-  { names: ['url', 'inspect', 'list', 'stats'], load: () => import('./look.ts') },
-  { names: ['purge', 'gc', 'verify', 'migrate', 'import-dragonfly'], load: () => import('./upkeep.ts') },
+  { names: ['url', 'inspect', 'list', 'stats'], load: () => import('./inspect.ts') },
+  { names: ['purge', 'refresh', 'gc', 'verify', 'migrate', 'import-dragonfly'], load: () => import('./upkeep.ts') },
+  { names: ['check'], load: () => import('./check/check.ts') },
   { names: ['warm'], load: () => import('./warm.ts') },
   { names: ['tasks'], load: () => import('./tasks.ts') },
 ];
@@ -27,9 +28,14 @@ export async function main(args: string[]): Promise<never> {
   for (const { load } of own.length > 0 ? own : GROUPS) (await load()).addCommands(program);
 
   program.hook('preAction', async (_program, command) => {
-    const { envFile } = command.opts<Flags>();
+    const { envFile, config } = command.opts<Flags>();
     if (envFile !== undefined) await loadEnvFile(envFile);
     for (const name of unknownVariables()) warn(`thumbwell: ${name} is not a setting, and is ignored`);
+    const unread = config === undefined && command.name() !== 'check' && unreadConfigFile();
+    if (unread)
+      warn(
+        `thumbwell: ${unread} is not read. Write it as thumbwell.config.js, or name it with --config if your Node can import it.`,
+      );
   });
   await program.parseAsync(args, { from: 'user' }).catch((error: unknown) => {
     process.exitCode = report(error);

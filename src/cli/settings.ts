@@ -6,6 +6,7 @@ import { type Command, Option } from 'commander';
 import { type Config, parseConfig } from '../config.ts';
 import { readServerSettings } from '../embedded/server-settings.ts';
 import { explain, quote, ThumbwellError } from '../errors.ts';
+import { parseOptimizeOptions } from '../optimize/options.ts';
 import type { ThumbwellOptions } from '../options.ts';
 import { isFolder } from '../storage/open-storage.ts';
 
@@ -24,6 +25,10 @@ const SETTINGS = {
   host: { variable: 'HOST', flag: ['--host <address>', 'the address to listen on (default: 127.0.0.1)'] },
   workers: { variable: 'THUMBWELL_WORKERS', flag: ['--workers <count>', 'processes that share the port (default: 1)'] },
   unsigned: { variable: 'THUMBWELL_UNSIGNED', flag: ['--unsigned', 'with no secret, serve anyone any thumbnail'] },
+  optimize: {
+    variable: 'THUMBWELL_OPTIMIZE',
+    flag: ['--optimize', 'also answer every image at its own path, in fewer bytes, which makes them all public'],
+  },
   source: { variable: 'THUMBWELL_SOURCE' },
   dataDir: {
     variable: 'THUMBWELL_DATA_DIR',
@@ -60,6 +65,9 @@ const SETTINGS = {
     variable: 'THUMBWELL_GC_SCHEDULE',
     flag: ['--gc-schedule <cron>', 'when to collect, in UTC (default: hourly)'],
   },
+  baseUrl: { variable: 'THUMBWELL_BASE_URL' },
+  quality: { variable: 'THUMBWELL_QUALITY' },
+  whenMissing: { variable: 'THUMBWELL_WHEN_MISSING' },
   keepCopyright: { variable: 'THUMBWELL_KEEP_COPYRIGHT' },
   private: { variable: 'THUMBWELL_PRIVATE' },
   cors: { variable: 'THUMBWELL_CORS' },
@@ -101,21 +109,26 @@ export async function loadConfig(flags: Flags, source?: string, defaults: Thumbw
   const file = flags.config ?? CONFIG_FILES.find(existsSync);
   const options: Record<string, unknown> = { basePath: '/', ...defaults, ...(file && (await importConfig(file))) };
   const names = new Map(Object.keys(options).map((key) => [key, `${file}: ${key}`]));
-  const limitsInFile = options.limits;
+  const { optimize: optimizeInFile } = options;
 
   for (const [key, { variable, flag }] of Object.entries<Setting>(SETTINGS)) {
     // `purge --source` is no setting.
     const given = key === 'source' ? source : flags[key as keyof Flags];
     const value = given ?? (process.env[variable] || undefined);
     if (value === undefined) continue;
-    options[key] = key === 'limits' ? { ...Object(limitsInFile), ...pairsIn(String(value)) } : value;
+    options[key] =
+      key === 'limits' || key === 'quality' ? { ...Object(options[key]), ...pairsIn(String(value)) } : value;
     names.set(key, given === undefined ? variable : (flag?.[0].split(' ')[0] ?? 'SOURCE'));
   }
 
   // One more than the cores, so that none stands idle while the event loop hands out the next render.
   const renders = Math.max(1, Math.min(availableParallelism() + 1, Number(process.env.UV_THREADPOOL_SIZE ?? 4) - 2));
   options.limits = { renders, ...Object(options.limits) };
-  return parseConfig(options, (key) => names.get(key) ?? key);
+  const config = parseConfig(options, (key) => names.get(key) ?? key);
+  // The flag and the variable only turn it on or off.
+  if (config.optimize && typeof optimizeInFile === 'object') config.optimize = { ...optimizeInFile };
+  if (config.optimize) parseOptimizeOptions(config.optimize, `${file}: optimize.`);
+  return config;
 }
 
 /** For a command that runs beside a server: what it is not told, it takes from the server's note. */
@@ -129,6 +142,14 @@ export async function loadConfigBesideServer(flags: Flags, source?: string): Pro
   if (isGone(noted.source)) noted.source = undefined;
   noted.mounts = Object.fromEntries(Object.entries(noted.mounts ?? {}).filter(([, location]) => !isGone(location)));
   return loadConfig(flags, source, noted);
+}
+
+/** One that is named like ours, where there is none that we read. */
+export function unreadConfigFile(): string | undefined {
+  if (CONFIG_FILES.some(existsSync)) return undefined;
+  return ['ts', 'mts', 'cts', 'json', 'yaml', 'yml']
+    .map((extension) => `thumbwell.config.${extension}`)
+    .find(existsSync);
 }
 
 /** Only a warning: Kubernetes makes up such names for a service that is called thumbwell. */

@@ -1,11 +1,10 @@
 import { stat } from 'node:fs/promises';
 import { relative, resolve, sep } from 'node:path';
 import { explain, quote } from '../errors.ts';
-import type { Job } from '../job/job.ts';
 import type { MountSettings } from '../job/mounts.ts';
 import { badParameter, type Parameters, readParameters } from '../job/parameters.ts';
 import type { JobResolver } from '../job/resolver.ts';
-import { canonicalSource, faultInPath, isHidden, isUrl, mayBeAnimated } from '../job/source.ts';
+import { canonicalSource, faultInPath, isHidden, isUrl } from '../job/source.ts';
 import type { Places } from '../sources/places.ts';
 import { isInside } from '../storage/folder.ts';
 import { isFolder } from '../storage/open-storage.ts';
@@ -23,17 +22,6 @@ export function variantsOf(pairs: [string, string][]): Parameters[] {
       variants.flatMap((variant) => [...choices].map((choice) => ({ ...variant, [name]: choice }))),
     [{}],
   );
-}
-
-/** For `format=auto`, the formats that today's browsers get. */
-export function jobsFor(resolver: JobResolver, source: string, variants: Parameters[]): Job[] {
-  return variants.flatMap((parameters) => {
-    const request = { source, parameters };
-    if (!resolver.isAuto(request)) return [resolver.resolve(request)];
-    return (mayBeAnimated(source) ? (['webp'] as const) : (['webp', 'avif'] as const)).map((format) =>
-      resolver.resolve(request, format),
-    );
-  });
 }
 
 /** A folder is named as sources are, or by its path on disk. */

@@ -4,7 +4,7 @@ import { ThumbwellError } from '../errors.ts';
 import type { Job } from '../job/job.ts';
 import { allMounts } from '../job/mounts.ts';
 import { badParameter } from '../job/parameters.ts';
-import { hasRasterName, isUrl } from '../job/source.ts';
+import type { Selector } from '../job/selector.ts';
 import { formatCount } from '../support/units.ts';
 import type { Queue } from '../upkeep/tasks/queue.ts';
 import type { Task } from '../upkeep/tasks/task-table.ts';
@@ -13,7 +13,7 @@ import { pairsOf, reporting } from './arguments.ts';
 import { type ReportFlags, withParts } from './session.ts';
 import { describeProgress, findTask, isOpen, showTask } from './tasks.ts';
 import { Progress, plural, print, printJson, warn } from './terminal.ts';
-import { jobsFor, prefixOfFolder, sourcesInList, sourcesUnder, variantsOf } from './warm-targets.ts';
+import { prefixOfFolder, sourcesInList, sourcesUnder, variantsOf } from './warm-targets.ts';
 
 const POLL_MS = 200;
 
@@ -26,8 +26,6 @@ interface WarmFlags extends ReportFlags {
   optimize?: boolean;
 }
 
-type Working = Pick<Parts, 'startUpkeep' | 'startWorker' | 'shutdown'>;
-
 export function addCommands(program: Command): void {
   reporting(program, 'warm [folder] [parameters...]', 'make thumbnails ahead of time, such as: warm photos w=400 w=800')
     .option('--prefix <prefix>', 'the sources that start with this')
@@ -38,22 +36,14 @@ export function addCommands(program: Command): void {
     .option('--index', 'make nothing, but refill Memcached from Postgres')
     .action((first: string | undefined, rest: string[], flags: WarmFlags) => {
       const words = first === undefined ? rest : [first, ...rest];
-      return withParts(flags, (parts) => (flags.index ? warmIndex(parts, words, flags) : warm(parts, words, flags)));
+      return withParts(flags, flags.index ? 'set up' : 'add', (parts) =>
+        flags.index ? warmIndex(parts, words, flags) : warm(parts, words, flags),
+      );
     });
 }
 
-async function warm(
-  {
-    config,
-    resolver,
-    sources: all,
-    optimizer,
-    openQueue,
-    ...working
-  }: Pick<Parts, 'config' | 'resolver' | 'sources' | 'optimizer' | 'openQueue'> & Working,
-  words: string[],
-  flags: WarmFlags,
-): Promise<void> {
+async function warm(parts: Parts, words: string[], flags: WarmFlags): Promise<void> {
+  const { config, resolver, sources: all, optimizer, upkeep } = parts;
   const folder = words[0]?.includes('=') ? undefined : words[0];
   const parameters = [
     ...words.slice(folder === undefined ? 0 : 1),
@@ -71,18 +61,17 @@ async function warm(
         flags.prefix ?? (folder === undefined ? '' : await prefixOfFolder(folder, allMounts(config))),
       );
 
-  const queue = await openQueue();
+  const queue = await upkeep.openQueue();
+  const inPlaceJobs = optimizer.warming(config.optimize ?? {});
   const jobsOf = async (source: string): Promise<Job[]> => [
-    ...jobsFor(resolver, source, variants),
-    ...(flags.optimize && hasRasterName(source) && !isUrl(source)
-      ? await optimizer.jobsFor(source, ['avif', 'webp'])
-      : []),
+    ...variants.flatMap((parameters) => resolver.usualJobs({ source, parameters })),
+    ...(flags.optimize ? await inPlaceJobs(source) : []),
   ];
   const description = ['warm', ...targets, ...parameters, ...(flags.optimize ? ['--optimize'] : [])].join(' ');
   const id = await queue.warm(description, jobsOfEach(sources, jobsOf));
   if (id === undefined) throw badParameter('There are no sources there');
 
-  const task = flags.detach ? await findTask(queue.tasks, id) : await workOn(working, queue, id);
+  const task = flags.detach ? await findTask(queue.tasks, id) : await workOn(parts, queue, id);
   await showTask(queue.tasks, task, flags);
   if (flags.detach && !flags.json) await print(leftToWorkers(id));
   if (task.state === 'failed' || task.state === 'cancelled') process.exitCode = 1;
@@ -99,9 +88,9 @@ async function* jobsOfEach(
 }
 
 /** Works on the task here too, so that the task ends even if no server or worker is running. */
-async function workOn({ startUpkeep, startWorker, shutdown }: Working, queue: Queue, id: number): Promise<Task> {
-  await startUpkeep();
-  startWorker(queue);
+async function workOn({ upkeep, shutdown }: Parts, queue: Queue, id: number): Promise<Task> {
+  await upkeep.start();
+  upkeep.startWorker(queue);
   const progress = new Progress();
   let isOver = false;
   shutdown.add(async () => {
@@ -122,7 +111,7 @@ async function workOn({ startUpkeep, startWorker, shutdown }: Working, queue: Qu
 }
 
 async function warmIndex(
-  { cache, entries, writer, invalidations }: Pick<Parts, 'cache' | 'entries' | 'writer' | 'invalidations'>,
+  { lookup: { cache, entries, writer, invalidations } }: Parts,
   words: string[],
   flags: WarmFlags,
 ): Promise<void> {
@@ -132,8 +121,9 @@ async function warmIndex(
   await invalidations.replay();
 
   const progress = new Progress();
+  const selector: Selector = flags.prefix ? { prefix: flags.prefix } : { all: true };
   let count = 0;
-  for await (const page of entries.pages(flags.prefix ? { prefix: flags.prefix } : { all: true })) {
+  for await (const page of entries.pages(selector)) {
     // The page's own rows will not do: they were read before the cache was, so a purge in between would be undone.
     count += (await writer.reload(page.map((row) => row.signature))).length;
     progress.show(`${formatCount(count)} entries`);
@@ -143,9 +133,24 @@ async function warmIndex(
   const down = cache.servers.filter(({ isUsable }) => !isUsable).map(({ name }) => name);
   if (down.length > 0)
     throw new ThumbwellError('storage_failed', `Memcached ${down.join(', ')} could not be reached, and was not filled`);
-  await (flags.json
-    ? printJson({ entries: count })
-    : print(`Put ${plural(count, 'entry', 'entries')} into Memcached.`));
+
+  // Memcached makes room by dropping what it was given before, and does not say so.
+  let evicted = 0;
+  const history = await invalidations.history();
+  for await (const page of entries.pages(selector)) {
+    const values = await cache.peek(
+      page.map((row) => row.signature),
+      history,
+    );
+    evicted += [...values.values()].filter((value) => value === 'absent').length;
+  }
+  if (evicted > 0) process.exitCode = 1;
+  if (flags.json) return printJson({ entries: count, evicted });
+  await print(
+    evicted === 0
+      ? `Put ${plural(count, 'entry', 'entries')} into Memcached.`
+      : `${formatCount(evicted)} of ${plural(count, 'entry', 'entries')} did not fit in Memcached. Give it more memory, or use --prefix.`,
+  );
 }
 
 function leftToWorkers(id: number): string {

@@ -72,7 +72,7 @@ describe('inspect', () => {
     }
     expect(await run('inspect', 'dog.jpg')).toMatchObject({
       code: 1,
-      stderr: 'thumbwell: Nothing has been made for "dog.jpg"\n',
+      stderr: 'thumbwell: Nothing has been made for "dog.jpg". There is no such source.\n',
     });
   });
 
@@ -104,7 +104,7 @@ test('url, list, stats, migrate, verify, gc and purge', async () => {
   expect(await run('verify', '--repair')).toMatchObject({ code: 0, stdout: expect.stringContaining('all agree') });
 
   expect((await run('gc', '--max-size', '0', '--dry-run')).stdout).toMatch('Would collect 1 result');
-  expect((await run('purge', '--all', '--dry-run')).stdout).toBe('Would purge 1 entry.\n');
+  expect((await run('purge', '--all', '--dry-run')).stdout).toBe('Would purge 1 entry.\n  1 entry  cat.jpg\n');
   expect(await rows()).toHaveLength(1);
   expect((await run('purge', '--signature', signature)).stdout).toBe('Purged 1 entry.\n');
   expect(await thumbs.index.read(signature)).toBeUndefined();
