@@ -4,22 +4,21 @@ import { pino } from 'pino';
 import { checkPrivateIsSigned, parseConfig } from './config.ts';
 import { noteAsLastSite } from './embedded/neighbours.ts';
 import { noteServerSettings } from './embedded/server-settings.ts';
-import { ThumbwellError } from './errors.ts';
-import { firstOf } from './http/exchange.ts';
-import { type AnyRouter, expressRouter, type MountPaths } from './http/express-adapter.ts';
-import { fetchHandler } from './http/fetch-adapter.ts';
-import { optimizeMiddleware } from './http/optimize-middleware.ts';
-import type { OptimizeOptions } from './http/optimize-options.ts';
+import type { AnyRouter } from './http/express-adapter.ts';
+import type { Middleware } from './intercept/intercept.ts';
 import { checkForeign } from './job/foreign.ts';
 import type { ImageAttributes, ImageOptions } from './job/image.ts';
 import type { ThumbnailOptions } from './job/parameters.ts';
 import { requestFor, requestsFor } from './job/resolver.ts';
 import { checkSelector, type Selector } from './job/selector.ts';
 import { checkSignature, signatureOf } from './job/signature.ts';
+import { canonicalSource } from './job/source.ts';
 import { type PublicEntry as Entry, publicEntry } from './lookup/entry.ts';
-import type { ThumbwellOptions } from './options.ts';
+import type { Probed } from './make/probe.ts';
+import type { OptimizeOptions, ThumbwellOptions } from './options.ts';
 import { rewriteMiddleware } from './rewrite/middleware.ts';
 import type { RewriteOptions } from './rewrite/options.ts';
+import type { Logger } from './support/log.ts';
 import { Monitor } from './support/monitor.ts';
 import { alsoBeforeExit } from './support/shutdown.ts';
 import { type Parts, wire } from './wiring.ts';
@@ -30,17 +29,23 @@ export interface Thumbwell {
   readonly router: AnyRouter;
   /** The same routes, for frameworks that speak `Request` and `Response`. */
   fetch(request: Request): Promise<Response>;
-  /** Answers the site's images at their own URLs, in fewer bytes. Mount it after your guards, just before `express.static`. */
-  optimize(options?: OptimizeOptions): RequestHandler;
+  /** Sends the site's images in fewer bytes, at their own URLs. Mount it before whatever sends them. */
+  optimize(options?: OptimizeOptions): RequestHandler & Middleware;
   /** The middleware that rewrites image URLs in pages. Mount it after `compression()`, and before your routes. */
-  rewrite(options?: RewriteOptions): RequestHandler;
+  rewrite(options?: RewriteOptions): RequestHandler & Middleware;
   /** A URL that makes the thumbnail if need be. `rewrite()` upgrades it to the stored URL. */
   jobUrl(source: string, options?: ThumbnailOptions): string;
   signature(source: string, options?: ThumbnailOptions): string;
   /** The stored URL if the thumbnail is made. The job URL if it is not, or if Postgres is needed and down. */
   url(source: string, options?: ThumbnailOptions): Promise<string>;
   urls(jobs: (ThumbnailOptions & { source: string })[]): Promise<string[]>;
-  /** What an `<img>` needs, from the index alone. It never waits for a render. */
+  /** As `urls`, but it first makes what is missing. It rejects with the error that the thumbnail's URL would give. */
+  warm(jobs: (ThumbnailOptions & { source: string })[]): Promise<string[]>;
+  /** Checks an upload. It stores nothing, and rejects with the error that a thumbnail of it would give. */
+  probe(bytes: Uint8Array): Promise<Probed>;
+  /** Call it after replacing a source. The next page has the new thumbnails, and the old URLs go on working. */
+  refresh(source: string): Promise<{ replaced: number }>;
+  /** What an `<img>` needs, from the index alone. It waits for no render, unless `wait` is set. */
   image(source: string, options?: ImageOptions): Promise<ImageAttributes>;
   /** These reject if Postgres is needed and down: a failure is never taken for "absent". */
   readonly index: {
@@ -55,43 +60,27 @@ export interface Thumbwell {
   close(): Promise<void>;
 }
 
-export async function createThumbwell(options: ThumbwellOptions): Promise<Thumbwell> {
-  return present(await startSite(options));
+export async function createThumbwell(options: ThumbwellOptions = {}): Promise<Thumbwell> {
+  return publicApi(await startSite(options));
 }
 
 /** @internal */
 export async function startSite(options: ThumbwellOptions): Promise<Parts> {
   const config = parseConfig(options ?? {});
-  if (config.secret.length === 0 && !config.unsigned) {
-    throw new ThumbwellError(
-      'bad_setting',
-      'Set secret (any long random text), or else unsigned: true to let anyone ask for any thumbnail',
-    );
-  }
   checkPrivateIsSigned(config);
-  const monitor = new Monitor(config.logger ?? pino({ name: 'thumbwell', level: 'warn' }, process.stderr));
+  const logAt = (level: string): Logger => config.logger ?? pino({ name: 'thumbwell', level }, process.stderr);
+  const monitor = new Monitor(logAt('warn'), undefined, logAt('info'));
   const parts = await wire(config, monitor, 'site');
-  await Promise.all([noteServerSettings(config), noteAsLastSite(config), parts.startUpkeep()]);
-  parts.keepToBudget();
+  await Promise.all([noteServerSettings(config), noteAsLastSite(config), parts.upkeep.start()]);
+  parts.upkeep.keepToBudget();
+  await parts.upkeep.startAsSite();
   return { ...parts, close: alsoBeforeExit(parts.close) };
 }
 
 /** @internal */
-export function present({
-  resolver,
-  urls,
-  index,
-  writer,
-  bestUrls,
-  purger,
-  images,
-  routes,
-  notFound,
-  rewriterFor,
-  inPlaceFor,
-  monitor,
-  close,
-}: Parts): Thumbwell {
+export function publicApi(parts: Parts): Thumbwell {
+  const { resolver, urls, http, upkeep, rewriterFor, optimizer, monitor, close } = parts;
+  const [{ index, writer }, { bestUrls, images }] = [parts.lookup, parts.links];
   const orJobUrls = (error: unknown): undefined => monitor.faults.report('pages', error);
 
   async function readMany(given: Iterable<string>): Promise<Map<string, Entry>> {
@@ -100,24 +89,26 @@ export function present({
     return entries;
   }
 
-  const mountPaths: MountPaths = new WeakMap();
   const site = {
     warnOnce: monitor.warnOnce,
-    routerPathFor: (req: IncomingMessage): string => mountPaths.get(req) ?? '',
+    routerPathFor: (req: IncomingMessage): string => http.mountPaths.get(req) ?? '',
   };
   return {
-    router: expressRouter(routes, notFound, mountPaths),
-    fetch: fetchHandler(firstOf(routes, notFound)),
-    optimize: (options = {}) => optimizeMiddleware(inPlaceFor(options)),
+    router: http.router,
+    fetch: http.fetch,
+    optimize: (options = {}) => optimizer.middleware(options),
     rewrite: (options) => rewriteMiddleware(rewriterFor, site, options),
     jobUrl(source, options) {
       const request = requestFor(source, options);
       resolver.resolve(request, 'classic'); // a mistake shows in the template, not later as a broken image
-      return urls.jobUrl(request);
+      return urls.published(urls.jobUrl(request));
     },
     signature: (source, options) => signatureOf(resolver.resolve(requestFor(source, options))),
-    url: async (source, options) => (await bestUrls([requestFor(source, options)], orJobUrls)).join(),
-    urls: async (wanted) => bestUrls(requestsFor(wanted), orJobUrls),
+    url: async (source, options) => (await bestUrls.of([requestFor(source, options)], orJobUrls)).join(),
+    urls: async (wanted) => bestUrls.of(requestsFor(wanted), orJobUrls),
+    warm: async (wanted) => bestUrls.warmed(requestsFor(wanted), orJobUrls),
+    probe: parts.maker.probe,
+    refresh: async (source) => ({ replaced: await upkeep.freshness.refresh(canonicalSource(source)) }),
     image: (source, options) => images.describe(source, options, orJobUrls),
     index: {
       read: async (signature) => (await readMany([signature])).get(signature),
@@ -125,7 +116,7 @@ export function present({
       write: async (signature, file) =>
         publicEntry((await writer.recordForeign(checkForeign(signature, file?.uid))).entry),
     },
-    purge: async (selector) => ({ purged: await purger.purge(checkSelector(selector)) }),
+    purge: async (selector) => ({ purged: await upkeep.purger.purge(checkSelector(selector)) }),
     close,
   };
 }

@@ -14,8 +14,8 @@ class LongestFirst extends BaseSequencer {
 export default defineConfig(({ mode }) => ({
   test: {
     include: ['test/**/*.test.ts'],
-    // These install from the registry, so they run only when asked for.
-    exclude: mode === 'all' ? [] : ['test/package/**'],
+    // These install from the registry, so they run only when asked for. Next.js alone takes minutes.
+    exclude: { package: [], all: ['test/package/next.test.ts'] }[mode] ?? ['test/package/**'],
     // Node loads the build as it would for a user, with no transform in between.
     server: { deps: { external: [/\/dist\//] } },
     globalSetup: 'test/support/global-setup.ts',

@@ -34,7 +34,7 @@ export function readCacheTable(from: string, table?: string): AsyncIterable<Cach
 }
 
 async function* fromPostgres(url: string, table?: string): AsyncGenerator<CacheRow> {
-  const server = new PostgresServer(url);
+  const server = serverAt(url);
   let client: pg.Client | undefined;
   try {
     ({ client } = await server.connect(CONNECT_MS));
@@ -54,6 +54,14 @@ async function* fromPostgres(url: string, table?: string): AsyncGenerator<CacheR
     );
   } finally {
     if (client) sever(client);
+  }
+}
+
+function serverAt(url: string): PostgresServer {
+  try {
+    return new PostgresServer(url);
+  } catch (error) {
+    throw new ThumbwellError('bad_parameter', `The URL to import from: ${explain(error)}`);
   }
 }
 

@@ -30,6 +30,13 @@ test("only the wiring and the import know Dragonfly's formats", () => {
   expect(users.sort()).toEqual(['cli/upkeep.ts', 'upkeep/import-dragonfly.ts', 'wiring.ts']);
 });
 
+test('test/ mirrors src/', () => {
+  const foldersIn = (name) =>
+    readdirSync(ROOT + name, { withFileTypes: true }).flatMap((item) => (item.isDirectory() ? item.name : []));
+  const ofTheWhole = ['bench', 'docs', 'package', 'released', 'soak'];
+  expect(foldersIn('test').sort()).toEqual([...foldersIn('src'), ...ofTheWhole].sort());
+});
+
 test('tests run the build, which is what ships, and never the source', () => {
   const tests = readdirSync(`${ROOT}test`, { recursive: true }).filter((path) => /\.[jt]s$/.test(path));
   const importsSource = (path) => /from '[./]+\/src\//.test(readFileSync(`${ROOT}test/${path}`, 'utf8'));

@@ -1,30 +1,56 @@
-import { hash } from 'node:crypto';
+import { hash, randomBytes } from 'node:crypto';
+import { existsSync } from 'node:fs';
 import { cp, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import express from 'express';
 import { describe, expect, inject, test } from 'vitest';
 import { environmentOf, ROOT, startServer, thumbwell } from '../support/command.ts';
-import { colourAt, jpeg } from '../support/pictures.ts';
+import { colourAt, jpeg, sizeOf } from '../support/pictures.ts';
 import { query } from '../support/servers.ts';
 import { ADMIN, createWorld, startLibrary } from '../support/world.ts';
-import { buildRelease, isInHistory, SETTINGS } from './release.ts';
+import { buildRelease, isInHistory, mountsFor, SETTINGS } from './release.ts';
 
-describe.each(['c2248fb'])('release %s', (commit) => {
+/** A site of today's on all that the release stored. */
+async function restore(commit) {
+  const fixture = join(ROOT, 'test/released', commit);
+  const database = `released_${commit}_${randomBytes(4).toString('hex')}`;
+  await query(inject('databaseUrl'), `create database ${database}`);
+  const databaseUrl = inject('databaseUrl').replace('/postgres?', `/${database}?`);
+  await query(databaseUrl, await readFile(join(fixture, 'dump.sql'), 'utf8'));
+  const mounts = existsSync(join(fixture, 'mounted')) ? await mountsFor(fixture) : {};
+  const world = await createWorld({ ...SETTINGS, databaseUrl, mounts, revalidate: 0 });
+  await cp(join(fixture, 'sources'), world.options.source, { recursive: true });
+  await cp(join(fixture, 'store'), world.options.store, { recursive: true });
+  const before = await world.rows();
+
+  const node = await startLibrary(world);
+  node.app
+    .use(node.thumbs.optimize({ prefix: '/images/' }))
+    .use('/images', express.static(world.options.source), express.static(join(fixture, 'mounted')));
+  return { world, node, before, read: async (name) => JSON.parse(await readFile(join(fixture, name), 'utf8')) };
+}
+
+test('release 9cff085: its placeholders are given out, and its masters are rendered from', async () => {
+  const { world, node, read } = await restore('9cff085');
+  expect([await node.thumbs.image('photo.jpg', { w: 40 }), node.renders()]).toEqual([await read('image.json'), 0]);
+
+  await world.sql(`update ~.entries set used_at = '2020-01-01' where job ? 'master'`);
+  expect(await sizeOf((await node.image('slow.heic', { w: 80 })).bytes)).toBe('80x60');
+  await node.thumbs.close();
+  const masters = await world.sql(`select used_at > '2021-01-01' as used from ~.entries where job ? 'master'`);
+  expect([masters, node.renders()]).toEqual([[{ used: true }], 1]);
+});
+
+/** The fixture's short `Accept` stood for an `<img>`. It is now taken for a script's, which gets exact pixels. */
+const asAnImg = (accept) => accept.replace('webp,*/*', 'webp,image/*');
+
+describe.each(['c2248fb', '9cff085'])('release %s', (commit) => {
   test('all that it stored is served, byte for byte and without a render', async () => {
-    const fixture = join(ROOT, 'test/released', commit);
-    const database = `released_${commit}_${Date.now()}`;
-    await query(inject('databaseUrl'), `create database ${database}`);
-    const databaseUrl = inject('databaseUrl').replace('/postgres?', `/${database}?`);
-    await query(databaseUrl, await readFile(join(fixture, 'dump.sql'), 'utf8'));
-    const world = await createWorld({ ...SETTINGS, databaseUrl, revalidate: 0 });
-    await cp(join(fixture, 'sources'), world.options.source, { recursive: true });
-    await cp(join(fixture, 'store'), world.options.store, { recursive: true });
-    const before = await world.rows();
-
-    const node = await startLibrary(world);
-    const expected = JSON.parse(await readFile(join(fixture, 'urls.json'), 'utf8'));
+    const { world, node, before, read } = await restore(commit);
+    const expected = await read('urls.json');
     expect(expected.length).toBeGreaterThan(20);
-    for (const { url, ...answer } of [...expected, ...expected]) {
-      const { status, bytes } = await node.get(url, { headers: { accept: 'image/webp' } });
+    for (const { url, accept = 'image/webp', ...answer } of [...expected, ...expected]) {
+      const { status, bytes } = await node.get(url, { headers: { accept: asAnImg(accept) } });
       expect({ url, status, sha256: status === 200 ? hash('sha256', bytes) : undefined }).toEqual({ url, ...answer });
     }
     await node.thumbs.close();

@@ -25,10 +25,10 @@ export function gate() {
 export function holdNext(object, method, when: 'before' | 'after') {
   const held = gate();
   const original = object[method];
-  object[method] = async (...args) => {
+  object[method] = async function (...args) {
     object[method] = original;
     if (when === 'before') await held.pass();
-    const result = await original.apply(object, args);
+    const result = await original.apply(this, args);
     if (when === 'after') await held.pass();
     return result;
   };

@@ -144,3 +144,14 @@ export async function difference(first, second) {
   if (a.length !== b.length) throw new Error(`The sizes differ: ${await sizeOf(first)} and ${await sizeOf(second)}`);
   return a.reduce((sum, value, index) => sum + Math.abs(value - b[index]), 0) / a.length;
 }
+
+/** A few kilobytes that hold 220 frames of 1280×720. Each frame adds one white pixel, on row `top`. */
+export async function longGif(top = 300) {
+  const dot = (_, index) => {
+    const frame = Buffer.from('21f90404050000002c000000000100010080ffffff0000000202440100', 'hex');
+    frame.writeUInt16LE(top, frame.writeUInt16LE(100 + 5 * index, 9));
+    return frame;
+  };
+  const first = await plain('navy', 1280, 720).gif({ colours: 2 }).toBuffer();
+  return Buffer.concat([first.subarray(0, -1), ...Array.from({ length: 219 }, dot), Buffer.of(0x3b)]);
+}

@@ -13,9 +13,23 @@ import { embeddedPostgres, embeddedPostgresUrl } from '../../dist/src/embedded/p
 import { freePort, identify, isAlive, until } from '../../dist/src/embedded/processes.js';
 import { perTest, tempFolder } from './cleanup.ts';
 import { startProxy } from './network.ts';
-import { findTool } from './tools.ts';
+import { findTool, findWeed } from './tools.ts';
 
 const TEMPLATE = 'TEST_POSTGRES_TEMPLATE';
+/** Tests kill Postgres, but never the machine. */
+const QUICK = ['fsync = off', 'autovacuum = off', 'jit = off'];
+/** Every test's Postgres has these, so that the whole suite fails if a statement depends on one. */
+const AWKWARD = [
+  "datestyle = 'SQL, DMY'",
+  "timezone = 'Asia/Kolkata'",
+  'default_transaction_isolation = serializable',
+  'search_path = nowhere',
+  'extra_float_digits = 0',
+  'standard_conforming_strings = off',
+];
+/** For the tests' own statements. */
+const USUAL =
+  '-cdatestyle=ISO -cdefault_transaction_isolation=read\\ committed -csearch_path=public -cextra_float_digits=1';
 
 async function waitUntil(condition, what) {
   if (!(await until(condition, 60_000))) throw new Error(`Gave up waiting for ${what}`);
@@ -39,14 +53,14 @@ function accepts(port) {
 
 /** A program of ours on a loopback port or a Unix socket, which a test may kill, freeze and start again. */
 export async function startDaemon(cleanup, tool, port, args, extraEnv = {}) {
-  const { path, env } = findTool(tool);
+  const { path, env } = typeof tool === 'string' ? findTool(tool) : tool;
   let child;
   const daemon = {
     port,
     async start() {
       child = spawn(path, args, { ...serverAccount(), env: { ...env, ...extraEnv }, cwd: '/', stdio: 'ignore' });
-      await waitUntil(() => child.exitCode !== null || accepts(port), tool);
-      assert.equal(child.exitCode, null, `${tool} ${args.join(' ')} has ended`);
+      await waitUntil(() => child.exitCode !== null || accepts(port), path);
+      assert.equal(child.exitCode, null, `${path} ${args.join(' ')} has ended`);
     },
     async kill() {
       if (child.exitCode !== null || child.signalCode !== null) return;
@@ -144,8 +158,7 @@ export async function startPostgres(cleanup = perTest, settings = []) {
 
 /** Makes the cluster that later ones, in this process and its children, are copied from. */
 export async function makePostgresTemplate(cleanup) {
-  // Tests kill Postgres, but never the machine.
-  const postgres = await startPostgres(cleanup, ['fsync = off', 'autovacuum = off', 'jit = off']);
+  const postgres = await startPostgres(cleanup, [...QUICK, ...AWKWARD]);
   await postgres.stop();
   process.env[TEMPLATE] = realpathSync(dirname(postgres.data));
 }
@@ -214,6 +227,22 @@ export async function startDebianPostgres(cleanup = perTest) {
     dump: (...flags) => execFileSync(beside('pg_dump'), [...flags, url], { env, encoding: 'utf8' }),
     restore: (input) => execFileSync(beside('psql'), ['-qX', '-v', 'ON_ERROR_STOP=1', url], { env, input }),
   };
+}
+
+/** An awkward cluster of the Postgres whose programs are in `bin`, in place of the embedded version. */
+export async function startPostgresIn(bin, cleanup, settings) {
+  const [folder, port] = [await tempFolder(cleanup), await freePort()];
+  await giveToServer(folder);
+  await writeFile(join(folder, 'password'), 'test-password');
+  const args = `-D ${folder}/data -U thumbwell -E UTF8 --auth=scram-sha-256 --pwfile=${folder}/password --no-sync`;
+  await promisify(execFile)(join(bin, 'initdb'), args.split(' '), { ...serverAccount(), env: {}, cwd: '/' });
+  await appendFile(join(folder, 'data/postgresql.conf'), [...QUICK, ...AWKWARD, ...settings].join('\n'));
+  const flags = ['-D', `${folder}/data`, '-p', `${port}`, '-h', '127.0.0.1', '-k', ''];
+  await startDaemon(cleanup, { path: join(bin, 'postgres'), env: {} }, port, flags);
+  const url = embeddedPostgresUrl('test-password', port);
+  await waitUntil(() => query(url, 'select').catch(() => false), 'Postgres');
+  console.warn(`The tests use Postgres ${(await query(url, 'show server_version'))[0].server_version}.`);
+  return { url };
 }
 
 async function createPostgres(cleanup, isNew = true) {
@@ -298,7 +327,7 @@ unix_socket_dir =\npool_mode = transaction\ndefault_pool_size = 2\nauth_type = p
 }
 
 export async function query(databaseUrl, text, values?) {
-  const client = new pg.Client(databaseUrl).on('error', () => {});
+  const client = new pg.Client({ connectionString: databaseUrl, options: USUAL }).on('error', () => {});
   await client.connect();
   return client
     .query(text, values)
@@ -352,4 +381,37 @@ export async function createCertificate(folder, names) {
   await chmod(key, 0o600);
   await giveToServer(key);
   return { key, certificate };
+}
+
+/**
+ * An S3 server that checks signatures and `If-None-Match`: SeaweedFS, if `weed` is on PATH. Otherwise it is the stand-in,
+ * and `isReal` is false.
+ */
+export async function startRealS3(cleanup) {
+  if (!findWeed()) return { ...(await startS3(cleanup)), isReal: false };
+  const folder = await tempFolder(cleanup);
+  const credentials = [{ accessKey: 'test', secretKey: 'test' }];
+  const identities = [{ name: 'test', actions: ['Admin', 'Read', 'Write', 'List'], credentials }];
+  await writeFile(join(folder, 's3.json'), JSON.stringify({ identities }));
+  await giveToServer(folder);
+  const ports = {};
+  for (const part of ['master', 'volume', 'filer', 's3'])
+    for (const flag of [`${part}.port`, `${part}.port.grpc`]) ports[flag] = await freePort();
+  const flags =
+    `server -dir=${folder} -ip=127.0.0.1 -ip.bind=127.0.0.1 -master.telemetry=false -master.volumeSizeLimitMB=64
+    -volume.max=100 -volume.preStopSeconds=0 -s3 -s3.config=${folder}/s3.json -s3.port.iceberg=0
+    -filer.localSocket=${folder}/f.sock -s3.localSocket=${folder}/s.sock`.split(/\s+/);
+  const daemon = await startDaemon(cleanup, findWeed(), ports['s3.port'], [
+    ...flags,
+    ...Object.entries(ports).map(([flag, port]) => `-${flag}=${port}`),
+  ]);
+
+  const endpoint = `http://127.0.0.1:${daemon.port}`;
+  useS3At(endpoint, cleanup);
+  const client = new (await import('@aws-sdk/client-s3')).S3({ forcePathStyle: true });
+  cleanup.add(() => client.destroy());
+  const put = async (Key, body) => client.putObject({ Bucket: 'pictures', Key, Body: await body });
+  await waitUntil(() => client.createBucket({ Bucket: 'pictures' }).catch(() => false), 'a bucket');
+  await waitUntil(() => put('.first', 'x').catch(() => false), 'a first put');
+  return { endpoint, bucket: 's3://pictures', env: awsSettings(endpoint), put, isReal: true };
 }

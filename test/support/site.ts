@@ -1,4 +1,4 @@
-import { present, startSite as wireSite } from '../../dist/src/thumbwell.js';
+import { publicApi, startSite as wireSite } from '../../dist/src/thumbwell.js';
 import { perTest } from './cleanup.ts';
 import { createWorld, startLibrary } from './world.ts';
 
@@ -9,9 +9,11 @@ export async function startNode(world, overrides = {}, cleanup = perTest) {
   let parts;
   const node = await startLibrary(world, overrides, cleanup, async (options) => {
     parts = await wireSite(options);
-    return present(parts);
+    return publicApi(parts);
   });
-  return { ...node, parts };
+  /** How many jobs have been admitted, and have not ended. */
+  const inHand = () => Object.values(parts.maker.scheduler.load).reduce((sum, count) => sum + count);
+  return { ...node, parts, inHand };
 }
 
 export async function startSite(overrides = {}, cleanup = perTest) {

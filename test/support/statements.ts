@@ -20,7 +20,9 @@ export async function startLoggingPostgres() {
     const [offset, start] = [(await postgres.log()).length, Date.now()];
     await work();
     await query(postgres.url, 'select');
-    const all = await statementsFrom(offset);
+    const all = (await statementsFrom(offset)).filter(
+      (text) => !/^(begin isolation level read committed|commit)$/.test(text),
+    );
     const routine = all.filter((text) => POLL.test(text) || GREETING.test(text));
     expect(routine.length).toBeLessThan(6 + (3 * (Date.now() - start)) / 1000);
     return all.filter((text) => !routine.includes(text));
