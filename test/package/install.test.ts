@@ -1,31 +1,18 @@
-import { cp, readdir, readFile, symlink, writeFile } from 'node:fs/promises';
+import { cp, readFile, symlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, inject, test } from 'vitest';
 import { perFile, tempFolder } from '../support/cleanup.ts';
 import { printed, ROOT, start, thumbwell } from '../support/command.ts';
 import { examplesIn } from '../support/docs.ts';
 import { send, startOrigin } from '../support/network.ts';
+import { INSTALL_MS, pack, projectWith, run, SHELL } from '../support/package.ts';
 import { colourAt, jpeg, plain, sizeOf, texture } from '../support/pictures.ts';
 import { startMemcached, startS3 } from '../support/servers.ts';
 import { magick } from '../support/tools.ts';
 
-const INSTALL_MS = 500_000;
-// Without what npm adds when it runs a script, as in a user's shell.
-const SHELL = Object.fromEntries(
-  Object.entries(process.env).filter(([name]) => !/^(npm_|NODE_ENV|VITEST|THUMBWELL)/.test(name)),
-);
-
-async function run(cwd, ...program) {
-  const result = await thumbwell([], SHELL, { cwd, program, cleanup: perFile });
-  expect(result, result.stdout + result.stderr).toMatchObject({ code: 0 });
-  return result.stdout.trim();
-}
-
 /** A new project with Thumbwell installed, and a folder of photos. */
-async function project(...install) {
-  const cwd = await tempFolder(perFile);
-  await writeFile(join(cwd, 'package.json'), '{ "type": "module" }');
-  await run(cwd, 'npm', 'install', '--prefer-offline', ...install);
+async function project(install) {
+  const cwd = await projectWith(install);
   await cp(photos, join(cwd, 'photos'), { recursive: true });
   return cwd;
 }
@@ -60,19 +47,9 @@ beforeAll(async () => {
   await writeFile(join(photos, 'cat.jpg'), await jpeg('red'));
   magick(['png:-', join(photos, 'cat.heic')], await plain('red').png().toBuffer());
 
-  // A repository of the files as they are now, committed or not.
-  checkout = await tempFolder(perFile);
-  for (const file of (await run(ROOT, 'git', 'ls-files', '--cached', '--others', '--exclude-standard')).split('\n')) {
-    await cp(ROOT + file, join(checkout, file));
-  }
-  const author = ['-c', 'user.name=test', '-c', 'user.email=test@example.com'];
-  for (const args of [['init'], ['add', '.'], [...author, 'commit', '-m', 'test']]) await run(checkout, 'git', ...args);
-
-  const folder = await tempFolder(perFile);
-  // Packing builds afresh, so it is done in the copy: other tests are using this checkout's build.
-  await symlink(`${ROOT}node_modules`, join(checkout, 'node_modules'));
-  await run(checkout, 'npm', 'pack', '--pack-destination', folder);
-  fromTarball = await project(join(folder, (await readdir(folder))[0]));
+  const packed = await pack();
+  checkout = packed.checkout;
+  fromTarball = await project(packed.tarball);
 }, INSTALL_MS);
 
 describe.each([
@@ -109,7 +86,16 @@ describe.each([
       'thumbs.rewrite({ lasy: true });',
       'import("thumbwell").then((all) => all.createThumbwell({ sorce: "a" }));',
     ];
-    for (const name of ['hono', 'fastify'])
+    for (const name of [
+      'hono',
+      'fastify',
+      '@fastify',
+      'compression',
+      '@types/compression',
+      'multer',
+      '@types/multer',
+      'vitest',
+    ])
       await symlink(`${ROOT}node_modules/${name}`, join(cwd, 'node_modules', name));
     await writeFile(join(cwd, 'given.d.ts'), given);
     await writeFile(join(cwd, 'mistakes.ts'), mistakes.map((line) => `// @ts-expect-error\n${line}\n`).join(''));
