@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
 const CALM_MS = 4000; // at the start, so that there is something to lose
-const MENDS = { kill: 'start', freeze: 'thaw', failOver: 'promote', forbidWrites: 'allowWrites' };
+const MENDS = { kill: 'start', freeze: 'thaw', failOver: 'promote', forbidWrites: 'allowWrites', fill: 'makeRoom' };
 
 /** mulberry32: small, and the same on every machine. */
 export function seeded(seed) {

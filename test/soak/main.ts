@@ -1,5 +1,5 @@
 // npm run soak -- [--seconds 600] [--seed 1] [--break]
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
@@ -55,7 +55,7 @@ async function soak() {
   const load = Promise.all([traffic.change(endAt), ...readers]).then(() => [...memory]);
   const [underLoad] = await Promise.all([
     load,
-    runChaos([...fleet.nodes, ...fleet.caches, fleet.postgres], seeded(seed), endAt, tally),
+    runChaos([...fleet.nodes, ...fleet.caches, fleet.postgres, fleet.store], seeded(seed), endAt, tally),
   ]);
   await sleep(SETTLE_MS);
   counts['acknowledged entries checked at the end'] = await traffic.checkEverything();
@@ -88,10 +88,19 @@ async function createFleet() {
     secret: 'a-secret-for-the-soak',
     adminToken: 'a-token-for-the-soak',
     basePath: '/',
+    limits: { storageMs: 2000 }, // shorter than most freezes
+  };
+  const flag = (state) => `${options.store}.${state}`;
+  const disk = {
+    freeze: () => writeFileSync(flag('frozen'), ''),
+    thaw: () => rmSync(flag('frozen')),
+    fill: () => writeFileSync(flag('full'), ''),
+    makeRoom: () => rmSync(flag('full')),
   };
   const fleet = {
     options,
     postgres: part('Postgres', postgres, ['kill', 'freeze', 'failOver', 'forbidWrites']),
+    store: part('the store', disk, ['freeze', 'fill']),
     history: postgres.history,
     caches: caches.map((cache) => part('Memcached', cache)),
     nodes: [],
@@ -105,7 +114,8 @@ async function createFleet() {
 async function createNode(fleet, faults) {
   const port = await freePort();
   const env = { ...environmentOf(fleet), PORT: `${port}`, THUMBWELL_REVALIDATE: '2', THUMBWELL_LOG_LEVEL: 'warn' };
-  const program = [process.execPath, ...(values.break ? ['--import', `${ROOT}test/soak/sabotage.js`] : []), BIN];
+  const preloads = ['store-faults', ...(values.break ? ['sabotage'] : [])];
+  const program = [process.execPath, ...preloads.map((name) => `--import=${ROOT}test/soak/${name}.js`), BIN];
   let run;
   const server = {
     async start() {

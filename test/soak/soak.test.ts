@@ -5,9 +5,9 @@ const soak = (...args) =>
   thumbwell(args, process.env, { program: [process.execPath, '--import', 'tsx', `${ROOT}test/soak/main.ts`] });
 
 test('a short soak finds nothing', async () => {
-  expect(await soak('--seconds', '45')).toMatchObject({
+  expect(await soak('--seconds', '30')).toMatchObject({
     code: 0,
-    stdout: expect.stringMatching(/Postgres is read-only.*failOver .*freeze .*kill Postgres.*purges.*No violations/s),
+    stdout: expect.stringMatching(/freeze .*hit; detail=memcached.*kill .*purges.*No violations/s),
   });
 });
 

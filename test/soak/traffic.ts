@@ -198,15 +198,15 @@ export class Traffic {
   }
 
   async #api(node, method, path, json) {
-    const answer = await this.#ask(node, path, [200, 201, 503], {
+    const answer = await this.#ask(node, path, [200, 201, 502, 503], {
       method,
       json,
       headers: { authorization: `Bearer ${this.#fleet.options.adminToken}` },
     });
-    return answer?.status === 503 ? undefined : answer;
+    return answer?.status >= 500 ? undefined : answer;
   }
 
-  /** A failure is excused only by a fault that we caused: no answer by the node's, and a 503 by Postgres's too. */
+  /** A failure is excused only by a fault that we caused: no answer by the node's, a 503 by Postgres's too, and a 502 by the store's. */
   async #ask(node, path, statuses, request = {}) {
     const start = Date.now();
     const answer = await send(node.url, path, { ...request, signal: AbortSignal.timeout(REQUEST_MS) }).catch(
@@ -215,7 +215,8 @@ export class Traffic {
     const isExcused = answer.error
       ? !wasHealthySince(start, node)
       : statuses.includes(answer.status) &&
-        (answer.status !== 503 || !wasHealthySince(start - RECOVERY_MS, node, this.#fleet.postgres));
+        (answer.status !== 503 || !wasHealthySince(start - RECOVERY_MS, node, this.#fleet.postgres)) &&
+        (answer.status !== 502 || !wasHealthySince(start - RECOVERY_MS, ...this.#fleet.nodes, this.#fleet.store));
     if (!isExcused)
       this.violations.push(
         `${node.name} answered ${path} with ${answer.error ?? `${answer.status} ${answer.json?.detail}`}`,
