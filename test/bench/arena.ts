@@ -25,7 +25,7 @@ export async function openArena(stage) {
   const made = await server.get(jobUrl);
   await writeFile(join(stage.folder, 'made.jpg'), made.bytes);
   const peers = {};
-  for (const kind of ['static', 'bare', 'ipx']) {
+  for (const kind of ['static', 'bare', 'ipx', 'sharp']) {
     const run = start([kind, stage.folder], {}, { ...stage, program: [process.execPath, `${ROOT}test/bench/peer.js`] });
     peers[kind] = { url: (await printed(run, /http\S+/))[0], pid: run.child.pid };
   }
@@ -46,9 +46,9 @@ export async function openArena(stage) {
   }
 
   // Each of these gives photographs a second. `check` gets what was made of each.
-  const overHttp = async (url, photos, get, check) => {
+  const overHttp = async (url, photos, get, check, atOnce = CORES * 3) => {
     const sources = await freshSources(photos);
-    return withClients(url, CORES * 3, (clients) =>
+    return withClients(url, atOnce, (clients) =>
       perSecond(sources, clients.length, (source, lane) => get(clients[lane], source), check),
     );
   };
@@ -56,6 +56,11 @@ export async function openArena(stage) {
     ours: (photos, check) => overHttp(server.url, photos, getCold, check),
     ipx: (photos, check) =>
       overHttp(peers.ipx.url, photos, async (client, source) => (await client.get(ipxPath(source), true)).body, check),
+    oursAt: (w, photos, check) => overHttp(server.url, photos, (client, name) => getCold(client, name, w), check, 4),
+    sharpAt(w, photos, check) {
+      const get = async (client, name) => (await client.get(`/${w}/${name}`, true)).body;
+      return overHttp(peers.sharp.url, photos, get, check, 4);
+    },
     async oursInFourWidths(photos, atOnce, check) {
       const sources = await freshSources(photos);
       const ask = (clients) => (source, lane) =>

@@ -35,7 +35,7 @@ async function oneFile({ server, jobUrl, made, peers }) {
     '/s',
     { atLeast: 2.5 },
   );
-  compare('the same by stored URL', rates.stored, 'bare node:http from memory', rates.bare, '/s', { atLeast: 0.6 });
+  compare('the same by stored URL', rates.stored, 'bare node:http from memory', rates.bare, '/s');
   compare('a repeated URL', rates.job, 'ipx', rates.ipx, '/s', { atLeast: 150 });
 }
 

@@ -6,14 +6,17 @@ import { Cleanup } from '../support/cleanup.ts';
 import { drawChart } from './chart.ts';
 import { encoders } from './encoders.ts';
 import { hits } from './hits.ts';
+import { inPlace } from './in-place.ts';
+import { life } from './life.ts';
 import { lookups } from './lookups.ts';
 import { manyFiles, slowStore } from './many-files.ts';
 import { ratios } from './measure.ts';
+import { memory } from './memory.ts';
 import { overload } from './overload.ts';
 import { pages } from './pages.ts';
 import { profile } from './profile.ts';
 import { renders } from './renders.ts';
-import { scale } from './scale.ts';
+import { catchUp, scale } from './scale.ts';
 import { sites } from './sites.ts';
 import { slowSources } from './slow-sources.ts';
 import { setStage } from './stage.ts';
@@ -29,8 +32,12 @@ const PARTS = {
   profile,
   overload,
   scale,
+  'catch-up': catchUp,
   encoders,
   sites,
+  memory,
+  life,
+  optimize: inPlace,
 };
 const { values, positionals } = parseArgs({ allowPositionals: true, options: { chart: { type: 'string' } } });
 const unknown = positionals.find((name) => !Object.hasOwn(PARTS, name));

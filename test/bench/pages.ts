@@ -3,6 +3,7 @@ import { writeFile } from 'node:fs/promises';
 import { IncomingMessage, ServerResponse } from 'node:http';
 import { Socket } from 'node:net';
 import { join } from 'node:path';
+import { setImmediate } from 'node:timers/promises';
 import express from 'express';
 import { Parser } from 'htmlparser2';
 import { createThumbwell } from '../../dist/src/index.js';
@@ -19,16 +20,28 @@ function pageOf(images) {
   return Buffer.from(`<!doctype html><title>Page</title>${images.map(article).join('')}`);
 }
 
-/** Through the middleware, from `res.end` to the bytes that would go to the socket. */
-function through(middleware, page) {
+/** Through the middleware, from the handler to the bytes that would go to the socket. Each piece has a turn of its own. */
+function through(middleware, page, pieceBytes = page.length) {
   return new Promise((resolve) => {
     const req = Object.assign(new IncomingMessage(new Socket()), {
       method: 'GET',
       url: '/',
       headers: { host: 'localhost' },
     });
-    const res = Object.assign(new ServerResponse(req), { end: resolve });
-    middleware(req, res, () => res.setHeader('Content-Type', 'text/html').end(page));
+    const sent = [];
+    const res = Object.assign(new ServerResponse(req), {
+      write: (bytes) => sent.push(bytes) > 0,
+      end: (bytes) => resolve(bytes ? [...sent, bytes] : sent),
+    });
+    middleware(req, res, async () => {
+      res.setHeader('Content-Type', 'text/html');
+      let at = 0;
+      for (; at + pieceBytes < page.length; at += pieceBytes) {
+        res.write(page.subarray(at, at + pieceBytes));
+        await setImmediate();
+      }
+      res.end(page.subarray(at));
+    });
   });
 }
 
@@ -56,14 +69,18 @@ export async function pages(stage) {
   for (const [kind, { tag, made }] of Object.entries(kinds)) {
     for (const source of sources) await (await fetch(url + thumbs.jobUrl(source, made))).arrayBuffer();
     const [small, large] = [pageOf(sources.slice(0, 60).map(tag)), pageOf(sources.map(tag))];
-    const rewrite = (page, images) => async () => {
+    const rewrite = (page, images, pieceBytes?) => async () => {
       let output;
-      const ms = await timed(async () => (output = await through(middleware, page)));
-      assert.equal(`${output}`.split('<img src="/files/').length - 1, images);
+      const ms = await timed(async () => (output = await through(middleware, page, pieceBytes)));
+      assert.equal(`${Buffer.concat(output)}`.split('<img src="/files/').length - 1, images);
       return ms;
     };
     const parse = () => timed(() => new Parser({ onopentag() {} }).end(small.toString('latin1')));
-    const samples = await interleave({ small: rewrite(small, 60), parse, large: rewrite(large, 600) }, 150, 50);
+    const samples = await interleave(
+      { small: rewrite(small, 60), parse, large: rewrite(large, 600), streamed: rewrite(small, 60, 4096) },
+      150,
+      50,
+    );
     compare(
       `a warm ${Math.round(small.length / 1000)} KB page with 60 ${kind}`,
       samples.small,
@@ -80,5 +97,13 @@ export async function pages(stage) {
       'ms',
       { atMost: 12 },
     );
+    compare('the small page, streamed in 4 KB pieces', samples.streamed, 'it whole', samples.small, 'ms', {
+      atMost: 4,
+    });
   }
+
+  const inline = Buffer.from(`<!doctype html><img src="data:image/png;base64,${'A'.repeat(9e6)}">`);
+  const send = (pieceBytes?) => () => timed(() => through(middleware, inline, pieceBytes));
+  const samples = await interleave({ whole: send(), streamed: send(4096) }, 9);
+  compare('a 9 MB data: URL in 4 KB pieces', samples.streamed, 'it whole', samples.whole, 'ms', { atMost: 4 });
 }

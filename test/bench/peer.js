@@ -4,15 +4,16 @@ import { createServer } from 'node:http';
 
 const [kind, folder, options] = process.argv.slice(2);
 const library = async () => (await import('../../dist/src/index.js')).createThumbwell(JSON.parse(options));
+const api = (_req, res) => res.json({ products: ['kettle', 'teapot'] });
 
 const handlers = {
   async static() {
     const { default: express } = await import('express');
-    return express().use(express.static(folder));
+    return express().get('/api', api).use(express.static(folder));
   },
   async optimize() {
     const [{ default: express }, thumbs] = [await import('express'), await library()];
-    return express().use(thumbs.optimize(), express.static(folder));
+    return express().use(thumbs.optimize()).get('/api', api).use(express.static(folder));
   },
   async router() {
     const [{ default: express }, thumbs] = [await import('express'), await library()];
@@ -26,6 +27,16 @@ const handlers = {
     const bytes = readFileSync(`${folder}/made.jpg`);
     return (_req, res) =>
       res.writeHead(200, { 'Content-Type': 'image/jpeg', 'Content-Length': bytes.length }).end(bytes);
+  },
+  /** The most that any server built on sharp can do. */
+  async sharp() {
+    const { default: sharp } = await import('sharp');
+    return async (req, res) => {
+      const [, width, name] = req.url.split('/');
+      const image = sharp(`${folder}/${name}`, { autoOrient: true }).resize(Number(width));
+      const bytes = await image.jpeg({ quality: 80 }).toBuffer();
+      res.writeHead(200, { 'Content-Type': 'image/jpeg', 'Content-Length': bytes.length }).end(bytes);
+    };
   },
   async ipx() {
     const { createIPX, createIPXNodeHandler, ipxFSStorage } = await import('ipx');

@@ -12,6 +12,7 @@ export async function renders(stage) {
   heading('Renders', ...RATIO_COLUMNS);
   await oneSize(stage, arena);
   const memory = [peakMemory(arena.server.child.pid), peakMemory(arena.peers.ipx.pid)];
+  await againstSharp(arena);
   await fourSizes(arena);
   heading('Peak memory, after the cold renders', 'Thumbwell', 'ipx');
   row(...memory.map((megabytes) => `${short(megabytes)} MB`));
@@ -41,6 +42,22 @@ async function oneSize(stage, { made, freshSources, contenders }) {
     atLeast: 1,
   });
   compare('the same', cold.ours, 'ImageMagick convert', cold.convert, '/s', { atLeast: 10 });
+}
+
+async function againstSharp({ contenders }) {
+  for (const w of [320, 640, 1200]) {
+    const isRight = async (bytes) => assert.equal(await sizeOf(bytes), `${w}x${w * 0.75}`);
+    const rates = await interleave(
+      {
+        ours: () => contenders.oursAt(w, CORES * 24, isRight),
+        sharp: () => contenders.sharpAt(w, CORES * 24, isRight),
+      },
+      9,
+    );
+    compare(`to ${w} px, four at a time`, rates.ours, 'a server that only calls sharp', rates.sharp, '/s', {
+      atLeast: 0.9,
+    });
+  }
 }
 
 async function fourSizes({ contenders }) {

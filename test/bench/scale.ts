@@ -2,6 +2,8 @@ import assert from 'node:assert/strict';
 import { hash } from 'node:crypto';
 import { linkSync, mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { createThumbwell } from '../../dist/src/index.js';
 import { environmentOf, start, thumbwell } from '../support/command.ts';
 import { heading, peakMemory, row, short, timed } from './measure.ts';
 import { seed } from './stage.ts';
@@ -50,7 +52,36 @@ async function measure(stage, env, args, expected) {
   return { seconds: ms / 1000, megabytes };
 }
 
+/** Seconds from a restart of Memcached until a lookup hits it again: with nothing purged, and after a large purge. */
+export async function catchUp(stage) {
+  const options = stage.optionsFor('catch_up');
+  const thumbs = await createThumbwell(options);
+  stage.cleanup.add(() => thumbs.close());
+  await seed(stage, 'catch_up', 450_000);
+  await thumbs.index.write('kept', { uid: 'kept.pdf' });
+  const restarts = async () => {
+    const seconds = [];
+    for (let round = 0; round < 7; round++) {
+      await stage.memcached.kill();
+      await stage.memcached.start();
+      const isHit = () => thumbs.index.read('kept').then(() => stage.memcached.get('catch_up:kept'));
+      const ms = await timed(async () => {
+        while (!(await isHit())) await sleep(20);
+      });
+      seconds.push(ms / 1000);
+    }
+    seconds.sort((a, b) => a - b);
+    return [`${short(seconds[3])} s`, `${short(seconds[6])} s`, await stage.memcached.stat('curr_items')];
+  };
+
+  heading('After a restart of Memcached', 'before it', 'until a hit, median', 'slowest of 7 (goal: 2 s)', 'items');
+  row('no purge', ...(await restarts()));
+  assert.equal((await thumbs.purge({ prefix: 'photos/' })).purged, 450_000);
+  row('a purge of 450,000', ...(await restarts()));
+}
+
 export async function scale(stage) {
+  await catchUp(stage);
   const results = [];
   for (const count of [100_000, 1_000_000]) {
     const env = await populate(stage, count);

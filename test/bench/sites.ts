@@ -1,42 +1,84 @@
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import express from 'express';
-import sharp from 'sharp';
-import { createThumbwell } from '../../dist/src/index.js';
-import { environmentOf, printed, ROOT, start, thumbwell } from '../support/command.ts';
-import { send, serve } from '../support/network.ts';
+import { publicApi, startSite } from '../../dist/src/thumbwell.js';
+import { screenRecording, screenshot } from '../support/drawings.ts';
+import { serve } from '../support/network.ts';
+import { grainy, sample } from '../support/pictures.ts';
 import { startChromium } from '../support/tools.ts';
-import { throughput } from './load.ts';
-import { compare, heading, interleave, RATIO_COLUMNS, row, short, timed } from './measure.ts';
-import { scoreOf } from './score.ts';
+import { heading, row, short, timed } from './measure.ts';
+import { butteraugli } from './score.ts';
 
-const SITES = ['startbootstrap-agency@7.0.12', 'startbootstrap-creative@7.0.7', 'startbootstrap-clean-blog@6.0.9'];
+const SITES = {
+  agency: (folder) => theme(folder, 'startbootstrap-agency@7.0.12'),
+  creative: (folder) => theme(folder, 'startbootstrap-creative@7.0.7'),
+  'clean-blog': (folder) => theme(folder, 'startbootstrap-clean-blog@6.0.9'),
+  'admin-lte': (folder) => ({ source: unpack(folder, 'admin-lte@3.2.0'), pages: ['pages/examples/profile.html'] }),
+  drawn: drawPage,
+};
 const SCREENS = {
   phone: { viewport: { width: 390, height: 844 }, deviceScaleFactor: 3 },
   desktop: { viewport: { width: 1440, height: 900 }, deviceScaleFactor: 1 },
 };
-const ACCEPT = 'image/avif,image/webp,*/*';
 
 /** Published sites, fetched now, in Chromium: as they are, with optimize(), and with rewrite() too. */
 export async function sites(stage) {
   const browser = await startChromium(stage.cleanup);
-  const totals = { plain: 0, optimized: 0, both: 0 };
-  let [site, warmMs] = [undefined, 0];
-  heading('Image bytes of real sites', 'site', 'screen', 'plain', 'optimize()', 'with rewrite() too', 'lowest SSIM');
-  for (const spec of SITES) {
-    site = await openSite(stage, spec);
-    warmMs += site.warmMs;
+  heading(
+    'Image bytes of real sites',
+    'site',
+    'screen',
+    'plain',
+    'optimize()',
+    'with rewrite() too',
+    'worst butteraugli',
+    'seconds to make',
+  );
+  for (const name of Object.keys(SITES)) {
+    const site = await openSite(stage, name);
+    // A first view has the results made.
+    const ms = await timed(async () => {
+      for (const page of site.pages) await view(browser, `${site.urls.optimized}/${page}`, SCREENS.desktop);
+      await site.settled();
+    });
+    const scores = new Map();
     for (const [screen, options] of Object.entries(SCREENS)) {
-      const sums = await compareViews(browser, site, options, `${site.name}-${screen}`);
-      for (const name of Object.keys(totals)) totals[name] += sums[name];
-      row(site.name, screen, ...shares(sums), sums.ssim.toFixed(3));
+      const sums = await compareViews(browser, site, options, `${name}-${screen}`, scores);
+      row(name, screen, ...shares(sums), Math.max(...scores.values()).toFixed(1), short(ms / 1000));
     }
   }
-  row('all', '', ...shares(totals), '');
-  console.log(`\nwarm --optimize took ${short(warmMs / 1000)} s for the three.`);
-  await hitRate(stage, site);
+}
+
+function unpack(folder, spec) {
+  const tarball = execFileSync('npm', ['pack', '--silent', spec], { cwd: folder, encoding: 'utf8' }).trim();
+  execFileSync('tar', ['-xzf', tarball], { cwd: folder });
+  return join(folder, 'package');
+}
+
+function theme(folder, spec) {
+  const source = join(unpack(folder, spec), 'dist');
+  return { source, pages: readdirSync(source).filter((file) => file.endsWith('.html')) };
+}
+
+/** What people upload: phone photographs, screenshots and GIFs. */
+async function drawPage(source) {
+  const corpus = process.env.THUMBWELL_CORPUS;
+  const photo = (name, seed) =>
+    corpus ? readFileSync(`${corpus}/photos/${name}`) : grainy(3264, 2448, seed).jpeg({ quality: 92 }).toBuffer();
+  const files = {
+    'a.jpg': photo('08mp-iphone6.jpg', 1),
+    'b.jpg': photo('12mp-pixel.jpg', 2),
+    'a.png': screenshot(),
+    'b.png': sample('scaled-shot.png'),
+    'a.gif': screenRecording(),
+    'b.gif': sample('blank-first.gif'),
+  };
+  for (const [name, bytes] of Object.entries(files)) writeFileSync(join(source, name), await bytes);
+  const tags = Object.keys(files).map((name) => `<img src="/${name}" style="max-width: 100%">`);
+  writeFileSync(join(source, 'index.html'), `<!doctype html>${tags.join('')}`);
+  return { source, pages: ['index.html'] };
 }
 
 function shares({ plain, optimized, both }) {
@@ -44,19 +86,12 @@ function shares({ plain, optimized, both }) {
   return [`${short(plain / 1000)} KB`, share(optimized), share(both)];
 }
 
-async function openSite(stage, spec) {
-  const name = spec.replace(/^startbootstrap-|@.*/g, '');
+async function openSite(stage, name) {
   const folder = join(stage.folder, name);
   mkdirSync(folder);
-  const tarball = execFileSync('npm', ['pack', '--silent', spec], { cwd: folder, encoding: 'utf8' }).trim();
-  execFileSync('tar', ['-xzf', tarball], { cwd: folder });
-
-  const source = join(folder, 'package/dist');
-  const options = { ...stage.optionsFor(name), source, basePath: '/_thumbwell' };
-  const warm = async () =>
-    assert.equal((await thumbwell(['warm', '--optimize'], environmentOf({ options }), stage)).code, 0);
-  const warmMs = await timed(warm);
-  const thumbs = await createThumbwell(options);
+  const { source, pages } = await SITES[name](folder);
+  const parts = await startSite({ ...stage.optionsFor(name), source, basePath: '/_thumbwell' });
+  const thumbs = publicApi(parts);
   stage.cleanup.add(() => thumbs.close());
   const behind = (...middleware) => serve(express().use([...middleware, express.static(source)]), stage.cleanup);
   const urls = {
@@ -64,26 +99,30 @@ async function openSite(stage, spec) {
     optimized: await behind(thumbs.optimize()),
     both: await behind(thumbs.rewrite({ prefix: '/' }), thumbs.router, thumbs.optimize()),
   };
-  return { name, options, urls, warmMs, pages: readdirSync(source).filter((file) => file.endsWith('.html')) };
+  return { urls, pages, settled: parts.optimizer.settled };
 }
 
 /** Fails if an image is heavier, or the DOM or any box differs. THUMBWELL_SCREENSHOTS names a folder to keep them in. */
-async function compareViews(browser, { urls, pages }, screen, label) {
-  const sums = { plain: 0, optimized: 0, both: 0, ssim: 1 };
+async function compareViews(browser, { urls, pages }, screen, label, scores) {
+  const sums = { plain: 0, optimized: 0, both: 0 };
   for (const page of pages) {
     const views = {};
     await view(browser, `${urls.both}/${page}`, screen); // so that what rewrite() asks for has been made
     for (const [name, url] of Object.entries(urls)) {
       views[name] = await view(browser, `${url}/${page}`, screen);
-      sums[name] += [...views[name].bytes.values()].reduce((sum, bytes) => sum + bytes, 0);
+      sums[name] += [...views[name].bytes.values()].reduce((sum, bytes) => sum + bytes.length, 0);
       const folder = process.env.THUMBWELL_SCREENSHOTS;
-      if (folder) writeFileSync(join(folder, `${label}-${page}-${name}.png`), views[name].screenshot);
+      if (folder)
+        writeFileSync(join(folder, `${label}-${page.replaceAll('/', '-')}-${name}.png`), views[name].screenshot);
     }
     const { plain, optimized, both } = views;
-    for (const [path, bytes] of optimized.bytes) assert.ok(bytes <= plain.bytes.get(path), `${path} is heavier`);
+    for (const [path, bytes] of optimized.bytes) {
+      const original = plain.bytes.get(path);
+      assert.ok(bytes.length <= original.length, `${path} is heavier`);
+      if (!scores.has(path)) scores.set(path, bytes.equals(original) ? 0 : await butteraugli(bytes, original));
+    }
     assert.equal(optimized.dom, plain.dom);
     assert.deepEqual([optimized.boxes, both.boxes], [plain.boxes, plain.boxes]);
-    sums.ssim = Math.min(sums.ssim, (await scoreOf(optimized.screenshot, sharp(plain.screenshot))).ssim);
   }
   return sums;
 }
@@ -103,7 +142,7 @@ async function view(browser, url, screen) {
     );
     await page.goto(url);
     const screenshot = await page.screenshot({ animations: 'disabled' });
-    const sizes = images.map(async (response) => [new URL(response.url()).pathname, (await response.body()).length]);
+    const sizes = images.map(async (response) => [new URL(response.url()).pathname, await response.body()]);
     const boxes = await page.$$eval('body *', (all) =>
       all.map((element) => Object.values(element.getBoundingClientRect().toJSON()).map(Math.round).join()),
     );
@@ -111,24 +150,4 @@ async function view(browser, url, screen) {
   } finally {
     await context.close();
   }
-}
-
-async function hitRate(stage, { options }) {
-  const path = '/assets/img/post-sample-image.jpg';
-  const contenders = {};
-  for (const kind of ['optimize', 'static']) {
-    const program = [process.execPath, `${ROOT}test/bench/peer.js`];
-    const [url] = await printed(
-      start([kind, options.source, JSON.stringify(options)], {}, { ...stage, program }),
-      /http\S+/,
-    );
-    const { bytes, headers } = await send(url, path, { headers: { accept: ACCEPT } });
-    assert.equal(headers['content-type'], kind === 'static' ? 'image/jpeg' : 'image/avif');
-    contenders[kind] = () => throughput(url, () => [path, bytes], { headers: `Accept: ${ACCEPT}\r\n` });
-  }
-  const rates = await interleave(contenders, 5);
-  heading('Hits in place', ...RATIO_COLUMNS);
-  compare('an image through optimize()', rates.optimize, 'its original by express.static', rates.static, '/s', {
-    atLeast: 1,
-  });
 }

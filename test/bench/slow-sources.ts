@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import sharp from 'sharp';
 import { environmentOf, startServer } from '../support/command.ts';
 import { render } from '../support/render.ts';
@@ -9,6 +10,8 @@ import { heading, median, photograph, ratios, row, short, summary, timed } from 
 import { scoreOf } from './score.ts';
 
 const LATER_WIDTHS = [200, 800, 1100];
+/** Ample for the master, which is made after the first size has been answered. */
+const NEXT_VISITOR_MS = 3000;
 
 /** Later sizes of sources that are slow to decode, against their first, and against a direct render. */
 export async function slowSources(stage) {
@@ -25,9 +28,17 @@ export async function slowSources(stage) {
     [],
     stage,
   );
-  heading('Slow sources, to JPEG', 'source', 'first size', 'later sizes', 'ratio', 'most PSNR lost');
+  heading(
+    'Slow sources, to JPEG',
+    'source',
+    'first size',
+    'the next, at once',
+    'later sizes',
+    'ratio',
+    'most PSNR lost',
+  );
   for (const [index, [work, bytes]] of Object.entries(sources).entries()) {
-    const [first, later, made] = [[], [], {}];
+    const [first, next, later, made] = [[], [], [], {}];
     for (let round = 0; round < 3; round++) {
       writeFileSync(join(stage.folder, `${index}-${round}`), bytes);
       const get = (w) =>
@@ -37,6 +48,8 @@ export async function slowSources(stage) {
           made[w] = answer.bytes;
         });
       first.push(await get(400));
+      next.push(await get(600));
+      await sleep(NEXT_VISITOR_MS);
       for (const w of LATER_WIDTHS) later.push(await get(w));
     }
     const losses = [];
@@ -47,7 +60,12 @@ export async function slowSources(stage) {
       losses.push((await scoreOf(direct, sharp(exact))).psnr - (await scoreOf(made[w], sharp(exact))).psnr);
     }
     const ratio = median(first) / median(later);
-    row(work, summary(first, 'ms'), summary(later, 'ms'), `${short(ratio)}×`, `${Math.max(...losses).toFixed(2)} dB`);
+    row(
+      work,
+      ...[first, next, later].map((times) => summary(times, 'ms')),
+      `${short(ratio)}×`,
+      `${Math.max(...losses).toFixed(2)} dB`,
+    );
     if (index === 0) ratios.push({ work: `a later size of ${work}`, peer: 'its first', ratio });
   }
 }
