@@ -277,6 +277,32 @@ paths:
         "200": { $ref: "#/components/responses/Purged" }
         default: { $ref: "#/components/responses/Problem" }
 
+  /v1/refresh:
+    post:
+      operationId: refresh
+      summary: Makes the results of a replaced source again, and keeps their old URLs working
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [source]
+              additionalProperties: false
+              properties:
+                source: { type: string }
+      responses:
+        "200":
+          description: How many results were replaced
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [replaced]
+                properties:
+                  replaced: { type: integer }
+        default: { $ref: "#/components/responses/Problem" }
+
   /v1/stats:
     get:
       operationId: getStats
@@ -304,8 +330,21 @@ paths:
       security: [{ bearer: [] }, { basic: [] }]
       parameters:
         - { name: q, in: query, schema: { type: string }, description: What to search for }
+        - { name: after, in: query, schema: { type: string }, description: The source after which the search goes on }
+        - { name: prefix, in: query, schema: { type: string }, description: The folder whose space is shown }
       responses:
         "200": { description: A read-only page, content: { text/html: {} } }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /admin/files/{signature}:
+    get:
+      operationId: getAdminFile
+      summary: A result's file, even one that has no stored URL
+      security: [{ bearer: [] }, { basic: [] }]
+      parameters:
+        - { name: signature, in: path, required: true, schema: { type: string } }
+      responses:
+        "200": { description: The picture, content: { image/*: {} } }
         default: { $ref: "#/components/responses/Problem" }
 
   /healthz:
@@ -392,13 +431,23 @@ components:
       properties: { entries: { type: integer }, bytes: { type: integer } }
     Stats:
       type: object
-      required: [entries, bytes, retired, maxSize, largestSources, optimized, memcached, tiers, counters]
+      required: [entries, bytes, kinds, retired, maxSize, largestParts, largestSources, optimized, memcached, tiers, counters]
       additionalProperties: false
       properties:
         entries: { type: integer }
         bytes: { type: integer }
         retired: { $ref: "#/components/schemas/Totals", description: Superseded or collected results }
         maxSize: { type: [integer, "null"] }
+        kinds:
+          type: array
+          items:
+            $ref: "#/components/schemas/Totals"
+            required: [kind]
+            properties: { kind: { enum: [thumbnail, inPlace, placeholder, master, foreign] } }
+        largestParts:
+          type: array
+          description: By the first part of the source's path
+          items: { $ref: "#/components/schemas/Totals", required: [name], properties: { name: { type: string } } }
         largestSources:
           type: array
           items: { $ref: "#/components/schemas/Totals", required: [source], properties: { source: { type: string } } }

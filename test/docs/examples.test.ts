@@ -7,6 +7,7 @@ import { parseConfig } from '../../dist/src/config.js';
 import { STATUS } from '../../dist/src/http/problem.js';
 import { JobResolver, requestFor } from '../../dist/src/job/resolver.js';
 import { Urls } from '../../dist/src/job/urls.js';
+import { tempFolder } from '../support/cleanup.ts';
 import { BIN, environmentOf, ROOT, startServer, thumbwell } from '../support/command.ts';
 import { examplesIn, pages, tokenVectors } from '../support/docs.ts';
 import { jpeg } from '../support/pictures.ts';
@@ -43,6 +44,19 @@ test('the shell examples run', { timeout: 300_000 }, async () => {
     const result = await thumbwell([], env, { cwd, program: ['sh', '-e', '-c', script] });
     expect(result.code, `${page}:\n${code}${result.stderr}`).toBe(0);
   }
+});
+
+test("the README's three requests give what it shows", async () => {
+  const cwd = await tempFolder();
+  const server = await startServer({}, ['--gallery'], { cwd });
+  const lines = examplesIn('console')[0].code.trim().split('\n');
+  const script = lines
+    .flatMap((line) => line.match(/^\$ (.*)/)?.[1] ?? [])
+    .join('\n')
+    .replace('http://localhost:3000', server.url)
+    .replace('127.0.0.1:PORT', server.stdout.match(/memcached at ([\d.:]+)/)[1]);
+  const { stdout } = await thumbwell([], {}, { cwd, program: ['sh', '-e', '-c', script] });
+  expect(stdout.trim().split('\r\n')).toEqual(lines.filter((line) => !line.startsWith('$')));
 });
 
 test('the test vectors for tokens are right', () => {
