@@ -4,12 +4,12 @@ import { fileURLToPath } from 'node:url';
 import { ignore } from '../support/time.ts';
 
 /**
- * A pool of workers, such as that of `next build`, kills them without warning when it is done. So beside a worker, a shell
- * waits for its end of a pipe to close, and then runs `thumbwell stop`. That does nothing while others use the servers.
+ * A site often ends without closing us: the library handles no signals, and `next build` kills its workers. So a shell waits
+ * for the site's end of a pipe to close, and then runs `thumbwell stop`. That does nothing while others use the servers.
  * Gives a function that calls it off.
  */
 export function stopAfterDeath(dataDir: string): () => void {
-  if (!process.send || !import.meta.url) return ignore;
+  if (!import.meta.url) return ignore;
   const command = [
     process.execPath,
     fileURLToPath(new URL('../cli/bin.cjs', import.meta.url)),

@@ -118,7 +118,7 @@ test('a script that never calls close() exits, and leaves no server behind', asy
   expect((await serversOf(cwd)).map(isAlive)).toEqual([false, false]);
 });
 
-test("stop ends the servers of a site that was killed, and commands know that site's presets", async () => {
+test("commands know a site's presets", async () => {
   const cwd = await tempFolder();
   await writeFile(join(cwd, 'cat.jpg'), await jpeg('red'));
   await writeFile(join(cwd, 'notes.txt'), 'not a picture');
@@ -130,12 +130,12 @@ test("stop ends the servers of a site that was killed, and commands know that si
     stdout: expect.stringContaining('2 of 2 done, 1 of them skipped'),
   });
   expect((await run('url', 'cat.jpg', 'preset=other')).stderr).toMatch(/Unknown preset.*thumbwell\.config\.js/s);
-  expect(await run('stop')).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining(`in use by process ${site.child.pid}`),
-  });
+});
 
-  await site.stop('SIGTERM');
+test('stop ends the servers of a service that was killed', async () => {
+  const cwd = await tempFolder();
+  const run = (...args) => thumbwell(args, {}, { cwd });
+  await (await startServer({}, ['--gallery'], { cwd })).stop('SIGKILL');
   const servers = await serversOf(cwd);
   expect(servers.map(isAlive)).toEqual([true, true]);
   expect([(await run('stop')).stdout, servers.map(isAlive)]).toEqual([
@@ -174,12 +174,28 @@ test('with the data folder full, a stop is clean and a start is degraded, until 
   expect([await second.stop(), (await serversOf(cwd)).map(isAlive)]).toEqual([0, [false, false]]);
 });
 
-test('a worker that its pool kills leaves no server behind', async () => {
+test.each([
+  ['is terminated', (site) => site.stop('SIGTERM')],
+  ['is killed', (site) => site.stop('SIGKILL')],
+  ['calls process.exit()', (site) => site.child.stdin.write('\n')],
+])('a site that %s leaves no server behind', async (_, end) => {
   const cwd = await tempFolder();
-  const program = [process.execPath, '--input-type=module', '-e', siteScript('setInterval(() => {}, 1000);')];
-  const worker = start([], {}, { cwd, program, stdio: ['pipe', 'pipe', 'pipe', 'ipc'] });
-  await printed(worker, /img/);
+  const site = runSite(cwd, "process.stdin.on('data', () => process.exit());");
+  await printed(site, /img/);
   const servers = await serversOf(cwd);
-  await worker.stop('SIGKILL');
+  await end(site);
   await expect.poll(() => servers.map(isAlive)).toEqual([false, false]);
+});
+
+test('a site that is killed leaves the servers to another that uses them', async () => {
+  const cwd = await tempFolder();
+  const [killed, other] = [1, 2].map(() => runSite(cwd, 'setInterval(() => {}, 1000);'));
+  await Promise.all([printed(killed, /img/), printed(other, /img/)]);
+  const servers = await serversOf(cwd);
+  await killed.stop('SIGKILL');
+  expect(await thumbwell(['stop'], {}, { cwd })).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining(`in use by process ${other.child.pid};`),
+  });
+  expect(servers.map(isAlive)).toEqual([true, true]);
 });
