@@ -1,7 +1,11 @@
+import { relative, resolve, sep } from 'node:path';
 import type { Command } from 'commander';
 import { quote } from '../errors.ts';
+import type { MountSettings } from '../job/mounts.ts';
 import { badParameter } from '../job/parameters.ts';
 import { checkSelector, type Selector } from '../job/selector.ts';
+import { isInside } from '../storage/folder.ts';
+import { isFolder } from '../storage/open-storage.ts';
 import { type SettingName, withSettings } from './settings.ts';
 
 export interface SelectorFlags {
@@ -25,6 +29,13 @@ export function pairsOf(words: string[]): [string, string][] {
 
 export function selectorOf({ source, prefix, signature, all }: SelectorFlags): Selector {
   return checkSelector({ source, prefix, signature, all });
+}
+
+/** What a path on disk is called as a source, if it is inside a mounted folder. */
+export function sourceAtPath(written: string, mounts: MountSettings[]): string | undefined {
+  const [path, onDisk] = [resolve(written), mounts.filter(({ location }) => isFolder(location))];
+  const home = onDisk.find(({ location }) => path === resolve(location) || isInside(resolve(location), path));
+  return home && home.prefix + relative(home.location, path).split(sep).join('/');
 }
 
 /** For a name that matched nothing. */

@@ -1,6 +1,8 @@
+import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
 import { quote, ThumbwellError } from '../errors.ts';
 import { KINDS, kindOf, REASONS } from '../job/job.ts';
+import { allMounts } from '../job/mounts.ts';
 import { badParameter, readParameters } from '../job/parameters.ts';
 import { JobResolver } from '../job/resolver.ts';
 import { signatureOf } from '../job/signature.ts';
@@ -9,10 +11,10 @@ import { Urls } from '../job/urls.ts';
 import { type EntryRow, publicRow } from '../lookup/entry.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import { formatBytes } from '../support/units.ts';
-import { describeSource } from '../upkeep/inspect/findings.ts';
+import { describeSource, type Finding, type Findings } from '../upkeep/inspect/findings.ts';
 import { shellWord } from '../upkeep/inspect/mends.ts';
 import type { Parts } from '../wiring.ts';
-import { pairsOf, reporting, type SelectorFlags, selectorOf, wholeNumber } from './arguments.ts';
+import { pairsOf, reporting, type SelectorFlags, selectorOf, sourceAtPath, wholeNumber } from './arguments.ts';
 import { describeFinding, describeStats, describeUsage, dimensions } from './reports.ts';
 import { type ReportFlags, STORE_ADVICE, withParts } from './session.ts';
 import { loadConfigBesideServer } from './settings.ts';
@@ -20,7 +22,7 @@ import { print, printJson, warn } from './terminal.ts';
 
 const TARGETS = `The target can be:
   a URL from a page     'https://example.com/images/cat.jpg?v=2', or a job URL or a stored URL
-  a path                animals/cat.jpg, with or without a leading slash
+  a path                animals/cat.jpg, with or without a leading slash, or the file's path on disk
   part of a name        IMG_1234, in any letter case
   a signature           tw1_…`;
 
@@ -106,14 +108,16 @@ async function list(entries: EntryTable, flags: ListFlags): Promise<void> {
   else if (count === 0) await print('No entries.');
 }
 
-async function inspect({ upkeep }: Parts, target: string, { after, json }: InspectFlags): Promise<void> {
+async function inspect({ upkeep, config }: Parts, target: string, { after, json }: InspectFlags): Promise<void> {
   const otherStore = await upkeep.whyNotSitesStore(false);
   if (otherStore) warn(`thumbwell: ${otherStore}, so no file was looked at. ${STORE_ADVICE}`);
-  const { findings, next, stoppedEarly } = await upkeep.inspector.inspect(target, {
-    after,
-    isOtherStore: Boolean(otherStore),
-  });
-  const isAnyKnown = findings.some(({ results, retired, undeleted }) => results.length + retired + undeleted > 0);
+  const lookFor = (name: string): Promise<Findings> =>
+    upkeep.inspector.inspect(name, { after, isOtherStore: Boolean(otherStore) });
+  const asWritten = await lookFor(target);
+  const onDisk = !after && existsSync(target) && sourceAtPath(target, allMounts(config));
+  const { findings, next, stoppedEarly } =
+    onDisk && !asWritten.findings.some(isKnown) ? await lookFor(onDisk) : asWritten;
+  const isAnyKnown = findings.some(isKnown);
   if (json) await printJson(findings.flatMap(({ results, mends }) => results.map((result) => ({ ...result, mends }))));
   else if (isAnyKnown) await print(...findings.flatMap(describeFinding).slice(0, -1));
 
@@ -127,6 +131,10 @@ async function inspect({ upkeep }: Parts, target: string, { after, json }: Inspe
       [after ? 'There are no more.' : `Nothing has been made for ${quote(target)}.`, ...about].join(' '),
     );
   }
+}
+
+function isKnown({ results, retired, undeleted }: Finding): boolean {
+  return results.length + retired + undeleted > 0;
 }
 
 async function stats(

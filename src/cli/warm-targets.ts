@@ -1,15 +1,15 @@
 import { stat } from 'node:fs/promises';
-import { relative, resolve, sep } from 'node:path';
+import { resolve } from 'node:path';
 import { explain, quote } from '../errors.ts';
 import type { MountSettings } from '../job/mounts.ts';
 import { badParameter, type Parameters, readParameters } from '../job/parameters.ts';
 import type { JobResolver } from '../job/resolver.ts';
 import { canonicalSource, faultInPath, isHidden, isUrl } from '../job/source.ts';
 import type { Places } from '../sources/places.ts';
-import { isInside } from '../storage/folder.ts';
 import { isFolder } from '../storage/open-storage.ts';
 import { readText } from '../support/text-file.ts';
 import { ignore } from '../support/time.ts';
+import { sourceAtPath } from './arguments.ts';
 
 /** A parameter that is repeated gives one thumbnail for each value: `w=400 w=800 f=webp` is two of each source. */
 export function variantsOf(pairs: [string, string][]): Parameters[] {
@@ -26,10 +26,7 @@ export function variantsOf(pairs: [string, string][]): Parameters[] {
 
 /** A folder is named as sources are, or by its path on disk. */
 export async function prefixOfFolder(folder: string, mounts: MountSettings[]): Promise<string> {
-  const [path, onDisk] = [resolve(folder), mounts.filter(({ location }) => isFolder(location))];
-  const home = onDisk.find(({ location }) => path === resolve(location) || isInside(resolve(location), path));
-  const written = home ? home.prefix + relative(home.location, path).split(sep).join('/') : folder;
-  const name = written.replace(/^\.(\/|$)|\/+$/g, '');
+  const name = (sourceAtPath(folder, mounts) ?? folder).replace(/^\.(\/|$)|\/+$/g, '');
   if (name !== '' && faultInPath(name))
     throw badParameter(`${quote(folder)} is not a folder within the source location`);
 

@@ -1,4 +1,5 @@
 import { rm } from 'node:fs/promises';
+import { basename, dirname } from 'node:path';
 import express from 'express';
 import { describe, expect, test } from 'vitest';
 import { environmentOf, thumbwell } from '../support/command.ts';
@@ -50,6 +51,17 @@ describe('the target', () => {
     expect(await site.sourcesFor('CAFÉ'.normalize('NFC'))).toEqual([decomposed]);
     expect(await site.sourcesFor('Animals')).toEqual([name, decomposed]);
     for (const text of ['%', '.*', 'B_g', '\\', "'", '\0', '[']) expect(await site.sourcesFor(text)).toEqual([]);
+  });
+
+  test("may be the file's path on disk, as a shell completes it", async () => {
+    const site = await startInspected();
+    await site.image('cat.jpg', { w: 40 });
+    const inspect = (name) =>
+      thumbwell(['inspect', `${basename(site.options.source)}/${name}`, '--json'], environmentOf(site), {
+        cwd: dirname(site.options.source),
+      });
+    expect((await inspect('cat.jpg')).json).toMatchObject([{ postgres: { source: 'cat.jpg' } }]);
+    expect(await inspect('dog.jpg')).toMatchObject({ code: 1, json: [] });
   });
 
   test('that matches many is shown page by page, with none left out', async () => {
