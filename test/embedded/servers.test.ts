@@ -5,7 +5,7 @@ import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { migrationsFor } from '../../dist/migrations/index.js';
 import { isAlive } from '../../dist/src/embedded/processes.js';
-import { perTest, tempFolder } from '../support/cleanup.ts';
+import { perFile, perTest, tempFolder } from '../support/cleanup.ts';
 import { printed, ROOT, start, startServer, thumbwell } from '../support/command.ts';
 import { jpeg } from '../support/pictures.ts';
 
@@ -108,8 +108,11 @@ test('commands that start together share one Postgres, in a private folder too, 
 const siteScript = (rest) => `import { createThumbwell } from '${ROOT}dist/src/index.js';
   const thumbs = await createThumbwell({ source: '.', secret: 's', presets: { card: { w: 20 } } });
   console.log(await thumbs.url('cat.jpg')); ${rest}`;
-const runSite = (cwd, rest = '') =>
-  start([], {}, { cwd, program: [process.execPath, '--input-type=module', '-e', siteScript(rest)] });
+function runSite(cwd, rest = '') {
+  // A site's servers are stopped a moment after it dies, and by then the folder that names them would be gone.
+  perTest.add(() => thumbwell(['stop'], {}, { cwd, cleanup: perFile }));
+  return start([], {}, { cwd, program: [process.execPath, '--input-type=module', '-e', siteScript(rest)] });
+}
 
 test('a script that never calls close() exits, and leaves no server behind', async () => {
   const cwd = await tempFolder();

@@ -29,6 +29,6 @@ export const perFile = new Cleanup();
 export async function tempFolder(cleanup = perTest) {
   const folder = await mkdtemp(join(tmpdir(), 'thumbwell-test-'));
   await chmod(folder, 0o755); // when we are root, the servers run as another user
-  cleanup.add(() => rm(folder, { recursive: true, force: true }));
+  cleanup.add(() => rm(folder, { recursive: true, force: true, maxRetries: 3 }));
   return folder;
 }
