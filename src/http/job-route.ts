@@ -58,7 +58,7 @@ export function jobRoute({
 
   async function find(request: Incoming, wanted: HashedJob): Promise<Result> {
     const result = await findOrMake.get(wanted, request);
-    if (result.from !== 'stored' && result.from !== 'unrecorded') freshness.noteUse(result.entry);
+    if (result.from !== 'stored' && result.from !== 'unrecorded') freshness.recheckIfDue(result.entry);
     return result;
   }
 

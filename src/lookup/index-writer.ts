@@ -70,7 +70,7 @@ export class IndexWriter {
     return gone;
   }
 
-  /** The cache is read first, so that its refill fails if a purge comes while we are in Postgres. */
+  /** Only the `refill` of a read writes to the cache (see `Shard.read`). It skips what is purged while we are in Postgres. */
   async #writeThrough(signatures: string[], inPostgres: () => Promise<Entry[]>): Promise<Entry[]> {
     const cached = await this.#needs.cache.read(signatures);
     const entries = await inPostgres();

@@ -44,7 +44,7 @@ export class TwoTierIndex {
       const rows = pick(await table.read(missing), missing);
       for (const [signature, entry] of rows) found.set(signature, entry);
       const absent = purpose === 'offer' ? missing.filter((signature) => !rows.has(signature)) : [];
-      // It comes from the read, so that it fails for any key that has been purged since.
+      // `refill` is tied to the cache read above, so it skips the keys that have been purged since.
       void cached.refill([...rows.values()], absent);
     }
 

@@ -46,7 +46,7 @@ export class Recorder {
     return this.#stored;
   }
 
-  /** `readAfter` is a reading of `performance.now()` from before the source was read, and so before any purge that it missed. */
+  /** `readAfter` is `performance.now()` from before the source was read. An unrecorded copy's life counts from then. */
   async record({ job, signature }: HashedJob, rendered: Result, claim: Claim, readAfter: number): Promise<Result> {
     const { metrics, log } = this.#needs.monitor;
     const recorded = claim.state === 'ours' && (await this.#survive(job, this.#write(rendered, job, claim)));
@@ -60,7 +60,10 @@ export class Recorder {
     return result;
   }
 
-  /** While nothing can be recorded, a result is kept for a moment, so that not every request renders it. */
+  /**
+   * While no job can be claimed, a result is kept for a moment, so that not every request renders it. That is not done
+   * when only the store fails: purges then still succeed, and must hold at once on this node.
+   */
   recentlyUnrecorded({ signature }: HashedJob, { state }: Claim): Result | undefined {
     return state === 'cannot-record' ? this.#unrecorded.get(signature) : undefined;
   }

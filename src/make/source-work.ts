@@ -51,11 +51,12 @@ export class SourceWork {
 
     const batch = new Batch(source);
     this.#latest.set(key, batch);
+    const outcome = batch.add(order);
     this.#needs.scheduler
       .inTurn(source, batch.signal, () => this.#workOn(batch))
       .catch(ignore) // every order left before the turn came
       .finally(() => this.#latest.get(key) === batch && this.#latest.delete(key));
-    return batch.add(order);
+    return outcome;
   }
 
   /** Never fails: each order's failure is its own outcome. */
@@ -67,7 +68,7 @@ export class SourceWork {
     const shared: Shared = { batch, startedAt: performance.now() };
 
     for await (const orders of batch.arrivals()) {
-      // Asked before Postgres is, in case that master is recorded in between.
+      // This comes before the query. The other way round, a master that is recorded in between would be missed by both.
       const masterOnItsWay = masters.onItsWay(batch.source);
       const { claimed, master } = await claims.take(lease, batch.source, orders);
       shared.masterEntry ??= master ?? masterOnItsWay;

@@ -71,16 +71,16 @@ export class Freshness {
     await Promise.all(this.#checks.values());
   }
 
-  /** Looks jobs up in one batch, and notes the use of what it finds. It waits for no source. */
+  /** Looks jobs up in one batch, and has the sources of what it finds checked when due. It waits for no source. */
   async locate(jobs: HashedJob[], purpose?: Purpose): Promise<Map<string, Entry>> {
     const signatures = jobs.map(({ signature }) => signature);
     const entries = await this.#needs.index.readMany(signatures, purpose);
-    for (const entry of entries.values()) this.noteUse(entry);
+    for (const entry of entries.values()) this.recheckIfDue(entry);
     return entries;
   }
 
   /** Checks the source in the background if the entry is over a period old, unless we have seen the same content since. */
-  noteUse(entry: Entry): void {
+  recheckIfDue(entry: Entry): void {
     const { source, sourceVersion: used } = entry;
     if (!this.#isStarted || !source || !used || ageOf(used) < this.#periodMs || this.#resting.has(source)) return;
     const latest = this.#latest.get(source) ?? used;

@@ -36,6 +36,7 @@ export class EntryTable {
 
   constructor(db: Postgres) {
     this.#db = db;
+    // Both are compiled once, with an empty parameter that each call replaces.
     this.#record = recordStatement(db).compile(db.live);
     this.#read = db.live
       .selectFrom('entries')

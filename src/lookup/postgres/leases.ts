@@ -47,14 +47,14 @@ export class Leases {
     }
   }
 
-  /** Whether any signature that starts so is claimed. */
-  async isClaimed(signature: string): Promise<boolean> {
+  /** Whether any name with this prefix is claimed. It first drops expired leases, so nobody waits for a dead node. */
+  async isClaimed(prefix: string): Promise<boolean> {
     await this.dropExpired();
     const claims = this.#db.live
       .selectFrom('claims')
       .select('lease')
-      .where('signature', '>=', signature)
-      .where('signature', '<', `${signature}~`);
+      .where('signature', '>=', prefix)
+      .where('signature', '<', `${prefix}~`);
     return (await claims.executeTakeFirst()) !== undefined;
   }
 
