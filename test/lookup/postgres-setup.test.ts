@@ -56,6 +56,9 @@ describe('a Postgres that refuses statements', () => {
   test('statement_timeout: degraded with that cause, and it recovers', async () => {
     const world = await createWorld();
     const node = await startLibrary(world, { databaseUrl: `${inject('databaseUrl')}&statement_timeout=400` });
+    // The sweep at the start holds a claim too. Its statements would fail and recover by themselves.
+    const swept = "select from ~.notes where name = 'sweep' and not exists (select from ~.claims)";
+    await expect.poll(() => world.sql(swept)).toHaveLength(1);
     const locker = await connectTo(inject('databaseUrl'));
     await locker.query(`begin; lock table ${world.options.namespace}.claims`);
 

@@ -206,24 +206,28 @@ export class Traffic {
     return answer?.status >= 500 ? undefined : answer;
   }
 
-  /** A failure is excused only by a fault that we caused: no answer by the node's, a 503 by Postgres's too, and a 502 by the store's. */
+  /**
+   * A failure is excused only by a fault that we caused: no answer by the node's, a 503 by Postgres's too, and a 502 by
+   * the store's. A 504 is excused by the node's, since its deadlines pass while it is frozen.
+   */
   async #ask(node, path, statuses, request = {}) {
     const start = Date.now();
     const answer = await send(node.url, path, { ...request, signal: AbortSignal.timeout(REQUEST_MS) }).catch(
       (error) => ({ error }),
     );
-    const isExcused = answer.error
-      ? !wasHealthySince(start, node)
-      : statuses.includes(answer.status) &&
-        (answer.status !== 503 || !wasHealthySince(start - RECOVERY_MS, node, this.#fleet.postgres)) &&
-        (answer.status !== 502 || !wasHealthySince(start - RECOVERY_MS, ...this.#fleet.nodes, this.#fleet.store));
+    const isExcused =
+      answer.error || answer.status === 504
+        ? !wasHealthySince(start, node)
+        : statuses.includes(answer.status) &&
+          (answer.status !== 503 || !wasHealthySince(start - RECOVERY_MS, node, this.#fleet.postgres)) &&
+          (answer.status !== 502 || !wasHealthySince(start - RECOVERY_MS, ...this.#fleet.nodes, this.#fleet.store));
     if (!isExcused)
       this.violations.push(
         `${node.name} answered ${path} with ${answer.error ?? `${answer.status} ${answer.json?.detail}`}`,
       );
     if (answer.error || answer.status === 503)
       this.#tally(answer.error ? 'no answer from a node that was down' : '503 while Postgres was away');
-    return isExcused && !answer.error ? answer : undefined;
+    return isExcused && !answer.error && answer.status !== 504 ? answer : undefined;
   }
 
   /** As a load balancer would, this mostly avoids a node that is down. */
