@@ -21,13 +21,15 @@ type Upgrade = Pick<Edit, 'jobs' | 'text'>;
 
 /** Edits that turn the tag's job URLs into stored URLs, where the result exists. Nothing gets signed here. */
 export function upgrades(needs: Needs, document: Document, tag: Tag): Edit[] {
-  return urlAttributes(tag).flatMap((name) => {
+  const edits: Edit[] = [];
+  for (const name of urlAttributes(tag)) {
     const attribute = tag.attributes.get(name);
-    return (attribute ? urlsIn(name, attribute) : []).flatMap(({ written, start }) => {
+    for (const { written, start } of attribute ? urlsIn(name, attribute) : []) {
       const upgrade = underBaseUrl(needs, document, written) ?? onThisSite(needs, document, tag, written);
-      return upgrade ? { ...upgrade, start, end: start + written.length } : [];
-    });
-  });
+      if (upgrade) edits.push({ start, end: start + written.length, jobs: upgrade.jobs, text: upgrade.text });
+    }
+  }
+  return edits;
 }
 
 function underBaseUrl({ schemes, urls }: Needs, document: Document, written: string): Upgrade | undefined {
