@@ -195,7 +195,8 @@ test('a read is shared only for a moment: a later size shows the source as it is
   let w = 40;
   await expect.poll(async () => colourAt((await site.image('cat.jpg', { w: ++w })).bytes)).toBe('blue');
   sibling.open();
-  await first;
+  // So the read expired by itself, and not because the held write ran out of time.
+  expect((await first).cache).toBe('fwd=miss; stored');
 });
 
 test('a job that turns out to be made gives up its claim, though a slow sibling keeps the lease', async () => {
