@@ -1,10 +1,12 @@
 import type { Limits } from '../config.ts';
-import { hasCode } from '../errors.ts';
+import { hasCode, isLasting } from '../errors.ts';
 import type { HashedJob } from '../job/signature.ts';
+import type { Entry } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
 import type { HotFiles } from '../results/hot-files.ts';
 import { isOutgrown, type Result } from '../results/result.ts';
+import type { ResultFiles } from '../results/result-files.ts';
 import { SingleFlight } from '../support/single-flight.ts';
 import type { Order } from './batch.ts';
 import type { Claims } from './claims.ts';
@@ -15,6 +17,7 @@ import type { SourceWork } from './source-work.ts';
 interface Needs {
   index: Pick<TwoTierIndex, 'read'>;
   hotFiles: Pick<HotFiles, 'read'>;
+  files: Pick<ResultFiles, 'confirmLoss'>;
   failures: Pick<Failures, 'throwIfKnown'>;
   scheduler: Pick<Scheduler, 'admit' | 'inBackground'>;
   writer: Pick<IndexWriter, 'retire'>;
@@ -40,14 +43,16 @@ export class FindOrMake {
   }
 
   async get(wanted: HashedJob, caller: Caller = { isOwn: true }): Promise<Result> {
-    const { failures, scheduler } = this.#needs;
-    const stored = await this.#findStored(wanted, caller);
+    const { hotFiles, files } = this.#needs;
+    const entry = await this.#lookUp(wanted, caller);
+    const stored = entry && (await hotFiles.read(entry));
     if (stored) return stored;
 
-    failures.throwIfKnown(wanted);
-    return this.#flights.join(wanted.signature, caller.signal, ({ abandoned, closeToNewcomers }) =>
-      scheduler.admit(wanted.job.source, abandoned, (signal) => this.#make({ ...wanted, signal, closeToNewcomers })),
-    );
+    return this.#joinFlight(wanted, caller).catch(async (error: unknown) => {
+      // A site may have discarded its originals. While the store fails, that is not why this picture is missing.
+      if (entry && isLasting(error)) await files.confirmLoss();
+      throw error;
+    });
   }
 
   /** The same, once requests leave room. */
@@ -55,13 +60,21 @@ export class FindOrMake {
     return this.#needs.scheduler.inBackground({ ...chore, source: wanted.job.source }, () => this.get(wanted));
   }
 
-  /** Undefined if there is no entry, its file is bad, or Postgres or the store is down. */
-  async #findStored(wanted: HashedJob, { isOwn }: Caller): Promise<Result | undefined> {
-    const { index, hotFiles, writer, limits } = this.#needs;
+  /** Undefined if there is no entry, or Postgres is down. */
+  async #lookUp(wanted: HashedJob, { isOwn }: Caller): Promise<Entry | undefined> {
+    const { index, writer, limits } = this.#needs;
     const entry = await index.read(wanted.signature, isOwn ? 'own' : 'request').catch(undefinedIfDown);
-    if (!entry || !isOutgrown(entry, limits)) return entry && hotFiles.read(entry);
+    if (!entry || !isOutgrown(entry, limits)) return entry;
     await writer.retire([entry], { keepJob: false, keepFileSeconds: 0 });
     return undefined;
+  }
+
+  async #joinFlight(wanted: HashedJob, caller: Caller): Promise<Result> {
+    const { failures, scheduler } = this.#needs;
+    failures.throwIfKnown(wanted);
+    return this.#flights.join(wanted.signature, caller.signal, ({ abandoned, closeToNewcomers }) =>
+      scheduler.admit(wanted.job.source, abandoned, (signal) => this.#make({ ...wanted, signal, closeToNewcomers })),
+    );
   }
 
   /** Another node's render is awaited outside the source's turn, so that the wait holds up no other source. */

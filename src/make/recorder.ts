@@ -18,7 +18,7 @@ const KEEP_UNRECORDED_MS = 4000; // within the five seconds in which a purge mus
 const UNRECORDED_SHARE_OF_MEMORY = 0.25;
 
 interface Needs {
-  files: Pick<ResultFiles, 'write' | 'streamable'>;
+  files: Pick<ResultFiles, 'write' | 'streamable' | 'confirmLoss'>;
   writer: Pick<IndexWriter, 'record' | 'retire' | 'addFacts'>;
   sweeper: Pick<Sweeper, 'discard'>;
   claims: Pick<Claims, 'recorded'>;
@@ -70,8 +70,9 @@ export class Recorder {
 
   /** After a failure that may pass, a broken entry stays, so that `verify` still finds it. */
   async noteFailure({ job }: HashedJob, claim: Claim, error: unknown): Promise<void> {
-    if (claim.state === 'ours' && claim.broken && isLasting(error))
-      await this.#survive(job, this.#retireBroken(claim.broken, job));
+    if (claim.state !== 'ours' || !claim.broken || !isLasting(error)) return;
+    await this.#needs.files.confirmLoss();
+    await this.#survive(job, this.#retireBroken(claim.broken, job));
   }
 
   /** File, then row, then Memcached. */

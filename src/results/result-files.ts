@@ -1,7 +1,9 @@
+import { stat } from 'node:fs/promises';
 import { Readable } from 'node:stream';
+import { ThumbwellError } from '../errors.ts';
 import { digestIn, digestOf, isInternal, parseUid } from '../job/uid.ts';
 import type { Entry } from '../lookup/entry.ts';
-import { IMMUTABLE, type Storage } from '../storage/storage.ts';
+import { IMMUTABLE, PROBE_KEY, type Storage } from '../storage/storage.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Metrics } from '../support/metrics.ts';
 import { Semaphore } from '../support/semaphore.ts';
@@ -92,6 +94,19 @@ export class ResultFiles {
 
   remove(uid: string): Promise<void> {
     return this.#watch('delete', this.storage.remove(uid));
+  }
+
+  /** Rejects if the store fails. */
+  async probe(): Promise<void> {
+    await this.#watch('read', this.storage.stat(PROBE_KEY));
+  }
+
+  /** Rejects unless a file that was not found is really lost. A volume that is not mounted may still hold it. */
+  async confirmLoss(): Promise<void> {
+    await this.probe();
+    const folder = this.storage.disk?.pathOf(this.prefix);
+    if (folder && !(await stat(folder).catch(ignore)))
+      throw new ThumbwellError('storage_failed', "The store's folder is missing");
   }
 
   close(): void {

@@ -98,7 +98,13 @@ export class Folder implements Storage, Disk {
   }
 
   remove(key: string): Promise<void> {
-    return this.#attempt('delete', key, () => unlink(join(this.#root, key)).catch(undefinedIfMissing));
+    return this.#attempt('delete', key, () =>
+      unlink(join(this.#root, key)).catch(async (error: unknown) => {
+        undefinedIfMissing(error);
+        // A folder that was deleted leaves its parent. Without that, the file's volume is probably not mounted.
+        await stat(dirname(this.#root));
+      }),
+    );
   }
 
   list(prefix: string, after = ''): AsyncIterable<string> {

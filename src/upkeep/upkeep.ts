@@ -14,7 +14,7 @@ import type { Sources } from '../sources/sources.ts';
 import type { Storage } from '../storage/storage.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
-import { repeat } from '../support/time.ts';
+import { ignore, repeat } from '../support/time.ts';
 import { keepToBudget } from './budget.ts';
 import { Collector } from './collect.ts';
 import { Freshness } from './freshness.ts';
@@ -33,7 +33,7 @@ import { startTimers } from './timers.ts';
 import { Verifier } from './verify.ts';
 
 const NOTE_STORE_MS = 600_000;
-const PROBE_SOURCES_MS = 10_000;
+const PROBE_MS = 10_000;
 
 interface Needs {
   config: Config;
@@ -62,7 +62,7 @@ export interface Upkeep {
   newVerifier(repair: boolean): Verifier;
   /** Until this is called nothing is written to Memcached, which suits a command that only looks. */
   start(): Promise<void>;
-  /** For the library and `serve`, after `start`: notes the site's store, probes the sources until they answer, and begins the hourly sweep. */
+  /** For the library and `serve`, after `start`: notes the site's store, probes it and the sources until they answer, and begins the hourly sweep. */
   startAsSite(): Promise<void>;
   whyNotSitesStore(addsFiles: boolean): Promise<string | undefined>;
   keepToBudget(): void;
@@ -108,9 +108,13 @@ export function createUpkeep(needs: Needs): Upkeep {
       shutdown.add(repeat(NOTE_STORE_MS, note));
       sourceSweep.runHourly();
       let isAnswering = false;
-      const probeSources = async (): Promise<boolean> => (isAnswering ||= await needs.sources.probe());
-      void probeSources();
-      shutdown.add(repeat(PROBE_SOURCES_MS, async () => void probeSources()));
+      const probe = async (): Promise<void> => {
+        if (isAnswering) return;
+        const answers = [needs.sources.probe(), results.files.probe().then(() => true, ignore)];
+        isAnswering = (await Promise.all(answers)).every(Boolean);
+      };
+      void probe();
+      shutdown.add(repeat(PROBE_MS, async () => void probe()));
     },
     whyNotSitesStore: (addsFiles) => whyNotSitesStore({ ...below, notes }, addsFiles),
     keepToBudget: () => keepToBudget(config, { ...below, collector }),
