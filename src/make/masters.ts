@@ -60,9 +60,9 @@ export class Masters {
   }
 
   suits(job: Job, master: Entry): boolean {
-    const [facts, { width, height, contentType }] = [factsIn(master), master];
-    if (!facts || !width || !height) return false;
-    return masterSuits(job, { width, height, isLossless: contentType === 'image/png' }, facts);
+    const [facts, { width, height, size, contentType }] = [factsIn(master), master];
+    if (!facts || !width || !height || !size) return false;
+    return masterSuits(job, { width, height, bytes: size, isLossless: contentType === 'image/png' }, facts);
   }
 
   /** Undefined if the source must be read after all. A master that is stale or lost is retired, to be made again. */

@@ -1,6 +1,7 @@
 import { DEFAULT_QUALITY, type Job } from '../job/job.ts';
 import type { SourceFacts } from '../job/source.ts';
 import { operationsFor, type Size } from './geometry.ts';
+import { areaOf } from './memory.ts';
 import type { Picture } from './picture.ts';
 
 const SIDE = 2048;
@@ -13,6 +14,8 @@ export const MASTER_QUALITY = 96;
 const HIGHEST_QUALITY = 85;
 /** No photograph packs tighter than this without loss. */
 const LEAST_BYTES_PER_PIXEL = 0.3;
+/** Scaling gives a lossless photograph up to twice the bytes for each pixel, and a graphic about four times. */
+const MOST_GROWTH = 3;
 
 export function masterJob(source: string): Job {
   return { source, steps: [{ op: 'resize', width: SIDE, height: SIDE, fit: 'inside' }], master: true };
@@ -36,15 +39,20 @@ export function startsByScaling({ steps: [first], frame, master }: Job): boolean
 }
 
 /** Whether the job's result is as good from this master as from the source. */
-export function masterSuits(job: Job, master: Size & { isLossless: boolean }, source: SourceFacts): boolean {
+export function masterSuits(
+  job: Job,
+  master: Size & { isLossless: boolean; bytes: number },
+  source: SourceFacts,
+): boolean {
   const [first] = job.steps;
   const sourceSize = { width: source.sourceWidth, height: source.sourceHeight };
   const [scale] = first && startsByScaling(job) ? operationsFor(first, sourceSize, false) : [];
   if (scale?.op !== 'scale' || Math.max(scale.width / master.width, scale.height / master.height) > LARGEST_SHARE)
     return false;
   const quality = Math.max(job.quality ?? 0, ...Object.values(job.qualities ?? {}));
+  if (!master.isLossless) return job.format !== 'png' && quality <= HIGHEST_QUALITY;
   // Earlier releases kept masters of graphics too.
-  return master.isLossless ? !isSparse(source) : job.format !== 'png' && quality <= HIGHEST_QUALITY;
+  return master.bytes / areaOf(master) < (MOST_GROWTH * source.sourceSize) / areaOf(sourceSize);
 }
 
 function isSparse({ sourceSize, sourceWidth, sourceHeight }: SourceFacts): boolean {

@@ -165,7 +165,8 @@ describe('what a job gives does not depend on what was asked for before it, or w
 
   test("a graphic's master, which an earlier release kept, is passed over", async () => {
     const site = await siteWithMaster('a.png', largePng('red'));
-    await site.sql('update ~.entries set source_size = 600000');
+    // The bytes for each pixel of text on a gradient, before it is scaled and after.
+    await site.sql('update ~.entries set source_size = 0.37 * 4000 * 2000, size = 1.43 * width * height');
     await site.image('a.png', { w: 101 });
     expect(site.reads).toHaveBeenCalledTimes(1);
   });
