@@ -71,7 +71,8 @@ export function causesOf(error: Error): Error[] {
 export function explain(error: unknown): string {
   if (!(error instanceof Error)) return String(error);
   const message = error.message || (systemCode(error) ?? error.name);
-  return error.cause === undefined ? message : `${message} (${explain(error.cause)})`;
+  const cause = error.cause === undefined ? '' : explain(error.cause);
+  return message.includes(cause) ? message : `${message} (${cause})`;
 }
 
 /** Users' text inside a message: delimited, short and on one line. */

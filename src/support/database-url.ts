@@ -58,7 +58,7 @@ export function parseDatabaseUrl(url: string): DatabaseUrl {
 
 /** A `/`, `?` or `#` in a password ends the host early. What is left may even be a valid URL, with the rest in its path. */
 function checkShape(url: string): void {
-  const isCutShort = /^\w+:\/\/[^@/?#]*:[^@/?#]*[/?#][^=]*@/.test(url);
+  const isCutShort = /^\w+:\/\/[^@/?#]*:[^@/?#]*(\/[^?]*|#.*|(\/[^?]*)?\?[^=]*)@/.test(url);
   // With no host, it names a Unix socket in its query.
   if (isCutShort || !URL.canParse(url.replace('@/', '@host/')))
     throw new Error(

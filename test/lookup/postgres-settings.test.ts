@@ -34,7 +34,9 @@ test.each([
   );
 });
 
-test("the host's type parsers have no effect on us", async () => {
+test("the host's type parsers and binary results have no effect on us", async () => {
+  pg.defaults.binary = true;
+  perTest.add(() => (pg.defaults.binary = false));
   for (const type of Object.values(pg.types.builtins)) {
     const before = pg.types.getTypeParser(type);
     pg.types.setTypeParser(type, () => 'the host');
@@ -71,7 +73,7 @@ test('an isolation level that gets stricter under open sessions loses nothing', 
 });
 
 describe('the URL', () => {
-  test.each(['pa/ss-word', 'pa#ss-word', '12/ss-word', '12?ss-word', '12#ss-word'])(
+  test.each(['pa/ss-word', 'pa#ss-word', '12/ss-word', '12/ss-word==', '12#ss-word==', '12?ss-word', '12#ss-word'])(
     'with the password %s gets advice, and is not shown',
     async (password) => {
       const advice = () => parseConfig({ databaseUrl: `postgres://bob:${password}@127.0.0.1/db` });
@@ -125,6 +127,7 @@ describe('the URL', () => {
       code: 1,
       stderr: expect.stringContaining('unsupported startup parameter: statement_timeout'),
     });
+    await expect(startLibrary(await createWorld({ databaseUrl }))).rejects.toThrow('statement_timeout');
   });
 
   test('with channel_binding=require never sends a cleartext password', async () => {

@@ -8,7 +8,7 @@ import {
   type TableMetadata,
 } from 'kysely';
 import { migrationsFor } from '../../../migrations/index.ts';
-import { hasCode, ThumbwellError } from '../../errors.ts';
+import { explain, hasCode, ThumbwellError } from '../../errors.ts';
 import { afterDeadline } from '../../support/time.ts';
 import { poolOf } from './postgres.ts';
 import { type PostgresServer, sever, tlsHint } from './server.ts';
@@ -79,7 +79,8 @@ export async function migrate(
     }
   } catch (error) {
     if (hasCode(error, 'bad_setting', 'not_found')) throw error;
-    const message = `Cannot use the Postgres at ${server.place}; ${tlsHint(error) ?? 'check DATABASE_URL'}`;
+    // It stops the start, so only the operator sees it.
+    const message = `Cannot use the Postgres at ${server.place} (${explain(error)}); ${tlsHint(error) ?? 'check DATABASE_URL'}`;
     throw new ThumbwellError('database_unavailable', message, error);
   }
 }

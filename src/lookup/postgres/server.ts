@@ -68,6 +68,8 @@ async function open(
     enableChannelBinding: url.channelBinding !== 'disable',
     types: TYPES,
   });
+  // As an option, `false` would lose to the host application's `pg.defaults`.
+  Object.assign(client, { binary: false });
   checkLogin(client, url);
   // A connection that breaks emits an error, which would end the process. Its query fails too, and says why.
   client.on('error', ignore);
