@@ -6,6 +6,8 @@ import type { Head } from './head.ts';
 import { postponeDestroy } from './postpone-destroy.ts';
 
 const HIGH_WATER_BYTES = 65_536;
+/** For `close`, a filter's included. */
+const OUR_LISTENERS = 3;
 /** Marks that travel through the stream, so that they keep their place among the writes. */
 const [FLUSH, END] = [Buffer.alloc(0), Buffer.alloc(0)];
 
@@ -65,6 +67,7 @@ export class Body implements Flow {
     this.#res = res;
     this.#head = head;
     this.#downstream = downstream;
+    res.setMaxListeners(res.getMaxListeners() && res.getMaxListeners() + OUR_LISTENERS); // 0 is no limit
     this.#filter = filterFor(head, this);
     this.#allowDestroy = postponeDestroy(res, (destroy) => this.#beforeDestroy(destroy));
 

@@ -99,6 +99,14 @@ test('a page that was sent goes out though the handler then throws', async () =>
   expect(await send(url, '/')).toMatchObject({ status: 200, text: upgraded });
 });
 
+test.each(['end', 'destroySoon'])(
+  'a page that was sent goes out though the handler then calls socket.%s()',
+  async (call) => {
+    const url = await siteWith((req, res) => res.send(page) && req.socket[call]());
+    expect(await send(url, '/')).toMatchObject({ status: 200, text: upgraded });
+  },
+);
+
 test('a whole page keeps its trailer', async () => {
   const url = await siteWith((_req, res) => {
     res.type('html').set('Trailer', 'Server-Timing').addTrailers({ 'Server-Timing': 'db;dur=3' });
