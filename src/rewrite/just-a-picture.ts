@@ -16,13 +16,18 @@ export function isJustAPicture(tag: Tag, url: LocalUrl): boolean {
   return !isChosenLater(tag) && !isUnseen(tag) && namesOnlyAVersion(splitQuery(url.path)[1]);
 }
 
-/** The browser or a lazy loader picks the picture, and a `srcset` of ours would overrule it. */
+/** The browser or a lazy loader picks the picture. */
 function isChosenLater({ attributes }: Tag): boolean {
   for (const [name, { value }] of attributes) {
     if (name !== 'src' && CHOOSING_NAME.test(name)) return true;
     if (name === 'class' ? /lazy/i.test(value) : name.startsWith('data-') && URL_LIKE.test(value)) return true;
   }
   return false;
+}
+
+/** A script may build a `src` from any such attribute, and a `srcset` of ours would overrule that. */
+export function mayBeScripted({ attributes }: Tag): boolean {
+  return [...attributes.keys()].some((name) => name.startsWith('data-'));
 }
 
 /** Such a tag is there for its request, which the site counts. */

@@ -7,7 +7,7 @@ import { isWorseThanSource } from '../results/result.ts';
 import type { Freshness } from '../upkeep/freshness.ts';
 import type { Document } from './document.ts';
 import type { Edit, Entries } from './edit.ts';
-import { isJustAPicture } from './just-a-picture.ts';
+import { isJustAPicture, mayBeScripted } from './just-a-picture.ts';
 import type { RewriteSettings } from './options.ts';
 import type { Tag } from './scanner.ts';
 import type { Box, Candidate, VariantChooser } from './variants.ts';
@@ -46,6 +46,8 @@ export function plainImageEdits(
     settings.avif && !tag.isInPicture && !mayBeAnimated(original.source)
       ? variants.choose(original, box, 'avif')
       : undefined;
+  const hasSrcset = webp.candidates.length > 1 || box.hasSizes;
+  if ((hasSrcset || avif) && mayBeScripted(tag)) return [];
   const jobs = [...webp.candidates, ...(avif?.candidates ?? [])];
   // Asked before the lookup: a check that ends during it may have retired what it finds.
   const [, query] = splitQuery(url.path);
@@ -71,7 +73,7 @@ export function plainImageEdits(
     const entry = webp.candidates.map(({ signature }) => entries.get(signature)).findLast(Boolean);
     return [
       quote + urlOf(webp.src, entries) + quote,
-      webp.candidates.length > 1 || box.hasSizes ? ` srcset="${srcsetOf(webp.candidates, entries)}"` : '',
+      hasSrcset ? ` srcset="${srcsetOf(webp.candidates, entries)}"` : '',
       settings.lazy && !attributes.has('loading') ? ' loading="lazy"' : '',
       settings.dimensions && entry ? missingDimensions(tag, box, entry) : '',
     ].join('');

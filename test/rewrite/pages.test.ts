@@ -222,6 +222,7 @@ describe('plain images under the prefix', () => {
   test.each([
     '<img src="/images/cat.jpg" srcset="/images/big.jpg 2x">',
     '<img src="/images/blank.gif" data-src="/images/cat.jpg">',
+    '<img src="/images/blank.gif" data-image="123" sizes="300px">',
     '<img src="/images/blank.gif" data-lazy-src="p" sizes="300px"><img src="/images/blank.gif" data-echo="p.jpg">',
     '<img src="/images/blank.gif" class="b-lazy"><img src="/images/blank.gif" :src="photo">',
     '<img src="/images/count.gif" width=1 height=1><img src="/images/count.gif" style="display: none">',
