@@ -27,10 +27,10 @@ const HELD_BYTES = 64e6;
 const MAX_FILES = 100_000;
 
 interface Needs {
-  config: Pick<Config, 'limits' | 'cors' | 'secret' | 'unsigned' | 'quality'>;
+  config: Pick<Config, 'limits' | 'cors' | 'secret' | 'unsigned' | 'publicSizes' | 'quality'>;
   sources: Sources;
   privacy: Privacy;
-  urls: Pick<Urls, 'filePrefix'>;
+  urls: Pick<Urls, 'filePrefix' | 'jobPrefix'>;
   freshness: Pick<Freshness, 'locate' | 'noteMade'>;
   hotFiles: Pick<HotFiles, 'read'>;
   backlog: Pick<Backlog, 'add' | 'has' | 'wants' | 'settled'>;

@@ -146,6 +146,28 @@ describe('in front of an origin', () => {
     expect(origin.requests.filter(({ headers }) => Object.values(headers).includes('mine'))).toEqual([]);
   });
 
+  test.each([
+    ['a secret', { private: ['papers/'] }, {}],
+    ['no secret, through a proxy', {}, { 'x-forwarded-for': '203.0.113.9' }],
+  ])(
+    "with %s, the origin's own /img/ gets its pictures or a 404, and never our refusal",
+    async (_, config, headers) => {
+      const { server } = await startFront(async (req, res) => {
+        if (req.url.includes('none')) res.writeHead(404).end();
+        else res.end(req.url.includes('svg') ? '<svg/>' : await photo());
+      }, config);
+      const statusOf = async (name) => (await server.get(`/img/${name}`, asking(headers))).status;
+      expect(await Promise.all(['a.jpg?w=100', '7', 'logo.svg', 'none.jpg'].map(statusOf))).toEqual([
+        200, 200, 404, 404,
+      ]);
+    },
+  );
+
+  test("a picture under /img/ that is another's does not become a thumbnail of some other source", async () => {
+    const { server } = await startFront(async (_req, res) => res.writeHead(200, { vary: 'Cookie' }).end(await photo()));
+    expect((await server.get('/img/me.jpg', asking({ cookie: 'a=b' }))).status).toBe(404);
+  });
+
   test('a picture is withdrawn with the very next answer of its origin, which loses its body', async () => {
     const { origin, server, settled } = await startFront(async (_req, res) => res.end(await photo()));
     await settled('/a/photo.jpg');

@@ -13,9 +13,9 @@ const FOR_ONE_HOP = ['connection', 'keep-alive', 'transfer-encoding', 'trailer',
 
 /**
  * What the origin answers to this visitor. Only a raster image keeps its body. Undefined if the answer is some other
- * file, or may not be the one that the origin would give this visitor directly.
+ * file, and `anothers` if it may not be the one that the origin would give this visitor directly.
  */
-export async function originAnswer(request: Incoming, web: Web, url: string): Promise<Answer | undefined> {
+export async function originAnswer(request: Incoming, web: Web, url: string): Promise<Answer | 'anothers' | undefined> {
   // With our credentials, a visitor's query could ask for anything. Such an origin is our store, and not the visitor's site.
   const isSite = !web.hasCredentials;
   const [path, query] = splitQuery(request.url);
@@ -38,7 +38,7 @@ export async function originAnswer(request: Incoming, web: Web, url: string): Pr
   if (status >= 300 || isAnothers) {
     discard(response);
     delete headers['content-encoding'];
-    return isAnothers ? undefined : { status, headers: { ...headers, 'content-length': 0 } };
+    return isAnothers ? 'anothers' : { status, headers: { ...headers, 'content-length': 0 } };
   }
 
   const start =

@@ -23,13 +23,15 @@ import { originAnswer, VIA } from './origin.ts';
 import { type OwnFileNeeds, ownFileAnswer } from './own-files.ts';
 
 const NAMES_A_JOB = /[?&](s|sha|preset|w|width)=/;
+const MAY_BE_GRANTED = /[?&](s|preset)=/;
 
-type Picture = Answer & { isRelayed?: boolean };
+/** A 404 that `isFinal` is for a picture that exists, so the routes must not find another at its path. */
+type Picture = Answer & { isRelayed?: boolean; isFinal?: boolean };
 
 interface Needs extends OwnFileNeeds {
-  config: Pick<Config, 'cors' | 'secret' | 'unsigned'>;
+  config: Pick<Config, 'cors' | 'secret' | 'unsigned' | 'publicSizes'>;
   places: Pick<Places, 'of'>;
-  urls: Pick<Urls, 'filePrefix'>;
+  urls: Pick<Urls, 'filePrefix' | 'jobPrefix'>;
   filter: Middleware;
   problems: Problems;
   monitor: Monitor;
@@ -46,14 +48,23 @@ export function optimizeService(needs: Needs, routes: NodeHandler): NodeHandler 
     const { url } = request;
     const isStoredUrl = url.startsWith(urls.filePrefix) && parseUid(url.slice(urls.filePrefix.length));
     const looksOurs = Boolean(isStoredUrl) || NAMES_A_JOB.test(url) || !hasRasterName(source);
-    // The routes refuse a stranger whatever the path, and so cannot go first.
-    const mayUseRoutes = !isStranger(config, request);
+    const isAtOrigin = 'web' in (places.of(source) ?? {});
+    // Routes that would refuse the request cannot go first.
+    const mayUseRoutes = !isStranger(config, request) && !(isAtOrigin && lacksToken(url));
     const passRoutes = (): Promise<unknown> => new Promise<void>((next) => routes(req, res, next));
 
     if (mayUseRoutes && looksOurs) await passRoutes();
     const answer = await picture(request, source);
-    if ((answer?.status ?? 404) === 404 && mayUseRoutes !== looksOurs) await passRoutes();
+    // Their refusal explains a job URL. An origin's other files need a 404, on which a web server falls back.
+    const wantsRefusal = isAtOrigin ? answer && NAMES_A_JOB.test(url) : looksOurs;
+    const isMissing = (answer?.status ?? 404) === 404 && !answer?.isFinal;
+    if (isMissing && (mayUseRoutes ? !looksOurs : wantsRefusal)) await passRoutes();
     reply(req, res, answer ?? noPicture(source));
+  }
+
+  function lacksToken(url: string): boolean {
+    const mayBeGranted = (config.publicSizes ? NAMES_A_JOB : MAY_BE_GRANTED).test(url);
+    return config.secret.length > 0 && url.startsWith(urls.jobPrefix) && !mayBeGranted;
   }
 
   /** nginx falls back on a 404, and so gets one whatever goes wrong. */
@@ -77,6 +88,7 @@ export function optimizeService(needs: Needs, routes: NodeHandler): NodeHandler 
     const answer = await (isRelayed
       ? originAnswer(request, place.web, place.url)
       : ownFileAnswer(needs, request, source));
+    if (answer === 'anothers') return { ...noPicture(source), isFinal: true };
     if (answer?.body instanceof Readable)
       answer.body.once('error', (error) => request.signal.aborted || monitor.faults.report('download', error));
     return answer && { ...shared(request, answer, config.cors), isRelayed };
