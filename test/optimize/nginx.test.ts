@@ -40,6 +40,7 @@ async function startWebsite() {
     location = /index.php { return 404 'The page of WordPress'; }
     location ^~ /members/ { auth_basic Members; auth_basic_user_file ${folder}/passwords; THUMBWELL }
     location ^~ /closed/ { deny all; THUMBWELL }
+    location ^~ /gone/ { error_page 404 /a.jpg; }
     location ^~ /inner/ { internal; THUMBWELL }
     location ^~ /rare/ { limit_req zone=rare; THUMBWELL }
     location ^~ /media/ { alias ${folder}/media/; THUMBWELL }
@@ -71,6 +72,8 @@ async function startWebsite() {
       expect([path, (await see(path)).bytes.equals(await photo(2))]).toEqual([path, true]);
     for (const name of LEFT_TO_NGINX)
       expect([name, (await see(pathOf(name))).bytes.equals(await photo())]).toEqual([name, true]);
+    const gone = await see('/gone/a.jpg');
+    expect([gone.status, gone.bytes.equals(await photo())]).toEqual([404, true]);
     expect((await see('/a.jpg', asking({ range: 'bytes=0-9' }))).status).toBe(206);
     expect((await see('/a.jpg', { ...BROWSER, method: 'POST' })).status).toBe(405);
     for (const name of USUAL) {
