@@ -35,21 +35,24 @@ export class Head {
   readonly status: number;
   /** What the handler gave as `Content-Length`, which `compression()` has since removed. NaN if it gave none. */
   readonly declaredLength: number;
+  /** Whether the bytes that reach us are compressed. Earlier middleware may have said so of those that leave us. */
+  readonly isEncoded: boolean;
   readonly #res: ServerResponse;
   readonly #cookies: OutgoingHttpHeader | undefined;
   #reopen: (() => void) | undefined;
 
   /** Undefined if the head was fixed but could not be held. */
   static hold(res: ServerResponse, fix: () => void): Head | undefined {
-    const declaredLength = lengthOf(res);
+    const given = { declaredLength: lengthOf(res), isEncoded: isEncoded(res) };
     const reopen =
       'stream' in res ? holdHttp2((res as unknown as Http2ServerResponse).stream, fix) : holdHttp1(res, fix);
-    return reopen && new Head(res, declaredLength, reopen);
+    return reopen && new Head(res, given, reopen);
   }
 
-  private constructor(res: ServerResponse, declaredLength: number, reopen: () => void) {
+  private constructor(res: ServerResponse, given: Pick<Head, 'declaredLength' | 'isEncoded'>, reopen: () => void) {
     this.status = res.statusCode;
-    this.declaredLength = declaredLength;
+    this.declaredLength = given.declaredLength;
+    this.isEncoded = given.isEncoded;
     this.#res = res;
     this.#reopen = reopen;
     // The `cookies` package adds to this array before it calls `setHeader`, and is refused.

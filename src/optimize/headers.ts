@@ -2,7 +2,7 @@
 import type { ServerResponse } from 'node:http';
 import { CACHE_STATUS } from '../http/image-answers.ts';
 import { isOwnAnswer } from '../http/node-adapter.ts';
-import { headerOf, isEncoded } from '../intercept/head.ts';
+import { headerOf } from '../intercept/head.ts';
 import { ABOUT_THE_OLD_BYTES, removeHeaders, VALIDATORS } from '../intercept/validators.ts';
 import { digestIn } from '../job/uid.ts';
 import type { Result } from '../results/result.ts';
@@ -26,7 +26,6 @@ export function hasRasterType(res: ServerResponse): boolean {
 export function mayChange(res: ServerResponse): boolean {
   return (
     (hasRasterType(res) || UNTYPED.test(headerOf(res, 'Content-Type'))) &&
-    !isEncoded(res) &&
     !isOwnAnswer(res) &&
     !/\bno-(store|transform)\b/i.test(headerOf(res, 'Cache-Control')) &&
     !/^\s*attachment/i.test(headerOf(res, 'Content-Disposition'))

@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { LRUCache } from 'lru-cache';
-import { headerOf, onHead } from '../intercept/head.ts';
+import { headerOf, isEncoded, onHead } from '../intercept/head.ts';
 import { intercept, type Middleware } from '../intercept/intercept.ts';
 import { CONDITIONS, hideWhile } from '../intercept/validators.ts';
 import { hasRasterName } from '../job/source.ts';
@@ -26,14 +26,17 @@ export function optimizeMiddleware(needs: Needs, scope: Scope): Middleware {
   function markVariants(res: ServerResponse, url: string): void {
     if (![200, 206, 304].includes(res.statusCode) || !(hasRasterType(res) || res.statusCode === 304)) return;
     const source = scope.sourceAt(url);
-    if (source && (hasRasterType(res) || hasRasterName(source)) && isOurs(res, source)) varyOnAccept(res);
+    if (source && (hasRasterType(res) || hasRasterName(source)) && !isEncoded(res) && isOurs(res, source))
+      varyOnAccept(res);
   }
 
   function filterPicture(req: IncomingMessage, res: ServerResponse, source: string): void {
     const { digests } = needs;
-    const isWanted = (): boolean => res.statusCode === 200 && isOurs(res, source);
+    const isWanted = (): boolean => res.statusCode === 200 && !isEncoded(res) && isOurs(res, source);
     const ifNoneMatch = req.headers['if-none-match'];
-    const withheld = hideWhile(() => res.hasHeader('Content-Type') && isWanted(), req, CONDITIONS);
+    // Fastify tests the conditions before it sets the type.
+    const looksWanted = (): boolean => (res.hasHeader('Content-Type') || hasRasterName(source)) && isWanted();
+    const withheld = hideWhile(looksWanted, req, CONDITIONS);
     // A result with no lifetime keeps its original's date, which must not join the bytes of the two.
     if (/GMT$/.test(String(req.headers['if-range']))) hideWhile(() => isWanted() && !hasLifetime(res), req, ['range']);
 
@@ -46,7 +49,7 @@ export function optimizeMiddleware(needs: Needs, scope: Scope): Middleware {
         const wish = scope.wishFor(source, req.headers.accept, headerOf(res, 'Content-Type'));
         const visit = { res, source, wish, maxAge: scope.maxAge, ifNoneMatch, withheld, onDigest };
         // Asked again, since earlier middleware has added its headers by now.
-        filter = new ImageFilter(needs, visit, head, flow, isWanted());
+        filter = new ImageFilter(needs, visit, head, flow, !head.isEncoded && isOurs(res, source));
         return filter.filter.bind(filter);
       },
     });

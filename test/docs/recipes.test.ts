@@ -158,6 +158,8 @@ const RECIPES = {
     await expectThumbnail(url, site);
     expect((await send(url, '/cat.jpg', BROWSER)).headers['cache-control']).toBe('public, max-age=5');
     expect((await optimizedAt(url)).headers['cache-control']).toBe('public, max-age=86400');
+    const since = { 'if-modified-since': (await send(url, '/cat.jpg')).headers['last-modified'] };
+    expect((await send(url, '/cat.jpg', { headers: { ...BROWSER.headers, ...since } })).status).toBe(200);
   },
   async 'node:http'(title) {
     const site = await cook(title);

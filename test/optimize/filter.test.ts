@@ -1,6 +1,8 @@
 import { createReadStream } from 'node:fs';
 import { rm, utimes } from 'node:fs/promises';
 import { join } from 'node:path';
+import { pipeline } from 'node:stream';
+import { gunzipSync } from 'node:zlib';
 import compression from 'compression';
 import express from 'express';
 import { describe, expect, test, vi } from 'vitest';
@@ -253,6 +255,44 @@ test.each([
   expect([(await site.see('/', {})).text.includes(stored), typeOf(await site.settled(stored))]).toEqual([
     true,
     'image/jpeg',
+  ]);
+});
+
+test('after compression(), a picture of a type that it compresses is still changed', async () => {
+  const site = await startApp((thumbs, folder) =>
+    express().use(compression(), thumbs.optimize(), express.static(folder)),
+  );
+  await site.addSource('untyped', photo());
+  const { headers, bytes } = await site.settled('/untyped', asking({ 'accept-encoding': 'gzip' }));
+  expect([headers['content-type'], (await difference(gunzipSync(bytes), await photo())) < 4]).toEqual([
+    'image/avif',
+    true,
+  ]);
+});
+
+test("our listeners do not count towards Node's warning of a leak", async () => {
+  const warn = vi.spyOn(process, 'emitWarning');
+  perTest.add(() => warn.mockRestore());
+  const site = await startApp((thumbs, folder) =>
+    express().use(compression(), thumbs.optimize(), (_req, res) =>
+      pipeline(createReadStream(join(folder, 'photo.jpg')), res.type('jpg'), () => {}),
+    ),
+  );
+  expect([typeOf(await site.settled('/photo.jpg')), warn.mock.calls]).toEqual(['image/avif', []]);
+});
+
+test('a site that tests its validators before it sets a type earns a 304 only for the original', async () => {
+  const site = await startApp(
+    withRoute(async (req, res) => {
+      res.set({ ETag: '"1"', 'Cache-Control': req.query.cache });
+      if (req.fresh) res.status(304).end();
+      else res.type('jpg').end(await photo());
+    }),
+  );
+  const revalidate = (cache) => site.settled(`/photo.jpg?cache=${cache}`, asking({ 'if-none-match': '"1"' }));
+  expect([typeOf(await revalidate('no-cache')), (await revalidate('no-transform')).status]).toEqual([
+    'image/avif',
+    304,
   ]);
 });
 
