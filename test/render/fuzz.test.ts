@@ -94,17 +94,15 @@ describe('20 MB of empty parts', () => {
     ['GIF comments', within('gif', -1, hex('21fe00')), 'more than 100,000 blocks'],
     ['GIF sub-blocks', gifComment, 'more than 4,000,000 sub-blocks'],
     ['WebP chunks', webp, 'more than 100,000 chunks'],
+    ["a data URL's parameters", async () => svg(`<image href="data:image/x${';a'.repeat(1e7)}"/>`), 'image/x'],
     ['XML comments', async () => flood(Buffer.from('<!--')), 'not an image'],
     ['doctypes', async () => flood(Buffer.from('<!DOCTYPE svg[] ')), 'not an image'],
   ])('of %s are refused by name', async (_, draw, message) => {
     expect((await outcomeOf(await draw())).message).toMatch(message);
   });
 
-  test.each([
-    ["after a JPEG's scan", within('jpeg', -2, hex('ff'))],
-    ["in an SVG's data URL", async () => svg(`<image href="data:image/x${';a'.repeat(1e7)}"/>`)],
-  ])('%s give a picture, or an error that names the cause', async (_, draw) => {
-    const outcome = await outcomeOf(await draw());
+  test("after a JPEG's scan give a picture, or an error that names the cause", async () => {
+    const outcome = await outcomeOf(await within('jpeg', -2, hex('ff'))());
     expect(['picture', ...NAMES_ITS_CAUSE]).toContain(outcome.code ?? outcome);
   });
 });

@@ -6,7 +6,7 @@ import { isSvg } from '../sniff.ts';
 import { partCounter } from './parts.ts';
 
 /** Pictures inside a drawing, of any type but those that librsvg reads. It would leave them out in silence. */
-const UNREADABLE_PICTURE = /data:image\/(?!png|jpe?g|svg)([\w.+-]{1,40})(?:;[\w=-]{1,40}){0,4};base64,([^"')]+)/gi;
+const UNREADABLE_PICTURE = /data:image\/(?!png|jpe?g|svg)([\w.+-]{1,40});[^,"')]*,?([^"')]*)/gi;
 const MAX_PICTURES = 1000;
 const HEAD_BYTES = 32_768;
 const LEFT_OUT = { foreignObject: /<(\w+:)?foreignObject/, 'CSS variables': /var\(\s*--/ };
