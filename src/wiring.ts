@@ -18,7 +18,7 @@ import { createMaker, type Maker } from './make/maker.ts';
 import { createOptimizer, type Optimizer } from './optimize/optimizer.ts';
 import { createResults, type Results } from './results/results.ts';
 import { type RewriterFor, rewritersFrom } from './rewrite/rewriter.ts';
-import { openSources } from './sources/open-sources.ts';
+import { checkSourceFolders, openSources } from './sources/open-sources.ts';
 import type { Sources } from './sources/sources.ts';
 import { openStorage } from './storage/open-storage.ts';
 import { skipWhileDown } from './storage/skip-while-down.ts';
@@ -89,6 +89,7 @@ export async function wire(config: Config, monitor: Monitor, role: Role): Promis
 
 async function openWorld(config: Config, monitor: Monitor, role: Role): Promise<World> {
   const shutdown = new Shutdown();
+  if (role !== 'command' && role !== 'visitor') await checkSourceFolders(config);
   const sources = await openSources(config, monitor.faults);
   const store = skipWhileDown(await openStorage(storeOf(config), config.limits.storageMs), monitor.faults);
   if (role === 'site' || role === 'server')

@@ -5,6 +5,7 @@ import pino from 'pino';
 import type { Config } from '../config.ts';
 import { databaseOf, otherDatabaseOfSite } from '../embedded/neighbours.ts';
 import { ThumbwellError } from '../errors.ts';
+import { checkSourceFolders } from '../sources/open-sources.ts';
 import type { Logger } from '../support/log.ts';
 import { Monitor } from '../support/monitor.ts';
 import { ignore } from '../support/time.ts';
@@ -80,6 +81,7 @@ export async function withParts(
     );
   }
   if (intent === 'look' || intent === 'remove') leaveNoDataFolder(config);
+  else await checkSourceFolders(config);
   const interrupted = stopSignal().then((signal) => {
     process.exitCode = exitCodeFor(signal);
   });
@@ -91,6 +93,8 @@ export async function withParts(
       warn(`thumbwell: ${databaseOf(config)} had no schema "${config.namespace}", so this is a new, empty database.`);
       warn("To reach a site's, run this in its folder, or set DATABASE_URL, --namespace or --data-dir.");
     }
+    if (intent === 'look' && parts.schema.applied.length > 0)
+      warn(`thumbwell: the tables were an earlier release's, so ${parts.schema.applied.join(', ')} had to be applied.`);
     if (intent === 'remove' || intent === 'add') {
       await requireSitesStore(parts, intent);
       // Memcached is told only of what follows its place in the log.

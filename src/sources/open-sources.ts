@@ -16,12 +16,12 @@ type Settings = Pick<Config, 'source' | 'mounts' | 'origins' | 'dragonflyPaths' 
 
 export async function openSources(config: Settings, faults: Faults): Promise<Sources> {
   const { origins, limits } = config;
-  await checkSourceFolders(config);
   const mounts = await Promise.all(allMounts(config).map((mount) => openMount(mount, config)));
   const web = origins.length > 0 ? await openWeb(origins, limits.storageMs) : undefined;
   return new Sources(new Places(mounts, web, config), limits.sourceBytes, faults);
 }
 
+/** For whatever renders. A command that looks or removes must work while a volume is gone. */
 export async function checkSourceFolders(config: Pick<Config, 'source' | 'mounts'>): Promise<void> {
   for (const { prefix, location } of allMounts(config)) {
     if (!isFolder(location) || (await stat(location).catch(ignore))?.isDirectory()) continue;

@@ -28,15 +28,20 @@ export async function noteMounts({ config, notes }: Pick<Needs, 'config' | 'note
   for (const { prefix } of config.mounts) await notes.set(`mount ${prefix}`, prefix);
 }
 
+/** The prefixes of mounts that other nodes have. */
+export async function lackingMounts({ config, notes }: Pick<Needs, 'config' | 'notes'>): Promise<string[]> {
+  const own = config.mounts.map(({ prefix }) => prefix);
+  return (await notes.recent('mount ', MOUNT_SECONDS)).filter((prefix) => !own.includes(prefix));
+}
+
 /** A quick look at every source. It may suspect too many, but reads no file. Places that fail are added to `unchecked`. */
 export async function* findCandidates(
   needs: Needs,
   withThumbnails: boolean,
   unchecked: string[],
 ): AsyncGenerator<Candidate> {
-  const { queries, notes, sources, config, shutdown } = needs;
-  const own = config.mounts.map(({ prefix }) => prefix);
-  const lacking = (await notes.recent('mount ', MOUNT_SECONDS)).filter((prefix) => !own.includes(prefix));
+  const { queries, sources, shutdown } = needs;
+  const lacking = await lackingMounts(needs);
   const failed = new Set<string>();
   const giveUp = (name: string, reason: string): undefined => {
     if (!failed.has(name)) unchecked.push(`${name ? `The mount ${name}` : 'The source location'}: ${reason}`);

@@ -25,7 +25,7 @@ import { RollCall } from './roll-call.ts';
 import { SourceSweep } from './source-sweep.ts';
 import { Status } from './status.ts';
 import { noteStore, whyNotSitesStore } from './store-check.ts';
-import { noteMounts } from './sweep-candidates.ts';
+import { lackingMounts, noteMounts } from './sweep-candidates.ts';
 import type { Queue } from './tasks/queue.ts';
 import { TaskTable } from './tasks/task-table.ts';
 import { Worker } from './tasks/worker.ts';
@@ -93,7 +93,7 @@ export function createUpkeep(needs: Needs): Upkeep {
     sourceSweep,
     status,
     tasks,
-    inspector: new Inspector(below),
+    inspector: new Inspector({ ...below, lackingMounts: () => lackingMounts({ config, notes }) }),
     newVerifier: (repair) => new Verifier({ ...below, servers: lookup.cache.servers }, repair),
     async start() {
       freshness.start();

@@ -1,7 +1,8 @@
-import { rm } from 'node:fs/promises';
-import { basename, dirname } from 'node:path';
+import { rm, writeFile } from 'node:fs/promises';
+import { basename, dirname, join } from 'node:path';
 import express from 'express';
 import { describe, expect, test } from 'vitest';
+import { tempFolder } from '../support/cleanup.ts';
 import { environmentOf, thumbwell } from '../support/command.ts';
 import { BROWSER, holdNext, startOrigin } from '../support/network.ts';
 import { grainy, jpeg, plain } from '../support/pictures.ts';
@@ -40,6 +41,9 @@ describe('the target', () => {
       'https://shop.example/images/animals/Big%20Cat%20IMG_1234.jpg?v=2&amp;x=1#top',
       '//shop.example/animals/Big%20Cat%20IMG_1234.jpg',
       `/${name}`,
+      `../images/${name}`,
+      'shop.example/animals/Big%20Cat%20IMG_1234.jpg?v=2',
+      'Big%20Cat%20IMG_1234.jpg',
       `  ${name}\n`,
       `"${name}"`,
       'img_1234',
@@ -49,6 +53,8 @@ describe('the target', () => {
     ];
     for (const target of targets) expect([target, await site.sourcesFor(target)]).toEqual([target, [name]]);
     expect(await site.sourcesFor('CAFÉ'.normalize('NFC'))).toEqual([decomposed]);
+    for (const target of ['/animals/caf%C3%A9.jpg', decomposed.normalize('NFC')])
+      expect((await site.inspect(target)).findings).toMatchObject([{ source: decomposed, results: [{}] }]);
     expect(await site.sourcesFor('Animals')).toEqual([name, decomposed]);
     for (const text of ['%', '.*', 'B_g', '\\', "'", '\0', '[']) expect(await site.sourcesFor(text)).toEqual([]);
   });
@@ -80,6 +86,34 @@ describe('the target', () => {
 });
 
 describe("a source's state", () => {
+  test('is unreachable if its folder is missing, which stops no purge', async () => {
+    const site = await startInspected();
+    await site.image('cat.jpg', { w: 40 });
+    await rm(site.options.source, { recursive: true });
+    expect((await site.run('inspect', 'cat.jpg')).stdout).toMatch(/unreachable.*location is missing/s);
+    expect((await site.run('purge', '--all')).stdout).toBe('Purged 1 entry.\n');
+    expect((await site.run('warm', 'w=10')).code).toBe(2);
+  });
+
+  test('is unreachable in a mount that these settings lack', async () => {
+    const folder = await tempFolder();
+    await writeFile(join(folder, 'a.jpg'), await jpeg('red'));
+    const site = await startInspected({ mounts: { uploads: folder } });
+    await site.image('uploads/a.jpg', { w: 40 });
+    const { stdout } = await site.run('inspect', 'uploads/a.jpg');
+    expect([stdout, stdout.includes('purge')]).toEqual([expect.stringMatching(/unreachable.*mount uploads/s), false]);
+  });
+
+  test('comes with the news that a stored URL is an old one', async () => {
+    const site = await startInspected();
+    const urlOf = async () => (await site.image('cat.jpg', { w: 40 })).headers['content-location'];
+    const old = await urlOf();
+    await site.addSource('cat.jpg', jpeg('blue'));
+    await site.thumbs.refresh('cat.jpg');
+    const isCalledOld = async (url) => (await site.run('inspect', url)).stdout.includes('an earlier result');
+    expect([await isCalledOld(old), await isCalledOld(await urlOf())]).toEqual([true, false]);
+  });
+
   test('is unchanged, changed or gone, with dates and the command that mends it', async () => {
     const site = await startInspected();
     const name = "it's.jpg";

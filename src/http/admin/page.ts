@@ -136,7 +136,7 @@ function optimizedSection({ optimized: { images, sourceBytes, savedBytes, unhelp
       html`<tr><td><a href="?q=${encodeURIComponent(source)}">${source}</a><td class="text">${REASONS[reason]}<td>${formatBytes(bytes)}`,
   );
   return html`<div class="grid"><section><h2>Optimized in place</h2>
-<p class="big">${formatBytes(savedBytes)} <small>saved of ${formatBytes(sourceBytes)}, in ${formatCount(images)} images</small></p>
+<p class="big">${formatBytes(savedBytes)} <small>saved of ${formatBytes(sourceBytes)}, in ${formatCount(images)} ${images === 1 ? 'image' : 'images'}</small></p>
 ${bar('Share of the bytes that is saved', [{ tone: 'memcached', amount: savedBytes }], sourceBytes)}</section>
 ${tableSection('Heaviest that could not be helped', html`<th>Source<th class="text">Because<th>Size`, rows, 'None.')}</div>`;
 }

@@ -24,7 +24,7 @@ export async function searchSection(needs: SearchNeeds, parameters: URLSearchPar
   const isEmpty = found?.findings.length === 0 && !further;
   return html`<section><h2>Pictures</h2>
 <form><input type="search" name="q" value="${query}" aria-label="Search"
- placeholder="A URL, a path, or part of a name"><button>Search</button></form>
+ placeholder="A URL, a path or a name"><button>Search</button></form>
 ${isEmpty ? html`<p class="soft">${after ? 'There are no more.' : `Nothing has been made for ${query}.`}</p>` : ''}
 ${found?.findings.map((finding) => article(needs, finding, root)) ?? ''}
 ${further ? html`<p>${found.stoppedEarly ? 'The search stopped early. ' : ''}<a href="?${further}">Next page</a></p>` : ''}

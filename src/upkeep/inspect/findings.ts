@@ -42,6 +42,8 @@ export interface Finding {
   changedAt: Date | null;
   /** Why it is unreachable, or why it gives no picture. */
   reason: string | null;
+  /** The target is the stored URL of an earlier result, and `results` has the one that replaced it. */
+  isOldUrl: boolean;
   results: Inspection[];
   /** Results that are not shown, since there are so many. */
   moreResults: boolean;
@@ -62,9 +64,11 @@ export interface Findings {
 }
 
 /** As sentences, without the mends. */
-export function describeSource({ state, changedAt, reason, results, retired, undeleted }: Finding): string[] {
+export function describeSource(finding: Finding): string[] {
+  const { state, changedAt, reason, isOldUrl, results, retired, undeleted } = finding;
   const hasNone = !results.some(({ postgres }) => postgres);
   return [
+    isOldUrl && 'That URL names an earlier result, which this one has replaced. The page that holds it is out of date.',
     state && SOURCE_STATES[state],
     changedAt && `Its file is from ${formatTime(changedAt)}.`,
     reason && (state === 'unreachable' ? `${reason}.` : `It gives no picture: ${reason}.`),

@@ -22,6 +22,7 @@ interface Needs extends FilePlaces, SubjectNeeds, Pick<Maker, 'probe'> {
   cache: Pick<Cache, 'peek' | 'servers'>;
   invalidations: Pick<Invalidations, 'history'>;
   urls: Pick<Urls, 'storedUrlOf' | 'published'>;
+  lackingMounts(): Promise<string[]>;
 }
 
 export interface InspectOptions {
@@ -65,7 +66,7 @@ export class Inspector {
     return { ...rest, findings: subjects.flatMap((subject) => findings.get(subject) ?? []) };
   }
 
-  async #lookInto({ source, rows }: Subject, options: InspectOptions): Promise<Finding> {
+  async #lookInto({ source, rows, isOldUrl = false }: Subject, options: InspectOptions): Promise<Finding> {
     const shown = new Map([...rows].slice(0, options.maxResults));
     const made = [...rows.values()].filter((row) => row !== undefined);
     const retired = source === null ? 0 : await this.#needs.retired.countOf(source);
@@ -82,7 +83,16 @@ export class Inspector {
     }));
     const states = made.map(stateOf);
     const state = (['changed', 'unchanged'] as const).find((one) => states.includes(one)) ?? about.state;
-    const finding = { source, ...about, state, results, moreResults: shown.size < rows.size, retired, undeleted };
+    const finding = {
+      source,
+      ...about,
+      state,
+      isOldUrl,
+      results,
+      moreResults: shown.size < rows.size,
+      retired,
+      undeleted,
+    };
     return { ...finding, mends: mendsFor(finding) };
   }
 
@@ -96,6 +106,8 @@ export class Inspector {
     if (source === null) return nothing;
     if (made.length > 0 && made.every(({ job }) => job?.inPlace?.sourceless)) return { ...nothing, state: 'route' };
     try {
+      const lacking = (await this.#needs.lackingMounts()).find((prefix) => source.startsWith(prefix));
+      if (lacking) return { ...nothing, state: 'unreachable', reason: `These settings lack the mount ${lacking}` };
       const earlier = made.find(({ sourceVersion }) => sourceVersion)?.sourceVersion ?? '';
       const current = await patiently(sources.recheck(source, earlier));
       if (!current) return { ...nothing, state: made.length + retired > 0 ? 'gone' : 'never there' };

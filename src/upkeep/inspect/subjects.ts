@@ -1,6 +1,7 @@
 import type { JobResolver } from '../../job/resolver.ts';
 import { SIGNATURE_PREFIX } from '../../job/signature.ts';
-import { faultInPath, isUrl } from '../../job/source.ts';
+import { faultInPath, isUrl, spellingsOf } from '../../job/source.ts';
+import { digestIn } from '../../job/uid.ts';
 import type { UrlScheme } from '../../job/url-schemes.ts';
 import type { EntryRow } from '../../lookup/entry.ts';
 import type { EntryTable } from '../../lookup/postgres/entry-table.ts';
@@ -9,7 +10,7 @@ import type { RetiredTable } from '../../lookup/postgres/retired-table.ts';
 import type { Sources } from '../../sources/sources.ts';
 import { ignore, withDeadline } from '../../support/time.ts';
 import type { Findings } from './findings.ts';
-import { meaningsOf, patternFor } from './targets.ts';
+import { type Meanings, meaningsOf, patternFor } from './targets.ts';
 
 const SOURCES_PER_PAGE = 20;
 const ENTRIES_PER_SCAN = 100_000;
@@ -29,7 +30,11 @@ export interface SubjectNeeds {
 export interface Subject {
   source: string | null;
   rows: Map<string, EntryRow | undefined>;
+  /** The target names the file of an earlier result, which another has replaced. */
+  isOldUrl?: boolean;
 }
+
+type Found = Omit<Findings, 'findings'> & { subjects: Subject[] };
 
 /** Settles which entries a person means. */
 export class Subjects {
@@ -39,27 +44,30 @@ export class Subjects {
     this.#needs = needs;
   }
 
-  async of(target: string, after = ''): Promise<Omit<Findings, 'findings'> & { subjects: Subject[] }> {
-    const { entries, retired } = this.#needs;
-    const { job, signature, names, fragment } = meaningsOf(this.#needs, target);
-    const only = (subject: Subject): { subjects: Subject[]; stoppedEarly: false } => ({
-      subjects: [subject],
-      stoppedEarly: false,
-    });
+  async of(target: string, after = ''): Promise<Found> {
+    const meanings = meaningsOf(this.#needs, target);
+    const found = await this.#find(meanings, after);
+    if (found.subjects.length > 0 || found.next || after) return found;
+    // What looked like a name may be a relative URL.
+    const asUrl = meanings.asUrl ? await this.#find(meaningsOf(this.#needs, meanings.asUrl), '') : found;
+    if (asUrl.subjects.length > 0) return { subjects: asUrl.subjects, stoppedEarly: asUrl.stoppedEarly };
+    const likeliest = meanings.names.find((name) => !faultInPath(name));
+    return likeliest ? only({ source: likeliest, rows: new Map() }) : found;
+  }
+
+  async #find({ job, signature, digest, names, fragment }: Meanings, after: string): Promise<Found> {
     if (job?.isCertain) return only(await this.#ofSignatures(job.signatures, job.source));
     // A name such as cat.jpg could be a signature, but if nothing knows it as one it was meant as a source.
     const signed = signature === undefined ? undefined : await this.#ofSignatures([signature], null);
-    if (signed && (signature?.startsWith(SIGNATURE_PREFIX) || [...signed.rows.values()].some(Boolean)))
-      return only(signed);
+    const [row] = signed?.rows.values() ?? [];
+    if (signed && (signature?.startsWith(SIGNATURE_PREFIX) || row))
+      return only({ ...signed, isOldUrl: Boolean(row && digest && digest !== digestIn(row.uid)) });
 
     let unmade: Subject | undefined;
     for (const name of after ? [] : [...names, ...(job ? [job.source] : [])]) {
-      const subject = await this.#ofSource(name);
-      if (subject.rows.size > 0 || (await retired.countOf(name)) + (await retired.undeletedOf(name)) > 0)
-        return only(subject);
-      const foreign = await entries.rowByUid(name);
-      if (foreign) return only({ source: null, rows: new Map([[foreign.signature, foreign]]) });
-      if (await this.#isFile(name)) unmade = subject;
+      const known = await this.#known(name);
+      if (known) return only(known);
+      if (await this.#isFile(name)) unmade = { source: name, rows: new Map() };
       if (unmade) break;
     }
     // A whole path that leads to a file means that file. A bare name may also be one in any folder.
@@ -68,10 +76,20 @@ export class Subjects {
     const { found, ...rest } = await this.#search(fragment, after);
     const subjects = unmade ? [unmade] : [];
     for (const source of found) subjects.push(await this.#ofSource(source));
-    const likeliest = names.find((name) => !faultInPath(name));
-    if (subjects.length === 0 && !rest.next && !after && likeliest)
-      subjects.push({ source: likeliest, rows: new Map() });
     return { subjects, ...rest };
+  }
+
+  /** What the index has under this very name, in either Unicode form. */
+  async #known(name: string): Promise<Subject | undefined> {
+    const { entries, retired } = this.#needs;
+    for (const spelling of spellingsOf(name)) {
+      const subject = await this.#ofSource(spelling);
+      if (subject.rows.size > 0 || (await retired.countOf(spelling)) + (await retired.undeletedOf(spelling)) > 0)
+        return subject;
+      const foreign = await entries.rowByUid(spelling);
+      if (foreign) return { source: null, rows: new Map([[foreign.signature, foreign]]) };
+    }
+    return undefined;
   }
 
   async #search(fragment: string, after: string): Promise<Omit<Findings, 'findings'> & { found: string[] }> {
@@ -112,6 +130,10 @@ export class Subjects {
   async #isFile(name: string): Promise<boolean> {
     return !isUrl(name) && !faultInPath(name) && Boolean(await patiently(this.#needs.sources.find(name)).catch(ignore));
   }
+}
+
+function only(subject: Subject): Found {
+  return { subjects: [subject], stoppedEarly: false };
 }
 
 /** For a look at a source or at the store. */

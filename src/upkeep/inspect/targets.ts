@@ -3,7 +3,7 @@ import { unescape as percentDecode } from 'node:querystring';
 import { ThumbwellError } from '../../errors.ts';
 import type { JobResolver } from '../../job/resolver.ts';
 import { isSignature, signatureOf } from '../../job/signature.ts';
-import { faultInPath, isPlainText, isUrl, spellingsOf, withoutQuery } from '../../job/source.ts';
+import { faultInPath, isPlainText, isUrl, withoutQuery } from '../../job/source.ts';
 import { parseUid } from '../../job/uid.ts';
 import type { UrlScheme } from '../../job/url-schemes.ts';
 import { parseJobUrl } from '../../job/urls.ts';
@@ -21,10 +21,14 @@ export interface Meanings {
   job?: { source: string; signatures: string[]; isCertain: boolean };
   /** As a signature, or as the name of one of our files. */
   signature?: string;
+  /** Of that file. */
+  digest?: string;
   /** Sources, and names of other programs' files, the likeliest first. */
   names: string[];
   /** What to look for within names, if all else fails. */
   fragment: string;
+  /** For text that was taken as it is written, the same as a URL's path. */
+  asUrl?: string;
 }
 
 export function meaningsOf(needs: Needs, given: string): Meanings {
@@ -43,16 +47,15 @@ export function meaningsOf(needs: Needs, given: string): Meanings {
   const href = isUrl(url) ? URL.parse(url)?.href : undefined;
   const isWritten = !href && !text.startsWith('/');
   const names = [given, text, ...(href ? [href, withoutQuery(href)] : []), ...(isWritten ? ends.slice(0, 1) : ends)];
+  const file = ends.map(parseUid).find(Boolean);
   return {
     job: jobIn(needs, pathAndQuery),
-    signature: ends.map((end) => parseUid(end)?.signature).find(Boolean) ?? (isSignature(text) ? text : undefined),
-    names: [
-      ...new Set(
-        names
-          .filter((name) => isPlainText(name) && (isUrl(name) || name.startsWith('/') || !faultInPath(name)))
-          .flatMap(spellingsOf),
-      ),
-    ],
+    signature: file?.signature ?? (isSignature(text) ? text : undefined),
+    digest: file?.digest,
+    names: [...new Set(names)].filter(
+      (name) => isPlainText(name) && (isUrl(name) || name.startsWith('/') || !faultInPath(name)),
+    ),
+    asUrl: isWritten && /[/?%]/.test(text) ? `/${text}` : undefined,
     fragment: isWritten ? text : ((path.endsWith('/') ? ends.at(-1)?.concat('/') : ends.at(-1)) ?? ''),
   };
 }
