@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
 import { readCacheTable } from '../dragonfly/cache-table.ts';
 import { canonicalSource } from '../job/source.ts';
@@ -78,8 +79,11 @@ async function purgeCommand(flags: DestroyFlags & SelectorFlags & { inPlace?: bo
   );
   const hint = (purged: number): string => (purged === 0 ? hintFor(flags.prefix) : '');
   if (!flags.dryRun) {
-    return withParts(flags, 'remove', async ({ upkeep }) => {
+    return withParts(flags, 'remove', async ({ upkeep, store }) => {
       const purged = await upkeep.purger.purge(selector, only);
+      const folder = store.disk?.pathOf('');
+      if (purged > 0 && folder && !existsSync(folder))
+        warn(`thumbwell: ${folder} does not exist, so no file was deleted. If it is not mounted, mount it and run gc.`);
       await (flags.json
         ? printJson({ purged, dryRun: false })
         : print(`Purged ${plural(purged, 'entry', 'entries')}${hint(purged)}.`));

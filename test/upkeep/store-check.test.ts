@@ -45,16 +45,33 @@ test.each([
   ['named by a relative path', async () => 'store'],
   ['reached through a link', ({ folder }) => symlink(join(folder, 'store'), join(folder, 'link')).then(() => 'link')],
   ['mounted elsewhere', ({ folder }) => rename(join(folder, 'store'), join(folder, 'mount')).then(() => 'mount')],
-  ['emptied', ({ folder }) => rm(join(folder, 'store'), { recursive: true }).then(() => 'store')],
+  ['emptied', ({ storePath, options }) => rm(storePath(options.namespace), { recursive: true }).then(() => 'store')],
   ['of a release that noted no store', ({ sql }) => sql('delete from ~.notes').then(() => 'store')],
   [
     'moved by a server, which left the files behind',
-    (site) => startNode(site, { store: join(site.folder, 'new') }).then(() => 'new'),
+    async (site) => (await startNode(site, { store: await tempFolder() })).parts.config.store,
   ],
 ])("a store that is %s is the site's", async (_, arrange) => {
   const site = await siteWithResult();
   const THUMBWELL_STORE = await arrange(site);
   expect(await site.run(['purge', '--all'], { THUMBWELL_STORE }, { cwd: site.folder })).toMatchObject(PURGED);
+});
+
+test('a store whose folder is gone counts as emptied, and a purge says that it deleted no file', async () => {
+  const site = await siteWithResult();
+  await rm(site.options.store, { recursive: true });
+  expect(await site.run(['purge', '--all'])).toMatchObject({
+    ...PURGED,
+    stderr: expect.stringMatching(/not mounted.*gc/),
+  });
+});
+
+test('a command that looks says so if it had to migrate the tables', async () => {
+  const site = await siteWithResult();
+  await site.sql(
+    `alter table ~.entries drop column declined_under; delete from ~.kysely_migration where name like '009%'`,
+  );
+  expect(await site.run(['list'])).toMatchObject({ code: 0, stderr: expect.stringContaining('009-declined-under') });
 });
 
 test('where no store was noted, the files tell', async () => {
