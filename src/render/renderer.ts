@@ -1,3 +1,4 @@
+import sharp from 'sharp';
 import type { Config } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import { Decoder } from './decoder.ts';
@@ -17,6 +18,8 @@ export class Renderer {
     onCore: RenderPool['onCore'],
     inPlace: RenderPool['runInPlace'] = runInPlace,
   ) {
+    // Sources come as buffers, which never hit libvips's cache. It would only keep their decoders' memory, outside the budget.
+    sharp.cache(false);
     this.#pool = { limits, processors, keepCopyright, onCore, runInPlace: inPlace };
   }
 
