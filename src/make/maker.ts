@@ -54,7 +54,7 @@ export function createMaker(needs: Needs): Maker {
   const renderer = new Renderer(
     config,
     (...args) => scheduler.onCore(...args),
-    (task) => encoders.run(task),
+    (...args) => encoders.run(...args),
   );
   const failures = new Failures();
   const below = {

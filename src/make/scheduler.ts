@@ -13,6 +13,9 @@ const TIMES_KEPT = 32;
 const STARVED_MS = 10_000;
 /** Costly background work lets cheaper work pass, if that arrives within this long for each pixel. */
 const PASSED_MS = { perPixel: 0.01, most: 600_000 };
+/** A render that only encodes in place hold up stops them after this share of `limits.waitMs`. */
+const PATIENCE_WITH_ENCODES = 0.1;
+const GAVE_WAY = overloaded('The encode gave way to a thumbnail');
 /** No event says that a place has stalled, so waiting background work is looked at this often. */
 const POLL_MS = 50;
 
@@ -44,6 +47,8 @@ export class Scheduler {
   readonly #admitted = new Map<string, Set<AbortController>>();
   readonly #turns: Lanes;
   readonly #cores: Semaphore;
+  /** Those that have a core. */
+  readonly #encodes = new Set<AbortController>();
   readonly #recentMs: number[] = [];
   readonly #underWay = new Set<Promise<unknown>>();
   /** In the order in which they are due. */
@@ -94,28 +99,37 @@ export class Scheduler {
   }
 
   /** Runs `work` when a core is free, and its cost fits the budgets. */
-  onCore<T>({ pixels, bytes }: Cost, work: () => Promise<T>, signal?: AbortSignal): Promise<T> {
-    const weight = Math.floor(
-      WHOLE_BUDGET * Math.max(pixels / this.#limits.renderPixels, bytes / this.#limits.renderBytes),
-    );
+  onCore<T>({ pixels, bytes, stop }: Cost, work: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+    const { renderPixels, renderBytes, waitMs } = this.#limits;
+    const weight = Math.floor(WHOLE_BUDGET * Math.max(pixels / renderPixels, bytes / renderBytes));
+    const hasRoom = this.#cores.hasRoomFor(weight);
+    const patience =
+      hasRoom || stop ? undefined : setInterval(() => this.#stopEncodes(), waitMs * PATIENCE_WITH_ENCODES);
     const timed = async (): Promise<T> => {
       const start = performance.now();
-      const result = await work();
+      clearInterval(patience);
+      if (stop) this.#encodes.add(stop);
+      const result = await work().finally(() => stop && this.#encodes.delete(stop));
       if (this.#recentMs.push(performance.now() - start) > TIMES_KEPT) this.#recentMs.shift();
       return result;
     };
     // A slow source may have used up the time for waiting. That is no reason to refuse a core that is free.
-    return this.#cores.run(timed, this.#cores.hasRoomFor(weight) ? undefined : signal, weight);
+    return this.#cores.run(timed, hasRoom ? undefined : signal, weight).finally(() => clearInterval(patience));
   }
 
+  /** Work whose encode gave way is queued again. */
   async inBackground<T>(chore: Chore, work: () => Promise<T>): Promise<T> {
-    const started = await this.#waitForRoom(chore);
-    try {
-      return await work();
-    } finally {
-      this.#chores.delete(started);
-      this.#choresIdleSince = performance.now();
-      this.#startChores();
+    for (;;) {
+      const started = await this.#waitForRoom(chore);
+      try {
+        return await work();
+      } catch (error) {
+        if (error !== GAVE_WAY) throw error;
+      } finally {
+        this.#chores.delete(started);
+        this.#choresIdleSince = performance.now();
+        this.#startChores();
+      }
     }
   }
 
@@ -124,6 +138,11 @@ export class Scheduler {
     for (const jobs of this.#admitted.values())
       for (const job of jobs) job.abort(overloaded('Thumbwell is shutting down'));
     await Promise.allSettled(this.#underWay);
+  }
+
+  /** While other renders run too, the cores are simply busy, and stopping an encode would only starve it. */
+  #stopEncodes(): void {
+    if (this.#encodes.size === this.#cores.running) for (const encode of this.#encodes) encode.abort(GAVE_WAY);
   }
 
   #waitForRoom({ source, pixels, signal }: Chore): Promise<Queued> {

@@ -146,9 +146,9 @@ export class ImageFilter {
     if (typeof found !== 'object') return found && 'original';
     const [{ length }, { res }] = [found.bytes, this.#visit];
     if (length <= LARGE_BYTES) return found;
+    dropIfStalled(res);
     if (res.closed || !this.#needs.budget.take(length, this.#size)) return 'pending';
     this.#resultSize += length;
-    dropIfStalled(res);
     return found;
   }
 

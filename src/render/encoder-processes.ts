@@ -37,12 +37,18 @@ export class EncoderProcesses {
     });
   }
 
-  async run(task: Task): Promise<Rendered | Reason> {
+  /** `stop` kills the encode, which then fails with that signal's reason. */
+  async run(task: Task, stop: AbortSignal): Promise<Rendered | Reason> {
     const child = this.#takeIdle() ?? (await this.#start());
     if (!child) return runInPlace(task);
 
     child.send(task, ignore);
+    const kill = (): void => this.#end(child);
+    if (stop.aborted) kill();
+    stop.addEventListener('abort', kill);
     const event = await this.#next(child, task.limits.renderMs);
+    stop.removeEventListener('abort', kill);
+    stop.throwIfAborted();
     const message = typeof event === 'object' && 'message' in event ? event.message : undefined;
     if (typeof message === 'object' && 'outcome' in message && message.rss <= MAX_IDLE_BYTES) this.#rest(child);
     else this.#end(child);

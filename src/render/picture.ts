@@ -24,12 +24,14 @@ const MAX_SHARED_PIXELS = 8e6;
 export interface Cost {
   pixels: number;
   bytes: number;
+  /** Given for work that may be stopped, so that a thumbnail need not wait for it. */
+  stop?: AbortController;
 }
 
 export interface RenderPool extends Pick<Config, 'limits' | 'processors' | 'keepCopyright'> {
   /** The scheduler's gate. It runs `work` when a core is free, and its cost fits the budgets. `signal` ends the wait, not the work. */
   onCore<T>(cost: Cost, work: () => Promise<T>, signal?: AbortSignal): Promise<T>;
-  runInPlace(task: Task): Promise<Rendered | Reason>;
+  runInPlace(task: Task, stop: AbortSignal): Promise<Rendered | Reason>;
 }
 
 /** A source whose header has passed the limits. Jobs that want it at the same time share one decode. */
@@ -96,7 +98,8 @@ export class Picture {
     const reason = reasonToLeave(this.#decoder, job);
     if (reason || !bytes) return reason ?? 'memory';
     const pixels = areaOf(header) * (header.animation ? header.pages : 1);
-    return onCore({ pixels, bytes }, () => runInPlace({ input, header, job, budget, limits, keepCopyright }), signal);
+    const [task, stop] = [{ input, header, job, budget, limits, keepCopyright }, new AbortController()];
+    return onCore({ pixels, bytes, stop }, () => runInPlace(task, stop.signal), signal);
   }
 
   /** Refuses a job that would not fit even alone. */

@@ -15,7 +15,7 @@ const onCore = ({ bytes }, work) => {
   estimate = bytes;
   return work();
 };
-const renderer = new Renderer(config, onCore, (task) => encoders.run(task));
+const renderer = new Renderer(config, onCore, (...args) => encoders.run(...args));
 await (await renderer.open(readFileSync(new URL('../render/cases/red420.jpg', import.meta.url)))).render({ steps: [] });
 const picture = await renderer.open(readFileSync(file));
 

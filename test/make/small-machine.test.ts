@@ -1,14 +1,16 @@
 import { execFileSync } from 'node:child_process';
 import { connect } from 'node:net';
 import { getPriority } from 'node:os';
+import sharp from 'sharp';
 import { describe, expect, test, vi } from 'vitest';
 import { parseConfig } from '../../dist/src/config.js';
+import { createSigner } from '../../dist/src/sign.js';
 import { photo, startShop, typeOf } from '../optimize/shop.ts';
 import { perTest } from '../support/cleanup.ts';
 import { BIN, environmentOf, startServer, thumbwell } from '../support/command.ts';
 import { BROWSER, gate } from '../support/network.ts';
 import { grainy, jpeg, plain, pngDeclaring } from '../support/pictures.ts';
-import { ADMIN, createWorld, startSite } from '../support/site.ts';
+import { ADMIN, createWorld, SECRET, startSite } from '../support/site.ts';
 import { findTool } from '../support/tools.ts';
 
 const slowPhoto = grainy(2000, 1500).jpeg({ quality: 95 }).toBuffer();
@@ -37,6 +39,12 @@ describe('the budget', () => {
       status: 422,
       detail: expect.stringContaining('limits.renderBytes'),
     });
+  });
+
+  test("leaves nothing in libvips's cache, where each decoder would keep its memory", async () => {
+    const site = await startSite();
+    await site.image('cat.jpg', { w: 40 });
+    expect(sharp.cache().items.current).toBe(0);
   });
 
   test('makes a render wait for the memory of another', async () => {
@@ -138,6 +146,19 @@ describe('an encode in place', () => {
       expect(await world.rows()).toEqual([]);
     },
   );
+
+  test('gives way to a thumbnail that needs its memory, and is done again afterwards', async () => {
+    const world = await worldWith(slowPhoto);
+    await world.addSource('large.jpg', jpeg('blue', 4000, 3000));
+    const node = await startEncoding(world, { renderBytes: '256MB' });
+    const pid = await node.encoder();
+    await expect.poll(() => hasBegun(pid)).toBe(true);
+    process.kill(pid, 'SIGSTOP'); // so that it never ends by itself
+    const url = createSigner({ secret: SECRET, baseUrl: node.url }).jobUrl('large.jpg', { w: 3000 });
+    expect((await fetch(url)).status).toBe(200);
+    await expect.poll(world.rows, { timeout: 150_000 }).toMatchObject([{ source: 'large.jpg' }, { declined: null }]);
+    expect((await node.get('/readyz')).json.faults).toEqual([]);
+  });
 
   test('runs in the process where no child can be started', async () => {
     const noNode = `--import=data:text/javascript,process.execPath='/no/such/node'`;
