@@ -50,6 +50,14 @@ const mean = (values) => values.reduce((sum, value) => sum + value, 0) / values.
 const grainOf = (values) => mean(values.map((value, at) => Math.abs(value - (values[at - 1] ?? value))));
 const raw = (bytes) => sharp(bytes, { animated: true }).ensureAlpha().raw().toBuffer();
 
+/** dense.jpg, with 72 pixels to the inch across and the width that goes with that. */
+function denseOnlyDownwards() {
+  const bytes = Buffer.from(sample('dense.jpg'));
+  bytes.writeUInt32BE(72, bytes.indexOf(Buffer.from('0000009000000001', 'hex')));
+  bytes.writeUInt16BE(400, bytes.indexOf(Buffer.from('a0020003', 'hex')) + 8);
+  return bytes;
+}
+
 async function optimized(name, { bytes = sample(name), options = {}, request = undefined, settings = {} } = {}) {
   const site = await startShop(options, undefined, settings);
   await site.addSource(name, bytes);
@@ -61,6 +69,7 @@ async function optimized(name, { bytes = sample(name), options = {}, request = u
 describe('the same picture', () => {
   test.each([
     ['dense.jpg', 'density'],
+    ['tall.jpg', 'density', denseOnlyDownwards()],
     ['gain3.jpg', 'colour'],
     ['chrm.png', 'colour'],
     ['deep.png', 'depth', grainy(200, 100).toColourspace('rgb16').png().toBuffer()],

@@ -39,11 +39,14 @@ export function curveOf(png: Buffer): 'srgb' | 'gamma 2.2' | 'other' {
 function hasDensity({ metadata }: Header): boolean {
   if (!metadata?.exif) return false;
   try {
-    const { Image: { XResolution = 0, ResolutionUnit } = {}, Photo: { PixelXDimension = 0 } = {} } = readExif(
-      metadata.exif.subarray(0, 65_536),
+    const { Image = {}, Photo = {} } = readExif(metadata.exif.subarray(0, 65_536));
+    const differs = (pixels: number, resolution = 0, stated = 0): boolean =>
+      stated !== pixels && Math.abs((pixels * 72) / resolution - stated) < 1;
+    return (
+      Image.ResolutionUnit === INCHES &&
+      (differs(metadata.width, Image.XResolution, Photo.PixelXDimension) ||
+        differs(metadata.height, Image.YResolution, Photo.PixelYDimension))
     );
-    const agrees = Math.abs((metadata.width * 72) / XResolution - PixelXDimension) < 1;
-    return ResolutionUnit === INCHES && agrees && PixelXDimension !== metadata.width;
   } catch {
     return false; // a browser ignores a damaged block too
   }
