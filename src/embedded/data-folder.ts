@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import { mkdir, readFile, rename, rm, statfs, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { chown, mkdir, readFile, rename, rm, stat, statfs, writeFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { systemCode } from '../errors.ts';
 import { ignore } from '../support/time.ts';
 
@@ -36,6 +36,11 @@ export async function writeNote(path: string, note: object): Promise<void> {
   const text = JSON.stringify(note, null, 2);
   try {
     await writeFile(draft, text, { mode: 0o600 });
+    // A command under sudo must not lock the folder's owner out of it.
+    if (process.getuid?.() === 0)
+      await stat(dirname(path))
+        .then(({ uid, gid }) => chown(draft, uid, gid))
+        .catch(ignore);
     await rename(draft, path);
   } catch (error) {
     await rm(draft, { force: true });

@@ -1,8 +1,9 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
-import { chmod, mkdir, writeFile } from 'node:fs/promises';
+import { chmod, chown, mkdir, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { writeNote } from '../../dist/src/embedded/data-folder.js';
 import { perTest, tempFolder } from '../support/cleanup.ts';
 import { environmentOf, startServer, thumbwell } from '../support/command.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
@@ -112,4 +113,12 @@ test('the demo, tried on one folder after another, shows each its own pictures a
   }
   // Or the browser's cache would show the first folder's.
   expect(urls[1]).not.toBe(urls[0]);
+});
+
+test("a command that root runs beside another user's server leaves that user's notes theirs", async ({ skip }) => {
+  skip(process.getuid() !== 0, 'it needs root');
+  const folder = await tempFolder();
+  await chown(folder, 1234, 1234);
+  await writeNote(join(folder, 'postgres.json'), {});
+  expect(await stat(join(folder, 'postgres.json'))).toMatchObject({ uid: 1234, gid: 1234 });
 });
