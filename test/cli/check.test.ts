@@ -68,6 +68,13 @@ test('check takes a picture of serve --optimize too', async () => {
   ]);
 });
 
+test("check passes on Thumbwell's own reason for an error", async () => {
+  const site = await startApp((thumbs) =>
+    express().use(thumbs.router, (_req, res) => res.send(`<img src="${thumbs.jobUrl('none.jpg')}">`)),
+  );
+  expect((await thumbwell(['check', site.url])).stdout).toMatch('answers 404: There is no source "none.jpg"');
+});
+
 test('a page that cannot be checked is an error that says why', async () => {
   const origin = await startOrigin((req, res) =>
     res.writeHead(req.url === '/' ? 302 : 500, { location: 'http://127.0.0.1:2/' }).end(),

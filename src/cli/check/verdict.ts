@@ -3,6 +3,8 @@ import { REASON_HEADER } from '../../optimize/headers.ts';
 import { rasterFormat } from '../../render/sniff.ts';
 import type { Fetched } from './visitor.ts';
 
+const MAX_DETAIL = 200;
+
 /** Null unless Thumbwell answered. */
 export function tierOf({ headers }: Fetched): string | null {
   const [, status] = /thumbwell; ([^,]*)/.exec(headers.get('cache-status') ?? '') ?? [];
@@ -20,7 +22,7 @@ export function whyNotHelped(answer: Fetched): string {
   const header = (name: string): string => headers.get(name) ?? '';
   const given = header(REASON_HEADER);
   if (leavesFor) return `it redirects to another origin, ${new URL(leavesFor).origin}`;
-  if (status !== 200) return `it is broken: the site answers ${status}`;
+  if (status !== 200) return `the site answers ${status}${detailOf(answer)}`;
   if (Object.hasOwn(REASONS, given)) return REASONS[given as Reason];
   if (isPending(answer)) return "its result is not made yet; if it stays so, look at the site's log";
   if (header('content-type').includes('svg')) return 'it is an SVG, which needs no help';
@@ -40,6 +42,16 @@ export function whyNotHelped(answer: Fetched): string {
   )
     return 'it may be for this visitor alone (private, or with a cookie); set source to the folder that holds it';
   if (/nginx/i.test(header('server')))
-    return 'nginx sent it by itself; include thumbwell.conf in its location, and see that Thumbwell is running';
+    return 'nginx sent it by itself; include thumbwell.conf in its location, see that Thumbwell is running, and read its log';
   return 'optimize() did not see it; mount that before whatever sends it, and look at prefix and exclude';
+}
+
+/** Thumbwell's own errors say why. */
+function detailOf({ headers, bytes }: Fetched): string {
+  if (!headers.get('content-type')?.includes('problem+json')) return '';
+  try {
+    return `: ${JSON.parse(bytes.toString()).detail.slice(0, MAX_DETAIL)}`;
+  } catch {
+    return '';
+  }
 }
