@@ -84,10 +84,10 @@ const RECIPES = {
   },
   async Uploads(title) {
     const site = await cook(title);
-    const post = async (bytes) => {
+    const post = async (bytes, id = 7) => {
       const body = new FormData();
       body.set('picture', new Blob([await bytes]), 'me.jpg');
-      return fetch(`${site.url}/avatars/7`, { method: 'POST', body });
+      return fetch(`${site.url}/avatars/${id}`, { method: 'POST', body });
     };
     const colourOf = async (url) => colourAt((await site.get(url)).bytes);
     const [first, second] = [await (await post(jpeg('red'))).json(), await (await post(jpeg('blue'))).json()];
@@ -96,6 +96,8 @@ const RECIPES = {
       'blue',
       422,
     ]);
+    const refused = [await post(Buffer.alloc(21e6)), await post(jpeg('red'), '..%2Fcat.jpg')];
+    expect(refused.map(({ status }) => status)).toEqual([413, 404]);
     await site.get('/avatars/7', { method: 'DELETE' });
     expect(await site.files()).toEqual([]);
   },
