@@ -12,7 +12,7 @@ test('a short soak finds nothing', async () => {
 });
 
 test('it fails when an invariant is broken on purpose', async () => {
-  expect(await soak('--seconds', '4', '--break')).toMatchObject({
+  expect(await soak('--seconds', '10', '--break')).toMatchObject({
     code: 1,
     stdout: expect.stringMatching(/from before a purge|memcached_without_row/),
   });

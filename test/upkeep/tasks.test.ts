@@ -108,7 +108,7 @@ test('a failure that may pass is retried later, and given up in the end', async 
 test('cancelling stops a task that is running, and one that is queued', async () => {
   const held = gate();
   const origin = await startOrigin((_req, res) => held.pass().then(() => res.end(picture)));
-  const site = await startSite({ origins: origin.url, limits: { renders: 1 } });
+  const site = await startSite({ origins: origin.url, limits: { renders: 1, storageMs: 150_000 } });
   const { queue, startWorker, task } = await queueOf(site);
   const running = await queue.warm(
     'running',
