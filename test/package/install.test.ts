@@ -80,7 +80,8 @@ describe.each([
         `${code}\nexport {};`,
       );
     }
-    const given = `declare const thumbs: import('thumbwell').Thumbwell; declare const app: import('express').Express;`;
+    const given = `declare const thumbs: import('thumbwell').Thumbwell; declare const app: import('express').Express;
+      declare const express: typeof import('express');`;
     const mistakes = [
       'thumbs.jobUrl("a", { w: "wide" });',
       'thumbs.rewrite({ lasy: true });',
