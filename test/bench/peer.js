@@ -19,9 +19,10 @@ const handlers = {
     const [{ default: express }, thumbs] = [await import('express'), await library()];
     return express().use(thumbs.router);
   },
-  /** Answers S3's GetObject from the folder. */
+  /** Answers S3's GetObject of a result from the folder, and anything else with an empty 200. */
   async slowBucket() {
-    return (req, res) => setTimeout(() => res.end(readFileSync(folder + req.url.replace(/^\/bucket|\?.*/g, ''))), 20);
+    const read = (url) => (url.includes('/tw1_') ? readFileSync(folder + url.replace(/^\/bucket|\?.*/g, '')) : '');
+    return (req, res) => setTimeout(() => res.end(read(req.url)), 20);
   },
   async bare() {
     const bytes = readFileSync(`${folder}/made.jpg`);
