@@ -1,19 +1,18 @@
 import { randomUUID } from 'node:crypto';
-import { sql } from 'kysely';
+import { type RawBuilder, sql } from 'kysely';
 import { systemCode } from '../../errors.ts';
 import type { Faults } from '../../support/faults.ts';
 import { ignore, repeat } from '../../support/time.ts';
 import { secondsAhead } from './expressions.ts';
 import type { Postgres } from './postgres.ts';
-import { LEASE_SECONDS, type TakeLeases } from './take-leases.ts';
 
+const LEASE_SECONDS = 5;
 const RENEW_MS = 1000;
 const FOREIGN_KEY_VIOLATION = '23503';
 
 interface Needs {
   db: Postgres;
   faults: Faults;
-  take: TakeLeases;
 }
 
 /** One holder's claims. leases.ts says what they are for. */
@@ -21,7 +20,6 @@ export class Lease {
   readonly token = randomUUID();
   readonly #db: Postgres;
   readonly #faults: Faults;
-  readonly #take: TakeLeases;
   readonly #source: string | null;
   readonly #onReleased: () => void;
   readonly #claimed = new Set<string>();
@@ -32,8 +30,7 @@ export class Lease {
   #stopRenewing: (() => Promise<void>) | undefined;
   #isLost = false;
 
-  constructor({ db, faults, take }: Needs, source: string | null, onReleased: () => void) {
-    this.#take = take;
+  constructor({ db, faults }: Needs, source: string | null, onReleased: () => void) {
     this.#db = db;
     this.#faults = faults;
     this.#source = source;
@@ -55,24 +52,34 @@ export class Lease {
     for (const listener of this.#onLost.splice(0)) listener();
   }
 
-  /** Gives the signatures that are now ours: none if the lease is lost. */
+  /** Gives the signatures that are now ours: none if the lease is lost. The first call also takes the lease. */
   async claim(signatures: string[]): Promise<Set<string>> {
     this.#unanswered += 1;
-    const granted = await (this.#taken ? this.#claimMore(this.#taken, signatures) : this.#takeWith(signatures));
+    const granted = await (this.#taken?.then(() => this.#insertClaims(signatures)) ?? this.#takeWith(signatures));
     this.#unanswered -= 1;
     for (const signature of granted) this.#claimed.add(signature);
     return granted;
   }
 
-  async #claimMore(taken: Promise<unknown>, signatures: string[]): Promise<Set<string>> {
+  #takeWith(signatures: string[]): Promise<Set<string>> {
+    const lease = sql`with taken as (
+      insert into ${this.#db.table('leases')} values (${this.token}, ${this.#source}, ${secondsAhead(LEASE_SECONDS)})
+    )`;
+    const granted = this.#insertClaims(signatures, lease);
+    this.#taken = granted;
+    this.#stopRenewing = repeat(RENEW_MS, () => this.#faults.survive('leases', this.#renew()));
+    return granted;
+  }
+
+  async #insertClaims(signatures: string[], before: RawBuilder<unknown> = sql``): Promise<Set<string>> {
     // Sorted, so that two claims that overlap cannot deadlock.
-    const claim = sql<{ signature: string }>`
+    const claim = sql<{ signature: string }>`${before}
       insert into ${this.#db.table('claims')} (signature, lease)
       select unnest(${[...new Set(signatures)].sort()}::text[]), ${this.token}
       on conflict (signature) do update set lease = excluded.lease where claims.lease = excluded.lease
       returning signature`;
     try {
-      const { rows } = await taken.then(() => claim.execute(this.#db.live));
+      const { rows } = await claim.execute(this.#db.live);
       return new Set(rows.map(({ signature }) => signature));
     } catch (error) {
       if (systemCode(error) !== FOREIGN_KEY_VIOLATION) throw error;
@@ -105,16 +112,6 @@ export class Lease {
       );
     }
     this.#onReleased();
-  }
-
-  /** The lease is taken by the same statement as its first claim. */
-  #takeWith(signatures: string[]): Promise<Set<string>> {
-    const granted = this.#take([{ token: this.token, source: this.#source, signatures }]).then(
-      (claims) => new Set(claims.filter(({ lease }) => lease === this.token).map(({ signature }) => signature)),
-    );
-    this.#taken = granted;
-    this.#stopRenewing = repeat(RENEW_MS, () => this.#faults.survive('leases', this.#renew()));
-    return granted;
   }
 
   async #renew(): Promise<void> {

@@ -4,7 +4,6 @@ import type { Faults } from '../../support/faults.ts';
 import { matching, NOW } from './expressions.ts';
 import { Lease } from './lease.ts';
 import type { Postgres } from './postgres.ts';
-import { leaseTaker, type TakeLeases } from './take-leases.ts';
 
 /**
  * A node takes the claim on a signature before it writes or deletes that signature's files. So the fleet renders a
@@ -16,18 +15,16 @@ import { leaseTaker, type TakeLeases } from './take-leases.ts';
 export class Leases {
   readonly #db: Postgres;
   readonly #faults: Faults;
-  readonly #take: TakeLeases;
   readonly #open = new Map<string, Lease>();
 
   constructor(db: Postgres, faults: Faults) {
     this.#db = db;
     this.#faults = faults;
-    this.#take = leaseTaker(db);
   }
 
   /** Costs nothing until the first claim. `source` lets a purge find it. */
   open(source: string | null): Lease {
-    const lease: Lease = new Lease({ db: this.#db, faults: this.#faults, take: this.#take }, source, () =>
+    const lease: Lease = new Lease({ db: this.#db, faults: this.#faults }, source, () =>
       this.#open.delete(lease.token),
     );
     this.#open.set(lease.token, lease);
