@@ -15,7 +15,6 @@ import { warn } from './terminal.ts';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 export const STORE_ADVICE = "Run this in the site's folder, or set --store.";
-const FLUSH_LOG_MS = 100;
 const SAME_KEYSTROKE_MS = 1000;
 
 export interface ReportFlags extends Flags {
@@ -25,24 +24,9 @@ export interface ReportFlags extends Flags {
 /** JSON lines on standard error, which leaves standard output to a command's answer. */
 export function loggerFor({ logger, logLevel }: Config, isServer: boolean): Logger {
   const level = isServer || logLevel !== 'info' ? logLevel : 'error';
-  return logger ?? pino({ level, formatters: { level: (label) => ({ level: label }) } }, { write: bufferedStderr() });
-}
-
-/**
- * A write for each line would slow renders measurably. pino's own buffer will not do: if the reader of the log has
- * gone, it retries for ever at exit.
- */
-function bufferedStderr(): (line: string) => void {
-  let pending = '';
-  const flush = (): void => {
-    if (pending !== '') process.stderr.write(pending);
-    pending = '';
-  };
-  process.once('exit', flush).stderr.on('error', ignore);
-  return (line) => {
-    if (pending === '') setTimeout(flush, FLUSH_LOG_MS).unref();
-    pending += line;
-  };
+  // pino's own destination will not do: if the reader of the log has gone, it retries for ever at exit.
+  const stderr = process.stderr.on('error', ignore);
+  return logger ?? pino({ level, formatters: { level: (label) => ({ level: label }) } }, stderr);
 }
 
 /** Resolves at the first signal to stop. A later one ends the process at once; npm repeats the first. */
