@@ -104,7 +104,7 @@ export class Traffic {
     const request = requestFor(source.name, parameters);
     const oldestAllowed = node.oldestAllowed[source.number] ?? 0;
     const start = Date.now();
-    const answer = await this.#ask(node, this.#urls.jobUrl(request), [200]);
+    const answer = await this.#ask(node, this.#urls.jobUrl(request), () => [200]);
     if (!answer) return;
     this.#tally(answer.cache);
     const version = await this.#checkPixels(answer, source, parameters.w, oldestAllowed);
@@ -132,7 +132,9 @@ export class Traffic {
     const [node, made] = [this.#anyNode(), this.#random.pick(source.seen)];
     if (!made) return;
     const [oldestAllowed, start] = [node.oldestAllowed[source.number] ?? 0, Date.now()];
-    const answer = await this.#ask(node, made.url, made.isKept ? [200] : [200, 302, 404, 503]);
+    // With both the store and Postgres away, nothing holds the file or its job.
+    const ifKept = () => (wasHealthySince(start - RECOVERY_MS, this.#fleet.store) ? [200] : [200, 503]);
+    const answer = await this.#ask(node, made.url, made.isKept ? ifKept : () => [200, 302, 404, 503]);
     // No purge can find a file whose row a failover has lost, and a node without Postgres serves any file that exists.
     const mayBeOrphan = !made.isDurable && !wasHealthySince(start - RECOVERY_MS, node, this.#fleet.postgres);
     if (answer?.status === 200) await this.#checkPixels(answer, source, made.w, mayBeOrphan ? 0 : oldestAllowed);
@@ -181,7 +183,7 @@ export class Traffic {
   }
 
   async #health() {
-    const faults = (await this.#ask(this.#anyNode(), '/readyz', [200]))?.json.faults ?? [];
+    const faults = (await this.#ask(this.#anyNode(), '/readyz', () => [200]))?.json.faults ?? [];
     for (const { part, cause } of faults) this.#tally(`/readyz showed ${part}: ${cause}`);
   }
 
@@ -198,7 +200,7 @@ export class Traffic {
   }
 
   async #api(node, method, path, json) {
-    const answer = await this.#ask(node, path, [200, 201, 502, 503], {
+    const answer = await this.#ask(node, path, () => [200, 201, 502, 503], {
       method,
       json,
       headers: { authorization: `Bearer ${this.#fleet.options.adminToken}` },
@@ -208,7 +210,8 @@ export class Traffic {
 
   /**
    * A failure is excused only by a fault that we caused: no answer by the node's, a 503 by Postgres's too, and a 502 by
-   * the store's. A 504 is excused by the node's, since its deadlines pass while it is frozen.
+   * the store's. A 504 is excused by the node's, since its deadlines pass while it is frozen. `statuses` is called once
+   * the answer has come, since a fault may begin meanwhile.
    */
   async #ask(node, path, statuses, request = {}) {
     const start = Date.now();
@@ -218,7 +221,7 @@ export class Traffic {
     const isExcused =
       answer.error || answer.status === 504
         ? !wasHealthySince(start, node)
-        : statuses.includes(answer.status) &&
+        : statuses().includes(answer.status) &&
           (answer.status !== 503 || !wasHealthySince(start - RECOVERY_MS, node, this.#fleet.postgres)) &&
           (answer.status !== 502 || !wasHealthySince(start - RECOVERY_MS, ...this.#fleet.nodes, this.#fleet.store));
     if (!isExcused)
