@@ -61,7 +61,10 @@ test.each([
       else if (expected.status && actual.status)
         expect([actual.status, actual.headers]).toEqual([expected.status, expected.headers]);
       if (!expected.isWhole && manner !== 'leaving') expect(actual.steps).toEqual(expected.steps);
-      if (!script.some(([name]) => /^(send|end|pipe)/.test(name))) expect(actual.isWhole).toBe(expected.isWhole);
+      // A client that leaves may or may not have had the end of a whole response.
+      const isChance = expected.isWhole && manner === 'leaving';
+      if (!isChance && !script.some(([name]) => /^(send|end|pipe)/.test(name)))
+        expect(actual.isWhole).toBe(expected.isWhole);
     }),
     { timeout: 5000 },
   );
