@@ -6,6 +6,7 @@ import { gunzipSync } from 'node:zlib';
 import compression from 'compression';
 import express from 'express';
 import { describe, expect, test, vi } from 'vitest';
+import { Budget } from '../../dist/src/optimize/budget.js';
 import { perTest } from '../support/cleanup.ts';
 import { BROWSER, gate, holdNext } from '../support/network.ts';
 import { difference, grainy } from '../support/pictures.ts';
@@ -294,6 +295,21 @@ test('a site that tests its validators before it sets a type earns a 304 only fo
     'image/avif',
     304,
   ]);
+});
+
+test('a client has a deadline to read a large result, and the original that goes out when there is no room for that', async () => {
+  const deadlines = [];
+  const watch = (req, res, next) => next(void res.on('prefinish', () => deadlines.push(req.socket.timeout)));
+  const site = await startShop({ lossless: true }, watch);
+  await site.addSource('large.png', grainy(1400, 1000).png({ compressionLevel: 0 }).toBuffer());
+  const result = await site.settled('large.png');
+  expect([typeOf(result), result.bytes.length > 1e6]).toEqual(['image/webp', true]);
+
+  const take = vi.spyOn(Budget.prototype, 'take').mockImplementation((bytes) => bytes !== result.bytes.length);
+  perTest.add(() => take.mockRestore());
+  expect(typeOf(await site.see('large.png'))).toBe('image/png');
+  await expect.poll(() => deadlines).toHaveLength(4);
+  expect(deadlines.slice(2)).toEqual([30_000, 30_000]);
 });
 
 test('maxAge sets the lifetime of a result', async () => {
