@@ -52,7 +52,9 @@ test('a node starts and serves while its Memcached is away', async () => {
 });
 
 test('a server at its connection limit is said to be', async () => {
-  const memcached = await startMemcached(undefined, { args: ['-c', '40'] });
+  const memcached = await startMemcached(undefined, { args: ['-c', '40', '-t', '1'] });
+  // Once its one thread has answered, it has closed the connection that waited for its start, which would free a place later.
+  await memcached.stat('pid');
   const crowd = Array.from({ length: 50 }, () => connect(memcached.port, '127.0.0.1').on('error', () => {}));
   perTest.add(() => crowd.map((socket) => socket.destroy()));
   await Promise.any(crowd.map((socket) => once(socket, 'data')));
