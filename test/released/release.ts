@@ -43,3 +43,6 @@ export const SETTINGS = {
   presets: { card: { w: 30, h: 30, fit: 'cover', public: true }, inverted: { w: 20, process: ['invert'] } },
   processors: { invert: { version: 1, apply: (image) => image.negate() } },
 };
+
+/** For a second site on the same index. Its jobs have `qualities`, and it declines a picture for lack of memory. */
+export const OWN_SETTINGS = { quality: { jpeg: 70, webp: 70, avif: 65 }, limits: { renderBytes: '180MB' } };

@@ -8,17 +8,17 @@ import { environmentOf, ROOT, startServer, thumbwell } from '../support/command.
 import { colourAt, jpeg, sizeOf } from '../support/pictures.ts';
 import { query } from '../support/servers.ts';
 import { ADMIN, createWorld, startLibrary } from '../support/world.ts';
-import { buildRelease, isInHistory, mountsFor, SETTINGS } from './release.ts';
+import { buildRelease, isInHistory, mountsFor, OWN_SETTINGS, SETTINGS } from './release.ts';
 
 /** A site of today's on all that the release stored. */
-async function restore(commit) {
+async function restore(commit, settings = {}) {
   const fixture = join(ROOT, 'test/released', commit);
   const database = `released_${commit}_${randomBytes(4).toString('hex')}`;
   await query(inject('databaseUrl'), `create database ${database}`);
   const databaseUrl = inject('databaseUrl').replace('/postgres?', `/${database}?`);
   await query(databaseUrl, await readFile(join(fixture, 'dump.sql'), 'utf8'));
   const mounts = existsSync(join(fixture, 'mounted')) ? await mountsFor(fixture) : {};
-  const world = await createWorld({ ...SETTINGS, databaseUrl, mounts, revalidate: 0 });
+  const world = await createWorld({ ...SETTINGS, databaseUrl, mounts, revalidate: 0, ...settings });
   await cp(join(fixture, 'sources'), world.options.source, { recursive: true });
   await cp(join(fixture, 'store'), world.options.store, { recursive: true });
   const before = await world.rows();
@@ -41,16 +41,28 @@ test('release 9cff085: its placeholders are given out, and its masters are rende
   expect([masters, node.renders()]).toEqual([[{ used: true }], 1]);
 });
 
-/** The fixture's short `Accept` stood for an `<img>`. It is now taken for a script's, which gets exact pixels. */
-const asAnImg = (accept) => accept.replace('webp,*/*', 'webp,image/*');
+test("release c13e0d1: results of a site's own qualities are served, and what it declined stays declined", async () => {
+  const { node, before, read } = await restore('c13e0d1', OWN_SETTINGS);
+  expect(before.filter(({ job }) => job?.qualities)).toHaveLength(5);
+  expect(before.filter(({ declined_under }) => declined_under)).toMatchObject([{ declined: 'memory' }]);
+  for (const { url, accept, ...answer } of await read('own-settings.json')) {
+    const { status, bytes } = await node.get(url, { headers: { accept } });
+    expect({ url, status, sha256: hash('sha256', bytes) }).toEqual({ url, ...answer });
+  }
+  await node.thumbs.close();
+  expect([node.renders(), node.complaints()]).toEqual([0, []]);
+});
 
-describe.each(['c2248fb', '9cff085'])('release %s', (commit) => {
+/** The short `Accept` of 9cff085's fixture stood for an `<img>`. It is now taken for a script's, which gets exact pixels. */
+const asSent = (commit, accept) => (commit === '9cff085' ? accept.replace('webp,*/*', 'webp,image/*') : accept);
+
+describe.each(['c2248fb', '9cff085', 'c13e0d1'])('release %s', (commit) => {
   test('all that it stored is served, byte for byte and without a render', async () => {
     const { world, node, before, read } = await restore(commit);
     const expected = await read('urls.json');
     expect(expected.length).toBeGreaterThan(20);
     for (const { url, accept = 'image/webp', ...answer } of [...expected, ...expected]) {
-      const { status, bytes } = await node.get(url, { headers: { accept: asAnImg(accept) } });
+      const { status, bytes } = await node.get(url, { headers: { accept: asSent(commit, accept) } });
       expect({ url, status, sha256: status === 200 ? hash('sha256', bytes) : undefined }).toEqual({ url, ...answer });
     }
     await node.thumbs.close();

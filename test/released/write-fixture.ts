@@ -12,10 +12,12 @@ import { BROWSER, send, serve } from '../support/network.ts';
 import { animation, grainy, jpeg, plain, quadrants, texture } from '../support/pictures.ts';
 import { startDebianPostgres, startMemcached } from '../support/servers.ts';
 import { magick } from '../support/tools.ts';
-import { buildRelease, mountsFor, SETTINGS } from './release.ts';
+import { buildRelease, mountsFor, OWN_SETTINGS, SETTINGS } from './release.ts';
 
 const [commit] = process.argv.slice(2);
 const folder = join(ROOT, 'test/released', commit);
+/** Stands for the machine and the folder, in the row that says where the store is. */
+const ELSEWHERE = '"host":"example","location":"/srv/site/store"}';
 const cleanup = new Cleanup();
 await writeFixture().finally(() => cleanup.run());
 
@@ -29,11 +31,26 @@ function slow() {
   return texture(12, 9).resize(1200, 900);
 }
 
-/** Asks until `optimize()` has stopped answering with a brief original. */
+/** Asks until `optimize()` has stopped answering with a brief original, which has no `ETag`. */
 async function inPlace(site, url, accept) {
   const { bytes, headers } = await send(site, url, { headers: { accept } });
-  if (headers['cache-control'] === 'public, max-age=5') return sleep(50).then(() => inPlace(site, url, accept));
+  if (!headers.etag) return sleep(50).then(() => inPlace(site, url, accept));
   return { url, accept, status: 200, sha256: hash('sha256', bytes) };
+}
+
+async function writeWithOwnSettings(thumbs) {
+  cleanup.add(() => thumbs.close());
+  const app = express()
+    .use(thumbs.router)
+    .use(thumbs.optimize({ prefix: '/images/', maxAge: '1d' }))
+    .use('/images', express.static(join(folder, 'sources')));
+  const site = await serve(app, cleanup);
+  const urls = ['jpeg', 'webp', 'avif'].map((f) => thumbs.jobUrl('photo.jpg', { w: 30, f }));
+  const answers = [];
+  for (const url of [...urls, '/images/photo.jpg', '/images/large.jpg'])
+    answers.push(await inPlace(site, url, BROWSER.headers.accept));
+  await thumbs.close();
+  await put('own-settings.json', `${JSON.stringify(answers, null, 2)}\n`);
 }
 
 async function writeFixture() {
@@ -46,13 +63,14 @@ async function writeFixture() {
   await put('sources/photo.jpg', grainy(96, 64).jpeg({ quality: 95 }).toBuffer());
   await put('sources/tiny.webp', grainy(96, 64).webp({ quality: 5 }).toBuffer());
   await put('sources/slow.heic', magick(['png:-', '-quality', '20', 'heic:-'], await slow().png().toBuffer()));
+  await put('sources/large.jpg', plain('red', 4000, 3000).jpeg().toBuffer());
   await put('mounted/web/photo.jpg', grainy(96, 64, 2).jpeg({ quality: 95 }).toBuffer());
   await put('mounted/bucket/photo.jpg', grainy(96, 64, 3).jpeg({ quality: 95 }).toBuffer());
   await put('store/invoices/42.txt', "Another program's file.\n");
 
   const postgres = await startDebianPostgres(cleanup);
   const { createThumbwell } = await import(join(await buildRelease(commit, cleanup), 'index.js'));
-  const thumbs = await createThumbwell({
+  const settings = {
     ...SETTINGS,
     source: join(folder, 'sources'),
     mounts: await mountsFor(folder, cleanup),
@@ -61,7 +79,8 @@ async function writeFixture() {
     databaseUrl: postgres.url,
     memcachedServers: (await startMemcached(cleanup)).address,
     revalidate: 0,
-  });
+  };
+  const thumbs = await createThumbwell(settings);
   cleanup.add(() => thumbs.close());
   const page = (_req, res) => res.send('<img src="/images/cat.jpg" width="64">');
   const site = await serve(
@@ -114,7 +133,8 @@ async function writeFixture() {
   await put('image.json', `${JSON.stringify(await describe(), null, 2)}\n`);
   await thumbs.close(); // which waits for the master
   await put('urls.json', `${JSON.stringify(answers, null, 2)}\n`);
+  await writeWithOwnSettings(await createThumbwell({ ...settings, ...OWN_SETTINGS }));
   const dump = postgres.dump('--inserts', '--no-owner', '--no-privileges');
   // Without psql's own commands, so that any client can run it.
-  await put('dump.sql', dump.replace(/^(\\.*|--.*|)\n/gm, ''));
+  await put('dump.sql', dump.replace(/^(\\.*|--.*|)\n/gm, '').replace(/"host":.*?}/, ELSEWHERE));
 }
