@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { RequestHandler } from 'express';
 import { pino } from 'pino';
+import { type Parts, wire } from './app.ts';
 import { checkPrivateIsSigned, parseConfig } from './config.ts';
 import { noteAsLastSite } from './embedded/neighbours.ts';
 import { noteServerSettings } from './embedded/server-settings.ts';
@@ -21,7 +22,6 @@ import type { RewriteOptions } from './rewrite/options.ts';
 import type { Logger } from './support/log.ts';
 import { Monitor } from './support/monitor.ts';
 import { alsoBeforeExit } from './support/shutdown.ts';
-import { type Parts, wire } from './wiring.ts';
 
 /** Lookups that are made in the same tick share one round trip, whichever of these methods makes them. */
 export interface Thumbwell {

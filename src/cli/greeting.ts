@@ -1,4 +1,4 @@
-import type { Parts } from '../wiring.ts';
+import type { Parts } from '../app.ts';
 
 export function greeting(
   parts: Pick<Parts, 'config' | 'servers'>,

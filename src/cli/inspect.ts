@@ -1,5 +1,8 @@
 import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
+import { describeSource, type Finding, type Findings } from '../admin/inspect/findings.ts';
+import { shellWord } from '../admin/inspect/fixes.ts';
+import type { Parts } from '../app.ts';
 import { quote, ThumbwellError } from '../errors.ts';
 import { KINDS, kindOf, REASONS } from '../job/job.ts';
 import { allMounts } from '../job/mounts.ts';
@@ -11,9 +14,6 @@ import { Urls } from '../job/urls.ts';
 import { type EntryRow, publicRow } from '../lookup/entry.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import { formatBytes } from '../support/units.ts';
-import { describeSource, type Finding, type Findings } from '../upkeep/inspect/findings.ts';
-import { shellWord } from '../upkeep/inspect/mends.ts';
-import type { Parts } from '../wiring.ts';
 import { pairsOf, reporting, type SelectorFlags, selectorOf, sourceAtPath, wholeNumber } from './arguments.ts';
 import { describeFinding, describeStats, describeUsage, dimensions } from './reports.ts';
 import { type ReportFlags, STORE_ADVICE, withParts } from './session.ts';

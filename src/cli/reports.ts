@@ -1,11 +1,12 @@
 // Findings and figures as lines for a terminal.
+
+import { DISAGREEMENTS } from '../admin/compare.ts';
+import { describeSource, type Finding, formatTime, type Inspection } from '../admin/inspect/findings.ts';
+import type { Stats } from '../admin/status.ts';
 import { KINDS, REASONS } from '../job/job.ts';
 import type { PublicEntry } from '../lookup/entry.ts';
 import type { Usage } from '../lookup/postgres/figures.ts';
 import { formatBytes, formatCount } from '../support/units.ts';
-import { DISAGREEMENTS } from '../upkeep/compare.ts';
-import { describeSource, type Finding, formatTime, type Inspection } from '../upkeep/inspect/findings.ts';
-import type { Stats } from '../upkeep/status.ts';
 import { columns, plural } from './terminal.ts';
 
 export function describeFinding(finding: Finding): string[] {

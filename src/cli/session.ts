@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { constants } from 'node:os';
 import { join, resolve } from 'node:path';
 import pino from 'pino';
+import { type Parts, wire } from '../app.ts';
 import type { Config } from '../config.ts';
 import { databaseOf, otherDatabaseOfSite } from '../embedded/neighbours.ts';
 import { ThumbwellError } from '../errors.ts';
@@ -9,7 +10,6 @@ import { checkSourceFolders } from '../sources/open-sources.ts';
 import type { Logger } from '../support/log.ts';
 import { Monitor } from '../support/monitor.ts';
 import { ignore } from '../support/time.ts';
-import { type Parts, wire } from '../wiring.ts';
 import { type Flags, loadConfigBesideServer } from './settings.ts';
 import { warn } from './terminal.ts';
 

@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { ThumbwellError } from '../errors.ts';
 import { badParameter } from '../job/parameters.ts';
 import { formatCount } from '../support/units.ts';
-import type { Task, TaskTable } from '../upkeep/tasks/task-table.ts';
+import type { Task, TaskTable } from '../tasks/task-table.ts';
 import { reporting, wholeNumber } from './arguments.ts';
 import { type ReportFlags, withParts } from './session.ts';
 import { columns, print, printJson, warn } from './terminal.ts';

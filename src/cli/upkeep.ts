@@ -1,13 +1,13 @@
 import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
-import { readCacheTable } from '../dragonfly/cache-table.ts';
+import { DISAGREEMENTS, type Disagreement } from '../admin/compare.ts';
+import type { Parts } from '../app.ts';
+import type { SweepReport } from '../gc/source-sweep.ts';
 import { canonicalSource } from '../job/source.ts';
 import { LONGEST_USAGE_PERIOD_SECONDS } from '../lookup/usage.ts';
+import { readCacheTable } from '../schemes/dragonfly/cache-table.ts';
+import { importDragonfly } from '../schemes/dragonfly/import.ts';
 import { formatBytes, formatCount, formatSeconds } from '../support/units.ts';
-import { DISAGREEMENTS, type Disagreement } from '../upkeep/compare.ts';
-import { importDragonfly } from '../upkeep/import-dragonfly.ts';
-import type { SweepReport } from '../upkeep/source-sweep.ts';
-import type { Parts } from '../wiring.ts';
 import { hintFor, reporting, type SelectorFlags, selectorOf } from './arguments.ts';
 import { type ReportFlags, requireSitesStore, withParts } from './session.ts';
 import { columns, Progress, plural, print, printJson, warn } from './terminal.ts';

@@ -1,14 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
+import type { Parts } from '../app.ts';
 import { ThumbwellError } from '../errors.ts';
 import type { Job } from '../job/job.ts';
 import { allMounts } from '../job/mounts.ts';
 import { badParameter } from '../job/parameters.ts';
 import type { Selector } from '../job/selector.ts';
 import { formatCount } from '../support/units.ts';
-import type { Queue } from '../upkeep/tasks/queue.ts';
-import type { Task } from '../upkeep/tasks/task-table.ts';
-import type { Parts } from '../wiring.ts';
+import type { Queue } from '../tasks/queue.ts';
+import type { Task } from '../tasks/task-table.ts';
 import { pairsOf, reporting } from './arguments.ts';
 import { type ReportFlags, withParts } from './session.ts';
 import { describeProgress, findTask, isOpen, showTask } from './tasks.ts';

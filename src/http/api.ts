@@ -1,3 +1,5 @@
+import type { Purger } from '../admin/purger.ts';
+import type { Status } from '../admin/status.ts';
 import type { Limits } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import { checkForeign } from '../job/foreign.ts';
@@ -12,11 +14,9 @@ import type { Images } from '../links/images.ts';
 import { type Entry, publicEntry } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
+import type { Freshness } from '../revalidate/revalidator.ts';
 import type { Uploads } from '../sources/uploads.ts';
 import type { Monitor } from '../support/monitor.ts';
-import type { Freshness } from '../upkeep/freshness.ts';
-import type { Purger } from '../upkeep/purge.ts';
-import type { Status } from '../upkeep/status.ts';
 import type { Endpoints } from './admin-route.ts';
 import { bytesOf, fileIn, readJson } from './body.ts';
 import { type Incoming, json, text } from './exchange.ts';

@@ -1,4 +1,4 @@
-import type { Status } from '../upkeep/status.ts';
+import type { Status } from '../admin/status.ts';
 import { json, READ_METHODS, type Route } from './exchange.ts';
 import { pathUnder } from './routes.ts';
 

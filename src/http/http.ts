@@ -10,7 +10,7 @@ import type { Results } from '../results/results.ts';
 import type { Sources } from '../sources/sources.ts';
 import { Uploads } from '../sources/uploads.ts';
 import type { Monitor } from '../support/monitor.ts';
-import type { Upkeep } from '../upkeep/upkeep.ts';
+import type { Upkeep } from '../upkeep.ts';
 import { adminPageEndpoint } from './admin/page.ts';
 import { adminRoute, type Endpoints } from './admin-route.ts';
 import { apiEndpoints } from './api.ts';

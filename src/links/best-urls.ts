@@ -5,9 +5,9 @@ import type { Urls } from '../job/urls.ts';
 import type { Entry } from '../lookup/entry.ts';
 import type { Purpose } from '../lookup/two-tier-index.ts';
 import type { Maker } from '../make/maker.ts';
+import type { Freshness } from '../revalidate/revalidator.ts';
 import { forEachAtOnce } from '../support/iterate.ts';
 import type { Metrics } from '../support/metrics.ts';
-import type { Freshness } from '../upkeep/freshness.ts';
 
 const WARMED_PER_CORE = 4;
 

@@ -10,8 +10,8 @@ import type { Urls } from '../job/urls.ts';
 import type { Entry } from '../lookup/entry.ts';
 import type { Maker } from '../make/maker.ts';
 import { isUnpredictable, plannedSize, type Size } from '../render/geometry.ts';
+import type { Freshness } from '../revalidate/revalidator.ts';
 import type { Metrics } from '../support/metrics.ts';
-import type { Freshness } from '../upkeep/freshness.ts';
 import { bestUrl } from './best-urls.ts';
 
 /** The width of `src` when only `sizes` is given. */

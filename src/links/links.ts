@@ -3,7 +3,7 @@ import type { JobResolver } from '../job/resolver.ts';
 import type { Urls } from '../job/urls.ts';
 import type { Maker } from '../make/maker.ts';
 import type { Monitor } from '../support/monitor.ts';
-import type { Upkeep } from '../upkeep/upkeep.ts';
+import type { Upkeep } from '../upkeep.ts';
 import { BestUrls } from './best-urls.ts';
 import { Images } from './images.ts';
 

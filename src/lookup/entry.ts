@@ -1,5 +1,5 @@
+import type { Fields } from '../db/entry-fields.ts';
 import type { Job } from '../job/job.ts';
-import type { Fields } from './fields.ts';
 
 export type Tier = 'memcached' | 'memory' | 'postgres';
 

@@ -1,10 +1,10 @@
 import { sql } from 'kysely';
+import { anyOf, secondsAgo } from '../db/expressions.ts';
+import type { Postgres } from '../db/postgres.ts';
 import type { Faults } from '../support/faults.ts';
 import { inPages } from '../support/iterate.ts';
 import { ENTRY_SECONDS } from './cache.ts';
 import { ageOf, type Follower, localFollower, type Position } from './follower.ts';
-import { anyOf, secondsAgo } from './postgres/expressions.ts';
-import type { Postgres } from './postgres/postgres.ts';
 
 /**
  * These stand in the log beside signatures, none of which can hold a `#`. They say that a source's imported thumbnails

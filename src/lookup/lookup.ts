@@ -1,4 +1,6 @@
 import type { Config } from '../config.ts';
+import type { Pool } from '../db/pool.ts';
+import { Postgres } from '../db/postgres.ts';
 import type { MemcachedAddress } from '../support/memcached-address.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { batchedTiers } from './batched-tiers.ts';
@@ -9,8 +11,6 @@ import { MemcachedCache } from './memcached/memcached-cache.ts';
 import { MemoryCache } from './memory-cache.ts';
 import { EntryTable } from './postgres/entry-table.ts';
 import { Leases } from './postgres/leases.ts';
-import type { Pool } from './postgres/pool.ts';
-import { Postgres } from './postgres/postgres.ts';
 import { PurgedTable } from './postgres/purged-table.ts';
 import { RetiredTable } from './postgres/retired-table.ts';
 import { TwoTierIndex } from './two-tier-index.ts';

@@ -4,7 +4,7 @@ import type { Urls } from '../job/urls.ts';
 import { splitQuery } from '../job/urls.ts';
 import type { Entry } from '../lookup/entry.ts';
 import { isWorseThanSource } from '../results/result.ts';
-import type { Freshness } from '../upkeep/freshness.ts';
+import type { Freshness } from '../revalidate/revalidator.ts';
 import type { Document } from './document.ts';
 import type { Edit, Entries } from './edit.ts';
 import { isJustAPicture, mayBeScripted } from './just-a-picture.ts';

@@ -21,13 +21,13 @@ test('imports point down the list in docs/architecture.md', () => {
 });
 
 test("only the library's face and the commands see the wiring", () => {
-  const users = imports.filter(({ name }) => name.endsWith('/wiring.ts')).map(({ file }) => file.split('/')[0]);
+  const users = imports.filter(({ name }) => name.endsWith('/app.ts')).map(({ file }) => file.split('/')[0]);
   expect([...new Set(users)].sort()).toEqual(['cli', 'thumbwell.ts']);
 });
 
 test("only the wiring and the import know Dragonfly's formats", () => {
   const users = imports.filter(({ name }) => name.includes('/dragonfly/')).map(({ file }) => file);
-  expect(users.sort()).toEqual(['cli/upkeep.ts', 'upkeep/import-dragonfly.ts', 'wiring.ts']);
+  expect([...new Set(users)].sort()).toEqual(['app.ts', 'cli/upkeep.ts']);
 });
 
 test('test/ mirrors src/', () => {

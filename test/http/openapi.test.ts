@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { STATUS } from '../../dist/src/http/problem.js';
 import { RULES } from '../../dist/src/job/parameters.js';
-import dragonflyUrls from '../dragonfly/urls.json' with { type: 'json' };
+import dragonflyUrls from '../schemes/dragonfly/urls.json' with { type: 'json' };
 import { jpeg } from '../support/pictures.ts';
 import { ADMIN, startSite } from '../support/site.ts';
 

@@ -3,10 +3,10 @@ import { symlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, inject, test, vi } from 'vitest';
 import { migrationsFor } from '../../dist/migrations/index.js';
+import { migrate } from '../../dist/src/db/migrate.js';
+import { PostgresServer } from '../../dist/src/db/server.js';
 import { createThumbwell } from '../../dist/src/index.js';
 import { rendezvous } from '../../dist/src/lookup/memcached/rendezvous.js';
-import { migrate } from '../../dist/src/lookup/postgres/migrate.js';
-import { PostgresServer } from '../../dist/src/lookup/postgres/server.js';
 import { tempFolder } from '../support/cleanup.ts';
 import { ROOT, thumbwell } from '../support/command.ts';
 import { startProxy } from '../support/network.ts';
@@ -225,7 +225,7 @@ test('the Database interface matches the migrated schema, and a wrong column doe
     join(cwd, 'check.mts'),
     `import type { Insertable, Kysely, Selectable } from 'kysely';
     import type { Job } from '${ROOT}dist/src/job/job.js';
-    import type { Database } from '${ROOT}dist/src/lookup/postgres/database.js';
+    import type { Database } from '${ROOT}dist/src/db/database.js';
     type Same<A, B> = [A, B] extends [B, A] ? true : false;
     type Wide<T> = T extends string ? string : T;
     type RequiredKeys<T> = { [K in keyof T]-?: {} extends Pick<T, K> ? never : K }[keyof T];

@@ -5,7 +5,7 @@ import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
-import dragonflyUrls from '../dragonfly/urls.json' with { type: 'json' };
+import dragonflyUrls from '../schemes/dragonfly/urls.json' with { type: 'json' };
 import { Cleanup, tempFolder } from '../support/cleanup.ts';
 import { ROOT } from '../support/command.ts';
 import { BROWSER, send, serve } from '../support/network.ts';

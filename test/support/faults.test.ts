@@ -1,7 +1,7 @@
 import { rm } from 'node:fs/promises';
 import sharp from 'sharp';
 import { describe, expect, test, vi } from 'vitest';
-import dragonflyUrls from '../dragonfly/urls.json' with { type: 'json' };
+import dragonflyUrls from '../schemes/dragonfly/urls.json' with { type: 'json' };
 import { perTest } from './cleanup.ts';
 import { environmentOf, startServer } from './command.ts';
 import { gate, holdNext } from './network.ts';

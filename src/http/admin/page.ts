@@ -1,3 +1,5 @@
+import { formatTime } from '../../admin/inspect/findings.ts';
+import type { Stats, Status } from '../../admin/status.ts';
 import { hasCode } from '../../errors.ts';
 import { KINDS, REASONS } from '../../job/job.ts';
 import { checkSignature } from '../../job/signature.ts';
@@ -11,9 +13,7 @@ import type { ListedError } from '../../support/error-list.ts';
 import { html, type Markup } from '../../support/html.ts';
 import type { Monitor } from '../../support/monitor.ts';
 import { formatBytes, formatCount } from '../../support/units.ts';
-import { formatTime } from '../../upkeep/inspect/findings.ts';
-import type { Stats, Status } from '../../upkeep/status.ts';
-import type { Task, TaskTable } from '../../upkeep/tasks/task-table.ts';
+import type { Task, TaskTable } from '../../tasks/task-table.ts';
 import type { Endpoints } from '../admin-route.ts';
 import { page, withHeaders } from '../exchange.ts';
 import { imageAnswer } from '../image-answers.ts';

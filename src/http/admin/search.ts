@@ -1,10 +1,10 @@
+import { describeSource, type Finding, formatTime, type Inspection } from '../../admin/inspect/findings.ts';
+import type { Inspector } from '../../admin/inspect/inspector.ts';
 import { KINDS, REASONS } from '../../job/job.ts';
 import { encodePath } from '../../job/token.ts';
 import type { Cache } from '../../lookup/cache.ts';
 import { html, type Markup } from '../../support/html.ts';
 import { formatBytes } from '../../support/units.ts';
-import { describeSource, type Finding, formatTime, type Inspection } from '../../upkeep/inspect/findings.ts';
-import type { Inspector } from '../../upkeep/inspect/inspector.ts';
 import { tag } from '../layout.ts';
 
 const RESULTS_SHOWN = 48;

@@ -1,8 +1,8 @@
 import { crc32 } from 'node:zlib';
 import { LRUCache } from 'lru-cache';
+import { FIELD_LIST } from '../../db/entry-fields.ts';
 import type { CacheValue } from '../cache.ts';
 import type { Entry } from '../entry.ts';
-import { FIELD_LIST } from '../fields.ts';
 import type { Position } from '../follower.ts';
 
 /** Marks a key whose entry was invalidated. */

@@ -1,12 +1,21 @@
 import { type CompiledQuery, sql } from 'kysely';
+import { FIELD_LIST, type Selection } from '../../db/entry-fields.ts';
+import {
+  anyOf,
+  exactTime,
+  matching,
+  milliseconds,
+  NOW,
+  secondsAgo,
+  secondsSince,
+  timeAsText,
+} from '../../db/expressions.ts';
+import type { Postgres } from '../../db/postgres.ts';
 import type { Selector } from '../../job/selector.ts';
 import type { SourceFacts } from '../../job/source.ts';
 import { type FileName, parseUid } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
 import type { Entry, EntryRow } from '../entry.ts';
-import { FIELD_LIST, type Selection } from '../fields.ts';
-import { anyOf, exactTime, matching, milliseconds, NOW, secondsAgo, secondsSince, timeAsText } from './expressions.ts';
-import type { Postgres } from './postgres.ts';
 import { type NewEntry, type Recorded, recordStatement } from './record-statement.ts';
 
 interface Candidate extends FileName {

@@ -1,9 +1,9 @@
 import type { AliasedExpression } from 'kysely';
 import { type Kysely, sql } from 'kysely';
+import type { Database } from '../../db/database.ts';
+import { asNumber, matching } from '../../db/expressions.ts';
+import type { Postgres } from '../../db/postgres.ts';
 import type { Kind, Reason } from '../../job/job.ts';
-import type { Database } from './database.ts';
-import { asNumber, matching } from './expressions.ts';
-import type { Postgres } from './postgres.ts';
 
 const KIND = sql<Kind>`case when job is null then 'foreign' when job -> 'inPlace' is not null then 'inPlace'
   when job -> 'placeholder' is not null then 'placeholder' when job -> 'master' is not null then 'master' else 'thumbnail' end`;

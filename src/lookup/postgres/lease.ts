@@ -1,10 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { type RawBuilder, sql } from 'kysely';
+import { secondsAhead } from '../../db/expressions.ts';
+import type { Postgres } from '../../db/postgres.ts';
 import { systemCode } from '../../errors.ts';
 import type { Faults } from '../../support/faults.ts';
 import { ignore, repeat } from '../../support/time.ts';
-import { secondsAhead } from './expressions.ts';
-import type { Postgres } from './postgres.ts';
 
 const LEASE_SECONDS = 5;
 const RENEW_MS = 1000;

@@ -1,9 +1,9 @@
 import { sql } from 'kysely';
+import { matching, NOW } from '../../db/expressions.ts';
+import type { Postgres } from '../../db/postgres.ts';
 import type { Selector } from '../../job/selector.ts';
 import type { Faults } from '../../support/faults.ts';
-import { matching, NOW } from './expressions.ts';
 import { Lease } from './lease.ts';
-import type { Postgres } from './postgres.ts';
 
 /**
  * A node takes the claim on a signature before it writes or deletes that signature's files. So the fleet renders a

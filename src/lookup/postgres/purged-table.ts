@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
+import { NOW } from '../../db/expressions.ts';
+import type { Postgres } from '../../db/postgres.ts';
 import type { Selector } from '../../job/selector.ts';
-import { NOW } from './expressions.ts';
-import type { Postgres } from './postgres.ts';
 
 const MAX_NOTES = 10_000;
 

@@ -1,10 +1,10 @@
 import type { RawBuilder } from 'kysely';
 import { sql } from 'kysely';
+import { FIELD_LIST } from '../../db/entry-fields.ts';
+import type { Postgres } from '../../db/postgres.ts';
 import type { Job } from '../../job/job.ts';
 import type { Entry } from '../entry.ts';
-import { FIELD_LIST } from '../fields.ts';
 import type { Lease } from './lease.ts';
-import type { Postgres } from './postgres.ts';
 
 /** A result that has been stored, and the lease under which it was made. */
 export interface NewEntry {

@@ -1,12 +1,21 @@
 import { expressionBuilder, type RawBuilder, sql } from 'kysely';
+import type { Database } from '../../db/database.ts';
+import {
+  anyOf,
+  asNumber,
+  exactTime,
+  matching,
+  NOW,
+  secondsAgo,
+  secondsAhead,
+  timeAsText,
+} from '../../db/expressions.ts';
+import type { Postgres } from '../../db/postgres.ts';
 import type { Job } from '../../job/job.ts';
 import type { Selector } from '../../job/selector.ts';
 import type { FileName } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
-import type { Database } from './database.ts';
-import { anyOf, asNumber, exactTime, matching, NOW, secondsAgo, secondsAhead, timeAsText } from './expressions.ts';
 import type { Totals } from './figures.ts';
-import type { Postgres } from './postgres.ts';
 
 interface DueFile {
   uid: string;

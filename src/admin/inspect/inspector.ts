@@ -1,0 +1,168 @@
+import { explain, isLasting, ThumbwellError } from '../../errors.ts';
+import { kindOf } from '../../job/job.ts';
+import type { Urls } from '../../job/urls.ts';
+import type { Cache } from '../../lookup/cache.ts';
+import { type EntryRow, publicEntry, publicRow } from '../../lookup/entry.ts';
+import type { Invalidations } from '../../lookup/invalidations.ts';
+import type { Maker } from '../../make/maker.ts';
+import { isSameContent } from '../../sources/version.ts';
+import { forEachAtOnce } from '../../support/iterate.ts';
+import { Semaphore } from '../../support/semaphore.ts';
+import { SingleFlight } from '../../support/single-flight.ts';
+import { ignore } from '../../support/time.ts';
+import { cacheDisagreement, type FilePlaces, fileDisagreement, fileState } from '../compare.ts';
+import type { Finding, Findings, Inspection, SourceState } from './findings.ts';
+import { mendsFor } from './fixes.ts';
+import { patiently, type Subject, type SubjectNeeds, Subjects } from './subjects.ts';
+
+const TURN_WAIT_MS = 30_000;
+const LOOKS_AT_ONCE = 4;
+
+interface Needs extends FilePlaces, SubjectNeeds, Pick<Maker, 'probe'> {
+  cache: Pick<Cache, 'peek' | 'servers'>;
+  invalidations: Pick<Invalidations, 'history'>;
+  urls: Pick<Urls, 'storedUrlOf' | 'published'>;
+  lackingMounts(): Promise<string[]>;
+}
+
+export interface InspectOptions {
+  /** The `next` of an earlier search. */
+  after?: string;
+  /** For each source. */
+  maxResults?: number;
+  /** The store is then not looked at. */
+  isOtherStore?: boolean;
+}
+
+/** Finds out what the sources, the cache, Postgres and the store each hold. It changes none of them. */
+export class Inspector {
+  readonly #needs: Needs;
+  readonly #subjects: Subjects;
+  /** However many people look, they take one connection from visitors. */
+  readonly #turn = new Semaphore(1);
+  readonly #shared = new SingleFlight<Findings>();
+
+  constructor(needs: Needs) {
+    this.#needs = needs;
+    this.#subjects = new Subjects(needs);
+  }
+
+  /** `target` is a URL, a path, a signature, or part of a name. */
+  inspect(target: string, options: InspectOptions = {}): Promise<Findings> {
+    return this.#shared.join(JSON.stringify([target, options]), undefined, () => {
+      const late = new AbortController();
+      const timer = setTimeout(
+        () => late.abort(new ThumbwellError('overloaded', 'Too many searches are waiting')),
+        TURN_WAIT_MS,
+      );
+      return this.#turn.run(() => this.#inspect(target, options), late.signal).finally(() => clearTimeout(timer));
+    });
+  }
+
+  async #inspect(target: string, options: InspectOptions): Promise<Findings> {
+    const { subjects, ...rest } = await this.#subjects.of(target, options.after);
+    const findings = new Map<Subject, Finding>();
+    await forEachAtOnce(subjects, LOOKS_AT_ONCE, async (one) => findings.set(one, await this.#lookInto(one, options)));
+    return { ...rest, findings: subjects.flatMap((subject) => findings.get(subject) ?? []) };
+  }
+
+  async #lookInto({ source, rows, isOldUrl = false }: Subject, options: InspectOptions): Promise<Finding> {
+    const shown = new Map([...rows].slice(0, options.maxResults));
+    const made = [...rows.values()].filter((row) => row !== undefined);
+    const retired = source === null ? 0 : await this.#needs.retired.countOf(source);
+    const undeleted = source === null ? 0 : await this.#needs.retired.undeletedOf(source);
+    const { current, ...about } = await this.#lookAtSource(source, made, retired + undeleted);
+    const stateOf = (row: EntryRow | undefined): SourceState | null => {
+      if (row?.job?.inPlace?.sourceless) return 'route';
+      if (!current || !row?.job) return about.state;
+      return isSameContent(current, row.sourceVersion ?? '') ? 'unchanged' : 'changed';
+    };
+    const results = (await this.#lookAtTiers(shown, options)).map((one) => ({
+      ...one,
+      sourceState: stateOf(shown.get(one.signature)),
+    }));
+    const states = made.map(stateOf);
+    const state = (['changed', 'unchanged'] as const).find((one) => states.includes(one)) ?? about.state;
+    const finding = {
+      source,
+      ...about,
+      state,
+      isOldUrl,
+      results,
+      moreResults: shown.size < rows.size,
+      retired,
+      undeleted,
+    };
+    return { ...finding, mends: mendsFor(finding) };
+  }
+
+  async #lookAtSource(
+    source: string | null,
+    made: EntryRow[],
+    retired: number,
+  ): Promise<Pick<Finding, 'state' | 'changedAt' | 'reason'> & { current?: string }> {
+    const { sources, probe } = this.#needs;
+    const nothing = { state: null, changedAt: null, reason: null };
+    if (source === null) return nothing;
+    if (made.length > 0 && made.every(({ job }) => job?.inPlace?.sourceless)) return { ...nothing, state: 'route' };
+    try {
+      const lacking = (await this.#needs.lackingMounts()).find((prefix) => source.startsWith(prefix));
+      if (lacking) return { ...nothing, state: 'unreachable', reason: `These settings lack the mount ${lacking}` };
+      const earlier = made.find(({ sourceVersion }) => sourceVersion)?.sourceVersion ?? '';
+      const current = await patiently(sources.recheck(source, earlier));
+      if (!current) return { ...nothing, state: made.length + retired > 0 ? 'gone' : 'never there' };
+      const changedAt = (await patiently(sources.find(source)))?.info.changedAt ?? null;
+      // Failures are not recorded, so the only way to learn of one is to try.
+      const isInDoubt =
+        made.length === 0 || made.some(({ declined }) => declined === 'unreadable' || declined === 'too_large');
+      const failure = isInDoubt
+        ? await probe((await patiently(sources.read(source))).bytes).then(ignore, (error: unknown) => error)
+        : undefined;
+      return { state: 'present', current, changedAt, reason: isLasting(failure) ? explain(failure) : null };
+    } catch (error) {
+      const isRefused = error instanceof ThumbwellError && (error.code === 'over_limit' || error.code === 'bad_source');
+      return { ...nothing, state: isRefused ? 'present' : 'unreachable', reason: explain(error) };
+    }
+  }
+
+  async #lookAtTiers(
+    rows: Subject['rows'],
+    { isOtherStore }: InspectOptions,
+  ): Promise<Omit<Inspection, 'sourceState'>[]> {
+    const { cache, invalidations, files, urls } = this.#needs;
+    if (rows.size === 0) return [];
+    const values = await cache.peek([...rows.keys()], await invalidations.history());
+    const held = [...values].filter(([, value]) => typeof value === 'object').map(([signature]) => signature);
+    const since = new Map(
+      (await Promise.all(cache.servers.map((server) => server.heldSince(held)))).flatMap((times) => [...times]),
+    );
+
+    const inspections = [];
+    let lastFile: Inspection['store'] = isOtherStore ? 'elsewhere' : null;
+    for (const [signature, row] of rows) {
+      const cached = values.get(signature) ?? 'absent';
+      // A store that has failed once is not waited for again.
+      const isSettled: boolean = lastFile === 'elsewhere' || lastFile === 'unreachable';
+      if (row && !isSettled)
+        lastFile = await patiently(fileState(this.#needs, row)).catch(() => 'unreachable' as const);
+      const store = row ? lastFile : null;
+      const info = row && store === 'intact' ? await patiently(files.storage.stat(row.uid)).catch(ignore) : undefined;
+      const ofFile = row && (store === 'missing' || store === 'damaged') ? fileDisagreement(store, row) : undefined;
+      const disagreements = [cacheDisagreement(cached, row), ofFile].filter((kind) => kind !== undefined);
+      const url = row && urls.storedUrlOf(row);
+      inspections.push({
+        signature,
+        kind: row ? kindOf(row.job) : null,
+        memcached: typeof cached === 'object' ? publicEntry(cached) : cached,
+        memcachedSince: since.get(signature) ?? null,
+        postgres: row ? publicRow(row) : null,
+        store,
+        storeSince: info?.changedAt ?? null,
+        url: url ? urls.published(url) : null,
+        agree: disagreements.length === 0,
+        disagreements,
+      });
+    }
+    return inspections;
+  }
+}

@@ -1,0 +1,73 @@
+import { stat } from 'node:fs/promises';
+import { hostname } from 'node:os';
+import { resolve } from 'node:path';
+import { type Config, storeOf } from '../config.ts';
+import type { NotesTable } from '../db/metadata-table.ts';
+import type { EntryTable } from '../lookup/postgres/entry-table.ts';
+import { isFolder } from '../storage/open-storage.ts';
+import type { Storage } from '../storage/storage.ts';
+import { ignore, withDeadline } from '../support/time.ts';
+
+const SAMPLE = 20;
+const PATIENCE_MS = 2000;
+
+interface Needs {
+  notes: NotesTable;
+  entries: Pick<EntryTable, 'latestUids'>;
+  store: Storage;
+  config: Pick<Config, 'store' | 'dataDir'>;
+}
+
+interface StoreNote {
+  host: string;
+  location: string;
+}
+
+/** Each server notes where its store is, so that a command can tell whether it has that one. The store holds no mark. */
+export async function noteStore({ notes, config }: Pick<Needs, 'notes' | 'config'>): Promise<void> {
+  await notes.set('store', JSON.stringify(describe(config)));
+}
+
+/**
+ * Why the store of these settings is not the site's; undefined if it is, or is down. A folder may have another path on
+ * another machine, so where the note does not settle it, the files of the latest entries do. With no entries, a command
+ * that `addsFiles` must still not start a second store.
+ */
+export async function whyNotSitesStore(
+  { notes, entries, store, config }: Needs,
+  addsFiles: boolean,
+): Promise<string | undefined> {
+  const [own, text] = [describe(config), await notes.get('store')];
+  const site: StoreNote | undefined = text && JSON.parse(text);
+  const verdict = site && (await patiently(compare(own, site)));
+  if (verdict === 'same') return undefined;
+
+  const reason = `${own.location} is not the site's store${site ? `, which is ${site.location} on ${site.host}` : ''}`;
+  if (verdict === 'other') return reason;
+  const uids = await entries.latestUids(SAMPLE);
+  if (uids.length === 0) return site && addsFiles ? reason : undefined;
+  const files = await patiently(Promise.all(uids.map((uid) => store.stat(uid))));
+  return !files || files.some(Boolean) ? undefined : `${reason}: it holds none of the latest results`;
+}
+
+async function compare(own: StoreNote, site: StoreNote): Promise<'same' | 'other' | undefined> {
+  if (!isFolder(own.location) || !isFolder(site.location)) {
+    if (own.location === site.location) return 'same';
+    // A bucket may be mounted as a folder, but has only one name.
+    return isFolder(own.location) || isFolder(site.location) ? undefined : 'other';
+  }
+  const [ours, theirs] = await Promise.all([own, site].map(({ location }) => stat(location).catch(ignore)));
+  if (own.location === site.location) return ours || own.host === site.host ? 'same' : undefined;
+  if (!theirs || own.host !== site.host) return undefined;
+  return ours?.dev === theirs.dev && ours.ino === theirs.ino ? 'same' : 'other';
+}
+
+function describe(config: Needs['config']): StoreNote {
+  const location = storeOf(config);
+  return { host: hostname(), location: isFolder(location) ? resolve(location) : location.replace(/\/+$/, '') };
+}
+
+/** A takedown must not wait for a store that is down. */
+function patiently<T>(work: Promise<T>): Promise<T | undefined> {
+  return withDeadline(work, PATIENCE_MS, () => new Error('no answer')).catch(ignore);
+}

@@ -1,0 +1,227 @@
+import type pg from 'pg';
+import { hasCode, ThumbwellError } from '../errors.ts';
+import type { Faults } from '../support/faults.ts';
+import type { Metrics } from '../support/metrics.ts';
+import { afterDeadline, ignore } from '../support/time.ts';
+import { Connections } from './connections.ts';
+import {
+  diagnose,
+  isAtConnectionLimit,
+  isClash,
+  isOurMistake,
+  isReadOnly,
+  QUEUE_IS_FULL,
+  READ_ONLY,
+} from './diagnosis.ts';
+import { type PostgresServer, sever } from './server.ts';
+import { runStatement, type Session } from './session.ts';
+
+const MAX_CALLS = 10_000;
+const SUSPICIOUS_MS = 500;
+const PROBE_INTERVAL_MS = 500;
+const LOST_MS = 60_000;
+const MIN_CONNECT_MS = 5000;
+
+interface Needs {
+  server: PostgresServer;
+  deadlineMs: number;
+  faults: Faults;
+  metrics: Metrics;
+}
+
+/** How long a new connection may take. */
+export function connectDeadline(queryDeadlineMs: number): number {
+  return Math.max(MIN_CONNECT_MS, queryDeadlineMs);
+}
+
+/**
+ * Queries to Postgres, behind a circuit breaker. A query that is slow or fails starts a probe. If neither a new
+ * connection nor an open one answers, Postgres is down: every call fails at once, until a probe gets through.
+ */
+export class Pool {
+  readonly #needs: Needs;
+  readonly #connections: Connections;
+  /** Each fails one call that is in flight. */
+  readonly #calls = new Set<(reason: unknown) => void>();
+  /** Statements that failed. When one of them works again, the fault is over. */
+  readonly #failing = new Set<string>();
+  readonly #closing = new AbortController();
+  #downBecause: unknown;
+  #isReadOnly = false;
+  #answers = 0;
+  #beforeFirstUse: (() => Promise<unknown>) | undefined;
+  #probing: Promise<void> | undefined;
+  #nextProbe: NodeJS.Timeout | undefined;
+
+  /** `outage` is for a start while Postgres is down. No query is then sent until its `prepare` has succeeded. */
+  constructor(needs: Needs, outage?: { reason: unknown; prepare(): Promise<unknown> }) {
+    this.#needs = needs;
+    this.#connections = new Connections({
+      connect: (signal) => needs.server.connect(connectDeadline(needs.deadlineMs), signal),
+      onRefused: (error) =>
+        isAtConnectionLimit(error) ? needs.faults.report('connection_limit', error) : this.#unavailable(error),
+    });
+    this.#beforeFirstUse = outage?.prepare;
+    if (outage) this.#markDown(outage.reason);
+  }
+
+  get isUp(): boolean {
+    return this.#downBecause === undefined;
+  }
+
+  query(text: string, values: readonly unknown[] = [], deadlineMs = this.#needs.deadlineMs): Promise<pg.QueryResult> {
+    if (!this.isUp) return Promise.reject(this.#unavailable(this.#downBecause));
+    if (this.#calls.size >= MAX_CALLS) return Promise.reject(this.#unavailable(QUEUE_IS_FULL));
+
+    const cancel = afterDeadline(SUSPICIOUS_MS, () => this.#probe());
+    return this.#call(text, values, deadlineMs).then(
+      (result) => {
+        cancel();
+        if (this.#failing.has(text)) this.#endFault();
+        return result;
+      },
+      (reason: unknown) => {
+        cancel();
+        if (isOurMistake(reason)) throw reason;
+        this.#failing.add(text);
+        if (!this.#nextProbe) this.#probe();
+        throw this.#unavailable(reason);
+      },
+    );
+  }
+
+  async close(): Promise<void> {
+    this.#closing.abort();
+    clearTimeout(this.#nextProbe);
+    this.#failAll('Thumbwell is closed');
+    this.#connections.close();
+    await new Promise(setImmediate); // lets the connections say goodbye
+  }
+
+  #call(text: string, values: readonly unknown[], deadlineMs: number): Promise<pg.QueryResult> {
+    return new Promise((resolve, reject) => {
+      const end = (): void => {
+        cancel();
+        leaveQueue();
+        this.#calls.delete(fail);
+      };
+      const fail = (reason: unknown): void => {
+        end();
+        reject(reason);
+      };
+      const answersBefore = this.#answers;
+      let isSent = false;
+      const cancel = afterDeadline(deadlineMs, () =>
+        fail(!isSent && this.#answers > answersBefore ? QUEUE_IS_FULL : `no answer within ${deadlineMs} ms`),
+      );
+      this.#calls.add(fail);
+      const leaveQueue = this.#connections.borrow({
+        resolve: (session) => {
+          isSent = true;
+          this.#run(session, text, values, deadlineMs).then(resolve, reject).finally(end);
+        },
+        reject: fail,
+      });
+    });
+  }
+
+  /**
+   * A query that has passed its deadline keeps its connection for a while. Closing it would not stop a backend
+   * that waits for a lock, and opening another each time would use up the server's connections.
+   */
+  async #run(session: Session, text: string, values: readonly unknown[], deadlineMs: number): Promise<pg.QueryResult> {
+    const cancel = afterDeadline(deadlineMs + LOST_MS, () => sever(session.client));
+    try {
+      const result = await runStatement(session, text, values as unknown[]);
+      this.#answers += 1;
+      this.#connections.giveBack(session);
+      return result;
+    } catch (error) {
+      session.isReadOnly ||= isReadOnly(error);
+      // A read-only session still reads. Any other may be broken, or left inside the transaction that it began.
+      if (isReadOnly(error) && !/^\s*begin/i.test(text)) this.#connections.giveBack(session);
+      else this.#connections.discard(session);
+      throw error;
+    } finally {
+      cancel();
+    }
+  }
+
+  #probe(): void {
+    if (this.#closing.signal.aborted) return;
+    clearTimeout(this.#nextProbe);
+    this.#nextProbe = undefined;
+    this.#probing ??= this.#checkServer()
+      .catch((error: unknown) => this.#markDown(error))
+      .finally(() => {
+        this.#probing = undefined;
+      });
+  }
+
+  /** Rejects if Postgres is down. */
+  async #checkServer(): Promise<void> {
+    const { server, deadlineMs } = this.#needs;
+    const patienceMs = this.isUp ? Math.max(deadlineMs / 2, server.connectMs * 2) : connectDeadline(deadlineMs);
+    const answersBefore = this.#answers;
+    const ping = this.isUp ? this.#call('select 1', [], patienceMs).catch(ignore) : undefined;
+    let session: Session;
+    try {
+      session = await server.connect(patienceMs, this.#closing.signal);
+    } catch (error) {
+      await ping;
+      if (this.#answers > answersBefore || (this.isUp && isAtConnectionLimit(error))) return;
+      throw error;
+    }
+    this.#connections.keepOnlyLike(session);
+    this.#connections.discard(session);
+    await this.#beforeFirstUse?.();
+    this.#beforeFirstUse = undefined;
+    this.#markUp(session);
+  }
+
+  #markUp({ isReadOnly }: Session): void {
+    if (this.#closing.signal.aborted) return;
+    if (!this.isUp || (this.#isReadOnly && !isReadOnly)) this.#endFault();
+    this.#downBecause = undefined;
+    this.#isReadOnly = isReadOnly;
+    if (!isReadOnly) return;
+    this.#needs.faults.report('postgres', new ThumbwellError('database_unavailable', READ_ONLY));
+    this.#probeLater();
+  }
+
+  #markDown(reason: unknown): void {
+    if (this.#closing.signal.aborted) return;
+    this.#needs.faults.report('postgres', errorFor(reason));
+    this.#failAll(reason);
+    this.#connections.discardAll();
+    this.#probeLater();
+  }
+
+  #probeLater(): void {
+    clearTimeout(this.#nextProbe);
+    this.#nextProbe = setTimeout(() => this.#probe(), PROBE_INTERVAL_MS).unref();
+  }
+
+  #failAll(reason: unknown): void {
+    this.#downBecause = reason;
+    for (const fail of this.#calls) fail(reason);
+  }
+
+  #endFault(): void {
+    this.#failing.clear();
+    this.#needs.faults.clear('postgres');
+  }
+
+  #unavailable(reason: unknown): ThumbwellError {
+    const error = errorFor(reason);
+    this.#needs.metrics.tierFaults.inc({ tier: 'postgres' });
+    if (!isClash(reason)) this.#needs.faults.report('postgres', error);
+    return error;
+  }
+}
+
+function errorFor(reason: unknown): ThumbwellError {
+  const root = hasCode(reason, 'database_unavailable') ? reason.cause : reason;
+  const message = hasCode(root, 'bad_setting') ? 'Postgres cannot be used as it is set up' : diagnose(root);
+  return new ThumbwellError('database_unavailable', message, reason);
+}

@@ -1,0 +1,163 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Config } from '../config.ts';
+import { ThumbwellError } from '../errors.ts';
+import type { IndexWriter } from '../lookup/index-writer.ts';
+import type { EntryTable } from '../lookup/postgres/entry-table.ts';
+import type { Figures } from '../lookup/postgres/figures.ts';
+import type { Lease } from '../lookup/postgres/lease.ts';
+import type { Leases } from '../lookup/postgres/leases.ts';
+import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
+import type { Usage } from '../lookup/usage.ts';
+import type { ResultFiles } from '../results/result-files.ts';
+import type { Sweeper, Swept } from '../results/sweeper.ts';
+import { ignore } from '../support/time.ts';
+import { findStrays } from './orphans.ts';
+
+/** How long a collected result's job is kept, so that its stored URL can be rebuilt. */
+export const KEEP_JOB_SECONDS = 180 * 86_400;
+/** Only one collection runs at a time: two would each measure the excess, and each take all of it. */
+const COLLECTOR = '#gc';
+const EXAMPLES = 10;
+const TURN_WAIT_MS = 10_000;
+
+interface Needs {
+  figures: Pick<Figures, 'totals'>;
+  entries: Pick<EntryTable, 'pagesByUse'>;
+  retired: RetiredTable;
+  leases: Leases;
+  usage: Pick<Usage, 'flush'>;
+  writer: Pick<IndexWriter, 'retire'>;
+  files: ResultFiles;
+  sweeper: Sweeper;
+  config: Pick<Config, 'publicUrl' | 'grace' | 'limits'>;
+}
+
+export type Budget = Pick<Config, 'maxSize' | 'unusedFor'>;
+
+export interface CollectOptions extends Budget {
+  dryRun?: boolean;
+  /** Stops early, between two pages. */
+  signal?: AbortSignal;
+  /** The `resumeAfter` of a run that stopped early. */
+  resumeAfter?: string;
+}
+
+export interface CollectReport {
+  /** Results that left the lookup, and their bytes. They keep their job. */
+  collected: number;
+  collectedBytes: number;
+  /** The first few of their sources. */
+  examples: string[];
+  /** Files whose grace period had ended. */
+  expiredFiles: number;
+  orphans: number;
+  temporaryFiles: number;
+  /** Jobs that were forgotten, 180 days after their result was collected. */
+  oldRecipes: number;
+  /** Files that the store would not delete. */
+  undeletable: number;
+  /** Set if the run stopped early. */
+  resumeAfter?: string;
+}
+
+/** Garbage collection: brings the store within its budget, and clears away what is left over. */
+export class Collector {
+  readonly #needs: Needs;
+
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
+
+  async collect(options: CollectOptions): Promise<CollectReport> {
+    const { dryRun = false, signal } = options;
+    const { retired, sweeper, files } = this.#needs;
+    const report = emptyReport();
+    const tallied = ({ deleted, refused }: Swept): number => {
+      report.undeletable += refused;
+      return deleted;
+    };
+
+    if (!options.resumeAfter) {
+      for await (const page of retired.duePages()) {
+        report.expiredFiles += dryRun ? page.length : tallied(await sweeper.sweep(page));
+        if (signal?.aborted) return { ...report, resumeAfter: '' };
+      }
+      await this.#alone((lease) => this.#collectUnused(options, report, lease));
+      if (signal?.aborted) return { ...report, resumeAfter: '' };
+    }
+
+    for await (const { orphans, temporary, lastKey } of findStrays(files, retired, {
+      after: options.resumeAfter || undefined,
+    })) {
+      report.orphans += dryRun ? orphans.length : tallied(await sweeper.discard(orphans));
+      for (const key of await this.#abandonedAmong(temporary)) {
+        const isCleared = dryRun || (await files.remove(key).then(() => true, ignore));
+        report[isCleared ? 'temporaryFiles' : 'undeletable'] += 1;
+      }
+      if (signal?.aborted) return { ...report, resumeAfter: lastKey };
+    }
+
+    report.oldRecipes = await retired.dropOldJobs(KEEP_JOB_SECONDS, dryRun);
+    return report;
+  }
+
+  /** Only the part that needs no walk through the store. Undefined, with nothing done, while another node is at it. */
+  async collectOverBudget(options: CollectOptions): Promise<CollectReport | undefined> {
+    const report = emptyReport();
+    return (await this.#needs.leases.ifAlone(COLLECTOR, (lease) => this.#collectUnused(options, report, lease)))
+      ? report
+      : undefined;
+  }
+
+  async #alone(work: (lease: Lease) => Promise<void>): Promise<void> {
+    for (const end = Date.now() + TURN_WAIT_MS; Date.now() < end; await sleep(100))
+      if (await this.#needs.leases.ifAlone(COLLECTOR, work)) return;
+    throw new ThumbwellError('overloaded', 'Another gc is running; try again when it has finished');
+  }
+
+  async #collectUnused(options: CollectOptions, report: CollectReport, lease: Lease): Promise<void> {
+    const { entries, figures, usage, writer, sweeper, config } = this.#needs;
+    const { maxSize, unusedFor = Number.POSITIVE_INFINITY, dryRun, signal } = options;
+    // A CDN cannot rebuild a file. So behind one, the file stays for a while, for the pages that still point at it.
+    const keepFileSeconds = config.publicUrl ? config.grace : 0;
+    await usage.flush();
+    const excess = maxSize === undefined ? 0 : (await figures.totals()).bytes - maxSize;
+
+    for await (const page of entries.pagesByUse()) {
+      const chosen = [];
+      for (const result of page) {
+        if (report.collectedBytes >= excess && result.idleSeconds <= unusedFor) break;
+        chosen.push(result);
+        if (report.examples.length < EXAMPLES && !report.examples.includes(result.source))
+          report.examples.push(result.source);
+        report.collected += 1;
+        report.collectedBytes += result.size;
+      }
+      if (!dryRun)
+        report.undeletable += (
+          await sweeper.sweep(await writer.retire(chosen, { keepJob: true, keepFileSeconds }))
+        ).refused;
+      if (chosen.length < page.length || signal?.aborted || lease.isLost) return;
+    }
+  }
+
+  /** A temporary file is abandoned once the write that made it must have passed its deadline. */
+  async #abandonedAmong(keys: string[]): Promise<string[]> {
+    const { files, config } = this.#needs;
+    const infos = await Promise.all(keys.map((key) => files.storage.stat(key)));
+    return keys.filter((_, index) => Date.now() - Number(infos[index]?.changedAt) > config.limits.storageMs);
+  }
+}
+
+function emptyReport(): CollectReport {
+  return {
+    collected: 0,
+    collectedBytes: 0,
+    examples: [],
+    expiredFiles: 0,
+    orphans: 0,
+    temporaryFiles: 0,
+    oldRecipes: 0,
+    undeletable: 0,
+  };
+}

@@ -1,0 +1,54 @@
+import type { Invalidations } from '../lookup/invalidations.ts';
+import type { Leases } from '../lookup/postgres/leases.ts';
+import type { PurgedTable } from '../lookup/postgres/purged-table.ts';
+import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
+import type { Usage } from '../lookup/usage.ts';
+import type { Sweeper } from '../results/sweeper.ts';
+import type { Faults } from '../support/faults.ts';
+import type { Shutdown } from '../support/shutdown.ts';
+import { ignore, repeat, withDeadline } from '../support/time.ts';
+import { KEEP_JOB_SECONDS } from './collector.ts';
+
+const EVERY_MS = { poll: 1000, flush: 2000, sweep: 60_000, trim: 3_600_000 };
+const FIRST_REPLAY_MS = 2000;
+
+interface Needs {
+  invalidations: Invalidations;
+  usage: Pick<Usage, 'flush'>;
+  leases: Pick<Leases, 'dropExpired'>;
+  retired: Pick<RetiredTable, 'duePages' | 'dropOldJobs'>;
+  purged: Pick<PurgedTable, 'trim'>;
+  sweeper: Pick<Sweeper, 'sweep'>;
+  faults: Faults;
+  shutdown: Shutdown;
+}
+
+/** What every node does by itself, with or without a worker. All of it is safe to do on many nodes at once. */
+export async function startTimers(needs: Needs): Promise<void> {
+  const { invalidations, usage, faults, shutdown } = needs;
+  const trim = (): Promise<void> => faults.survive('upkeep', trimTables(needs), { place: 'trim' });
+  shutdown.add(repeat(EVERY_MS.poll, async () => invalidations.poll()));
+  shutdown.add(repeat(EVERY_MS.flush, () => faults.survive('usage', usage.flush())));
+  shutdown.add(repeat(EVERY_MS.sweep, () => faults.survive('upkeep', sweepDueFiles(needs), { place: 'sweep' })));
+  shutdown.add(repeat(EVERY_MS.trim, trim));
+
+  // A long replay goes on in the background, and Postgres answers meanwhile.
+  await withDeadline(invalidations.replay(), FIRST_REPLAY_MS, () => new Error('still replaying')).catch(ignore);
+  // Also at the start, since a process may not live for an hour. A shutdown does not wait for this one.
+  void trim();
+}
+
+async function sweepDueFiles({ leases, retired, sweeper, shutdown }: Needs): Promise<void> {
+  await leases.dropExpired();
+  for await (const page of retired.duePages()) {
+    if (shutdown.signal.aborted) return;
+    await sweeper.sweep(page);
+  }
+}
+
+/** Every table that only grows is cut back here. */
+async function trimTables({ invalidations, retired, purged }: Needs): Promise<void> {
+  await invalidations.trim();
+  await retired.dropOldJobs(KEEP_JOB_SECONDS);
+  await purged.trim();
+}

@@ -1,0 +1,67 @@
+import { hasCode } from '../../errors.ts';
+import { checkForeign } from '../../job/foreign.ts';
+import type { EntryTable } from '../../lookup/postgres/entry-table.ts';
+import type { ForeignFiles } from '../../results/foreign-files.ts';
+import { forEachAtOnce, inPages } from '../../support/iterate.ts';
+import type { CacheRow } from './cache-table.ts';
+
+const EXAMPLES = 20;
+
+interface Needs {
+  entries: Pick<EntryTable, 'recordForeign'>;
+  foreignFiles: Pick<ForeignFiles, 'ofRow'>;
+}
+
+type Reason = 'duplicate' | 'missingFile' | 'invalid';
+
+export interface ImportReport {
+  rows: number;
+  imported: number;
+  /** `duplicate`: the signature has an entry already, from an earlier row or an earlier run. */
+  skipped: Record<Reason, number>;
+  /** The first few rows that were invalid or had no file. */
+  examples: (CacheRow & { reason: Reason })[];
+}
+
+/** Records Dragonfly's existing thumbnails. Of several rows for one signature, the first that has its file wins. */
+export async function importDragonfly(
+  { entries, foreignFiles }: Needs,
+  rows: AsyncIterable<CacheRow>,
+  onProgress: (report: ImportReport) => void,
+): Promise<ImportReport> {
+  const report: ImportReport = {
+    rows: 0,
+    imported: 0,
+    skipped: { duplicate: 0, missingFile: 0, invalid: 0 },
+    examples: [],
+  };
+  for await (const page of inPages(rows)) {
+    const faults = new Map<CacheRow, Reason | undefined>();
+    await forEachAtOnce(page, 16, async (row) => faults.set(row, await faultOf(foreignFiles, row)));
+
+    const good = page.filter((row) => !faults.get(row));
+    const inserted = await entries.recordForeign(good, true);
+    report.rows += page.length;
+    report.imported += inserted.length;
+    report.skipped.duplicate += good.length - inserted.length;
+    for (const row of page) {
+      const reason = faults.get(row);
+      if (!reason) continue;
+      report.skipped[reason] += 1;
+      if (report.examples.length < EXAMPLES) report.examples.push({ ...row, reason });
+    }
+    onProgress(report);
+  }
+  return report;
+}
+
+async function faultOf(foreignFiles: Needs['foreignFiles'], { signature, uid }: CacheRow): Promise<Reason | undefined> {
+  if (!/^[0-9a-f]{40}$/.test(signature)) return 'invalid';
+  try {
+    checkForeign(signature, uid);
+    return (await foreignFiles.ofRow({ uid, imported: true })) ? undefined : 'missingFile';
+  } catch (error) {
+    if (hasCode(error, 'bad_parameter', 'bad_source')) return 'invalid';
+    throw error;
+  }
+}
