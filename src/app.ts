@@ -1,21 +1,40 @@
-// The only file that knows every folder. Each builds itself, from those that come before it.
+// The only file that knows every folder. It builds each part from those that come before it.
 
+import { Inspector } from './admin/inspect/inspector.ts';
+import { Purger } from './admin/purger.ts';
+import { Figures } from './admin/stats-queries.ts';
+import { Status } from './admin/status.ts';
+import { StoreCheck } from './admin/store-check.ts';
+import { Verifier } from './admin/verifier.ts';
 import { type Config, storeOf } from './config.ts';
+import { NotesTable } from './db/metadata-table.ts';
 import type { Schema } from './db/migrate.ts';
 import { openPool } from './db/open-pool.ts';
 import type { Pool } from './db/pool.ts';
+import { Postgres } from './db/postgres.ts';
 import { type Servers, startMissingServers } from './embedded/local-servers.ts';
-import { registerInstance } from './embedded/neighbours.ts';
+import { noteAsLastSite, registerInstance } from './embedded/neighbours.ts';
+import { noteServerSettings } from './embedded/server-settings.ts';
+import { Collector } from './gc/collector.ts';
+import { startHousekeeping } from './gc/housekeeping.ts';
+import { RollCall } from './gc/roll-call.ts';
+import { keepToBudget } from './gc/size-budget.ts';
+import { SourceSweep } from './gc/source-sweep.ts';
+import { lackingMounts, noteMounts } from './gc/sweep-candidates.ts';
+import { SweepQueries } from './gc/sweep-queries.ts';
 import { createHttp, type Http } from './http/http.ts';
-import type { Privacy } from './job/privacy.ts';
 import { JobResolver } from './job/resolver.ts';
 import { anyScheme, ownScheme, type UrlScheme } from './job/url-schemes.ts';
 import { Urls } from './job/urls.ts';
-import { createLinks, type Links } from './links/links.ts';
+import { BestUrls } from './links/best-urls.ts';
+import { Images } from './links/images.ts';
 import { createLookup, type Lookup } from './lookup/lookup.ts';
 import { createMaker, type Maker } from './make/maker.ts';
 import { createOptimizer, type Optimizer } from './optimize/optimizer.ts';
 import { createResults, type Results } from './results/results.ts';
+import { MissingTable } from './revalidate/missing-table.ts';
+import { Replacer } from './revalidate/replacer.ts';
+import { Freshness } from './revalidate/revalidator.ts';
 import { type RewriterFor, rewritersFrom } from './rewrite/rewriter.ts';
 import { DragonflyScheme } from './schemes/dragonfly/url-scheme.ts';
 import { checkSourceFolders, openSources } from './sources/open-sources.ts';
@@ -25,110 +44,293 @@ import { skipWhileDown } from './storage/skip-while-down.ts';
 import type { Storage } from './storage/storage.ts';
 import type { Monitor } from './support/monitor.ts';
 import { Shutdown } from './support/shutdown.ts';
-import { createUpkeep, type Upkeep } from './upkeep.ts';
+import { ignore } from './support/time.ts';
+import type { Queue } from './tasks/queue.ts';
+import { TaskTable } from './tasks/task-table.ts';
+import { Worker } from './tasks/worker.ts';
 
-/** The library in a site; `serve`; a process that only works for others; a command that does one thing and ends; one that must find a site's tables, and so creates none. */
-export type Role = 'site' | 'server' | 'worker' | 'command' | 'visitor';
+const RECORD_STORE_MS = 600_000;
+const PROBE_MS = 10_000;
 
-/** What the outside world provides. */
-interface World {
+/**
+ * - `library` runs inside a site, and `server` is `thumbwell serve`. Their settings are the site's.
+ * - `worker` runs until it is stopped too, but only helps a site.
+ * - `read-write` and `read-only` are commands that do one thing and end. A read-only one creates no tables.
+ */
+export type Role = 'library' | 'server' | 'worker' | 'read-write' | 'read-only';
+
+/** What has to be opened, and closed again. */
+interface Resources {
   config: Config;
   monitor: Monitor;
   shutdown: Shutdown;
+  sources: Sources;
+  store: Storage;
   servers: Servers;
   pool: Pool;
   schema: Schema;
-  sources: Sources;
-  store: Storage;
 }
 
-interface Jobs {
+/** Every part, for the library's API and for the commands. */
+export interface App extends Resources {
   resolver: JobResolver;
-  privacy: Privacy;
   urls: Urls;
-  schemes: Required<UrlScheme>;
-}
-
-/** For the library's public API and for commands. */
-export interface Parts extends World, Jobs {
   lookup: Lookup;
   results: Results;
   maker: Maker;
-  upkeep: Upkeep;
-  links: Links;
+  freshness: Freshness;
+  collector: Collector;
+  sourceSweep: SourceSweep;
+  purger: Purger;
+  inspector: Inspector;
+  status: Status;
+  storeCheck: StoreCheck;
+  tasks: TaskTable;
+  bestUrls: BestUrls;
+  images: Images;
   http: Http;
   optimizer: Optimizer;
   rewriterFor: RewriterFor;
-  close(): Promise<void>;
+  newVerifier(repair: boolean): Verifier;
+  openQueue(): Promise<Queue>;
+  startWorker(queue: Queue): Worker;
+  /** `start` calls it for every role but the commands. Until then no source is checked, and Memcached is not written. */
+  startBackgroundWork(): Promise<void>;
 }
 
-/** Starts the servers that are missing, and brings the schema up to date. No timer runs until `upkeep.start`. */
-export async function wire(config: Config, monitor: Monitor, role: Role): Promise<Parts> {
-  const base = { ...(await openWorld(config, monitor, role)), ...wireJobs(config, role) };
-  const lookup = createLookup(base);
-  const results = createResults({ ...base, lookup });
-  const maker = createMaker({ ...base, lookup, results });
-  const upkeep = createUpkeep({ ...base, lookup, results, maker });
-  const links = createLinks({ ...base, maker, upkeep });
-  const http = createHttp({ ...base, lookup, results, maker, upkeep, links });
-  const optimizer = createOptimizer({ ...base, ...results, ...maker, ...upkeep, problems: http.problems });
-  const rewriterFor = rewritersFrom({
-    ...base,
-    freshness: upkeep.freshness,
-    faults: monitor.faults,
-    served: monitor.metrics.served,
-    limits: config.limits,
-    isOptimized: optimizer.covers,
-    hasSource: base.sources.places.isConfigured,
-  });
-
-  let closing: Promise<void> | undefined;
-  const close = (): Promise<void> => (closing ??= closeAll(base, lookup, results));
-  return { ...base, lookup, results, maker, upkeep, links, http, optimizer, rewriterFor, close };
-}
-
-async function openWorld(config: Config, monitor: Monitor, role: Role): Promise<World> {
+/** `begin` is the caller's own step of the start, such as listening on a port. If any step fails, all is closed. */
+export async function start(
+  role: Role,
+  config: Config,
+  monitor: Monitor,
+  begin?: (app: App) => Promise<void>,
+): Promise<App> {
   const shutdown = new Shutdown();
-  if (role !== 'command' && role !== 'visitor') await checkSourceFolders(config);
-  const sources = await openSources(config, monitor.faults);
-  const store = skipWhileDown(await openStorage(storeOf(config), config.limits.storageMs), monitor.faults);
-  if (role === 'site' || role === 'server')
-    shutdown.add(await registerInstance(config, role === 'server', monitor.log));
-
-  let servers: Servers | undefined;
   try {
-    servers = await startMissingServers(config, monitor, role !== 'site');
-    const { pool, schema } = await openPool(servers.databaseUrl, config, monitor, {
-      mayStartDown: role !== 'command' && role !== 'visitor',
-      mayCreate: role !== 'visitor',
-    });
-    return { config, monitor, shutdown, servers, pool, schema, sources, store };
+    const app = build(role, await open(role, config, monitor, shutdown));
+    if (!isCommand(role)) await app.startBackgroundWork();
+    await begin?.(app);
+    // Last, so that a node which fails to start changes nothing for one that is running.
+    if (isSite(role)) await startSiteDuties(role, app);
+    return app;
   } catch (error) {
-    await Promise.all([shutdown.run(monitor.faults), servers?.close()]);
+    await shutdown.run().catch(ignore); // the first error is the one to show
     throw error;
   }
 }
 
-async function closeAll(
-  { shutdown, monitor, pool, sources, servers }: World,
-  lookup: Lookup,
-  { files }: Results,
-): Promise<void> {
-  await shutdown.run(monitor.faults);
-  await lookup.signOff();
-  monitor.faults.close();
-  lookup.cache.close();
-  files.close();
-  await Promise.all([pool.close(), sources.places.close()]);
-  await servers.close();
+function isCommand(role: Role): boolean {
+  return role === 'read-write' || role === 'read-only';
 }
 
-function wireJobs(config: Config, role: Role): Jobs {
+function isSite(role: Role): boolean {
+  return role === 'library' || role === 'server';
+}
+
+/** Starts the servers that the settings leave out, and brings the schema up to date. */
+async function open(role: Role, config: Config, monitor: Monitor, shutdown: Shutdown): Promise<Resources> {
+  if (!isCommand(role)) await checkSourceFolders(config);
+  const sources = await openSources(config, monitor.faults);
+  shutdown.add(() => sources.places.close());
+  const store = skipWhileDown(await openStorage(storeOf(config), config.limits.storageMs), monitor.faults);
+  shutdown.add(() => store.close());
+  if (isSite(role)) shutdown.add(await registerInstance(config, role === 'server', monitor.log));
+  const servers = await startMissingServers(config, monitor, role !== 'library');
+  shutdown.add(() => servers.close());
+  const rights = { mayStartDown: !isCommand(role), mayCreate: role !== 'read-only' };
+  const { pool, schema } = await openPool(servers.databaseUrl, config, monitor, rights);
+  shutdown.add(() => pool.close());
+  return { config, monitor, shutdown, sources, store, servers, pool, schema };
+}
+
+function build(role: Role, resources: Resources): App {
+  const { config, monitor, shutdown, sources, store, servers, pool } = resources;
+  const { limits, namespace, maxSize } = config;
+  const { faults, metrics } = monitor;
+  const { served } = metrics;
+
   const resolver = new JobResolver(config);
+  const { privacy } = resolver;
   // `serve` has a rule of its own for this: it takes only local requests.
-  const isClosed = role === 'site' && config.secret.length === 0 && !config.unsigned;
-  const urls = new Urls({ ...config, isClosed }, resolver);
-  const { dragonflySecret } = config;
-  const others = dragonflySecret ? [new DragonflyScheme({ ...config, dragonflySecret }, resolver)] : [];
-  return { resolver, privacy: resolver.privacy, urls, schemes: anyScheme([ownScheme(urls, resolver), ...others]) };
+  const isClosed = role === 'library' && config.secret.length === 0 && !config.unsigned;
+  const urls = new Urls(config, resolver, isClosed);
+  const schemes = schemesFor(config, urls, resolver);
+
+  const db = new Postgres(pool, namespace);
+  const [notes, figures, tasks] = [new NotesTable(db), new Figures(db), new TaskTable(db)];
+  const lookup = createLookup({ config, monitor, shutdown, db, memcachedServers: servers.memcachedServers });
+  const { index, writer, cache, entries, retired, purged, leases, invalidations, usage } = lookup;
+  const results = createResults({ config, monitor, shutdown, sources, store, privacy, lookup });
+  const { files, hotFiles, foreignFiles, sweeper } = results;
+  const maker = createMaker({ config, monitor, shutdown, sources, privacy, lookup, results });
+  const { findOrMake, scheduler, renderer, backlog, placeholders, failures, probe, forgetFailures } = maker;
+
+  const purger = new Purger({ leases, purged, entries, retired, invalidations, writer, sweeper, forgetFailures });
+  const replacer = new Replacer({
+    sources,
+    entries,
+    retired,
+    leases,
+    writer,
+    findOrMake,
+    scheduler,
+    renderer,
+    probe,
+    forgetFailures,
+    monitor,
+    shutdown,
+    config,
+  });
+  const missing = new MissingTable(db);
+  const freshness = new Freshness({ index, sources, missing, replacer, purger, monitor, shutdown, config });
+  const collector = new Collector({ entries, retired, leases, usage, writer, files, sweeper, config });
+  const queries = new SweepQueries(db);
+  const rollCall = new RollCall({ queries, invalidations, leases, sources, faults });
+  const sourceSweep = new SourceSweep({
+    queries,
+    notes,
+    rollCall,
+    sources,
+    leases,
+    writer,
+    sweeper,
+    monitor,
+    shutdown,
+    config,
+  });
+
+  const storeCheck = new StoreCheck({ notes, entries, store, config });
+  const status = new Status({ cache, pool, files, figures, retired, monitor, closing: shutdown.signal, maxSize });
+  const inspector = new Inspector({
+    cache,
+    invalidations,
+    entries,
+    retired,
+    figures,
+    files,
+    foreignFiles,
+    sources,
+    probe,
+    resolver,
+    schemes,
+    urls,
+    lackingMounts: () => lackingMounts({ config, notes }),
+  });
+
+  const bestUrls = new BestUrls({ resolver, urls, freshness, findOrMake, failures, served, limits });
+  const images = new Images({ resolver, urls, freshness, findOrMake, placeholders, served, limits });
+  const http = createHttp({
+    config,
+    monitor,
+    sources,
+    resolver,
+    urls,
+    schemes,
+    lookup,
+    results,
+    maker,
+    freshness,
+    purger,
+    inspector,
+    status,
+    tasks,
+    bestUrls,
+    images,
+  });
+  const { problems } = http;
+  const optimizer = createOptimizer({
+    config,
+    sources,
+    privacy,
+    urls,
+    freshness,
+    hotFiles,
+    backlog,
+    renderer,
+    problems,
+    monitor,
+  });
+  const [isOptimized, hasSource] = [optimizer.covers, sources.places.isConfigured];
+  const rewriterFor = rewritersFrom({
+    resolver,
+    urls,
+    schemes,
+    freshness,
+    faults,
+    served,
+    limits,
+    hasSource,
+    isOptimized,
+  });
+
+  return {
+    ...resources,
+    resolver,
+    urls,
+    lookup,
+    results,
+    maker,
+    freshness,
+    collector,
+    sourceSweep,
+    purger,
+    inspector,
+    status,
+    storeCheck,
+    tasks,
+    bestUrls,
+    images,
+    http,
+    optimizer,
+    rewriterFor,
+    newVerifier: (repair) =>
+      new Verifier(
+        { servers: cache.servers, entries, retired, invalidations, files, foreignFiles, sweeper, findOrMake },
+        repair,
+      ),
+    // pg-boss takes a while to load, and the library has no use for it.
+    openQueue: async () => (await import('./tasks/queue.ts')).openQueue({ pool, tasks, faults, shutdown, namespace }),
+    startWorker: (queue) =>
+      new Worker({ freshness, findOrMake, collector, monitor, shutdown, renders: limits.renders }, queue),
+    async startBackgroundWork() {
+      freshness.start();
+      rollCall.join();
+      await Promise.all([
+        startHousekeeping({ invalidations, usage, leases, retired, purged, sweeper, faults, shutdown }),
+        faults.survive('upkeep', noteMounts({ config, notes })),
+      ]);
+    },
+  };
+}
+
+function schemesFor(config: Config, urls: Urls, resolver: JobResolver): Required<UrlScheme> {
+  const { dragonflySecret, dragonflyUrlFormat, dragonflyLegacySha } = config;
+  const others = dragonflySecret
+    ? [new DragonflyScheme({ dragonflySecret, dragonflyUrlFormat, dragonflyLegacySha }, resolver)]
+    : [];
+  return anyScheme([ownScheme(urls, resolver), ...others]);
+}
+
+/** What a node does because its settings are the site's. */
+async function startSiteDuties(role: Role, app: App): Promise<void> {
+  const { config, monitor, shutdown, storeCheck, sourceSweep, collector, maker } = app;
+  const recordStore = (): Promise<unknown> => monitor.faults.survive('upkeep', storeCheck.record(), { place: 'store' });
+  await Promise.all([recordStore(), noteServerSettings(config), noteAsLastSite(config)]);
+  // Postgres may have been down, or have been restored since.
+  shutdown.every(RECORD_STORE_MS, recordStore);
+  sourceSweep.runHourly();
+  // A server leaves this to its task queue.
+  if (role === 'library') keepToBudget(config, { collector, recorder: maker.recorder, monitor, shutdown });
+  probeUntilUp(app);
+}
+
+/** Asks the store and the sources until they answer, so that one which fails is a fault before any visitor comes. */
+function probeUntilUp({ sources, results, shutdown }: App): void {
+  let isUp = false;
+  const probe = async (): Promise<void> => {
+    if (isUp) return;
+    isUp = (await Promise.all([sources.probe(), results.files.probe().then(() => true, ignore)])).every(Boolean);
+  };
+  void probe();
+  shutdown.every(PROBE_MS, async () => void probe());
 }

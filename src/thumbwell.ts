@@ -1,10 +1,8 @@
 import type { IncomingMessage } from 'node:http';
 import type { RequestHandler } from 'express';
 import { pino } from 'pino';
-import { type Parts, wire } from './app.ts';
+import { type App, start } from './app.ts';
 import { checkPrivateIsSigned, parseConfig } from './config.ts';
-import { noteAsLastSite } from './embedded/neighbours.ts';
-import { noteServerSettings } from './embedded/server-settings.ts';
 import type { AnyRouter } from './http/express-adapter.ts';
 import type { Middleware } from './intercept/intercept.ts';
 import { checkForeign } from './job/foreign.ts';
@@ -61,26 +59,21 @@ export interface Thumbwell {
 }
 
 export async function createThumbwell(options: ThumbwellOptions = {}): Promise<Thumbwell> {
-  return publicApi(await startSite(options));
+  return publicApi(await startLibrary(options));
 }
 
 /** @internal */
-export async function startSite(options: ThumbwellOptions): Promise<Parts> {
+export async function startLibrary(options: ThumbwellOptions): Promise<App> {
   const config = parseConfig(options ?? {});
   checkPrivateIsSigned(config);
   const logAt = (level: string): Logger => config.logger ?? pino({ name: 'thumbwell', level }, process.stderr);
-  const monitor = new Monitor(logAt('warn'), undefined, logAt('info'));
-  const parts = await wire(config, monitor, 'site');
-  await Promise.all([noteServerSettings(config), noteAsLastSite(config), parts.upkeep.start()]);
-  parts.upkeep.keepToBudget();
-  await parts.upkeep.startAsSite();
-  return { ...parts, close: alsoBeforeExit(parts.close) };
+  return start('library', config, new Monitor(logAt('warn'), undefined, logAt('info')));
 }
 
 /** @internal */
-export function publicApi(parts: Parts): Thumbwell {
-  const { resolver, urls, http, upkeep, rewriterFor, optimizer, monitor, close } = parts;
-  const [{ index, writer }, { bestUrls, images }] = [parts.lookup, parts.links];
+export function publicApi(app: App): Thumbwell {
+  const { resolver, urls, bestUrls, images, freshness, purger, http, rewriterFor, optimizer, monitor, shutdown } = app;
+  const { index, writer } = app.lookup;
   const orJobUrls = (error: unknown): undefined => monitor.faults.report('pages', error);
 
   async function readMany(given: Iterable<string>): Promise<Map<string, Entry>> {
@@ -107,8 +100,8 @@ export function publicApi(parts: Parts): Thumbwell {
     url: async (source, options) => (await bestUrls.of([requestFor(source, options)], orJobUrls)).join(),
     urls: async (wanted) => bestUrls.of(requestsFor(wanted), orJobUrls),
     warm: async (wanted) => bestUrls.warmed(requestsFor(wanted), orJobUrls),
-    probe: parts.maker.probe,
-    refresh: async (source) => ({ replaced: await upkeep.freshness.refresh(canonicalSource(source)) }),
+    probe: app.maker.probe,
+    refresh: async (source) => ({ replaced: await freshness.refresh(canonicalSource(source)) }),
     image: (source, options) => images.describe(source, options, orJobUrls),
     index: {
       read: async (signature) => (await readMany([signature])).get(signature),
@@ -116,7 +109,7 @@ export function publicApi(parts: Parts): Thumbwell {
       write: async (signature, file) =>
         publicEntry((await writer.recordForeign(checkForeign(signature, file?.uid))).entry),
     },
-    purge: async (selector) => ({ purged: await upkeep.purger.purge(checkSelector(selector)) }),
-    close,
+    purge: async (selector) => ({ purged: await purger.purge(checkSelector(selector)) }),
+    close: alsoBeforeExit(() => shutdown.run()),
   };
 }

@@ -2,11 +2,13 @@ import type { Kind } from '../job/job.ts';
 import { badParameter } from '../job/parameters.ts';
 import { isPlainText } from '../job/source.ts';
 import { type Cache, type CacheServer, statesOf, type TierState } from '../lookup/cache.ts';
-import type { Figures, Optimized, Totals, Unhelped, Usage } from '../lookup/postgres/figures.ts';
+import type { Totals } from '../lookup/entry.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
-import type { ActiveFault, Faults } from '../support/faults.ts';
+import type { ActiveFault } from '../support/faults.ts';
+import type { Monitor } from '../support/monitor.ts';
 import { Semaphore } from '../support/semaphore.ts';
 import { SingleFlight } from '../support/single-flight.ts';
+import type { Figures, Optimized, Unhelped, Usage } from './stats-queries.ts';
 
 const LISTED = 10;
 const PARTS_LISTED = 50;
@@ -18,7 +20,7 @@ interface Needs {
   files: { readonly isUp: boolean };
   figures: Figures;
   retired: Pick<RetiredTable, 'totals'>;
-  faults: Pick<Faults, 'active'>;
+  monitor: Monitor;
   closing: AbortSignal;
   maxSize: number | undefined;
 }
@@ -50,12 +52,15 @@ export class Status {
 
   constructor(needs: Needs) {
     this.#needs = needs;
+    needs.monitor.metrics.gauge('tier_up', 'Whether each tier is in use.', 'tier', 'min', () =>
+      Object.fromEntries(Object.entries(this.readiness().tiers).map(([name, state]) => [name, Number(state === 'up')])),
+    );
   }
 
   /** From what this node has seen lately. It asks no server. */
   readiness(): Readiness {
     const { cache, pool, files, closing } = this.#needs;
-    const faults = this.#needs.faults.active;
+    const faults = this.#needs.monitor.faults.active;
     const isRefusing = faults.some(({ part }) => part === 'postgres');
     const tiers: Readiness['tiers'] = {
       ...statesOf(cache),

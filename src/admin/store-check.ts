@@ -23,31 +23,37 @@ interface StoreNote {
   location: string;
 }
 
-/** Each server notes where its store is, so that a command can tell whether it has that one. The store holds no mark. */
-export async function noteStore({ notes, config }: Pick<Needs, 'notes' | 'config'>): Promise<void> {
-  await notes.set('store', JSON.stringify(describe(config)));
-}
+/** Each node records where its store is, so that a command can tell whether it has that one. The store holds no mark. */
+export class StoreCheck {
+  readonly #needs: Needs;
 
-/**
- * Why the store of these settings is not the site's; undefined if it is, or is down. A folder may have another path on
- * another machine, so where the note does not settle it, the files of the latest entries do. With no entries, a command
- * that `addsFiles` must still not start a second store.
- */
-export async function whyNotSitesStore(
-  { notes, entries, store, config }: Needs,
-  addsFiles: boolean,
-): Promise<string | undefined> {
-  const [own, text] = [describe(config), await notes.get('store')];
-  const site: StoreNote | undefined = text && JSON.parse(text);
-  const verdict = site && (await patiently(compare(own, site)));
-  if (verdict === 'same') return undefined;
+  constructor(needs: Needs) {
+    this.#needs = needs;
+  }
 
-  const reason = `${own.location} is not the site's store${site ? `, which is ${site.location} on ${site.host}` : ''}`;
-  if (verdict === 'other') return reason;
-  const uids = await entries.latestUids(SAMPLE);
-  if (uids.length === 0) return site && addsFiles ? reason : undefined;
-  const files = await patiently(Promise.all(uids.map((uid) => store.stat(uid))));
-  return !files || files.some(Boolean) ? undefined : `${reason}: it holds none of the latest results`;
+  record(): Promise<void> {
+    return this.#needs.notes.set('store', JSON.stringify(describe(this.#needs.config)));
+  }
+
+  /**
+   * Why the store of these settings is not the site's; undefined if it is, or is down. A folder may have another path on
+   * another machine, so where the record does not settle it, the files of the latest entries do. With no entries, a
+   * command that `addsFiles` must still not start a second store.
+   */
+  async whyNotSitesStore(addsFiles: boolean): Promise<string | undefined> {
+    const { notes, entries, store, config } = this.#needs;
+    const [own, text] = [describe(config), await notes.get('store')];
+    const site: StoreNote | undefined = text && JSON.parse(text);
+    const verdict = site && (await patiently(compare(own, site)));
+    if (verdict === 'same') return undefined;
+
+    const reason = `${own.location} is not the site's store${site ? `, which is ${site.location} on ${site.host}` : ''}`;
+    if (verdict === 'other') return reason;
+    const uids = await entries.latestUids(SAMPLE);
+    if (uids.length === 0) return site && addsFiles ? reason : undefined;
+    const files = await patiently(Promise.all(uids.map((uid) => store.stat(uid))));
+    return !files || files.some(Boolean) ? undefined : `${reason}: it holds none of the latest results`;
+  }
 }
 
 async function compare(own: StoreNote, site: StoreNote): Promise<'same' | 'other' | undefined> {

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
 import { describeSource, type Finding, type Findings } from '../admin/inspect/findings.ts';
 import { shellWord } from '../admin/inspect/fixes.ts';
-import type { Parts } from '../app.ts';
+import type { App } from '../app.ts';
 import { quote, ThumbwellError } from '../errors.ts';
 import { KINDS, kindOf, REASONS } from '../job/job.ts';
 import { allMounts } from '../job/mounts.ts';
@@ -16,7 +16,7 @@ import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import { formatBytes } from '../support/units.ts';
 import { pairsOf, reporting, type SelectorFlags, selectorOf, sourceAtPath, wholeNumber } from './arguments.ts';
 import { describeFinding, describeStats, describeUsage, dimensions } from './reports.ts';
-import { type ReportFlags, STORE_ADVICE, withParts } from './session.ts';
+import { type ReportFlags, STORE_ADVICE, withApp } from './session.ts';
 import { loadConfigBesideServer } from './settings.ts';
 import { print, printJson, warn } from './terminal.ts';
 
@@ -42,18 +42,18 @@ export function addCommands(program: Command): void {
     .addHelpText('after', `\n${TARGETS}`)
     .action((target: string | undefined, flags: InspectFlags) => {
       if (!target?.trim()) throw badParameter(`Say what to inspect.\n${TARGETS}`);
-      return withParts(flags, 'look', (parts) => inspect(parts, target, flags));
+      return withApp(flags, 'look', (app) => inspect(app, target, flags));
     });
 
   reporting(program, 'list', 'list entries')
     .option('--source <source>', 'only those of this source')
     .option('--prefix <prefix>', 'only those whose source starts with this')
     .option('--limit <count>', 'at most this many')
-    .action((flags: ListFlags) => withParts(flags, 'look', ({ lookup }) => list(lookup.entries, flags)));
+    .action((flags: ListFlags) => withApp(flags, 'look', ({ lookup }) => list(lookup.entries, flags)));
 
   reporting(program, 'stats', 'show the size of each tier, and what takes the space')
     .option('--prefix <prefix>', 'show the space under this prefix, by the next part of the path')
-    .action((flags: ReportFlags & { prefix?: string }) => withParts(flags, 'look', (parts) => stats(parts, flags)));
+    .action((flags: ReportFlags & { prefix?: string }) => withApp(flags, 'look', (app) => stats(app, flags)));
 }
 
 async function url(source: string, words: string[], flags: ReportFlags): Promise<void> {
@@ -108,11 +108,15 @@ async function list(entries: EntryTable, flags: ListFlags): Promise<void> {
   else if (count === 0) await print('No entries.');
 }
 
-async function inspect({ upkeep, config }: Parts, target: string, { after, json }: InspectFlags): Promise<void> {
-  const otherStore = await upkeep.whyNotSitesStore(false);
+async function inspect(
+  { storeCheck, inspector, config }: App,
+  target: string,
+  { after, json }: InspectFlags,
+): Promise<void> {
+  const otherStore = await storeCheck.whyNotSitesStore(false);
   if (otherStore) warn(`thumbwell: ${otherStore}, so no file was looked at. ${STORE_ADVICE}`);
   const lookFor = (name: string): Promise<Findings> =>
-    upkeep.inspector.inspect(name, { after, isOtherStore: Boolean(otherStore) });
+    inspector.inspect(name, { after, isOtherStore: Boolean(otherStore) });
   const asWritten = await lookFor(target);
   const onDisk = !after && existsSync(target) && sourceAtPath(target, allMounts(config));
   const { findings, next, stoppedEarly } =
@@ -137,10 +141,7 @@ function isKnown({ results, retired, undeleted }: Finding): boolean {
   return results.length + retired + undeleted > 0;
 }
 
-async function stats(
-  { upkeep: { status } }: Parts,
-  { prefix, json }: ReportFlags & { prefix?: string },
-): Promise<void> {
+async function stats({ status }: App, { prefix, json }: ReportFlags & { prefix?: string }): Promise<void> {
   if (prefix === undefined) {
     const all = await status.stats();
     return json ? printJson(all) : print(...describeStats(all));

@@ -2,10 +2,10 @@
 
 import { DISAGREEMENTS } from '../admin/compare.ts';
 import { describeSource, type Finding, formatTime, type Inspection } from '../admin/inspect/findings.ts';
+import type { Usage } from '../admin/stats-queries.ts';
 import type { Stats } from '../admin/status.ts';
 import { KINDS, REASONS } from '../job/job.ts';
 import type { PublicEntry } from '../lookup/entry.ts';
-import type { Usage } from '../lookup/postgres/figures.ts';
 import { formatBytes, formatCount } from '../support/units.ts';
 import { columns, plural } from './terminal.ts';
 

@@ -4,14 +4,13 @@ import type { AddressInfo } from 'node:net';
 import { join, resolve, sep } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
-import { type Parts, type Role, wire } from '../app.ts';
+import { type App, type Role, start } from '../app.ts';
 import type { Config } from '../config.ts';
 import { checkPrivateIsSigned } from '../config.ts';
 import { createDataFolder } from '../embedded/data-folder.ts';
 import { keptSecret } from '../embedded/kept-secret.ts';
 import { stopLeftServers } from '../embedded/local-servers.ts';
-import { namespaceOfItsOwn, noteAsLastSite } from '../embedded/neighbours.ts';
-import { noteServerSettings } from '../embedded/server-settings.ts';
+import { namespaceOfItsOwn } from '../embedded/neighbours.ts';
 import { hasCode, systemCode, ThumbwellError } from '../errors.ts';
 import type { NodeHandler } from '../http/node-adapter.ts';
 import { createService, drain } from '../http/service.ts';
@@ -23,6 +22,7 @@ import { isInside } from '../storage/folder.ts';
 import { isFolder } from '../storage/open-storage.ts';
 import type { Logger } from '../support/log.ts';
 import { Monitor } from '../support/monitor.ts';
+import { ignore } from '../support/time.ts';
 import { parseSeconds } from '../support/units.ts';
 import type { Queue } from '../tasks/queue.ts';
 import { shareOfLimits, throughPrimary, Workers, workerSlot } from './cluster.ts';
@@ -66,17 +66,15 @@ export function addCommands(program: Command): void {
   withSettings(workerCommand, ...WORK_SETTINGS).action(async (source: string | undefined, flags: Flags) => {
     const config = await loadConfigBesideServer(flags, source);
     requireSource(config);
-    await runUntilStopped(config, 'worker', async (parts) => {
-      await requireSitesStore(parts, 'add').catch(
+    await runUntilStopped('worker', config, async (app) => {
+      await requireSitesStore(app, 'add').catch(
         (error: unknown) => hasCode(error, 'database_unavailable') || Promise.reject(error),
       );
-      await parts.upkeep.start();
-      await withQueue(parts, async (queue) => {
+      await withQueue(app, async (queue) => {
         await scheduleCollection(queue, config);
-        parts.upkeep.startWorker(queue);
+        app.startWorker(queue);
       });
-      await print(`Thumbwell is waiting for tasks (${describeTiers(parts)})`);
-      return async () => {};
+      return { greeting: [`Thumbwell is waiting for tasks (${describeTiers(app)})`] };
     });
   });
 }
@@ -111,21 +109,17 @@ async function serve(source: string | undefined, flags: ServeFlags): Promise<voi
   const tokenFile = config.adminToken || config.databaseUrl ? undefined : join(config.dataDir, 'admin-token');
   if (tokenFile) config.adminToken = await inDataFolder(config.dataDir, () => keptSecret(tokenFile));
 
-  await runUntilStopped(config, slot === undefined ? 'server' : 'worker', async (parts) => {
+  await runUntilStopped(slot === undefined ? 'server' : 'worker', config, async (app) => {
     const isPrimary = slot === undefined && config.workers > 1;
-    const { port, stop } = await (isPrimary ? startCluster(parts) : startServer(parts, flags));
-
+    const { port, stop } = await (isPrimary ? startCluster(app) : startServer(app, flags));
     // Only now, so that a server that fails to start changes nothing for one that is running.
-    await withQueue(parts, async (queue) => {
+    await withQueue(app, async (queue) => {
       if (slot === undefined && !(await scheduleCollection(queue, config))) await queue.unscheduleCollection();
-      if (!isPrimary) parts.upkeep.startWorker(queue);
+      if (!isPrimary) app.startWorker(queue);
     });
-    if (slot !== undefined) return stop;
-    await parts.upkeep.startAsSite();
-    await Promise.all([noteServerSettings(config), noteAsLastSite(config)]);
-    warnOfExposedData(config, parts.monitor.log);
-    await print(...greeting(parts, port, tokenFile));
-    return stop;
+    if (slot !== undefined) return { greeting: [], stop };
+    warnOfExposedData(config, app.monitor.log);
+    return { greeting: greeting(app, port, tokenFile), stop };
   });
 }
 
@@ -152,35 +146,40 @@ async function inDataFolder<T>(dataDir: string, write: () => Promise<T>): Promis
   }
 }
 
-/** `start` gives a function that runs when a signal comes, before everything closes. */
-async function runUntilStopped(
-  config: Config,
-  role: Role,
-  start: (parts: Parts) => Promise<() => Promise<void>>,
-): Promise<void> {
+interface Running {
+  /** Printed once the whole start has succeeded. */
+  greeting: string[];
+  /** Lets the requests in flight finish, before anything closes. */
+  stop?(): Promise<void>;
+}
+
+async function runUntilStopped(role: Role, config: Config, begin: (app: App) => Promise<Running>): Promise<void> {
   const stopped = stopSignal();
   const monitor = new Monitor(loggerFor(config, true), workerSlot() === undefined ? undefined : throughPrimary);
-  const parts = await wire(config, monitor, role);
-  // Idle connections and signal handlers do not keep a process alive.
-  const staying = setInterval(() => {}, 3_600_000);
+  let running: Running = { greeting: [] };
+  const { shutdown } = await start(role, config, monitor, async (app) => {
+    // Idle connections and signal handlers do not keep a process alive.
+    const keepAlive = setInterval(ignore, 3_600_000);
+    app.shutdown.add(() => clearInterval(keepAlive));
+    running = await begin(app);
+  });
   try {
-    const stop = await start(parts);
+    await print(...running.greeting);
     monitor.log.info({ signal: await stopped }, 'Stopping');
-    await stop();
+    await running.stop?.();
   } finally {
-    await parts.close();
-    clearInterval(staying);
+    await shutdown.run();
   }
 }
 
 /** Images can be served without the task queue. So if it cannot be opened now, that is tried again in the background. */
 async function withQueue(
-  { upkeep, shutdown, monitor: { faults } }: Parts,
+  { openQueue, shutdown, monitor: { faults } }: App,
   use: (queue: Queue) => Promise<void>,
 ): Promise<void> {
   let queue: Queue | undefined;
   const attempt = async (): Promise<true> => {
-    queue ??= await upkeep.openQueue();
+    queue ??= await openQueue();
     await use(queue);
     return true;
   };
@@ -201,13 +200,13 @@ interface Listening {
 }
 
 async function startServer(
-  { config, http, optimizer, upkeep }: Parts,
+  { config, http, optimizer, shutdown }: App,
   { gallery = false }: ServeFlags,
 ): Promise<Listening> {
   const { port, host, limits, optimize } = config;
-  await upkeep.start();
   const inPlace = optimize ? (routes: NodeHandler): NodeHandler => optimizer.service(optimize, routes) : undefined;
   const server = createService(http, { limits, hasGallery: gallery, inPlace }).listen({ port, host, backlog: 4096 });
+  shutdown.add(() => drain(server, 0));
   await once(server, 'listening').catch((error: unknown) => {
     const reason =
       systemCode(error) === 'EADDRINUSE' ? 'it is in use; choose another with --port or PORT' : systemCode(error);
@@ -220,7 +219,7 @@ async function startCluster({
   config,
   monitor,
   shutdown,
-}: Pick<Parts, 'config' | 'monitor' | 'shutdown'>): Promise<Listening> {
+}: Pick<App, 'config' | 'monitor' | 'shutdown'>): Promise<Listening> {
   const workers = new Workers(monitor.log);
   shutdown.add(() => workers.stop());
   return { port: await workers.start(config.workers), stop: () => workers.stop() };

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { constants } from 'node:os';
 import { join, resolve } from 'node:path';
 import pino from 'pino';
-import { type Parts, wire } from '../app.ts';
+import { type App, start } from '../app.ts';
 import type { Config } from '../config.ts';
 import { databaseOf, otherDatabaseOfSite } from '../embedded/neighbours.ts';
 import { ThumbwellError } from '../errors.ts';
@@ -46,17 +46,13 @@ export function stopSignal(): Promise<NodeJS.Signals> {
 /** What a command does: it only looks; it removes things; it adds files; or it adds to the database alone. */
 export type Intent = 'look' | 'remove' | 'add' | 'set up';
 
-export async function requireSitesStore({ upkeep }: Parts, intent: Intent): Promise<void> {
-  const reason = await upkeep.whyNotSitesStore(intent === 'add');
+export async function requireSitesStore({ storeCheck }: App, intent: Intent): Promise<void> {
+  const reason = await storeCheck.whyNotSitesStore(intent === 'add');
   if (reason) throw new ThumbwellError('storage_failed', `${reason}. Nothing was changed. ${STORE_ADVICE}`);
 }
 
 /** Runs a command, and then lets go of the embedded servers, even after Ctrl-C or a closed pipe. */
-export async function withParts(
-  flags: Flags,
-  intent: Intent,
-  command: (parts: Parts) => Promise<unknown>,
-): Promise<void> {
+export async function withApp(flags: Flags, intent: Intent, command: (app: App) => Promise<unknown>): Promise<void> {
   const config = await loadConfigBesideServer(flags);
   const sitesDatabase = await otherDatabaseOfSite(config);
   if (sitesDatabase) {
@@ -71,22 +67,26 @@ export async function withParts(
   });
   const pipeClosed = new Promise((resolveWith) => process.stdout.on('error', resolveWith));
 
-  const parts = await wire(config, new Monitor(loggerFor(config, false)), intent === 'look' ? 'visitor' : 'command');
+  const app = await start(
+    intent === 'look' ? 'read-only' : 'read-write',
+    config,
+    new Monitor(loggerFor(config, false)),
+  );
   try {
-    if (intent !== 'set up' && parts.schema.isNew) {
+    if (intent !== 'set up' && app.schema.isNew) {
       warn(`thumbwell: ${databaseOf(config)} had no schema "${config.namespace}", so this is a new, empty database.`);
       warn("To reach a site's, run this in its folder, or set DATABASE_URL, --namespace or --data-dir.");
     }
-    if (intent === 'look' && parts.schema.applied.length > 0)
-      warn(`thumbwell: the tables were an earlier release's, so ${parts.schema.applied.join(', ')} had to be applied.`);
+    if (intent === 'look' && app.schema.applied.length > 0)
+      warn(`thumbwell: the tables were an earlier release's, so ${app.schema.applied.join(', ')} had to be applied.`);
     if (intent === 'remove' || intent === 'add') {
-      await requireSitesStore(parts, intent);
+      await requireSitesStore(app, intent);
       // Memcached is told only of what follows its place in the log.
-      await parts.lookup.invalidations.replay();
+      await app.lookup.invalidations.replay();
     }
-    await Promise.race([pipeClosed, interrupted, command(parts)]);
+    await Promise.race([pipeClosed, interrupted, command(app)]);
   } finally {
-    await parts.close();
+    await app.shutdown.run();
   }
 }
 

@@ -4,14 +4,14 @@ import { badParameter } from '../job/parameters.ts';
 import { formatCount } from '../support/units.ts';
 import type { Task, TaskTable } from '../tasks/task-table.ts';
 import { reporting, wholeNumber } from './arguments.ts';
-import { type ReportFlags, withParts } from './session.ts';
+import { type ReportFlags, withApp } from './session.ts';
 import { columns, print, printJson, warn } from './terminal.ts';
 
 export function addCommands(program: Command): void {
   reporting(program, 'tasks [id]', 'list background tasks, or show one with its failures')
     .option('--cancel', 'stop that task, whether it is queued or running')
     .action((id: string | undefined, flags: ReportFlags & { cancel?: boolean }) =>
-      withParts(flags, flags.cancel ? 'set up' : 'look', async ({ upkeep: { tasks: table } }) => {
+      withApp(flags, flags.cancel ? 'set up' : 'look', async ({ tasks: table }) => {
         if (id === undefined && flags.cancel) throw badParameter('Name the task to cancel: tasks ID --cancel');
         if (id === undefined) return listTasks(await table.list(), flags);
 

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
 import { DISAGREEMENTS, type Disagreement } from '../admin/compare.ts';
-import type { Parts } from '../app.ts';
+import type { App } from '../app.ts';
 import type { SweepReport } from '../gc/source-sweep.ts';
 import { canonicalSource } from '../job/source.ts';
 import { LONGEST_USAGE_PERIOD_SECONDS } from '../lookup/usage.ts';
@@ -9,7 +9,7 @@ import { readCacheTable } from '../schemes/dragonfly/cache-table.ts';
 import { importDragonfly } from '../schemes/dragonfly/import.ts';
 import { formatBytes, formatCount, formatSeconds } from '../support/units.ts';
 import { hintFor, reporting, type SelectorFlags, selectorOf } from './arguments.ts';
-import { type ReportFlags, requireSitesStore, withParts } from './session.ts';
+import { type ReportFlags, requireSitesStore, withApp } from './session.ts';
 import { columns, Progress, plural, print, printJson, warn } from './terminal.ts';
 
 const DRY_RUN = ['--dry-run', 'only say what would go'] as const;
@@ -38,36 +38,36 @@ export function addCommands(program: Command): void {
     'refresh <source>',
     'make the thumbnails of a replaced source again, and keep their old URLs',
   ).action((source: string, flags: ReportFlags) =>
-    withParts(flags, 'add', (parts) => refresh(parts, canonicalSource(source), flags)),
+    withApp(flags, 'add', (app) => refresh(app, canonicalSource(source), flags)),
   );
 
   reporting(program, 'gc', 'collect the least recently used results, and clear away leftovers', 'maxSize', 'unusedFor')
     .option('--missing-sources', 'also remove the thumbnails whose source is gone')
     .option(...DRY_RUN)
-    .action((flags: GcFlags) => withParts(flags, 'remove', (parts) => gc(parts, flags)));
+    .action((flags: GcFlags) => withApp(flags, 'remove', (app) => gc(app, flags)));
 
   reporting(program, 'verify', 'compare Memcached, Postgres and the store')
     .option('--repair', 'mend what disagrees')
     .option('--dry-run', 'with --repair, mend nothing after all')
     .action((flags: DestroyFlags & { repair?: boolean }) =>
-      withParts(flags, flags.repair && !flags.dryRun ? 'remove' : 'look', (parts) =>
-        verify(parts, Boolean(flags.repair && !flags.dryRun), flags),
+      withApp(flags, flags.repair && !flags.dryRun ? 'remove' : 'look', (app) =>
+        verify(app, Boolean(flags.repair && !flags.dryRun), flags),
       ),
     );
 
   reporting(program, 'migrate', 'bring the tables and the task queue up to date').action((flags: ReportFlags) =>
-    withParts(flags, 'set up', (parts) => migrate(parts, flags)),
+    withApp(flags, 'set up', (app) => migrate(app, flags)),
   );
 
   reporting(program, 'import-dragonfly <from>', "record Dragonfly's thumbnails, from a Postgres URL or a CSV file")
     .option('--table <name>', 'default: dragonfly_caches, or else thumbs')
     .action((from: string, flags: ReportFlags & { table?: string }) =>
-      withParts(flags, 'add', (parts) => importTable(parts, from, flags)),
+      withApp(flags, 'add', (app) => importTable(app, from, flags)),
     );
 }
 
-async function migrate({ schema: { applied }, config, upkeep }: Parts, { json }: ReportFlags): Promise<void> {
-  await upkeep.openQueue();
+async function migrate({ schema: { applied }, config, openQueue }: App, { json }: ReportFlags): Promise<void> {
+  await openQueue();
   if (json) return printJson({ applied });
   await print(applied.length > 0 ? `Applied ${applied.join(', ')}.` : `The schema ${config.namespace} is up to date.`);
 }
@@ -79,8 +79,8 @@ async function purgeCommand(flags: DestroyFlags & SelectorFlags & { inPlace?: bo
   );
   const hint = (purged: number): string => (purged === 0 ? hintFor(flags.prefix) : '');
   if (!flags.dryRun) {
-    return withParts(flags, 'remove', async ({ upkeep, store }) => {
-      const purged = await upkeep.purger.purge(selector, only);
+    return withApp(flags, 'remove', async ({ purger, store }) => {
+      const purged = await purger.purge(selector, only);
       const folder = store.disk?.pathOf('');
       if (purged > 0 && folder && !existsSync(folder))
         warn(`thumbwell: ${folder} does not exist, so no file was deleted. If it is not mounted, mount it and run gc.`);
@@ -89,9 +89,9 @@ async function purgeCommand(flags: DestroyFlags & SelectorFlags & { inPlace?: bo
         : print(`Purged ${plural(purged, 'entry', 'entries')}${hint(purged)}.`));
     });
   }
-  await withParts(flags, 'look', async (parts) => {
-    await requireSitesStore(parts, 'look');
-    const { entries: purged, sources, otherSources } = await parts.upkeep.purger.preview(selector, only);
+  await withApp(flags, 'look', async (app) => {
+    await requireSitesStore(app, 'look');
+    const { entries: purged, sources, otherSources } = await app.purger.preview(selector, only);
     if (flags.json) return printJson({ purged, dryRun: true, sources, otherSources });
     await print(
       `Would purge ${plural(purged, 'entry', 'entries')}${hint(purged)}.`,
@@ -101,13 +101,13 @@ async function purgeCommand(flags: DestroyFlags & SelectorFlags & { inPlace?: bo
   });
 }
 
-async function refresh({ upkeep }: Parts, source: string, { json }: ReportFlags): Promise<void> {
-  const replaced = await upkeep.freshness.refresh(source);
+async function refresh({ freshness }: App, source: string, { json }: ReportFlags): Promise<void> {
+  const replaced = await freshness.refresh(source);
   if (json) return printJson({ replaced });
   await print(replaced > 0 ? `Replaced ${plural(replaced, 'result')}.` : 'No result of this source is out of date.');
 }
 
-async function gc({ config, upkeep: { collector, sourceSweep } }: Parts, flags: GcFlags): Promise<void> {
+async function gc({ config, collector, sourceSweep }: App, flags: GcFlags): Promise<void> {
   const [{ maxSize, unusedFor }, { dryRun = false, json, missingSources = false }] = [config, flags];
   if (unusedFor !== undefined && unusedFor < LONGEST_USAGE_PERIOD_SECONDS * 2) {
     warn(
@@ -145,10 +145,10 @@ function describeSweep({ internal, missingSources: missing, unchecked }: SweepRe
   ];
 }
 
-async function verify(parts: Parts, repair: boolean, { json }: ReportFlags): Promise<void> {
+async function verify(app: App, repair: boolean, { json }: ReportFlags): Promise<void> {
   const progress = new Progress();
-  if (!repair) await requireSitesStore(parts, 'look');
-  const report = await parts.upkeep
+  if (!repair) await requireSitesStore(app, 'look');
+  const report = await app
     .newVerifier(repair)
     .run((entries) => progress.show(`${formatCount(entries)} entries checked`));
   progress.clear();
@@ -167,7 +167,7 @@ async function verify(parts: Parts, repair: boolean, { json }: ReportFlags): Pro
 }
 
 async function importTable(
-  { lookup: { entries }, results: { foreignFiles }, sources }: Parts,
+  { lookup: { entries }, results: { foreignFiles }, sources }: App,
   from: string,
   { table, json }: ReportFlags & { table?: string },
 ): Promise<void> {

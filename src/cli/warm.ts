@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
-import type { Parts } from '../app.ts';
+import type { App } from '../app.ts';
 import { ThumbwellError } from '../errors.ts';
 import type { Job } from '../job/job.ts';
 import { allMounts } from '../job/mounts.ts';
@@ -10,7 +10,7 @@ import { formatCount } from '../support/units.ts';
 import type { Queue } from '../tasks/queue.ts';
 import type { Task } from '../tasks/task-table.ts';
 import { pairsOf, reporting } from './arguments.ts';
-import { type ReportFlags, withParts } from './session.ts';
+import { type ReportFlags, withApp } from './session.ts';
 import { describeProgress, findTask, isOpen, showTask } from './tasks.ts';
 import { Progress, plural, print, printJson, warn } from './terminal.ts';
 import { prefixOfFolder, sourcesInList, sourcesUnder, variantsOf } from './warm-targets.ts';
@@ -36,14 +36,14 @@ export function addCommands(program: Command): void {
     .option('--index', 'make nothing, but refill Memcached from Postgres')
     .action((first: string | undefined, rest: string[], flags: WarmFlags) => {
       const words = first === undefined ? rest : [first, ...rest];
-      return withParts(flags, flags.index ? 'set up' : 'add', (parts) =>
-        flags.index ? warmIndex(parts, words, flags) : warm(parts, words, flags),
+      return withApp(flags, flags.index ? 'set up' : 'add', (app) =>
+        flags.index ? warmIndex(app, words, flags) : warm(app, words, flags),
       );
     });
 }
 
-async function warm(parts: Parts, words: string[], flags: WarmFlags): Promise<void> {
-  const { config, resolver, sources: all, optimizer, upkeep } = parts;
+async function warm(app: App, words: string[], flags: WarmFlags): Promise<void> {
+  const { config, resolver, sources: all, optimizer, openQueue } = app;
   const folder = words[0]?.includes('=') ? undefined : words[0];
   const parameters = [
     ...words.slice(folder === undefined ? 0 : 1),
@@ -61,7 +61,7 @@ async function warm(parts: Parts, words: string[], flags: WarmFlags): Promise<vo
         flags.prefix ?? (folder === undefined ? '' : await prefixOfFolder(folder, allMounts(config))),
       );
 
-  const queue = await upkeep.openQueue();
+  const queue = await openQueue();
   const inPlaceJobs = optimizer.warming(config.optimize ?? {});
   const jobsOf = async (source: string): Promise<Job[]> => [
     ...variants.flatMap((parameters) => resolver.usualJobs({ source, parameters })),
@@ -71,7 +71,7 @@ async function warm(parts: Parts, words: string[], flags: WarmFlags): Promise<vo
   const id = await queue.warm(description, jobsOfEach(sources, jobsOf));
   if (id === undefined) throw badParameter('There are no sources there');
 
-  const task = flags.detach ? await findTask(queue.tasks, id) : await workOn(parts, queue, id);
+  const task = flags.detach ? await findTask(queue.tasks, id) : await workOn(app, queue, id);
   await showTask(queue.tasks, task, flags);
   if (flags.detach && !flags.json) await print(leftToWorkers(id));
   if (task.state === 'failed' || task.state === 'cancelled') process.exitCode = 1;
@@ -88,9 +88,9 @@ async function* jobsOfEach(
 }
 
 /** Works on the task here too, so that the task ends even if no server or worker is running. */
-async function workOn({ upkeep, shutdown }: Parts, queue: Queue, id: number): Promise<Task> {
-  await upkeep.start();
-  upkeep.startWorker(queue);
+async function workOn({ startBackgroundWork, startWorker, shutdown }: App, queue: Queue, id: number): Promise<Task> {
+  await startBackgroundWork();
+  startWorker(queue);
   const progress = new Progress();
   let isOver = false;
   shutdown.add(async () => {
@@ -111,7 +111,7 @@ async function workOn({ upkeep, shutdown }: Parts, queue: Queue, id: number): Pr
 }
 
 async function warmIndex(
-  { lookup: { cache, entries, writer, invalidations } }: Parts,
+  { lookup: { cache, entries, writer, invalidations } }: App,
   words: string[],
   flags: WarmFlags,
 ): Promise<void> {

@@ -3,7 +3,6 @@ import type { Config } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
-import type { Figures } from '../lookup/postgres/figures.ts';
 import type { Lease } from '../lookup/postgres/lease.ts';
 import type { Leases } from '../lookup/postgres/leases.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
@@ -21,8 +20,7 @@ const EXAMPLES = 10;
 const TURN_WAIT_MS = 10_000;
 
 interface Needs {
-  figures: Pick<Figures, 'totals'>;
-  entries: Pick<EntryTable, 'pagesByUse'>;
+  entries: Pick<EntryTable, 'pagesByUse' | 'totals'>;
   retired: RetiredTable;
   leases: Leases;
   usage: Pick<Usage, 'flush'>;
@@ -116,12 +114,12 @@ export class Collector {
   }
 
   async #collectUnused(options: CollectOptions, report: CollectReport, lease: Lease): Promise<void> {
-    const { entries, figures, usage, writer, sweeper, config } = this.#needs;
+    const { entries, usage, writer, sweeper, config } = this.#needs;
     const { maxSize, unusedFor = Number.POSITIVE_INFINITY, dryRun, signal } = options;
     // A CDN cannot rebuild a file. So behind one, the file stays for a while, for the pages that still point at it.
     const keepFileSeconds = config.publicUrl ? config.grace : 0;
     await usage.flush();
-    const excess = maxSize === undefined ? 0 : (await figures.totals()).bytes - maxSize;
+    const excess = maxSize === undefined ? 0 : (await entries.totals()).bytes - maxSize;
 
     for await (const page of entries.pagesByUse()) {
       const chosen = [];

@@ -6,7 +6,7 @@ import type { Usage } from '../lookup/usage.ts';
 import type { Sweeper } from '../results/sweeper.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Shutdown } from '../support/shutdown.ts';
-import { ignore, repeat, withDeadline } from '../support/time.ts';
+import { ignore, withDeadline } from '../support/time.ts';
 import { KEEP_JOB_SECONDS } from './collector.ts';
 
 const EVERY_MS = { poll: 1000, flush: 2000, sweep: 60_000, trim: 3_600_000 };
@@ -24,13 +24,13 @@ interface Needs {
 }
 
 /** What every node does by itself, with or without a worker. All of it is safe to do on many nodes at once. */
-export async function startTimers(needs: Needs): Promise<void> {
+export async function startHousekeeping(needs: Needs): Promise<void> {
   const { invalidations, usage, faults, shutdown } = needs;
   const trim = (): Promise<void> => faults.survive('upkeep', trimTables(needs), { place: 'trim' });
-  shutdown.add(repeat(EVERY_MS.poll, async () => invalidations.poll()));
-  shutdown.add(repeat(EVERY_MS.flush, () => faults.survive('usage', usage.flush())));
-  shutdown.add(repeat(EVERY_MS.sweep, () => faults.survive('upkeep', sweepDueFiles(needs), { place: 'sweep' })));
-  shutdown.add(repeat(EVERY_MS.trim, trim));
+  shutdown.every(EVERY_MS.poll, async () => invalidations.poll());
+  shutdown.every(EVERY_MS.flush, () => faults.survive('usage', usage.flush()));
+  shutdown.every(EVERY_MS.sweep, () => faults.survive('upkeep', sweepDueFiles(needs), { place: 'sweep' }));
+  shutdown.every(EVERY_MS.trim, trim);
 
   // A long replay goes on in the background, and Postgres answers meanwhile.
   await withDeadline(invalidations.replay(), FIRST_REPLAY_MS, () => new Error('still replaying')).catch(ignore);

@@ -1,6 +1,5 @@
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
-import { repeat } from '../support/time.ts';
 import type { Budget, Collector } from './collector.ts';
 
 const LOOK_MS = 1000;
@@ -33,5 +32,5 @@ export function keepToBudget({ maxSize, unusedFor }: Budget, { collector, record
   };
 
   const onError = (error: unknown): undefined => monitor.faults.report('upkeep', error, { place: 'budget' });
-  shutdown.add(repeat(LOOK_MS, () => collectIfDue().catch(onError)));
+  shutdown.every(LOOK_MS, () => collectIfDue().catch(onError));
 }

@@ -11,7 +11,6 @@ import type { Sources } from '../sources/sources.ts';
 import { inPages } from '../support/iterate.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
-import { repeat } from '../support/time.ts';
 import type { RollCall } from './roll-call.ts';
 import { type Candidate, findCandidates, noteMounts } from './sweep-candidates.ts';
 import type { Suspect, SweepQueries, SweptResult } from './sweep-queries.ts';
@@ -75,7 +74,7 @@ export class SourceSweep {
     };
     const first = runIfDue();
     shutdown.add(() => first);
-    shutdown.add(repeat(LOOK_MS, runIfDue));
+    shutdown.every(LOOK_MS, runIfDue);
   }
 
   async run(options: SweepOptions): Promise<SweepReport> {

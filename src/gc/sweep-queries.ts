@@ -26,7 +26,7 @@ export interface SweptResult extends FileName, Suspect {
   isInternal: boolean;
 }
 
-/** The statements of upkeep/source-sweep.ts. */
+/** The statements of source-sweep.ts. */
 export class SweepQueries {
   readonly #db: Kysely<Database>;
 

@@ -1,16 +1,20 @@
+import type { Inspector } from '../admin/inspect/inspector.ts';
+import type { Purger } from '../admin/purger.ts';
+import type { Status } from '../admin/status.ts';
 import type { Config } from '../config.ts';
-import type { Privacy } from '../job/privacy.ts';
 import type { JobResolver } from '../job/resolver.ts';
 import type { UrlScheme } from '../job/url-schemes.ts';
 import type { Urls } from '../job/urls.ts';
-import type { Links } from '../links/links.ts';
+import type { BestUrls } from '../links/best-urls.ts';
+import type { Images } from '../links/images.ts';
 import type { Lookup } from '../lookup/lookup.ts';
 import type { Maker } from '../make/maker.ts';
 import type { Results } from '../results/results.ts';
+import type { Freshness } from '../revalidate/revalidator.ts';
 import type { Sources } from '../sources/sources.ts';
 import { Uploads } from '../sources/uploads.ts';
 import type { Monitor } from '../support/monitor.ts';
-import type { Upkeep } from '../upkeep.ts';
+import type { TaskTable } from '../tasks/task-table.ts';
 import { adminPageEndpoint } from './admin/page.ts';
 import { adminRoute, type Endpoints } from './admin-route.ts';
 import { apiEndpoints } from './api.ts';
@@ -32,15 +36,19 @@ interface Needs {
   config: Config;
   monitor: Monitor;
   sources: Sources;
-  privacy: Privacy;
   resolver: JobResolver;
   urls: Urls;
   schemes: Required<UrlScheme>;
   lookup: Lookup;
   results: Results;
   maker: Maker;
-  upkeep: Upkeep;
-  links: Links;
+  freshness: Freshness;
+  purger: Purger;
+  inspector: Inspector;
+  status: Status;
+  tasks: TaskTable;
+  bestUrls: BestUrls;
+  images: Images;
 }
 
 /** Our routes, in the forms that servers take. */
@@ -56,19 +64,42 @@ export interface Http {
 }
 
 export function createHttp(needs: Needs): Http {
-  const { config, monitor, urls, schemes, lookup, results, maker, upkeep, links } = needs;
-  const [{ basePath, adminToken, limits }, { faults, metrics }] = [config, monitor];
-  const problems = new Problems(monitor, schemes.withoutToken);
-  const below = { ...needs, ...lookup, ...results, ...maker, ...upkeep, ...links, problems, limits, faults, metrics };
-  const uploads = new Uploads({ ...below, maxBytes: limits.sourceBytes });
-  const endpoints = {
-    ...apiEndpoints({ ...below, uploads }),
-    ...adminPageEndpoint({ ...below, cacheTier: lookup.cache.tier }),
-  };
+  const {
+    config,
+    monitor,
+    sources,
+    resolver,
+    urls,
+    schemes,
+    freshness,
+    purger,
+    inspector,
+    status,
+    tasks,
+    bestUrls,
+    images,
+  } = needs;
+  const { index, writer, entries, cache } = needs.lookup;
+  const { files, foreignFiles } = needs.results;
+  const { findOrMake, storedUrls, probe } = needs.maker;
+  const { basePath, adminToken, limits } = config;
+  const { faults, metrics } = monitor;
+  const { privacy } = resolver;
 
+  const problems = new Problems(monitor, schemes.withoutToken);
+  const uploads = new Uploads({ probe, sources, maxBytes: limits.sourceBytes });
+  const endpoints = {
+    ...apiEndpoints({ index, writer, urls, bestUrls, images, uploads, purger, freshness, status, monitor, limits }),
+    ...adminPageEndpoint({ status, inspector, entries, files, tasks, monitor, cacheTier: cache.tier }),
+  };
+  const pictures = firstOf(
+    filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }),
+    jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, freshness, privacy, problems, monitor, config }),
+  );
+  const gallery = galleryRoute({ sources, images, resolver, urls, freshness, faults, config });
   const all = firstOf(
-    withCors(firstOf(filesRoute(below), jobRoute(below)), config.cors),
-    healthRoute(basePath, upkeep.status),
+    withCors(pictures, config.cors),
+    healthRoute(basePath, status),
     ...(adminToken ? [adminRoute(endpoints, { basePath, adminToken }, problems)] : []),
   );
   const safe = (route: Route): Route => catchingErrors(route, problems, faults);
@@ -80,7 +111,7 @@ export function createHttp(needs: Needs): Http {
     mountPaths,
     forService: {
       refuseStrangers: nodeHandler(refuseStrangers(config, problems)),
-      gallery: nodeHandler(safe(galleryRoute(below))),
+      gallery: nodeHandler(safe(gallery)),
       notFound: nodeHandler(notFound),
     },
     problems,

@@ -16,8 +16,6 @@ interface Settings {
   baseUrl?: string;
   /** The first signs new URLs, and a token from any is accepted. With none, URLs need no token. */
   secret: string[];
-  /** The library has neither a secret nor `unsigned`, and so has no job URLs. */
-  isClosed?: boolean;
 }
 
 /** Writes and reads job URLs and stored URLs. */
@@ -27,8 +25,11 @@ export class Urls {
   readonly filePrefix: string;
   readonly #settings: Settings;
   readonly #resolver: JobResolver;
+  readonly #isClosed: boolean;
 
-  constructor(settings: Settings, resolver: JobResolver) {
+  /** `isClosed`: the library has neither a secret nor `unsigned`, and so has no job URLs. */
+  constructor(settings: Settings, resolver: JobResolver, isClosed = false) {
+    this.#isClosed = isClosed;
     this.basePath = settings.basePath;
     this.jobPrefix = `${settings.basePath}/img/`;
     this.filePrefix = `${settings.basePath}/files/`;
@@ -38,7 +39,7 @@ export class Urls {
 
   /** `subject` is what needs them. */
   requireJobUrls(subject: string, code: ErrorCode = 'bad_setting'): void {
-    if (!this.#settings.isClosed) return;
+    if (!this.#isClosed) return;
     const advice = 'set secret (any long random text), or else unsigned: true to let anyone ask for any thumbnail';
     throw new ThumbwellError(code, `${subject} needs a secret: ${advice}`);
   }

@@ -32,6 +32,11 @@ export interface EntryRow extends Entry {
   createdAt: Date;
 }
 
+export interface Totals {
+  entries: number;
+  bytes: number;
+}
+
 export function publicEntry({ signature, uid, contentType, size, width, height }: PublicEntry): PublicEntry {
   return { signature, uid, contentType, size, width, height };
 }

@@ -1,8 +1,8 @@
 import type { Config } from '../config.ts';
-import type { Pool } from '../db/pool.ts';
-import { Postgres } from '../db/postgres.ts';
+import type { Postgres } from '../db/postgres.ts';
 import type { MemcachedAddress } from '../support/memcached-address.ts';
 import type { Monitor } from '../support/monitor.ts';
+import type { Shutdown } from '../support/shutdown.ts';
 import { batchedTiers } from './batched-tiers.ts';
 import type { Cache } from './cache.ts';
 import { IndexWriter } from './index-writer.ts';
@@ -21,8 +21,9 @@ const LAST_FLUSH_ROWS = 20_000;
 interface Needs {
   config: Pick<Config, 'namespace' | 'limits' | 'unusedFor'>;
   monitor: Monitor;
-  pool: Pool;
-  servers: { memcachedServers: MemcachedAddress[] };
+  shutdown: Shutdown;
+  db: Postgres;
+  memcachedServers: MemcachedAddress[];
 }
 
 /** The two tiers. `index` reads them and `writer` changes them; the rest is for those who look after one tier. */
@@ -30,37 +31,32 @@ export interface Lookup {
   index: TwoTierIndex;
   writer: IndexWriter;
   cache: Cache;
-  db: Postgres;
   entries: EntryTable;
   retired: RetiredTable;
   purged: PurgedTable;
   leases: Leases;
   invalidations: Invalidations;
   usage: Usage;
-  /** Lets go of this node's claims, and records what it has used. */
-  signOff(): Promise<void>;
 }
 
-export function createLookup({ config, monitor, pool, servers: { memcachedServers } }: Needs): Lookup {
+export function createLookup({ config, monitor, shutdown, db, memcachedServers }: Needs): Lookup {
   const [{ faults, metrics, log }, { namespace, limits }] = [monitor, config];
   const cache: Cache =
     memcachedServers.length > 0
       ? new MemcachedCache(memcachedServers, namespace, { deadlineMs: limits.memcachedMs, faults, metrics, log })
       : new MemoryCache();
-  const db = new Postgres(pool, namespace);
+  shutdown.add(() => cache.close());
+  // From here on connections close under the work that is left, which is no fault.
+  shutdown.add(() => faults.close());
   const [entries, retired, purged] = [new EntryTable(db), new RetiredTable(db), new PurgedTable(db)];
   const [leases, invalidations] = [new Leases(db, faults), new Invalidations(db, faults)];
   const usage = new Usage(entries, config.unusedFor);
   invalidations.follow(...cache.followers);
 
-  const parts = { cache, db, entries, retired, purged, leases, invalidations, usage };
-  return {
-    ...parts,
-    index: new TwoTierIndex(batchedTiers({ ...parts, metrics })),
-    writer: new IndexWriter(parts),
-    async signOff() {
-      await leases.releaseAll();
-      await faults.survive('usage', usage.flush(LAST_FLUSH_ROWS));
-    },
-  };
+  shutdown.add(() => faults.survive('usage', usage.flush(LAST_FLUSH_ROWS)));
+  shutdown.add(() => leases.releaseAll());
+
+  const index = new TwoTierIndex(batchedTiers({ cache, entries, usage, metrics }));
+  const writer = new IndexWriter({ cache, entries, retired, invalidations });
+  return { index, writer, cache, entries, retired, purged, leases, invalidations, usage };
 }

@@ -46,45 +46,53 @@ export interface Maker {
   recorder: Pick<Recorder, 'stored'>;
 }
 
-export function createMaker(needs: Needs): Maker {
-  const { config, monitor, shutdown, sources, lookup, results } = needs;
+export function createMaker({ config, monitor, shutdown, sources, privacy, lookup, results }: Needs): Maker {
+  const { index, writer, entries, retired, leases, usage, invalidations } = lookup;
+  const { files, hotFiles, sweeper } = results;
   const { limits, namespace } = config;
+  const { faults, metrics } = monitor;
+
   const scheduler = new Scheduler(limits, sources);
-  const encoders = new EncoderProcesses(monitor.faults, shutdown.signal);
+  // At once as well, since the parts that close before this one wait for their jobs.
+  shutdown.signal.addEventListener('abort', () => void scheduler.drain());
+  shutdown.add(() => scheduler.drain());
+  metrics.gauge('render_queue', 'Renders, by state: running or waiting.', 'state', 'sum', () => scheduler.load);
+
+  const encoders = new EncoderProcesses(faults, shutdown.signal);
   const renderer = new Renderer(
     config,
     (...args) => scheduler.onCore(...args),
     (...args) => encoders.run(...args),
   );
   const failures = new Failures();
-  const below = {
-    ...needs,
-    ...lookup,
-    ...results,
-    scheduler,
-    renderer,
-    failures,
-    limits,
-    faults: monitor.faults,
-  };
-  shutdown.add(() => scheduler.drain());
-  monitor.metrics.gauge('render_queue', 'Renders, by state: running or waiting.', 'state', 'sum', () => scheduler.load);
-
-  const claims = new Claims(below);
-  const recorder = new Recorder({ ...below, claims });
+  const claims = new Claims({ leases, entries, files, faults });
+  const recorder = new Recorder({ files, writer, sweeper, claims, monitor, limits });
+  const masters = new Masters({ sources, files, renderer, writer, usage, faults, periodSeconds: config.revalidate });
+  const jobRenderer = new JobRenderer({ sources, renderer, failures, monitor, privacy, namespace, limits });
   const sourceWork = new SourceWork({
-    ...below,
+    scheduler,
+    leases,
     claims,
+    masters,
+    jobRenderer,
     recorder,
-    masters: new Masters({ ...below, periodSeconds: config.revalidate }),
-    jobRenderer: new JobRenderer({ ...below, namespace }),
     closing: shutdown.signal,
   });
-  const findOrMake = new FindOrMake({ ...below, claims, sourceWork });
+  const findOrMake = new FindOrMake({
+    index,
+    hotFiles,
+    files,
+    failures,
+    scheduler,
+    writer,
+    limits,
+    sourceWork,
+    claims,
+  });
 
-  const above = { ...below, findOrMake };
-  const [backlog, placeholders] = [new Backlog(above), new Backlog(above)];
-  lookup.invalidations.on('#failures', () => {
+  const backlog = new Backlog({ findOrMake, faults, shutdown });
+  const placeholders = new Backlog({ findOrMake, faults, shutdown });
+  invalidations.on('#failures', () => {
     failures.clear();
     for (const each of [backlog, placeholders]) each.forgetFailures();
   });
@@ -96,8 +104,8 @@ export function createMaker(needs: Needs): Maker {
     backlog,
     placeholders,
     failures,
-    storedUrls: new StoredUrls(above),
-    probe: (bytes) => probe(below, bytes),
-    forgetFailures: () => lookup.invalidations.announce('#failures'),
+    storedUrls: new StoredUrls({ index, entries, retired, hotFiles, files, findOrMake, privacy }),
+    probe: (bytes) => probe({ renderer, scheduler, limits }, bytes),
+    forgetFailures: () => invalidations.announce('#failures'),
   };
 }

@@ -53,19 +53,15 @@ export interface Optimizer {
 }
 
 export function createOptimizer(needs: Needs): Optimizer {
-  const { config, sources, privacy, monitor } = needs;
-  const [{ limits }, { places }] = [config, sources];
+  const { config, sources, privacy, urls, freshness, hotFiles, backlog, renderer, problems, monitor } = needs;
+  const [{ limits }, { places }, { metrics }] = [config, sources, monitor];
   const contents = new SourceContents(sources);
-  const standIns = new StandIns({
-    ...needs,
-    limits,
-    places,
-    contents,
-    metrics: monitor.metrics,
-    onMade: announceFirst(monitor.notices),
-  });
+  const onMade = announceFirst(monitor.notices);
+  const standIns = new StandIns({ places, contents, freshness, hotFiles, backlog, renderer, limits, metrics, onMade });
   const digests = new LRUCache<string, string>({ max: MAX_FILES });
-  const parts = { ...needs, limits, places, contents, standIns, digests, budget: new Budget(HELD_BYTES) };
+  const budget = new Budget(HELD_BYTES);
+  const filterFor = (scope: Scope): Middleware =>
+    optimizeMiddleware({ standIns, budget, digests, places, monitor, limits }, scope);
   const scopeOf = (options: OptimizeOptions): Scope =>
     new Scope(parseOptimizeOptions(options), privacy, config.quality);
   const mounted: Scope[] = [];
@@ -74,11 +70,15 @@ export function createOptimizer(needs: Needs): Optimizer {
     middleware(options) {
       const scope = scopeOf(options);
       mounted.push(scope);
-      return optimizeMiddleware(parts, scope);
+      return filterFor(scope);
     },
     service(options, routes) {
       const scope = scopeOf(options);
-      return optimizeService({ ...parts, scope, filter: optimizeMiddleware(parts, scope) }, routes);
+      const filter = filterFor(scope);
+      return optimizeService(
+        { config, scope, sources, places, contents, standIns, urls, filter, problems, monitor, limits },
+        routes,
+      );
     },
     settled: () => standIns.settled(),
     covers: (path) => mounted.some((scope) => hasRasterName(scope.sourceAt(path) ?? '')),

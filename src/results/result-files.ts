@@ -111,7 +111,6 @@ export class ResultFiles {
 
   close(): void {
     this.#thread.close();
-    this.storage.close();
   }
 
   #noteSuccess(call: Call): void {

@@ -5,6 +5,7 @@ import type { Lookup } from '../lookup/lookup.ts';
 import type { Sources } from '../sources/sources.ts';
 import type { Storage } from '../storage/storage.ts';
 import type { Monitor } from '../support/monitor.ts';
+import type { Shutdown } from '../support/shutdown.ts';
 import { ForeignFiles } from './foreign-files.ts';
 import { HotFiles } from './hot-files.ts';
 import { ResultFiles } from './result-files.ts';
@@ -15,6 +16,7 @@ const RECHECK_MS = { folder: 10_000, bucket: 600_000 };
 interface Needs {
   config: Pick<Config, 'namespace' | 'limits'>;
   monitor: Monitor;
+  shutdown: Shutdown;
   sources: Sources;
   store: Storage;
   privacy: Privacy;
@@ -29,12 +31,13 @@ export interface Results {
   sweeper: Sweeper;
 }
 
-export function createResults(needs: Needs): Results {
-  const { config, monitor, store, lookup } = needs;
+export function createResults({ config, monitor, shutdown, sources, store, privacy, lookup }: Needs): Results {
+  const { index, entries, retired, purged, leases, invalidations } = lookup;
   const files = new ResultFiles(store, config.namespace, monitor);
+  shutdown.add(() => files.close());
   const recheckMs = store.disk ? RECHECK_MS.folder : RECHECK_MS.bucket;
   const hotFiles = new HotFiles({ files, maxBytes: config.limits.memoryBytes, recheckMs });
-  const foreignFiles = new ForeignFiles({ ...needs, ...lookup });
-  lookup.invalidations.follow(localFollower(hotFiles), localFollower(foreignFiles));
-  return { files, hotFiles, foreignFiles, sweeper: new Sweeper({ ...lookup, files }) };
+  const foreignFiles = new ForeignFiles({ index, entries, purged, sources, store, privacy });
+  invalidations.follow(localFollower(hotFiles), localFollower(foreignFiles));
+  return { files, hotFiles, foreignFiles, sweeper: new Sweeper({ leases, retired, files }) };
 }

@@ -12,7 +12,7 @@ import { forEachAtOnce } from '../support/iterate.ts';
 import { Lanes } from '../support/lanes.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
-import { ignore, repeat, withDeadline } from '../support/time.ts';
+import { ignore, withDeadline } from '../support/time.ts';
 import type { MissingTable } from './missing-table.ts';
 import type { Replacer } from './replacer.ts';
 
@@ -63,7 +63,7 @@ export class Freshness {
     shutdown.add(() => this.settled());
     if (this.#periodMs === 0) return;
     const review = (): Promise<void> => monitor.faults.survive('upkeep', this.#reviewMissing(), { place: 'deletions' });
-    shutdown.add(repeat(Math.min(REVIEW_MS.most, Math.max(REVIEW_MS.least, this.#periodMs)), review));
+    shutdown.every(Math.min(REVIEW_MS.most, Math.max(REVIEW_MS.least, this.#periodMs)), review);
   }
 
   /** Resolves when the checks that are under way have ended. */

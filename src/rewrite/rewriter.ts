@@ -69,7 +69,12 @@ export function rewritersFrom({
       variants,
       hosts: settings.hosts,
       maxBytes: limits.htmlBytes,
-      startPage: (document, flow) => new Page({ ...editors, freshness, faults, served, limits }, document, flow),
+      startPage: (document, flow) =>
+        new Page(
+          { upgrades: editors.upgrades, conversions: editors.conversions, freshness, faults, served, limits },
+          document,
+          flow,
+        ),
     };
   };
 }

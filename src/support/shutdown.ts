@@ -1,28 +1,51 @@
 import { setMaxListeners } from 'node:events';
-import type { Faults } from './faults.ts';
+import { repeat } from './time.ts';
 
-/** Lets each part stop its own work before the servers that it uses are let go. */
+type Release = () => unknown;
+
+/** Whatever is opened adds its release here. They run in reverse, so a part closes before those that it uses. */
 export class Shutdown {
   readonly #begun = new AbortController();
-  readonly #stops: (() => Promise<unknown>)[] = [];
+  readonly #releases: Release[] = [];
+  #done: Promise<void> | undefined;
 
   constructor() {
     setMaxListeners(0, this.#begun.signal);
   }
 
-  /** Aborts when the shutdown begins. */
+  /** Aborts before the first release runs. */
   get signal(): AbortSignal {
     return this.#begun.signal;
   }
 
-  /** `stop` runs at the start of the shutdown, while everything still works. */
-  add(stop: () => Promise<unknown>): void {
-    this.#stops.push(stop);
+  add(release: Release): void {
+    this.#releases.push(release);
   }
 
-  async run(faults: Faults): Promise<void> {
+  /** Runs `work`, which must not fail, every `ms` until the shutdown. That waits for a run that is under way. */
+  every(ms: number, work: () => Promise<unknown>): void {
+    const stop = repeat(ms, work);
+    this.signal.addEventListener('abort', stop);
+    this.add(stop);
+  }
+
+  /** A release that fails does not stop the others. The first such error is thrown at the end. */
+  run(): Promise<void> {
+    this.#done ??= this.#releaseAll();
+    return this.#done;
+  }
+
+  async #releaseAll(): Promise<void> {
+    const errors: unknown[] = [];
     this.#begun.abort();
-    await Promise.all(this.#stops.map((stop) => faults.survive('upkeep', stop(), { place: 'shutdown' })));
+    while (this.#releases.length > 0) {
+      try {
+        await this.#releases.pop()?.();
+      } catch (error) {
+        errors.push(error);
+      }
+    }
+    if (errors.length > 0) throw errors[0];
   }
 }
 

@@ -67,7 +67,7 @@ export async function openQueue({ pool, tasks, faults, shutdown, namespace }: Ne
     const advice = `have an administrator run: create schema ${schema} authorization <this role>`;
     throw new ThumbwellError('storage_forbidden', `This role may not create the task queue's schema; ${advice}`);
   }
-  shutdown.add(() => boss.stop({ graceful: false }));
+  shutdown.add(() => faults.survive('upkeep', boss.stop({ graceful: false }), { place: 'shutdown' }));
   const renewal = `update ${schema}.job set started_on = now() where name = $1 and id = $2 and state = 'active'`;
   return new Queue(boss, tasks, (name, id) => faults.survive('tasks', pool.query(renewal, [name, id])));
 }

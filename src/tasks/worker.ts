@@ -9,6 +9,7 @@ import type { FindOrMake } from '../make/find-or-make.ts';
 import type { Freshness } from '../revalidate/revalidator.ts';
 import { forEachAtOnce } from '../support/iterate.ts';
 import type { Monitor } from '../support/monitor.ts';
+import type { Shutdown } from '../support/shutdown.ts';
 import { ignore } from '../support/time.ts';
 import { formatBytes, formatSeconds } from '../support/units.ts';
 import type { Messages, Queue } from './queue.ts';
@@ -23,6 +24,7 @@ interface Needs {
   findOrMake: Pick<FindOrMake, 'inBackground'>;
   collector: Pick<Collector, 'collect'>;
   monitor: Pick<Monitor, 'faults' | 'log'>;
+  shutdown: Shutdown;
   renders: number;
 }
 
@@ -38,6 +40,7 @@ export class Worker {
     this.#needs = needs;
     this.#queue = queue;
     this.#running = this.#run();
+    needs.shutdown.add(() => this.stop());
   }
 
   /** What is left of the current slice goes back on the queue. */

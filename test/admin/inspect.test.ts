@@ -10,7 +10,7 @@ import { ADMIN, startSite } from '../support/site.ts';
 
 async function startInspected(options?) {
   const site = await startSite(options);
-  const inspect = (target, more?) => site.parts.upkeep.inspector.inspect(target, more);
+  const inspect = (target, more?) => site.parts.inspector.inspect(target, more);
   return {
     ...site,
     inspect,
@@ -207,7 +207,7 @@ test('a crowd on /admin shares one computation, and lookups go on meanwhile', as
   const site = await startInspected();
   await site.image('cat.jpg', { w: 40 });
   await site.memcached.flush();
-  const { status } = site.parts.upkeep;
+  const { status } = site.parts;
   const [stats, asked] = [status.stats, []];
   status.stats = () => asked[asked.push(stats.call(status)) - 1];
   const held = holdNext(site.parts.lookup.retired, 'totals', 'before');

@@ -36,7 +36,7 @@ test.each([
 test('superseded and collected results go too', async () => {
   const site = await startSite({ revalidate: 0 });
   const collected = await site.image('cat.jpg', { w: 10 });
-  await site.parts.upkeep.collector.collect({ maxSize: 0 });
+  await site.parts.collector.collect({ maxSize: 0 });
   const superseded = await site.image(...CAT);
   await site.addSource('cat.jpg', jpeg('blue'));
   await expect.poll(async () => colourAt((await site.image(...CAT)).bytes)).toBe('blue');
@@ -68,7 +68,7 @@ test('if the store fails, the entries still go, and the files follow later', asy
   );
   expect([(await site.rows()).length, (await site.files()).length]).toEqual([0, 1]);
   storage.remove = remove;
-  await site.parts.upkeep.collector.collect({});
+  await site.parts.collector.collect({});
   expect(await site.files()).toEqual([]);
 });
 

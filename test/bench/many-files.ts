@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path';
 import sharp from 'sharp';
 import { hashed } from '../../dist/src/job/signature.js';
 import { uidFor } from '../../dist/src/job/uid.js';
-import { startSite } from '../../dist/src/thumbwell.js';
+import { startLibrary } from '../../dist/src/thumbwell.js';
 import { environmentOf, printed, ROOT, start, startServer, thumbwell } from '../support/command.ts';
 import { seeded } from '../support/drawings.ts';
 import { query, startNginx } from '../support/servers.ts';
@@ -125,7 +125,7 @@ async function seedFiles({ postgres }, options, count) {
   await writeFile(join(options.source, 'photo.jpg'), thumbnail);
   for (const name of names) await link(join(options.source, 'photo.jpg'), join(options.source, name));
 
-  const { resolver, urls, sources, close } = await startSite(options);
+  const { resolver, urls, sources, close } = await startLibrary(options);
   const { version } = await sources.read('photo.jpg');
   await close();
   const files = [];

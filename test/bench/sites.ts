@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import express from 'express';
-import { publicApi, startSite } from '../../dist/src/thumbwell.js';
+import { publicApi, startLibrary } from '../../dist/src/thumbwell.js';
 import { screenRecording, screenshot } from '../support/drawings.ts';
 import { serve } from '../support/network.ts';
 import { grainy, sample } from '../support/pictures.ts';
@@ -90,7 +90,7 @@ async function openSite(stage, name) {
   const folder = join(stage.folder, name);
   mkdirSync(folder);
   const { source, pages } = await SITES[name](folder);
-  const parts = await startSite({ ...stage.optionsFor(name), source, basePath: '/_thumbwell' });
+  const parts = await startLibrary({ ...stage.optionsFor(name), source, basePath: '/_thumbwell' });
   const thumbs = publicApi(parts);
   stage.cleanup.add(() => thumbs.close());
   const behind = (...middleware) => serve(express().use([...middleware, express.static(source)]), stage.cleanup);

@@ -1,7 +1,7 @@
 import { cp, mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { Figures } from '../../dist/src/lookup/postgres/figures.js';
+import { EntryTable } from '../../dist/src/lookup/postgres/entry-table.js';
 import { holdNext } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
 import { startMemcachedWithPassword } from '../support/servers.ts';
@@ -34,9 +34,9 @@ describe('gc', () => {
     const maxSize = made[0].bytes.length * 2;
 
     const expected = { collected: 2, collectedBytes: maxSize };
-    expect(await site.parts.upkeep.collector.collect({ maxSize, dryRun: true })).toMatchObject(expected);
+    expect(await site.parts.collector.collect({ maxSize, dryRun: true })).toMatchObject(expected);
     expect(await site.files()).toHaveLength(4);
-    expect(await site.parts.upkeep.collector.collect({ maxSize })).toMatchObject(expected);
+    expect(await site.parts.collector.collect({ maxSize })).toMatchObject(expected);
     expect((await site.files()).sort()).toEqual([made[0], made[3]].map(uidOf).sort());
     expect(await site.thumbs.url('cat.jpg', { w: 40, v: 1 })).toMatch('/img/');
 
@@ -48,14 +48,14 @@ describe('gc', () => {
     const site = await startSite();
     const [old, recent] = await makeSeveral(site, 2);
     await site.sql(`update ~.entries set used_at = now() - interval '91 days' where uid = $1`, [uidOf(old)]);
-    expect(await site.parts.upkeep.collector.collect({ unusedFor: 90 * 86_400 })).toMatchObject({
+    expect(await site.parts.collector.collect({ unusedFor: 90 * 86_400 })).toMatchObject({
       collected: 1,
       oldRecipes: 0,
     });
     expect(await site.files()).toEqual([uidOf(recent)]);
 
     await site.sql(`update ~.retired set retired_at = now() - interval '181 days'`);
-    expect(await site.parts.upkeep.collector.collect({})).toMatchObject({ collected: 0, oldRecipes: 1 });
+    expect(await site.parts.collector.collect({})).toMatchObject({ collected: 0, oldRecipes: 1 });
     expect((await site.get(old.headers['content-location'])).status).toBe(404);
   });
 
@@ -79,10 +79,10 @@ describe('gc', () => {
   test('behind a CDN, an entry leaves the lookup a grace period before its file', async () => {
     const site = await startSite({ publicUrl: 'https://cdn.example.com' });
     await makeSeveral(site, 1);
-    await site.parts.upkeep.collector.collect({ maxSize: 0 });
+    await site.parts.collector.collect({ maxSize: 0 });
     expect([(await site.rows()).length, (await site.files()).length]).toEqual([0, 1]);
     await site.sql(`update ~.retired set file_until = file_until - interval '1 day'`);
-    expect(await site.parts.upkeep.collector.collect({})).toMatchObject({ expiredFiles: 1 });
+    expect(await site.parts.collector.collect({})).toMatchObject({ expiredFiles: 1 });
     expect(await site.files()).toEqual([]);
   });
 
@@ -100,12 +100,12 @@ describe('gc', () => {
     for (const key of [...others, `${folder}/.thumbwell-0123456789abcdef.tmp`]) await plant(site, key);
     await site.thumbs.index.write('theirs', { uid: 'readme.txt' });
 
-    expect(await site.parts.upkeep.collector.collect({ maxSize: 0, unusedFor: 0 })).toMatchObject({
+    expect(await site.parts.collector.collect({ maxSize: 0, unusedFor: 0 })).toMatchObject({
       collected: 0,
       orphans: 1,
     });
     await expect
-      .poll(async () => (await site.parts.upkeep.collector.collect({})) && (await site.files()).sort())
+      .poll(async () => (await site.parts.collector.collect({})) && (await site.files()).sort())
       .toEqual(others.sort());
     expect(await readFile(site.sourcePath('cat.jpg'))).toEqual(await jpeg('red'));
   });
@@ -115,7 +115,7 @@ describe('gc', () => {
     const written = holdNext(site.parts.results.files, 'write', 'after');
     const answer = site.image('cat.jpg', { w: 40 });
     await written.reached;
-    expect((await site.parts.upkeep.collector.collect({})).orphans).toBe(0);
+    expect((await site.parts.collector.collect({})).orphans).toBe(0);
     written.open();
     expect([uidOf(await answer)]).toEqual(await site.files());
   });
@@ -125,20 +125,20 @@ describe('gc', () => {
     const stuck = uidOf((await makeSeveral(site, 5))[0]);
     await rm(site.storePath(stuck));
     await plant(site, `${stuck}/in-the-way`);
-    expect(await site.parts.upkeep.collector.collect({ maxSize: 0 })).toMatchObject({ collected: 5, undeletable: 1 });
+    expect(await site.parts.collector.collect({ maxSize: 0 })).toMatchObject({ collected: 5, undeletable: 1 });
     expect(await site.files()).toEqual([`${stuck}/in-the-way`]);
-    expect(await site.parts.upkeep.collector.collect({})).toMatchObject({ expiredFiles: 0, undeletable: 1 });
+    expect(await site.parts.collector.collect({})).toMatchObject({ expiredFiles: 0, undeletable: 1 });
   });
 
   test('two runs at once take the excess once', async () => {
     const site = await startSite();
     const other = await startNode(site);
     const maxSize = (await makeSeveral(site, 5))[0].bytes.length * 3;
-    const measured = holdNext(Figures.prototype, 'totals', 'after');
-    const first = site.parts.upkeep.collector.collect({ maxSize });
+    const measured = holdNext(EntryTable.prototype, 'totals', 'after');
+    const first = site.parts.collector.collect({ maxSize });
     await measured.reached;
     const asked = holdNext(other.parts.lookup.leases, 'dropExpired', 'after');
-    const second = other.parts.upkeep.collector.collect({ maxSize });
+    const second = other.parts.collector.collect({ maxSize });
     await asked.reached;
     const askedAgain = holdNext(other.parts.lookup.leases, 'dropExpired', 'after');
     asked.open();
@@ -153,16 +153,16 @@ describe('gc', () => {
     await site.sql(
       `insert into ~.entries (signature, uid, size, source, job) select n, n, 1, 'a', '{}' from generate_series(1, 2500) n`,
     );
-    const stopped = await site.parts.upkeep.collector.collect({ maxSize: 100, signal: AbortSignal.abort() });
+    const stopped = await site.parts.collector.collect({ maxSize: 100, signal: AbortSignal.abort() });
     expect(stopped).toMatchObject({ collected: 1000, resumeAfter: '' });
-    expect(
-      (await site.parts.upkeep.collector.collect({ maxSize: 100, resumeAfter: stopped.resumeAfter })).collected,
-    ).toBe(1400);
+    expect((await site.parts.collector.collect({ maxSize: 100, resumeAfter: stopped.resumeAfter })).collected).toBe(
+      1400,
+    );
   });
 });
 
 describe('verify', () => {
-  const verify = (site, repair = false) => site.parts.upkeep.newVerifier(repair).run();
+  const verify = (site, repair = false) => site.parts.newVerifier(repair).run();
   const counts = (report, field) =>
     Object.fromEntries(Object.entries(report.disagreements).map(([kind, tally]) => [kind, tally[field]]));
 

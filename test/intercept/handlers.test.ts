@@ -142,7 +142,7 @@ test('rewrite() may be mounted twice', async () => {
 });
 
 test('the work on a large page stops when its client leaves', async () => {
-  const { freshness } = site.parts.upkeep;
+  const { freshness } = site.parts;
   const { locate } = freshness;
   let lookups = 0;
   freshness.locate = (...args) => {

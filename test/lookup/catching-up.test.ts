@@ -39,9 +39,7 @@ test.each([
   for (const index of [0, 0, 1]) tiers.push(await tierOf(nodes[index], 'kept'));
   expect(tiers).toEqual(['postgres', 'memcached', 'memcached']);
   expect(await world.memcached.get(world.key('purged'))).toMatch('a.pdf');
-  expect((await nodes[0].parts.upkeep.newVerifier(false).run()).disagreements).not.toHaveProperty(
-    'memcached_without_row',
-  );
+  expect((await nodes[0].parts.newVerifier(false).run()).disagreements).not.toHaveProperty('memcached_without_row');
 });
 
 test('one that has missed a little keeps what it holds', async () => {

@@ -79,7 +79,7 @@ describe.each(Object.entries(SET_UPS))('%s', (name, setUp) => {
     const ask = async (node = site) => (await node.image('cat.jpg', { w: 40 })).cache;
     expect([await ask(), await ask(other)]).toEqual(['fwd=miss; stored', 'hit; detail=memcached']);
     expect((await site.api('GET', '/v1/stats')).json.memcached[0].figures).not.toBeNull();
-    expect(await site.parts.upkeep.newVerifier(false).run()).toMatchObject({ entries: 1, remaining: 0 });
+    expect(await site.parts.newVerifier(false).run()).toMatchObject({ entries: 1, remaining: 0 });
 
     await other.thumbs.purge({ source: 'cat.jpg' });
     expect(await site.thumbs.url('cat.jpg', { w: 40 })).toMatch('/img/');

@@ -64,7 +64,7 @@ test('a size that is too large for the master, or a crop, is made from the sourc
 test('a master is an ordinary entry without a URL, and goes when it is stale, lost or purged', async () => {
   const site = await siteWithMaster('a.png', largePng('red'));
   const [{ uid, size }] = await masters(site);
-  expect([(await site.get(`/files/${uid}`)).status, (await site.parts.upkeep.status.stats()).bytes > size]).toEqual([
+  expect([(await site.get(`/files/${uid}`)).status, (await site.parts.status.stats()).bytes > size]).toEqual([
     404,
     true,
   ]);

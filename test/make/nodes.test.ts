@@ -69,14 +69,12 @@ test.each([
   expect(await server.ended).toBe('SIGKILL');
 
   await site.sql('delete from ~.leases'); // as they would lapse
-  const report = await site.parts.upkeep.newVerifier(false).run();
+  const report = await site.parts.newVerifier(false).run();
   expect([report.entries, Object.keys(report.disagreements)]).toEqual([
     entries,
     point === 'after rename' ? ['orphan_file'] : [],
   ]);
-  await expect
-    .poll(async () => (await site.parts.upkeep.collector.collect({})) && (await site.files()).length)
-    .toBe(entries);
+  await expect.poll(async () => (await site.parts.collector.collect({})) && (await site.files()).length).toBe(entries);
   expect(await colourAt((await site.image('cat.jpg')).bytes)).toBe('red');
 });
 

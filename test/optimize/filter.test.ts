@@ -79,7 +79,7 @@ describe('pictures that a route makes', () => {
     expect(site.renders()).toBe(0);
 
     for (const user of [2, 3, 1]) await site.settled(`/avatar?user=${user}`);
-    await site.parts.upkeep.freshness.settled();
+    await site.parts.freshness.settled();
     for (const user of [1, 2, 3]) {
       const answer = await site.see(`/avatar?user=${user}`);
       expect([typeOf(answer), (await difference(answer.bytes, await photo(user))) < 4]).toEqual(['image/avif', true]);
@@ -117,7 +117,7 @@ describe('pictures that a route makes', () => {
     await site.settled('/chart/');
     await rm(site.storePath((await site.files())[0]));
     site.parts.results.hotFiles.clear();
-    expect([(await site.parts.upkeep.newVerifier(true).run()).remaining, await site.rows()]).toEqual([0, []]);
+    expect([(await site.parts.newVerifier(true).run()).remaining, await site.rows()]).toEqual([0, []]);
     expect(typeOf(await site.settled('/chart/'))).toBe('image/avif');
   });
 
@@ -154,7 +154,7 @@ describe('what is held', () => {
     await expect.poll(async () => typeOf(await site.see('photo.jpg'))).toBe('image/avif');
     holdNext(site.parts.results.hotFiles, 'read', 'before');
     expect((await site.see('photo.jpg')).bytes.equals(await photo())).toBe(true);
-    await expect.poll(() => site.parts.upkeep.status.readiness().faults).toMatchObject([{ part: 'optimize' }]);
+    await expect.poll(() => site.parts.status.readiness().faults).toMatchObject([{ part: 'optimize' }]);
   });
 
   test.each([true, false])('one over limits.sourceBytes goes out as it is (it has a length: %s)', async (hasLength) => {

@@ -136,10 +136,10 @@ describe('what it makes of each picture', () => {
         'public, max-age=86400',
         1,
       ]);
-      expect((await site.parts.upkeep.status.stats()).optimized.unhelped).toEqual([
+      expect((await site.parts.status.stats()).optimized.unhelped).toEqual([
         { source: name, bytes: bytes.length, reason },
       ]);
-      expect(await site.parts.upkeep.newVerifier(false).run()).toMatchObject({ entries: 1, remaining: 0 });
+      expect(await site.parts.newVerifier(false).run()).toMatchObject({ entries: 1, remaining: 0 });
     },
   );
 });
@@ -187,12 +187,12 @@ test("a guard's Cache-Control and Vary stand, and the result has no other URL", 
 test('it is inspected, purged and collected like all else, and a lost file is made again', async () => {
   const site = await startShop();
   await site.settled('photo.jpg');
-  expect((await site.parts.upkeep.inspector.inspect('photo.jpg')).findings).toMatchObject([
+  expect((await site.parts.inspector.inspect('photo.jpg')).findings).toMatchObject([
     { results: [{ kind: 'inPlace', store: 'intact', agree: true }] },
   ]);
   const removals = [
     () => site.thumbs.purge({ source: 'photo.jpg' }),
-    () => site.parts.upkeep.collector.collect({ maxSize: 0 }),
+    () => site.parts.collector.collect({ maxSize: 0 }),
     async () => {
       await rm(site.storePath((await site.files())[0]));
       site.parts.results.hotFiles.clear();
@@ -211,14 +211,14 @@ test('a render that runs out of time is remembered, and is a fault', async () =>
     'image/jpeg',
     [{ declined: 'timeout' }],
   ]);
-  expect((await site.parts.upkeep.status.readiness()).faults).toMatchObject([{ part: 'render' }]);
+  expect((await site.parts.status.readiness()).faults).toMatchObject([{ part: 'render' }]);
 });
 
 test('a fault of ours sends the original, and is seen', async () => {
   const site = await startShop();
   await site.sql('alter table ~.entries rename to hidden');
   expect(await site.see('photo.jpg')).toMatchObject({ status: 200, headers: { 'content-type': 'image/jpeg' } });
-  expect(site.parts.upkeep.status.readiness().status).toBe('degraded');
+  expect(site.parts.status.readiness().status).toBe('degraded');
 });
 
 test('warm --optimize does a folder beforehand, and operators see the gain', async () => {

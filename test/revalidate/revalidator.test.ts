@@ -9,7 +9,7 @@ import { createWorld, startNode, startSite, uidOf } from '../support/site.ts';
 /** Uses the entry, and waits for the check that this sets off. */
 async function use(site, source = 'cat.jpg', parameters = { w: 40 }) {
   const answer = await site.image(source, parameters);
-  await site.parts.upkeep.freshness.settled();
+  await site.parts.freshness.settled();
   return answer;
 }
 
@@ -30,11 +30,11 @@ test('an overwritten source gives new pixels at new stored URLs, while the old o
   ]);
   expect(uidOf(await use(site, 'dog.jpg'))).toBe(uidOf(dog));
 
-  await site.parts.upkeep.collector.collect({});
+  await site.parts.collector.collect({});
   expect((await site.get(old.headers['content-location'])).bytes).toEqual(old.bytes);
 
   await site.sql(`update ~.retired set file_until = file_until - interval '1 day'`);
-  await site.parts.upkeep.collector.collect({});
+  await site.parts.collector.collect({});
   expect(await site.files()).toHaveLength(3);
   expect((await site.get(old.headers['content-location'])).headers.location).toBe(fresh.headers['content-location']);
 });

@@ -170,7 +170,7 @@ describe('plain images under the prefix', () => {
 
   test('a huge page is done in slices, and past limits.pageImages its images are left alone', async () => {
     const page = Array.from({ length: 10_000 }, (_, index) => `<img src="/images/${index}.jpg" sizes="50vw">`).join('');
-    const { freshness } = site.parts.upkeep;
+    const { freshness } = site.parts;
     let [turns, turnsBeforeLookup] = [0, 0];
     const count = () => {
       turns += 1;

@@ -139,7 +139,7 @@ describe('S3', () => {
     expect(await second.thumbs.refresh(source)).toEqual({ replaced: 1 });
     await expect.poll(async () => colourAt((await first.image(source, { w: 40 })).bytes)).toBe('red');
     expect(await colourAt((await first.get(made[0].headers['content-location'])).bytes)).toBe('blue');
-    expect((await first.parts.upkeep.newVerifier(false).run()).remaining).toBe(0);
+    expect((await first.parts.newVerifier(false).run()).remaining).toBe(0);
 
     await first.thumbs.purge({ source });
     expect([await keysOf(first.parts.store), [...first.complaints(), ...second.complaints()]]).toEqual([[], []]);

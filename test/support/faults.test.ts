@@ -83,9 +83,9 @@ describe('a fault that is served through is logged once with its cause, counted,
 
   test('taking a task', async () => {
     const site = await startSite();
-    const queue = await site.parts.upkeep.openQueue();
+    const queue = await site.parts.openQueue();
     const { calls } = sabotage(queue, 'take');
-    site.parts.upkeep.startWorker(queue);
+    site.parts.startWorker(queue);
     await expect.poll(() => calls.length).toBeGreaterThan(3);
     await expectSeenOnce(site, 'tasks');
   });

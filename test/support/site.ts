@@ -1,4 +1,4 @@
-import { publicApi, startSite as wireSite } from '../../dist/src/thumbwell.js';
+import { publicApi, startLibrary as startApp } from '../../dist/src/thumbwell.js';
 import { perTest } from './cleanup.ts';
 import { createWorld, startLibrary } from './world.ts';
 
@@ -8,7 +8,7 @@ export { ADMIN, createWorld, SECRET, uidOf } from './world.ts';
 export async function startNode(world, overrides = {}, cleanup = perTest) {
   let parts;
   const node = await startLibrary(world, overrides, cleanup, async (options) => {
-    parts = await wireSite(options);
+    parts = await startApp(options);
     return publicApi(parts);
   });
   /** How many jobs have been admitted, and have not ended. */

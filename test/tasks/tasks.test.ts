@@ -10,10 +10,10 @@ const picture = await jpeg('blue');
 const jobsOf = (sources) => sources.map((source) => [{ source, steps: [] }]);
 
 async function queueOf({ parts }) {
-  const queue = await parts.upkeep.openQueue();
+  const queue = await parts.openQueue();
   return {
     queue,
-    startWorker: () => parts.upkeep.startWorker(queue),
+    startWorker: () => parts.startWorker(queue),
     task: async (id) => (await queue.tasks.list(id))[0],
   };
 }
@@ -204,7 +204,7 @@ test('a schedule that is due fires once across nodes', async () => {
   const nodes = [await startNode(world), await startNode(world), await startNode(world)];
   const schema = `${world.options.namespace}_tasks`;
   const first = await startNode(world);
-  await first.parts.upkeep.openQueue();
+  await first.parts.openQueue();
   await first.thumbs.close();
   await world.sql(
     `insert into ${schema}.schedule (name, cron, timezone, data, options) values ('gc', '* * * * *', 'UTC', '{}', '{}')`,

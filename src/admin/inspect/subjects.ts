@@ -5,10 +5,10 @@ import { digestIn } from '../../job/uid.ts';
 import type { UrlScheme } from '../../job/url-schemes.ts';
 import type { EntryRow } from '../../lookup/entry.ts';
 import type { EntryTable } from '../../lookup/postgres/entry-table.ts';
-import type { Figures } from '../../lookup/postgres/figures.ts';
 import type { RetiredTable } from '../../lookup/postgres/retired-table.ts';
 import type { Sources } from '../../sources/sources.ts';
 import { ignore, withDeadline } from '../../support/time.ts';
+import type { Figures } from '../stats-queries.ts';
 import type { Findings } from './findings.ts';
 import { type Meanings, meaningsOf, patternFor } from './targets.ts';
 

@@ -2,6 +2,7 @@ import { type CompiledQuery, sql } from 'kysely';
 import { FIELD_LIST, type Selection } from '../../db/entry-fields.ts';
 import {
   anyOf,
+  asNumber,
   exactTime,
   matching,
   milliseconds,
@@ -15,7 +16,7 @@ import type { Selector } from '../../job/selector.ts';
 import type { SourceFacts } from '../../job/source.ts';
 import { type FileName, parseUid } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
-import type { Entry, EntryRow } from '../entry.ts';
+import type { Entry, EntryRow, Totals } from '../entry.ts';
 import { type NewEntry, type Recorded, recordStatement } from './record-statement.ts';
 
 interface Candidate extends FileName {
@@ -140,6 +141,14 @@ export class EntryTable {
         .execute();
     const next = 'source' in selector || 'prefix' in selector ? bySource : bySignature;
     return pagesAfter<EntryRow>(async (last) => (await next(last)).map(toRow));
+  }
+
+  /** It reads the whole table. */
+  totals(): Promise<Totals> {
+    return this.#db.bulk
+      .selectFrom('entries')
+      .select(({ fn }) => [asNumber(fn.countAll()).as('entries'), asNumber(fn.sum('size')).as('bytes')])
+      .executeTakeFirstOrThrow();
   }
 
   /** The files of our own that were used last. */

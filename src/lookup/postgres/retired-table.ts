@@ -15,7 +15,7 @@ import type { Job } from '../../job/job.ts';
 import type { Selector } from '../../job/selector.ts';
 import type { FileName } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
-import type { Totals } from './figures.ts';
+import type { Totals } from '../entry.ts';
 
 interface DueFile {
   uid: string;

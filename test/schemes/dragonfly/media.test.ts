@@ -313,7 +313,7 @@ describe('originals', () => {
 test('rewrite() upgrades /media URLs that are validly signed, and inspect reads them', async () => {
   const url = media(CAT, ['p', 'thumb', '33x']);
   const stored = (await site.get(url)).headers['content-location'];
-  expect((await site.parts.upkeep.inspector.inspect(url)).findings).toMatchObject([{ results: [{ store: 'intact' }] }]);
+  expect((await site.parts.inspector.inspect(url)).findings).toMatchObject([{ results: [{ store: 'intact' }] }]);
   const others = `<img src="${url.slice(0, -1)}"><img src="${media(CAT)}"><img src="/media/logo.png">`;
   const app = express().use(site.thumbs.rewrite(), site.thumbs.router, (_req, res) =>
     res.send(`<img src="${url}">${others}`),

@@ -1,17 +1,13 @@
 import type { AliasedExpression } from 'kysely';
 import { type Kysely, sql } from 'kysely';
-import type { Database } from '../../db/database.ts';
-import { asNumber, matching } from '../../db/expressions.ts';
-import type { Postgres } from '../../db/postgres.ts';
-import type { Kind, Reason } from '../../job/job.ts';
+import type { Database } from '../db/database.ts';
+import { asNumber, matching } from '../db/expressions.ts';
+import type { Postgres } from '../db/postgres.ts';
+import type { Kind, Reason } from '../job/job.ts';
+import type { Totals } from '../lookup/entry.ts';
 
 const KIND = sql<Kind>`case when job is null then 'foreign' when job -> 'inPlace' is not null then 'inPlace'
   when job -> 'placeholder' is not null then 'placeholder' when job -> 'master' is not null then 'master' else 'thumbnail' end`;
-
-export interface Totals {
-  entries: number;
-  bytes: number;
-}
 
 /** What `optimize()` has made of the sources that it has seen, each counted once, by its smallest result. */
 export interface Optimized {
@@ -39,13 +35,6 @@ export class Figures {
 
   constructor(db: Postgres) {
     this.#db = db.bulk;
-  }
-
-  totals(): Promise<Totals> {
-    return this.#db
-      .selectFrom('entries')
-      .select(({ fn }) => [asNumber(fn.countAll()).as('entries'), asNumber(fn.sum('size')).as('bytes')])
-      .executeTakeFirstOrThrow();
   }
 
   byKind(): Promise<({ kind: Kind } & Totals)[]> {
