@@ -2,18 +2,18 @@
 
 import { Inspector } from './admin/inspect/inspector.ts';
 import { Purger } from './admin/purger.ts';
-import { Figures } from './admin/stats-queries.ts';
+import { StatsQueries } from './admin/stats-queries.ts';
 import { Status } from './admin/status.ts';
 import { StoreCheck } from './admin/store-check.ts';
 import { Verifier } from './admin/verifier.ts';
 import { type Config, storeOf } from './config.ts';
-import { NotesTable } from './db/metadata-table.ts';
+import { MetadataTable } from './db/metadata-table.ts';
 import type { Schema } from './db/migrate.ts';
 import { openPool } from './db/open-pool.ts';
 import type { Pool } from './db/pool.ts';
 import { Postgres } from './db/postgres.ts';
+import { noteAsLastSite, registerInstance } from './embedded/instances.ts';
 import { type Servers, startMissingServers } from './embedded/local-servers.ts';
-import { noteAsLastSite, registerInstance } from './embedded/neighbours.ts';
 import { noteServerSettings } from './embedded/server-settings.ts';
 import { Collector } from './gc/collector.ts';
 import { startHousekeeping } from './gc/housekeeping.ts';
@@ -34,7 +34,7 @@ import { createOptimizer, type Optimizer } from './optimize/optimizer.ts';
 import { createResults, type Results } from './results/results.ts';
 import { MissingTable } from './revalidate/missing-table.ts';
 import { Replacer } from './revalidate/replacer.ts';
-import { Freshness } from './revalidate/revalidator.ts';
+import { Revalidator } from './revalidate/revalidator.ts';
 import { type RewriterFor, rewritersFrom } from './rewrite/rewriter.ts';
 import { DragonflyScheme } from './schemes/dragonfly/url-scheme.ts';
 import { checkSourceFolders, openSources } from './sources/open-sources.ts';
@@ -78,7 +78,7 @@ export interface App extends Resources {
   lookup: Lookup;
   results: Results;
   maker: Maker;
-  freshness: Freshness;
+  revalidator: Revalidator;
   collector: Collector;
   sourceSweep: SourceSweep;
   purger: Purger;
@@ -131,7 +131,7 @@ function isSite(role: Role): boolean {
 async function open(role: Role, config: Config, monitor: Monitor, shutdown: Shutdown): Promise<Resources> {
   if (!isCommand(role)) await checkSourceFolders(config);
   const sources = await openSources(config, monitor.faults);
-  shutdown.add(() => sources.places.close());
+  shutdown.add(() => sources.locations.close());
   const store = skipWhileDown(await openStorage(storeOf(config), config.limits.storageMs), monitor.faults);
   shutdown.add(() => store.close());
   if (isSite(role)) shutdown.add(await registerInstance(config, role === 'server', monitor.log));
@@ -157,7 +157,7 @@ function build(role: Role, resources: Resources): App {
   const schemes = schemesFor(config, urls, resolver);
 
   const db = new Postgres(pool, namespace);
-  const [notes, figures, tasks] = [new NotesTable(db), new Figures(db), new TaskTable(db)];
+  const [metadata, statsQueries, tasks] = [new MetadataTable(db), new StatsQueries(db), new TaskTable(db)];
   const lookup = createLookup({ config, monitor, shutdown, db, memcachedServers: servers.memcachedServers });
   const { index, writer, cache, entries, retired, purged, leases, invalidations, usage } = lookup;
   const results = createResults({ config, monitor, shutdown, sources, store, privacy, lookup });
@@ -182,13 +182,13 @@ function build(role: Role, resources: Resources): App {
     config,
   });
   const missing = new MissingTable(db);
-  const freshness = new Freshness({ index, sources, missing, replacer, purger, monitor, shutdown, config });
+  const revalidator = new Revalidator({ index, sources, missing, replacer, purger, monitor, shutdown, config });
   const collector = new Collector({ entries, retired, leases, usage, writer, files, sweeper, config });
   const queries = new SweepQueries(db);
   const rollCall = new RollCall({ queries, invalidations, leases, sources, faults });
   const sourceSweep = new SourceSweep({
     queries,
-    notes,
+    metadata,
     rollCall,
     sources,
     leases,
@@ -199,14 +199,14 @@ function build(role: Role, resources: Resources): App {
     config,
   });
 
-  const storeCheck = new StoreCheck({ notes, entries, store, config });
-  const status = new Status({ cache, pool, files, figures, retired, monitor, closing: shutdown.signal, maxSize });
+  const storeCheck = new StoreCheck({ metadata, entries, store, config });
+  const status = new Status({ cache, pool, files, statsQueries, retired, monitor, closing: shutdown.signal, maxSize });
   const inspector = new Inspector({
     cache,
     invalidations,
     entries,
     retired,
-    figures,
+    statsQueries,
     files,
     foreignFiles,
     sources,
@@ -214,11 +214,11 @@ function build(role: Role, resources: Resources): App {
     resolver,
     schemes,
     urls,
-    lackingMounts: () => lackingMounts({ config, notes }),
+    lackingMounts: () => lackingMounts({ config, metadata }),
   });
 
-  const bestUrls = new BestUrls({ resolver, urls, freshness, findOrMake, failures, served, limits });
-  const images = new Images({ resolver, urls, freshness, findOrMake, placeholders, served, limits });
+  const bestUrls = new BestUrls({ resolver, urls, revalidator, findOrMake, failures, served, limits });
+  const images = new Images({ resolver, urls, revalidator, findOrMake, placeholders, served, limits });
   const http = createHttp({
     config,
     monitor,
@@ -229,7 +229,7 @@ function build(role: Role, resources: Resources): App {
     lookup,
     results,
     maker,
-    freshness,
+    revalidator,
     purger,
     inspector,
     status,
@@ -243,19 +243,19 @@ function build(role: Role, resources: Resources): App {
     sources,
     privacy,
     urls,
-    freshness,
+    revalidator,
     hotFiles,
     backlog,
     renderer,
     problems,
     monitor,
   });
-  const [isOptimized, hasSource] = [optimizer.covers, sources.places.isConfigured];
+  const [isOptimized, hasSource] = [optimizer.covers, sources.locations.isConfigured];
   const rewriterFor = rewritersFrom({
     resolver,
     urls,
     schemes,
-    freshness,
+    revalidator,
     faults,
     served,
     limits,
@@ -270,7 +270,7 @@ function build(role: Role, resources: Resources): App {
     lookup,
     results,
     maker,
-    freshness,
+    revalidator,
     collector,
     sourceSweep,
     purger,
@@ -291,13 +291,13 @@ function build(role: Role, resources: Resources): App {
     // pg-boss takes a while to load, and the library has no use for it.
     openQueue: async () => (await import('./tasks/queue.ts')).openQueue({ pool, tasks, faults, shutdown, namespace }),
     startWorker: (queue) =>
-      new Worker({ freshness, findOrMake, collector, monitor, shutdown, renders: limits.renders }, queue),
+      new Worker({ revalidator, findOrMake, collector, monitor, shutdown, renders: limits.renders }, queue),
     async startBackgroundWork() {
-      freshness.start();
+      revalidator.start();
       rollCall.join();
       await Promise.all([
         startHousekeeping({ invalidations, usage, leases, retired, purged, sweeper, faults, shutdown }),
-        faults.survive('upkeep', noteMounts({ config, notes })),
+        faults.reportAndContinue('upkeep', noteMounts({ config, metadata })),
       ]);
     },
   };
@@ -314,7 +314,8 @@ function schemesFor(config: Config, urls: Urls, resolver: JobResolver): Required
 /** What a node does because its settings are the site's. */
 async function startSiteDuties(role: Role, app: App): Promise<void> {
   const { config, monitor, shutdown, storeCheck, sourceSweep, collector, maker } = app;
-  const recordStore = (): Promise<unknown> => monitor.faults.survive('upkeep', storeCheck.record(), { place: 'store' });
+  const recordStore = (): Promise<unknown> =>
+    monitor.faults.reportAndContinue('upkeep', storeCheck.record(), { place: 'store' });
   await Promise.all([recordStore(), noteServerSettings(config), noteAsLastSite(config)]);
   // Postgres may have been down, or have been restored since.
   shutdown.every(RECORD_STORE_MS, recordStore);

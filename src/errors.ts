@@ -44,7 +44,7 @@ export function hasCode(error: unknown, ...codes: ErrorCode[]): error is Thumbwe
 }
 
 /** Whether the fault lies in the job or its source, so that trying again would not help. */
-export function isLasting(error: unknown): boolean {
+export function isPermanent(error: unknown): boolean {
   return hasCode(
     error,
     'bad_parameter',

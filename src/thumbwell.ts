@@ -72,7 +72,8 @@ export async function startLibrary(options: ThumbwellOptions): Promise<App> {
 
 /** @internal */
 export function publicApi(app: App): Thumbwell {
-  const { resolver, urls, bestUrls, images, freshness, purger, http, rewriterFor, optimizer, monitor, shutdown } = app;
+  const { resolver, urls, bestUrls, images, revalidator, purger, http, rewriterFor, optimizer, monitor, shutdown } =
+    app;
   const { index, writer } = app.lookup;
   const orJobUrls = (error: unknown): undefined => monitor.faults.report('pages', error);
 
@@ -101,7 +102,7 @@ export function publicApi(app: App): Thumbwell {
     urls: async (wanted) => bestUrls.of(requestsFor(wanted), orJobUrls),
     warm: async (wanted) => bestUrls.warmed(requestsFor(wanted), orJobUrls),
     probe: app.maker.probe,
-    refresh: async (source) => ({ replaced: await freshness.refresh(canonicalSource(source)) }),
+    refresh: async (source) => ({ replaced: await revalidator.refresh(canonicalSource(source)) }),
     image: (source, options) => images.describe(source, options, orJobUrls),
     index: {
       read: async (signature) => (await readMany([signature])).get(signature),

@@ -15,22 +15,22 @@ import type { Sweeper } from '../results/sweeper.ts';
 const PATIENCE_MS = 10_000;
 const SOURCES_PREVIEWED = 50;
 
-interface Needs {
-  leases: Pick<Leases, 'revoke'>;
-  purged: Pick<PurgedTable, 'note'>;
-  entries: Pick<EntryTable, 'pages'>;
-  retired: Pick<RetiredTable, 'pages' | 'purge' | 'duePages'>;
-  invalidations: Pick<Invalidations, 'announce'>;
-  writer: Pick<IndexWriter, 'retire'>;
-  sweeper: Pick<Sweeper, 'sweep'>;
+interface PurgerDeps {
+  leases: Leases;
+  purged: PurgedTable;
+  entries: EntryTable;
+  retired: RetiredTable;
+  invalidations: Invalidations;
+  writer: IndexWriter;
+  sweeper: Sweeper;
   forgetFailures(): Promise<void>;
 }
 
 export class Purger {
-  readonly #needs: Needs;
+  readonly #deps: PurgerDeps;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: PurgerDeps) {
+    this.#deps = deps;
   }
 
   /**
@@ -38,7 +38,7 @@ export class Purger {
    * delay the takedown. Each step finds its work in Postgres, so a purge that is run again finishes the first.
    */
   async purge(selector: Selector, only?: Kind): Promise<number> {
-    const { retired, sweeper, forgetFailures } = this.#needs;
+    const { retired, sweeper, forgetFailures } = this.#deps;
     let [purged, undeleted] = [0, 0];
     for (const spelling of inEverySpelling(selector)) {
       const { count, tookMaster } = await this.#takeDown(spelling, only);
@@ -86,7 +86,7 @@ export class Purger {
    * moves on while we work is caught at the next step.
    */
   async #takeDown(selector: Selector, only?: Kind): Promise<{ count: number; tookMaster: boolean }> {
-    const { leases, purged, invalidations, retired, writer } = this.#needs;
+    const { leases, purged, invalidations, retired, writer } = this.#deps;
     let [count, tookMaster] = [0, false];
     await leases.revoke(selector);
     if (!only && (await purged.note(selector))) await invalidations.announce('#imports');
@@ -99,7 +99,7 @@ export class Purger {
   }
 
   async *#pages(selector: Selector, only?: Kind): AsyncGenerator<EntryRow[]> {
-    for await (const page of this.#needs.entries.pages(selector))
+    for await (const page of this.#deps.entries.pages(selector))
       yield page.filter(({ job }) => !only || kindOf(job) === only);
   }
 }

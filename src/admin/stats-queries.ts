@@ -16,7 +16,7 @@ export interface Optimized {
   savedBytes: number;
 }
 
-export interface Usage extends Totals {
+export interface SpaceUsage extends Totals {
   prefix: string;
   /** The largest. */
   parts: ({ name: string } & Totals)[];
@@ -30,7 +30,7 @@ export interface Unhelped {
 }
 
 /** Sums over the entries, for operators. Each reads the whole table. */
-export class Figures {
+export class StatsQueries {
   readonly #db: Kysely<Database>;
 
   constructor(db: Postgres) {
@@ -51,7 +51,7 @@ export class Figures {
   }
 
   /** The entries under a prefix, by the next part of their source's path. A folder's name ends in a slash. */
-  async usageUnder(prefix: string, count: number): Promise<Usage> {
+  async usageUnder(prefix: string, count: number): Promise<SpaceUsage> {
     const rest = sql`substr(source, ${[...prefix].length + 1})`;
     // The slashes after a URL's scheme end no part.
     const end = sql`case when ${prefix} = '' and source like 'http%://%' then substring(source from '^.*?//.*?/')

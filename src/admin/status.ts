@@ -8,18 +8,18 @@ import type { ActiveFault } from '../support/faults.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { Semaphore } from '../support/semaphore.ts';
 import { SingleFlight } from '../support/single-flight.ts';
-import type { Figures, Optimized, Unhelped, Usage } from './stats-queries.ts';
+import type { Optimized, SpaceUsage, StatsQueries, Unhelped } from './stats-queries.ts';
 
 const LISTED = 10;
 const PARTS_LISTED = 50;
 const MEMCACHED_FIGURES = ['curr_items', 'bytes', 'limit_maxbytes', 'get_hits', 'get_misses', 'evictions', 'uptime'];
 
-interface Needs {
+interface StatusDeps {
   cache: Cache;
   pool: { readonly isUp: boolean };
   files: { readonly isUp: boolean };
-  figures: Figures;
-  retired: Pick<RetiredTable, 'totals'>;
+  statsQueries: StatsQueries;
+  retired: RetiredTable;
   monitor: Monitor;
   closing: AbortSignal;
   maxSize: number | undefined;
@@ -37,7 +37,7 @@ export interface Stats extends Totals {
   maxSize: number | null;
   kinds: ({ kind: Kind } & Totals)[];
   /** By the first part of the path. */
-  largestParts: Usage['parts'];
+  largestParts: SpaceUsage['parts'];
   largestSources: ({ source: string } & Totals)[];
   optimized: Optimized & { unhelped: Unhelped[] };
   /** The figures are the whole server's, for all who use it. They are null for a server that is down, and empty for a proxy. */
@@ -45,22 +45,22 @@ export interface Stats extends Totals {
 }
 
 export class Status {
-  readonly #needs: Needs;
+  readonly #deps: StatusDeps;
   readonly #sharedStats = new SingleFlight<Stats>();
-  readonly #sharedUsage = new SingleFlight<Usage>();
+  readonly #sharedUsage = new SingleFlight<SpaceUsage>();
   readonly #turn = new Semaphore(1);
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
-    needs.monitor.metrics.gauge('tier_up', 'Whether each tier is in use.', 'tier', 'min', () =>
+  constructor(deps: StatusDeps) {
+    this.#deps = deps;
+    deps.monitor.metrics.gauge('tier_up', 'Whether each tier is in use.', 'tier', 'min', () =>
       Object.fromEntries(Object.entries(this.readiness().tiers).map(([name, state]) => [name, Number(state === 'up')])),
     );
   }
 
   /** From what this node has seen lately. It asks no server. */
   readiness(): Readiness {
-    const { cache, pool, files, closing } = this.#needs;
-    const faults = this.#needs.monitor.faults.active;
+    const { cache, pool, files, closing } = this.#deps;
+    const faults = this.#deps.monitor.faults.active;
     const isRefusing = faults.some(({ part }) => part === 'postgres');
     const tiers: Readiness['tiers'] = {
       ...statesOf(cache),
@@ -77,23 +77,23 @@ export class Status {
   }
 
   /** A folder may be named with a leading slash, or without its last one. */
-  async usageUnder(written: string): Promise<Usage> {
+  async usageUnder(written: string): Promise<SpaceUsage> {
     if (!isPlainText(written)) throw badParameter('prefix must be the start of a source');
     const usage = await this.#usageUnder(written.replace(/^\.?\//, ''));
     const [only, another] = usage.parts;
     return only?.name === `${usage.prefix}/` && !another ? this.#usageUnder(only.name) : usage;
   }
 
-  #usageUnder(prefix: string): Promise<Usage> {
+  #usageUnder(prefix: string): Promise<SpaceUsage> {
     return this.#sharedUsage.join(prefix, undefined, () =>
-      this.#turn.run(() => this.#needs.figures.usageUnder(prefix, PARTS_LISTED)),
+      this.#turn.run(() => this.#deps.statsQueries.usageUnder(prefix, PARTS_LISTED)),
     );
   }
 
   async #stats(): Promise<Stats> {
-    const { cache, figures, retired, maxSize } = this.#needs;
+    const { cache, statsQueries, retired, maxSize } = this.#deps;
     const memcached = Promise.all(cache.servers.map(figuresOf));
-    const kinds = await figures.byKind();
+    const kinds = await statsQueries.byKind();
     const sum = (name: keyof Totals): number => kinds.reduce((total, kind) => total + kind[name], 0);
     const hasInPlace = kinds.some(({ kind }) => kind === 'inPlace');
     return {
@@ -102,10 +102,10 @@ export class Status {
       kinds,
       retired: await retired.totals(),
       maxSize: maxSize ?? null,
-      largestParts: (await figures.usageUnder('', LISTED)).parts,
-      largestSources: await figures.largestSources(LISTED),
+      largestParts: (await statsQueries.usageUnder('', LISTED)).parts,
+      largestSources: await statsQueries.largestSources(LISTED),
       optimized: hasInPlace
-        ? { ...(await figures.optimized()), unhelped: await figures.heaviestUnhelped(LISTED) }
+        ? { ...(await statsQueries.optimized()), unhelped: await statsQueries.heaviestUnhelped(LISTED) }
         : { images: 0, sourceBytes: 0, savedBytes: 0, unhelped: [] },
       memcached: await memcached,
     };

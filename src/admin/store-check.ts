@@ -2,7 +2,7 @@ import { stat } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { resolve } from 'node:path';
 import { type Config, storeOf } from '../config.ts';
-import type { NotesTable } from '../db/metadata-table.ts';
+import type { MetadataTable } from '../db/metadata-table.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import { isFolder } from '../storage/open-storage.ts';
 import type { Storage } from '../storage/storage.ts';
@@ -11,11 +11,11 @@ import { ignore, withDeadline } from '../support/time.ts';
 const SAMPLE = 20;
 const PATIENCE_MS = 2000;
 
-interface Needs {
-  notes: NotesTable;
-  entries: Pick<EntryTable, 'latestUids'>;
+interface StoreCheckDeps {
+  metadata: MetadataTable;
+  entries: EntryTable;
   store: Storage;
-  config: Pick<Config, 'store' | 'dataDir'>;
+  config: Config;
 }
 
 interface StoreNote {
@@ -25,14 +25,14 @@ interface StoreNote {
 
 /** Each node records where its store is, so that a command can tell whether it has that one. The store holds no mark. */
 export class StoreCheck {
-  readonly #needs: Needs;
+  readonly #deps: StoreCheckDeps;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: StoreCheckDeps) {
+    this.#deps = deps;
   }
 
   record(): Promise<void> {
-    return this.#needs.notes.set('store', JSON.stringify(describe(this.#needs.config)));
+    return this.#deps.metadata.set('store', JSON.stringify(describe(this.#deps.config)));
   }
 
   /**
@@ -41,17 +41,17 @@ export class StoreCheck {
    * command that `addsFiles` must still not start a second store.
    */
   async whyNotSitesStore(addsFiles: boolean): Promise<string | undefined> {
-    const { notes, entries, store, config } = this.#needs;
-    const [own, text] = [describe(config), await notes.get('store')];
+    const { metadata, entries, store, config } = this.#deps;
+    const [own, text] = [describe(config), await metadata.get('store')];
     const site: StoreNote | undefined = text && JSON.parse(text);
-    const verdict = site && (await patiently(compare(own, site)));
+    const verdict = site && (await withTimeout(compare(own, site)));
     if (verdict === 'same') return undefined;
 
     const reason = `${own.location} is not the site's store${site ? `, which is ${site.location} on ${site.host}` : ''}`;
     if (verdict === 'other') return reason;
     const uids = await entries.latestUids(SAMPLE);
     if (uids.length === 0) return site && addsFiles ? reason : undefined;
-    const files = await patiently(Promise.all(uids.map((uid) => store.stat(uid))));
+    const files = await withTimeout(Promise.all(uids.map((uid) => store.stat(uid))));
     return !files || files.some(Boolean) ? undefined : `${reason}: it holds none of the latest results`;
   }
 }
@@ -68,12 +68,12 @@ async function compare(own: StoreNote, site: StoreNote): Promise<'same' | 'other
   return ours?.dev === theirs.dev && ours.ino === theirs.ino ? 'same' : 'other';
 }
 
-function describe(config: Needs['config']): StoreNote {
+function describe(config: StoreCheckDeps['config']): StoreNote {
   const location = storeOf(config);
   return { host: hostname(), location: isFolder(location) ? resolve(location) : location.replace(/\/+$/, '') };
 }
 
 /** A takedown must not wait for a store that is down. */
-function patiently<T>(work: Promise<T>): Promise<T | undefined> {
+function withTimeout<T>(work: Promise<T>): Promise<T | undefined> {
   return withDeadline(work, PATIENCE_MS, () => new Error('no answer')).catch(ignore);
 }

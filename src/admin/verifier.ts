@@ -1,5 +1,5 @@
 import { explain, ThumbwellError } from '../errors.ts';
-import { findStrays } from '../gc/orphans.ts';
+import { findOrphans } from '../gc/orphans.ts';
 import type { CacheServer } from '../lookup/cache.ts';
 import type { EntryRow } from '../lookup/entry.ts';
 import type { Invalidations } from '../lookup/invalidations.ts';
@@ -14,13 +14,13 @@ import { cacheDisagreement, type Disagreement, type FilePlaces, fileDisagreement
 const FILES_AT_ONCE = 16;
 const EXAMPLES_OF_EACH = 10;
 
-interface Needs extends FilePlaces {
+interface VerifierDeps extends FilePlaces {
   servers: CacheServer[];
-  entries: Pick<EntryTable, 'read' | 'row' | 'pages'>;
+  entries: EntryTable;
   retired: RetiredTable;
   invalidations: Invalidations;
-  sweeper: Pick<Sweeper, 'discard'>;
-  findOrMake: Pick<FindOrMake, 'inBackground'>;
+  sweeper: Sweeper;
+  findOrMake: FindOrMake;
 }
 
 export interface VerifyReport {
@@ -34,17 +34,17 @@ export interface VerifyReport {
 
 /** One run of `verify`. It compares Memcached, Postgres and the store, a page at a time. */
 export class Verifier {
-  readonly #needs: Needs;
+  readonly #deps: VerifierDeps;
   readonly #repair: boolean;
   readonly #report: VerifyReport = { entries: 0, disagreements: {}, remaining: 0, notes: [] };
 
-  constructor(needs: Needs, repair: boolean) {
-    this.#needs = needs;
+  constructor(deps: VerifierDeps, repair: boolean) {
+    this.#deps = deps;
     this.#repair = repair;
   }
 
   async run(onProgress: (entries: number) => void = ignore): Promise<VerifyReport> {
-    const { servers, entries, retired, files, sweeper } = this.#needs;
+    const { servers, entries, retired, files, sweeper } = this.#deps;
     for (const server of servers) await this.#checkServer(server);
 
     for await (const rows of entries.pages({ all: true })) {
@@ -53,7 +53,7 @@ export class Verifier {
       onProgress(this.#report.entries);
     }
 
-    for await (const { orphans } of findStrays(files, retired, { orPurged: true })) {
+    for await (const { orphans } of findOrphans(files, retired, { orPurged: true })) {
       // A file that was deleted after it was listed is no orphan.
       const present = await Promise.all(orphans.map(({ uid }) => files.storage.stat(uid)));
       const found = orphans.filter((_, index) => present[index]);
@@ -77,7 +77,7 @@ export class Verifier {
       this.#report.notes.push(
         `Memcached ${name} would not list its keys (${explain(error)}), so keys with no row were not sought`,
       );
-      for await (const rows of this.#needs.entries.pages({ all: true })) {
+      for await (const rows of this.#deps.entries.pages({ all: true })) {
         await this.#checkKeys(
           server,
           rows.map((row) => row.signature),
@@ -92,15 +92,15 @@ export class Verifier {
     const wrong = suspects.size > 0 ? await this.#disagreeing(server, [...suspects.keys()]) : suspects;
     if (wrong.size === 0) return;
 
-    const { invalidations } = this.#needs;
+    const { invalidations } = this.#deps;
     if (this.#repair) await invalidations.append([...wrong.keys()]).then(() => invalidations.replay());
     const left = this.#repair ? await this.#disagreeing(server, [...wrong.keys()]) : wrong;
     for (const [signature, kind] of wrong) this.#note(kind, signature, !left.has(signature));
   }
 
   async #disagreeing(server: CacheServer, signatures: string[]): Promise<Map<string, Disagreement>> {
-    const values = await server.peek(signatures, await this.#needs.invalidations.history());
-    const rows = new Map((await this.#needs.entries.read(signatures)).map((row) => [row.signature, row]));
+    const values = await server.peek(signatures, await this.#deps.invalidations.history());
+    const rows = new Map((await this.#deps.entries.read(signatures)).map((row) => [row.signature, row]));
     const wrong = new Map<string, Disagreement>();
     for (const [signature, value] of values) {
       const kind = cacheDisagreement(value, rows.get(signature));
@@ -113,7 +113,7 @@ export class Verifier {
     const kind = await this.#badFile(row);
     if (!kind || !(await this.#isStillBad(row))) return;
     if (this.#repair && row.job)
-      await this.#needs.findOrMake
+      await this.#deps.findOrMake
         .inBackground({ job: row.job, signature: row.signature })
         .catch((error: unknown) => this.#noteFailure(row, error));
     // If the source is gone too, the entry has left the lookup, which also ends the disagreement.
@@ -126,12 +126,12 @@ export class Verifier {
   }
 
   async #isStillBad({ signature }: EntryRow): Promise<boolean> {
-    const row = await this.#needs.entries.row(signature);
+    const row = await this.#deps.entries.row(signature);
     return row !== undefined && (await this.#badFile(row)) !== undefined;
   }
 
   async #badFile(row: EntryRow): Promise<Disagreement | undefined> {
-    return fileDisagreement(await fileState(this.#needs, row), row);
+    return fileDisagreement(await fileState(this.#deps, row), row);
   }
 
   #note(kind: Disagreement, name: string, isRepaired: boolean): void {

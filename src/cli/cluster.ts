@@ -12,12 +12,12 @@ const RESTART_MS = 1000;
 const SNAPSHOT_MS = 2000;
 
 /** A worker that is scraped asks the primary to `gather`, and the primary asks every worker for its `snapshot`. */
-type Message = { id: string; question: 'gather' | 'snapshot' } | { id: string; answer: Readings[] };
+type ClusterMessage = { id: string; question: 'gather' | 'snapshot' } | { id: string; answer: Readings[] };
 
 interface Peer {
-  send(message: Message, callback: () => void): unknown;
-  on(event: 'message', listener: (message: Message) => void): unknown;
-  off(event: 'message', listener: (message: Message) => void): unknown;
+  send(message: ClusterMessage, callback: () => void): unknown;
+  on(event: 'message', listener: (message: ClusterMessage) => void): unknown;
+  off(event: 'message', listener: (message: ClusterMessage) => void): unknown;
 }
 
 /** This worker's place, from 0. Undefined in the primary, and when there is only one process. */
@@ -119,7 +119,7 @@ function answerWith(peer: Peer, collect: () => Promise<Readings[]>): void {
 
 function ask(peer: Peer, question: 'gather' | 'snapshot', ms: number): Promise<Readings[]> {
   const id = randomUUID();
-  let listen: (message: Message) => void = ignore;
+  let listen: (message: ClusterMessage) => void = ignore;
   const answered = new Promise<Readings[]>((resolve) => {
     listen = (message) => message.id === id && 'answer' in message && resolve(message.answer);
   });

@@ -10,7 +10,10 @@ const EXIT = { failed: 1, misused: 2 };
 const GROUPS = [
   { names: ['serve', 'worker', 'stop'], load: () => import('./serve.ts') },
   { names: ['url', 'inspect', 'list', 'stats'], load: () => import('./inspect.ts') },
-  { names: ['purge', 'refresh', 'gc', 'verify', 'migrate', 'import-dragonfly'], load: () => import('./upkeep.ts') },
+  {
+    names: ['purge', 'refresh', 'gc', 'verify', 'migrate', 'import-dragonfly'],
+    load: () => import('./maintenance.ts'),
+  },
   { names: ['check'], load: () => import('./check/check.ts') },
   { names: ['warm'], load: () => import('./warm.ts') },
   { names: ['tasks'], load: () => import('./tasks.ts') },

@@ -2,7 +2,7 @@
 
 import { DISAGREEMENTS } from '../admin/compare.ts';
 import { describeSource, type Finding, formatTime, type Inspection } from '../admin/inspect/findings.ts';
-import type { Usage } from '../admin/stats-queries.ts';
+import type { SpaceUsage } from '../admin/stats-queries.ts';
 import type { Stats } from '../admin/status.ts';
 import { KINDS, REASONS } from '../job/job.ts';
 import type { PublicEntry } from '../lookup/entry.ts';
@@ -58,7 +58,7 @@ function describeResult(result: Inspection): string[] {
   ];
 }
 
-export function describeUsage({ prefix, entries, bytes, parts, otherParts }: Usage): string[] {
+export function describeUsage({ prefix, entries, bytes, parts, otherParts }: SpaceUsage): string[] {
   return [
     `${plural(entries, 'entry', 'entries')}, ${formatBytes(bytes)}${prefix && `, under ${prefix}`}`,
     ...partRows(parts),
@@ -66,7 +66,7 @@ export function describeUsage({ prefix, entries, bytes, parts, otherParts }: Usa
   ];
 }
 
-function partRows(parts: Usage['parts']): string[] {
+function partRows(parts: SpaceUsage['parts']): string[] {
   return columns(
     parts.map(({ name, entries, bytes }) => [`  ${formatBytes(bytes)}`, plural(entries, 'entry', 'entries'), name]),
   );

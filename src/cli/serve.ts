@@ -8,13 +8,13 @@ import { type App, type Role, start } from '../app.ts';
 import type { Config } from '../config.ts';
 import { checkPrivateIsSigned } from '../config.ts';
 import { createDataFolder } from '../embedded/data-folder.ts';
+import { namespaceOfItsOwn } from '../embedded/instances.ts';
 import { keptSecret } from '../embedded/kept-secret.ts';
 import { stopLeftServers } from '../embedded/local-servers.ts';
-import { namespaceOfItsOwn } from '../embedded/neighbours.ts';
 import { hasCode, systemCode, ThumbwellError } from '../errors.ts';
+import { isLoopback } from '../http/local-only.ts';
 import type { NodeHandler } from '../http/node-adapter.ts';
 import { createService, drain } from '../http/service.ts';
-import { isLoopback } from '../http/strangers.ts';
 import { allMounts } from '../job/mounts.ts';
 import { drawDemoPictures } from '../render/demo-pictures.ts';
 import { checkSourceFolders } from '../sources/open-sources.ts';
@@ -185,7 +185,7 @@ async function withQueue(
   };
   const keepTrying = async (): Promise<void> => {
     do await sleep(REOPEN_QUEUE_MS, undefined, { ref: false });
-    while (!shutdown.signal.aborted && !(await faults.survive('tasks', attempt())));
+    while (!shutdown.signal.aborted && !(await faults.reportAndContinue('tasks', attempt())));
   };
   await attempt().catch((error: unknown) => {
     if (hasCode(error, 'bad_setting')) throw error;

@@ -4,7 +4,7 @@ import { join, resolve } from 'node:path';
 import pino from 'pino';
 import { type App, start } from '../app.ts';
 import type { Config } from '../config.ts';
-import { databaseOf, otherDatabaseOfSite } from '../embedded/neighbours.ts';
+import { databaseOf, otherDatabaseOfSite } from '../embedded/instances.ts';
 import { ThumbwellError } from '../errors.ts';
 import { checkSourceFolders } from '../sources/open-sources.ts';
 import type { Logger } from '../support/log.ts';

@@ -5,7 +5,7 @@ import type { MountSettings } from '../job/mounts.ts';
 import { badParameter, type Parameters, readParameters } from '../job/parameters.ts';
 import type { JobResolver } from '../job/resolver.ts';
 import { canonicalSource, faultInPath, isHidden, isUrl } from '../job/source.ts';
-import type { Places } from '../sources/places.ts';
+import type { Locations } from '../sources/locations.ts';
 import { isFolder } from '../storage/open-storage.ts';
 import { readText } from '../support/text-file.ts';
 import { ignore } from '../support/time.ts';
@@ -39,8 +39,8 @@ export async function prefixOfFolder(folder: string, mounts: MountSettings[]): P
   return name === '' || found?.isFile() ? name : `${name}/`;
 }
 
-export async function* sourcesUnder(places: Pick<Places, 'list'>, prefix: string): AsyncGenerator<string> {
-  for await (const key of places.list(prefix)) if (!isHidden(key) && !faultInPath(key)) yield key;
+export async function* sourcesUnder(locations: Pick<Locations, 'list'>, prefix: string): AsyncGenerator<string> {
+  for await (const key of locations.list(prefix)) if (!isHidden(key) && !faultInPath(key)) yield key;
 }
 
 /** One source a line. The whole list is checked before any of it is queued. */

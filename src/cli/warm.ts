@@ -57,7 +57,7 @@ async function warm(app: App, words: string[], flags: WarmFlags): Promise<void> 
   const sources = flags.list
     ? await sourcesInList(resolver, flags.list)
     : sourcesUnder(
-        all.places,
+        all.locations,
         flags.prefix ?? (folder === undefined ? '' : await prefixOfFolder(folder, allMounts(config))),
       );
 

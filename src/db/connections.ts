@@ -12,7 +12,7 @@ export interface Borrower {
   reject(reason: unknown): void;
 }
 
-interface Hooks {
+interface ConnectionHooks {
   connect(signal: AbortSignal): Promise<Session>;
   /** A further connection could not be opened. Those that are open go on. */
   onRefused(error: unknown): void;
@@ -23,7 +23,7 @@ interface Hooks {
  * where new ones are slow or refused, the query waits or fails although others have come free.
  */
 export class Connections {
-  readonly #hooks: Hooks;
+  readonly #hooks: ConnectionHooks;
   /** Those that count against the limit. A session that is lent but not here is closed when it comes back. */
   readonly #current = new Set<Session>();
   readonly #lent = new Set<Session>();
@@ -34,7 +34,7 @@ export class Connections {
   #opening = 0;
   #pause: NodeJS.Timeout | undefined;
 
-  constructor(hooks: Hooks) {
+  constructor(hooks: ConnectionHooks) {
     this.#hooks = hooks;
     setMaxListeners(0, this.#closing.signal);
   }

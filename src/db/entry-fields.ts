@@ -43,11 +43,11 @@ export const FIELDS = {
   declinedUnder: int('declined_under'),
 };
 
-type List = typeof FIELDS;
-type ValueOf<Name extends keyof List> = NonNullable<List[Name]['value']> | null;
+type FieldList = typeof FIELDS;
+type ValueOf<Name extends keyof FieldList> = NonNullable<FieldList[Name]['value']> | null;
 
-export type Fields = { [Name in keyof List]: ValueOf<Name> };
-export type Columns = { [Name in keyof List as List[Name]['column']]: ValueOf<Name> };
-export type Selection = { [Name in keyof List]: `${List[Name]['column']} as ${Name}` }[keyof List];
+export type Fields = { [Name in keyof FieldList]: ValueOf<Name> };
+export type Columns = { [Name in keyof FieldList as FieldList[Name]['column']]: ValueOf<Name> };
+export type Selection = { [Name in keyof FieldList]: `${FieldList[Name]['column']} as ${Name}` }[keyof FieldList];
 
-export const FIELD_LIST = Object.entries(FIELDS).map(([name, field]) => ({ ...field, name: name as keyof List }));
+export const FIELD_LIST = Object.entries(FIELDS).map(([name, field]) => ({ ...field, name: name as keyof FieldList }));

@@ -2,7 +2,7 @@ import { NOW, secondsAgo } from './expressions.ts';
 import type { Postgres } from './postgres.ts';
 
 /** A few named values that all the nodes of a site share. */
-export class NotesTable {
+export class MetadataTable {
   readonly #db: Postgres;
 
   constructor(db: Postgres) {

@@ -22,7 +22,7 @@ const PROBE_INTERVAL_MS = 500;
 const LOST_MS = 60_000;
 const MIN_CONNECT_MS = 5000;
 
-interface Needs {
+interface PoolDeps {
   server: PostgresServer;
   deadlineMs: number;
   faults: Faults;
@@ -39,7 +39,7 @@ export function connectDeadline(queryDeadlineMs: number): number {
  * connection nor an open one answers, Postgres is down: every call fails at once, until a probe gets through.
  */
 export class Pool {
-  readonly #needs: Needs;
+  readonly #deps: PoolDeps;
   readonly #connections: Connections;
   /** Each fails one call that is in flight. */
   readonly #calls = new Set<(reason: unknown) => void>();
@@ -54,12 +54,12 @@ export class Pool {
   #nextProbe: NodeJS.Timeout | undefined;
 
   /** `outage` is for a start while Postgres is down. No query is then sent until its `prepare` has succeeded. */
-  constructor(needs: Needs, outage?: { reason: unknown; prepare(): Promise<unknown> }) {
-    this.#needs = needs;
+  constructor(deps: PoolDeps, outage?: { reason: unknown; prepare(): Promise<unknown> }) {
+    this.#deps = deps;
     this.#connections = new Connections({
-      connect: (signal) => needs.server.connect(connectDeadline(needs.deadlineMs), signal),
+      connect: (signal) => deps.server.connect(connectDeadline(deps.deadlineMs), signal),
       onRefused: (error) =>
-        isAtConnectionLimit(error) ? needs.faults.report('connection_limit', error) : this.#unavailable(error),
+        isAtConnectionLimit(error) ? deps.faults.report('connection_limit', error) : this.#unavailable(error),
     });
     this.#beforeFirstUse = outage?.prepare;
     if (outage) this.#markDown(outage.reason);
@@ -69,7 +69,7 @@ export class Pool {
     return this.#downBecause === undefined;
   }
 
-  query(text: string, values: readonly unknown[] = [], deadlineMs = this.#needs.deadlineMs): Promise<pg.QueryResult> {
+  query(text: string, values: readonly unknown[] = [], deadlineMs = this.#deps.deadlineMs): Promise<pg.QueryResult> {
     if (!this.isUp) return Promise.reject(this.#unavailable(this.#downBecause));
     if (this.#calls.size >= MAX_CALLS) return Promise.reject(this.#unavailable(QUEUE_IS_FULL));
 
@@ -160,7 +160,7 @@ export class Pool {
 
   /** Rejects if Postgres is down. */
   async #checkServer(): Promise<void> {
-    const { server, deadlineMs } = this.#needs;
+    const { server, deadlineMs } = this.#deps;
     const patienceMs = this.isUp ? Math.max(deadlineMs / 2, server.connectMs * 2) : connectDeadline(deadlineMs);
     const answersBefore = this.#answers;
     const ping = this.isUp ? this.#call('select 1', [], patienceMs).catch(ignore) : undefined;
@@ -185,13 +185,13 @@ export class Pool {
     this.#downBecause = undefined;
     this.#isReadOnly = isReadOnly;
     if (!isReadOnly) return;
-    this.#needs.faults.report('postgres', new ThumbwellError('database_unavailable', READ_ONLY));
+    this.#deps.faults.report('postgres', new ThumbwellError('database_unavailable', READ_ONLY));
     this.#probeLater();
   }
 
   #markDown(reason: unknown): void {
     if (this.#closing.signal.aborted) return;
-    this.#needs.faults.report('postgres', errorFor(reason));
+    this.#deps.faults.report('postgres', errorFor(reason));
     this.#failAll(reason);
     this.#connections.discardAll();
     this.#probeLater();
@@ -209,13 +209,13 @@ export class Pool {
 
   #endFault(): void {
     this.#failing.clear();
-    this.#needs.faults.clear('postgres');
+    this.#deps.faults.clear('postgres');
   }
 
   #unavailable(reason: unknown): ThumbwellError {
     const error = errorFor(reason);
-    this.#needs.metrics.tierFaults.inc({ tier: 'postgres' });
-    if (!isClash(reason)) this.#needs.faults.report('postgres', error);
+    this.#deps.metrics.tierFaults.inc({ tier: 'postgres' });
+    if (!isClash(reason)) this.#deps.faults.report('postgres', error);
     return error;
   }
 }

@@ -36,7 +36,7 @@ export async function startMissingServers(
     return port;
   };
   const stopWatching = repeat(WATCH_MS, () =>
-    faults.survive('embedded', Promise.all(joined.map((server) => server.reviveIfDead()))),
+    faults.reportAndContinue('embedded', Promise.all(joined.map((server) => server.reviveIfDead()))),
   );
   let callOff: () => void = ignore;
   const close = async (): Promise<void> => {

@@ -10,7 +10,7 @@ import type { Usage } from '../lookup/usage.ts';
 import type { ResultFiles } from '../results/result-files.ts';
 import type { Sweeper, Swept } from '../results/sweeper.ts';
 import { ignore } from '../support/time.ts';
-import { findStrays } from './orphans.ts';
+import { findOrphans } from './orphans.ts';
 
 /** How long a collected result's job is kept, so that its stored URL can be rebuilt. */
 export const KEEP_JOB_SECONDS = 180 * 86_400;
@@ -19,20 +19,20 @@ const COLLECTOR = '#gc';
 const EXAMPLES = 10;
 const TURN_WAIT_MS = 10_000;
 
-interface Needs {
-  entries: Pick<EntryTable, 'pagesByUse' | 'totals'>;
+interface CollectorDeps {
+  entries: EntryTable;
   retired: RetiredTable;
   leases: Leases;
-  usage: Pick<Usage, 'flush'>;
-  writer: Pick<IndexWriter, 'retire'>;
+  usage: Usage;
+  writer: IndexWriter;
   files: ResultFiles;
   sweeper: Sweeper;
-  config: Pick<Config, 'publicUrl' | 'grace' | 'limits'>;
+  config: Config;
 }
 
-export type Budget = Pick<Config, 'maxSize' | 'unusedFor'>;
+export type GcLimits = Pick<Config, 'maxSize' | 'unusedFor'>;
 
-export interface CollectOptions extends Budget {
+export interface CollectOptions extends GcLimits {
   dryRun?: boolean;
   /** Stops early, between two pages. */
   signal?: AbortSignal;
@@ -60,15 +60,15 @@ export interface CollectReport {
 
 /** Garbage collection: brings the store within its budget, and clears away what is left over. */
 export class Collector {
-  readonly #needs: Needs;
+  readonly #deps: CollectorDeps;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: CollectorDeps) {
+    this.#deps = deps;
   }
 
   async collect(options: CollectOptions): Promise<CollectReport> {
     const { dryRun = false, signal } = options;
-    const { retired, sweeper, files } = this.#needs;
+    const { retired, sweeper, files } = this.#deps;
     const report = emptyReport();
     const tallied = ({ deleted, refused }: Swept): number => {
       report.undeletable += refused;
@@ -84,7 +84,7 @@ export class Collector {
       if (signal?.aborted) return { ...report, resumeAfter: '' };
     }
 
-    for await (const { orphans, temporary, lastKey } of findStrays(files, retired, {
+    for await (const { orphans, temporary, lastKey } of findOrphans(files, retired, {
       after: options.resumeAfter || undefined,
     })) {
       report.orphans += dryRun ? orphans.length : tallied(await sweeper.discard(orphans));
@@ -102,19 +102,19 @@ export class Collector {
   /** Only the part that needs no walk through the store. Undefined, with nothing done, while another node is at it. */
   async collectOverBudget(options: CollectOptions): Promise<CollectReport | undefined> {
     const report = emptyReport();
-    return (await this.#needs.leases.ifAlone(COLLECTOR, (lease) => this.#collectUnused(options, report, lease)))
+    return (await this.#deps.leases.ifAlone(COLLECTOR, (lease) => this.#collectUnused(options, report, lease)))
       ? report
       : undefined;
   }
 
   async #alone(work: (lease: Lease) => Promise<void>): Promise<void> {
     for (const end = Date.now() + TURN_WAIT_MS; Date.now() < end; await sleep(100))
-      if (await this.#needs.leases.ifAlone(COLLECTOR, work)) return;
+      if (await this.#deps.leases.ifAlone(COLLECTOR, work)) return;
     throw new ThumbwellError('overloaded', 'Another gc is running; try again when it has finished');
   }
 
   async #collectUnused(options: CollectOptions, report: CollectReport, lease: Lease): Promise<void> {
-    const { entries, usage, writer, sweeper, config } = this.#needs;
+    const { entries, usage, writer, sweeper, config } = this.#deps;
     const { maxSize, unusedFor = Number.POSITIVE_INFINITY, dryRun, signal } = options;
     // A CDN cannot rebuild a file. So behind one, the file stays for a while, for the pages that still point at it.
     const keepFileSeconds = config.publicUrl ? config.grace : 0;
@@ -141,7 +141,7 @@ export class Collector {
 
   /** A temporary file is abandoned once the write that made it must have passed its deadline. */
   async #abandonedAmong(keys: string[]): Promise<string[]> {
-    const { files, config } = this.#needs;
+    const { files, config } = this.#deps;
     const infos = await Promise.all(keys.map((key) => files.storage.stat(key)));
     return keys.filter((_, index) => Date.now() - Number(infos[index]?.changedAt) > config.limits.storageMs);
   }

@@ -12,24 +12,24 @@ import { KEEP_JOB_SECONDS } from './collector.ts';
 const EVERY_MS = { poll: 1000, flush: 2000, sweep: 60_000, trim: 3_600_000 };
 const FIRST_REPLAY_MS = 2000;
 
-interface Needs {
+interface HousekeepingDeps {
   invalidations: Invalidations;
-  usage: Pick<Usage, 'flush'>;
-  leases: Pick<Leases, 'dropExpired'>;
-  retired: Pick<RetiredTable, 'duePages' | 'dropOldJobs'>;
-  purged: Pick<PurgedTable, 'trim'>;
-  sweeper: Pick<Sweeper, 'sweep'>;
+  usage: Usage;
+  leases: Leases;
+  retired: RetiredTable;
+  purged: PurgedTable;
+  sweeper: Sweeper;
   faults: Faults;
   shutdown: Shutdown;
 }
 
 /** What every node does by itself, with or without a worker. All of it is safe to do on many nodes at once. */
-export async function startHousekeeping(needs: Needs): Promise<void> {
-  const { invalidations, usage, faults, shutdown } = needs;
-  const trim = (): Promise<void> => faults.survive('upkeep', trimTables(needs), { place: 'trim' });
+export async function startHousekeeping(deps: HousekeepingDeps): Promise<void> {
+  const { invalidations, usage, faults, shutdown } = deps;
+  const trim = (): Promise<void> => faults.reportAndContinue('upkeep', trimTables(deps), { place: 'trim' });
   shutdown.every(EVERY_MS.poll, async () => invalidations.poll());
-  shutdown.every(EVERY_MS.flush, () => faults.survive('usage', usage.flush()));
-  shutdown.every(EVERY_MS.sweep, () => faults.survive('upkeep', sweepDueFiles(needs), { place: 'sweep' }));
+  shutdown.every(EVERY_MS.flush, () => faults.reportAndContinue('usage', usage.flush()));
+  shutdown.every(EVERY_MS.sweep, () => faults.reportAndContinue('upkeep', sweepDueFiles(deps), { place: 'sweep' }));
   shutdown.every(EVERY_MS.trim, trim);
 
   // A long replay goes on in the background, and Postgres answers meanwhile.
@@ -38,7 +38,7 @@ export async function startHousekeeping(needs: Needs): Promise<void> {
   void trim();
 }
 
-async function sweepDueFiles({ leases, retired, sweeper, shutdown }: Needs): Promise<void> {
+async function sweepDueFiles({ leases, retired, sweeper, shutdown }: HousekeepingDeps): Promise<void> {
   await leases.dropExpired();
   for await (const page of retired.duePages()) {
     if (shutdown.signal.aborted) return;
@@ -47,7 +47,7 @@ async function sweepDueFiles({ leases, retired, sweeper, shutdown }: Needs): Pro
 }
 
 /** Every table that only grows is cut back here. */
-async function trimTables({ invalidations, retired, purged }: Needs): Promise<void> {
+async function trimTables({ invalidations, retired, purged }: HousekeepingDeps): Promise<void> {
   await invalidations.trim();
   await retired.dropOldJobs(KEEP_JOB_SECONDS);
   await purged.trim();

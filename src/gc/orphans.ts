@@ -4,7 +4,7 @@ import type { ResultFiles } from '../results/result-files.ts';
 import { isTemporary } from '../storage/folder.ts';
 import { inPages } from '../support/iterate.ts';
 
-export interface Strays {
+export interface Orphans {
   /** Named like our results, but no row accounts for them. */
   orphans: FileName[];
   temporary: string[];
@@ -13,11 +13,11 @@ export interface Strays {
 }
 
 /** Walks our folder in the store, a page at a time. Files that are not named as we name them are passed over. */
-export async function* findStrays(
+export async function* findOrphans(
   { storage, prefix }: ResultFiles,
   retired: RetiredTable,
   { after, orPurged }: { after?: string; orPurged?: boolean },
-): AsyncGenerator<Strays> {
+): AsyncGenerator<Orphans> {
   for await (const keys of inPages(storage.list(prefix, after))) {
     const files = keys.flatMap((uid) => {
       const own = parseUid(uid);

@@ -16,31 +16,34 @@ const POLL_MS = 100;
 const CHECKS_AT_ONCE = 8;
 const ANSWERING = '#answering-';
 
-interface Needs {
-  queries: Pick<SweepQueries, 'setSuspects' | 'suspects' | 'clearSuspects'>;
-  invalidations: Pick<Invalidations, 'announce' | 'on'>;
-  leases: Pick<Leases, 'ifAlone' | 'isClaimed'>;
-  sources: Pick<Sources, 'places' | 'find' | 'read' | 'checkRootOf'>;
+interface RollCallDeps {
+  queries: SweepQueries;
+  invalidations: Invalidations;
+  leases: Leases;
+  sources: Sources;
   faults: Faults;
 }
 
 /** During a deploy, nodes hold different files. So before a source is taken for gone, every running node is asked. */
 export class RollCall {
-  readonly #needs: Needs;
+  readonly #deps: RollCallDeps;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: RollCallDeps) {
+    this.#deps = deps;
   }
 
   /** From now on, this node answers. */
   join(): void {
-    const { invalidations, faults } = this.#needs;
-    invalidations.on('#suspects', () => void faults.survive('upkeep', this.#answer(), { place: 'roll call' }));
+    const { invalidations, faults } = this.#deps;
+    invalidations.on(
+      '#suspects',
+      () => void faults.reportAndContinue('upkeep', this.#answer(), { place: 'roll call' }),
+    );
   }
 
   /** Those that no node speaks for. Only one caller in the fleet may ask at a time. */
   async ask(suspects: Suspect[], signal: AbortSignal): Promise<Suspect[]> {
-    const { queries, invalidations, leases } = this.#needs;
+    const { queries, invalidations, leases } = this.#deps;
     if (suspects.length === 0) return [];
     await queries.setSuspects(suspects);
     await invalidations.announce('#suspects');
@@ -56,10 +59,10 @@ export class RollCall {
 
   /** Those that this node has, or cannot look for because their place is failing or empty. */
   async heldHere(suspects: Suspect[]): Promise<Set<Suspect>> {
-    const { sources } = this.#needs;
+    const { sources } = this.#deps;
     const [held, roots] = [new Set<Suspect>(), new Map<string, Promise<void>>()];
     const isHere = async ({ source, content }: Suspect): Promise<boolean> => {
-      const place = sources.places.of(source);
+      const place = sources.locations.of(source);
       if (!place || 'web' in place) return false;
       if (!roots.has(place.name)) roots.set(place.name, sources.checkRootOf(source));
       await roots.get(place.name);
@@ -74,7 +77,7 @@ export class RollCall {
 
   /** Its claim tells the caller to wait. */
   async #answer(): Promise<void> {
-    const { queries, leases } = this.#needs;
+    const { queries, leases } = this.#deps;
     const suspects = await queries.suspects();
     if (suspects.length === 0) return;
     await leases.ifAlone(ANSWERING + randomUUID(), async () =>

@@ -1,21 +1,24 @@
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
-import type { Budget, Collector } from './collector.ts';
+import type { Collector, GcLimits } from './collector.ts';
 
 const LOOK_MS = 1000;
 const LONGEST_PAUSE_MS = 3_600_000;
 /** A run reads the whole table, so runs get at most this share of the time. */
 const BUSY_SHARE = 0.02;
 
-interface Needs {
-  collector: Pick<Collector, 'collectOverBudget'>;
+interface SizeBudgetDeps {
+  collector: Collector;
   recorder: { readonly stored: number };
-  monitor: Pick<Monitor, 'faults' | 'log'>;
+  monitor: Monitor;
   shutdown: Shutdown;
 }
 
 /** For the library, which has no task queue: collects at the start, after it has stored something, and hourly. */
-export function keepToBudget({ maxSize, unusedFor }: Budget, { collector, recorder, monitor, shutdown }: Needs): void {
+export function keepToBudget(
+  { maxSize, unusedFor }: GcLimits,
+  { collector, recorder, monitor, shutdown }: SizeBudgetDeps,
+): void {
   if (maxSize === undefined && unusedFor === undefined) return;
   const longestPauseMs = Math.min(LONGEST_PAUSE_MS, (unusedFor ?? Number.POSITIVE_INFINITY) * 1000);
   let last = { stored: 0, earliestNext: 0, latestNext: 0 };

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Config } from '../config.ts';
-import type { NotesTable } from '../db/metadata-table.ts';
+import type { MetadataTable } from '../db/metadata-table.ts';
 import { ThumbwellError } from '../errors.ts';
 import { allMounts } from '../job/mounts.ts';
 import { isUrl } from '../job/source.ts';
@@ -12,7 +12,7 @@ import { inPages } from '../support/iterate.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
 import type { RollCall } from './roll-call.ts';
-import { type Candidate, findCandidates, noteMounts } from './sweep-candidates.ts';
+import { findCandidates, noteMounts, type SweepCandidate } from './sweep-candidates.ts';
 import type { Suspect, SweepQueries, SweptResult } from './sweep-queries.ts';
 
 const HOUR_MS = 3_600_000;
@@ -24,17 +24,17 @@ const SUSPECTS_PER_CALL = 5000;
 const TURN_WAIT_MS = 60_000;
 const EXAMPLES = 10;
 
-interface Needs {
+interface SourceSweepDeps {
   queries: SweepQueries;
-  notes: NotesTable;
+  metadata: MetadataTable;
   rollCall: RollCall;
-  sources: Pick<Sources, 'places' | 'checkRootOf'>;
-  leases: Pick<Leases, 'ifAlone'>;
-  writer: Pick<IndexWriter, 'retire'>;
-  sweeper: Pick<Sweeper, 'sweep'>;
-  monitor: Pick<Monitor, 'faults' | 'log'>;
+  sources: Sources;
+  leases: Leases;
+  writer: IndexWriter;
+  sweeper: Sweeper;
+  monitor: Monitor;
   shutdown: Shutdown;
-  config: Pick<Config, 'source' | 'mounts'>;
+  config: Config;
 }
 
 export interface SweepOptions {
@@ -55,14 +55,14 @@ export interface SweepReport {
 
 /** Removes the internal results of sources that are gone, and of contents that they no longer hold. */
 export class SourceSweep {
-  readonly #needs: Needs;
+  readonly #deps: SourceSweepDeps;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: SourceSweepDeps) {
+    this.#deps = deps;
   }
 
   runHourly(): void {
-    const { monitor, shutdown } = this.#needs;
+    const { monitor, shutdown } = this.#deps;
     let nextAt = 0;
     const runIfDue = async (): Promise<void> => {
       if (Date.now() < nextAt) return;
@@ -80,7 +80,7 @@ export class SourceSweep {
   async run(options: SweepOptions): Promise<SweepReport> {
     const report = emptyReport();
     for (const end = Date.now() + TURN_WAIT_MS; Date.now() < end; await sleep(100))
-      if (await this.#needs.leases.ifAlone('#sweep', () => this.#sweep(options, report))) return report;
+      if (await this.#deps.leases.ifAlone('#sweep', () => this.#sweep(options, report))) return report;
     throw new ThumbwellError(
       'overloaded',
       'Another node is looking for deleted sources; try again when it has finished',
@@ -88,14 +88,14 @@ export class SourceSweep {
   }
 
   async #runUnlessRecent(isStarting: boolean): Promise<void> {
-    const { leases, notes, monitor } = this.#needs;
-    await noteMounts(this.#needs);
+    const { leases, metadata, monitor } = this.#deps;
+    await noteMounts(this.#deps);
     await leases.ifAlone('#sweep', async () => {
       const [start, report] = [Date.now(), emptyReport()];
-      const [lastAt = 0, lastMs = 0] = (await notes.get('sweep'))?.split(' ').map(Number) ?? [];
+      const [lastAt = 0, lastMs = 0] = (await metadata.get('sweep'))?.split(' ').map(Number) ?? [];
       if (Math.abs(start - lastAt) < Math.min(isStarting ? lastMs / BUSY_SHARE : HOUR_MS, HOUR_MS - LOOK_MS)) return;
       await this.#sweep({ thumbnails: 'ignore' }, report);
-      await notes.set('sweep', `${start} ${Date.now() - start}`);
+      await metadata.set('sweep', `${start} ${Date.now() - start}`);
       if (report.internal.entries + report.unchecked.length > 0)
         monitor.log.info(
           { removed: report.internal.entries, unchecked: report.unchecked },
@@ -105,10 +105,11 @@ export class SourceSweep {
   }
 
   async #sweep(options: SweepOptions, report: SweepReport): Promise<void> {
-    const { queries, rollCall, sweeper, config, shutdown } = this.#needs;
+    const { queries, rollCall, sweeper, config, shutdown } = this.#deps;
     // Nobody is sent a request for the sake of the sweep, so the results of a URL go by disuse, as sourceless ones do.
     const atUrls = allMounts(config).filter(({ location }) => isUrl(location));
-    const isAtUrl = ({ source }: SweptResult): boolean => !('storage' in (this.#needs.sources.places.of(source) ?? {}));
+    const isAtUrl = ({ source }: SweptResult): boolean =>
+      !('storage' in (this.#deps.sources.locations.of(source) ?? {}));
     for await (const page of queries.unused(
       UNUSED_SECONDS,
       atUrls.map(({ prefix }) => prefix),
@@ -120,13 +121,13 @@ export class SourceSweep {
       );
 
     for await (const candidates of inPages(
-      findCandidates(this.#needs, options.thumbnails !== 'ignore', report.unchecked),
+      findCandidates(this.#deps, options.thumbnails !== 'ignore', report.unchecked),
       SUSPECTS_PER_CALL,
     )) {
       const held = await rollCall.heldHere(candidates.map(({ suspect }) => suspect));
       const missed = candidates.filter(({ suspect }) => !held.has(suspect));
       // Thumbnails that are only counted are worth no question to the other nodes.
-      const isAsked = ({ hasInternal }: Candidate): boolean =>
+      const isAsked = ({ hasInternal }: SweepCandidate): boolean =>
         !options.dryRun && (hasInternal || options.thumbnails === 'remove');
       const confirmed = await rollCall.ask(
         missed.filter(isAsked).map(({ suspect }) => suspect),
@@ -146,7 +147,7 @@ export class SourceSweep {
   }
 
   async #removeResultsOf(gone: Suspect[], options: SweepOptions, report: SweepReport): Promise<void> {
-    const { queries, sweeper } = this.#needs;
+    const { queries, sweeper } = this.#deps;
     const { missingSources } = report;
     for await (const suspects of inPages(gone)) {
       const names = new Set(suspects.map(({ source, content }) => `${content} ${source}`));
@@ -167,7 +168,7 @@ export class SourceSweep {
   }
 
   async #remove(results: SweptResult[], { dryRun }: SweepOptions, report: SweepReport): Promise<void> {
-    const { writer, sweeper } = this.#needs;
+    const { writer, sweeper } = this.#deps;
     add(
       report.internal,
       results.filter(({ isInternal }) => isInternal),

@@ -2,7 +2,7 @@ import { ThumbwellError } from '../errors.ts';
 import { badParameter } from '../job/parameters.ts';
 import { isSameSecret } from '../job/urls.ts';
 import { html } from '../support/html.ts';
-import { type Answer, type Incoming, page, READ_METHODS, type Route, withHeaders } from './exchange.ts';
+import { type HttpRequest, type HttpResponse, page, READ_METHODS, type Route, withHeaders } from './exchange.ts';
 import { layout } from './layout.ts';
 import type { Problems } from './problem.ts';
 import { pathUnder } from './routes.ts';
@@ -13,7 +13,7 @@ const LOG_IN = layout(
 );
 
 /** `parameter` is what stood for the `:name` in its path. */
-type Handler = (request: Incoming, parameter: string) => Promise<Answer>;
+type Handler = (request: HttpRequest, parameter: string) => Promise<HttpResponse>;
 
 /** By path, and then by method. */
 export type Endpoints = Record<string, Partial<Record<'GET' | 'PUT' | 'POST' | 'DELETE', Handler>>>;
@@ -29,7 +29,7 @@ export function adminRoute(
     byMethod: new Map(Object.entries({ ...handlers, ...(handlers.GET && { HEAD: handlers.GET }) })),
   }));
 
-  const unlessAdmin = (request: Incoming): Answer | undefined => {
+  const unlessAdmin = (request: HttpRequest): HttpResponse | undefined => {
     if (hasToken(request, adminToken)) return undefined;
     const error = new ThumbwellError('unauthorized', 'This route needs the admin token: Authorization: Bearer <token>');
     const schemes = READ_METHODS.includes(request.method) ? ['Basic', 'Bearer'] : ['Bearer'];
@@ -54,7 +54,7 @@ export function adminRoute(
 }
 
 /** Basic works only for reading: a browser sends it by itself, even with a request that another site started. */
-function hasToken(request: Incoming, token: string): boolean {
+function hasToken(request: HttpRequest, token: string): boolean {
   const [, scheme = '', credentials = ''] = /^(\w+) +(.+)$/.exec(request.header('authorization') ?? '') ?? [];
   if (scheme.toLowerCase() === 'bearer') return isSameSecret(credentials, token);
   const password = Buffer.from(credentials, 'base64')

@@ -14,25 +14,25 @@ import type { Images } from '../links/images.ts';
 import { type Entry, publicEntry } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
-import type { Freshness } from '../revalidate/revalidator.ts';
+import type { Revalidator } from '../revalidate/revalidator.ts';
 import type { Uploads } from '../sources/uploads.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Endpoints } from './admin-route.ts';
 import { bytesOf, fileIn, readJson } from './body.ts';
-import { type Incoming, json, text } from './exchange.ts';
+import { type HttpRequest, json, text } from './exchange.ts';
 
-interface Needs {
+interface ApiDeps {
   index: TwoTierIndex;
-  writer: Pick<IndexWriter, 'recordForeign'>;
-  urls: Pick<Urls, 'storedUrlOf' | 'published'>;
+  writer: IndexWriter;
+  urls: Urls;
   bestUrls: BestUrls;
-  images: Pick<Images, 'describe'>;
+  images: Images;
   uploads: Uploads;
-  purger: Pick<Purger, 'purge'>;
-  freshness: Pick<Freshness, 'refresh'>;
+  purger: Purger;
+  revalidator: Revalidator;
   status: Status;
-  monitor: Pick<Monitor, 'totals' | 'forPrometheus'>;
-  limits: Pick<Limits, 'jsonBytes' | 'batch'>;
+  monitor: Monitor;
+  limits: Limits;
 }
 
 /** `/v1` and `/metrics`. */
@@ -44,14 +44,14 @@ export function apiEndpoints({
   images,
   uploads,
   purger,
-  freshness,
+  revalidator,
   status,
   monitor,
   limits,
-}: Needs): Endpoints {
-  const fieldsOf = (request: Incoming, ...fields: string[]): Promise<Record<string, unknown>> =>
+}: ApiDeps): Endpoints {
+  const fieldsOf = (request: HttpRequest, ...fields: string[]): Promise<Record<string, unknown>> =>
     readJson(request, fields, limits.jsonBytes);
-  const listIn = async (request: Incoming, name: string, ...aliases: string[]): Promise<unknown[]> => {
+  const listIn = async (request: HttpRequest, name: string, ...aliases: string[]): Promise<unknown[]> => {
     const [items] = Object.values(await fieldsOf(request, name, ...aliases));
     if (Array.isArray(items) && items.length <= limits.batch) return items;
     throw badParameter(`${name} must be an array of at most ${limits.batch} items (limits.batch)`);
@@ -113,7 +113,7 @@ export function apiEndpoints({
     '/v1/refresh': {
       async POST(request) {
         const { source } = await fieldsOf(request, 'source');
-        return json({ replaced: await freshness.refresh(canonicalSource(source)) });
+        return json({ replaced: await revalidator.refresh(canonicalSource(source)) });
       },
     },
     '/v1/stats': {

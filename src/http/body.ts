@@ -3,9 +3,9 @@ import { badParameter } from '../job/parameters.ts';
 import { readAll } from '../storage/storage.ts';
 import { ignore } from '../support/time.ts';
 import { formatBytes } from '../support/units.ts';
-import type { Incoming } from './exchange.ts';
+import type { HttpRequest } from './exchange.ts';
 
-export function bytesOf(request: Incoming): AsyncIterable<Buffer> {
+export function bytesOf(request: HttpRequest): AsyncIterable<Buffer> {
   const body = request.body();
   if (!('parsed' in body)) return body;
   throw new ThumbwellError(
@@ -16,7 +16,7 @@ export function bytesOf(request: Incoming): AsyncIterable<Buffer> {
 
 /** A JSON object with no other fields than these. Its declared type is not looked at, since `curl -d` gets that wrong. */
 export async function readJson(
-  request: Incoming,
+  request: HttpRequest,
   fields: string[],
   maxBytes: number,
 ): Promise<Record<string, unknown>> {
@@ -31,7 +31,7 @@ export async function readJson(
 }
 
 /** Takes the one file out of a browser's or `curl -F`'s form. Any other body is the file itself. */
-export async function fileIn(request: Incoming, body: Buffer): Promise<Buffer> {
+export async function fileIn(request: HttpRequest, body: Buffer): Promise<Buffer> {
   const type = request.header('content-type') ?? '';
   if (!/^multipart\/form-data\b/i.test(type)) return body;
   const form = await new Response(body, { headers: { 'Content-Type': type } }).formData().catch(ignore);

@@ -1,4 +1,4 @@
-import type { Answer, Headers, Incoming, Route } from './exchange.ts';
+import type { Headers, HttpRequest, HttpResponse, Route } from './exchange.ts';
 import { READ_METHODS, withHeaders } from './exchange.ts';
 
 const EXPOSED = 'Cache-Status, Content-Location, ETag';
@@ -15,7 +15,7 @@ export function withCors(route: Route, origins: string[]): Route {
 }
 
 /** It never allows credentials. */
-export function shared(request: Incoming, answer: Answer, origins: string[]): Answer {
+export function shared(request: HttpRequest, answer: HttpResponse, origins: string[]): HttpResponse {
   if (origins.length === 0) return answer;
   const origin = origins.includes('*') ? '*' : origins.find((allowed) => allowed === request.header('origin'));
   const vary: Headers =

@@ -6,7 +6,7 @@ import type { Markup } from '../support/html.ts';
 export const READ_METHODS = ['GET', 'HEAD'];
 
 /** A request, whichever server it came through. */
-export interface Incoming {
+export interface HttpRequest {
   readonly method: string;
   /** The path with its query, as it was sent. */
   readonly url: string;
@@ -24,7 +24,7 @@ export interface Incoming {
 
 export type Headers = Record<string, string | number | string[]>;
 
-export interface Answer {
+export interface HttpResponse {
   status: number;
   headers: Headers;
   /** The adapter leaves it out for HEAD. */
@@ -32,7 +32,7 @@ export interface Answer {
 }
 
 /** Gives undefined, at once, for a request that is not its own. */
-export type Route = (request: Incoming) => Answer | Promise<Answer> | undefined;
+export type Route = (request: HttpRequest) => HttpResponse | Promise<HttpResponse> | undefined;
 
 export function firstOf(...routes: Route[]): Route {
   return (request) => {
@@ -45,7 +45,7 @@ export function firstOf(...routes: Route[]): Route {
 }
 
 /** None of these is ever cached. */
-export function text(contentType: string, body: string, status = 200): Answer {
+export function text(contentType: string, body: string, status = 200): HttpResponse {
   const headers = {
     'Content-Type': contentType,
     'Content-Length': Buffer.byteLength(body),
@@ -55,23 +55,23 @@ export function text(contentType: string, body: string, status = 200): Answer {
   return { status, headers, body };
 }
 
-export function json(value: unknown, status = 200): Answer {
+export function json(value: unknown, status = 200): HttpResponse {
   return text('application/json; charset=utf-8', JSON.stringify(value), status);
 }
 
-export function page(markup: Pick<Markup, 'text'>): Answer {
+export function page(markup: Pick<Markup, 'text'>): HttpResponse {
   return text('text/html; charset=utf-8', markup.text);
 }
 
-export function redirect(location: string): Answer {
+export function redirect(location: string): HttpResponse {
   return { status: 302, headers: { Location: location, 'Cache-Control': 'no-store', 'Content-Length': 0 } };
 }
 
-export function redirectToOriginal({ askedFor, url }: Incoming, fallback: string): Answer {
+export function redirectToOriginal({ askedFor, url }: HttpRequest, fallback: string): HttpResponse {
   const path = inside(WAS_RELATIVE, fallback);
   return redirect(path ? relativeUrl(splitQuery(askedFor ?? url)[0], path) : fallback);
 }
 
-export function withHeaders(answer: Answer, headers: Headers): Answer {
+export function withHeaders(answer: HttpResponse, headers: Headers): HttpResponse {
   return { ...answer, headers: { ...answer.headers, ...headers } };
 }

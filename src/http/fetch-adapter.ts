@@ -1,14 +1,14 @@
 import { Readable } from 'node:stream';
 import type { ReadableStream } from 'node:stream/web';
 import { ThumbwellError } from '../errors.ts';
-import type { Answer, Incoming, Route } from './exchange.ts';
+import type { HttpRequest, HttpResponse, Route } from './exchange.ts';
 
 /** Serves a route to anything that speaks `Request` and `Response`. The route must answer every request. */
 export function fetchHandler(route: Route): (request: Request) => Promise<Response> {
   return async (request) => {
     if (typeof request?.url !== 'string' || typeof request.headers?.get !== 'function')
       throw new ThumbwellError('bad_parameter', 'fetch() takes a web Request. In Hono, that is c.req.raw');
-    const { status, headers, body } = (await route(incoming(request))) as Answer;
+    const { status, headers, body } = (await route(incoming(request))) as HttpResponse;
     const pairs = Object.entries(headers).flatMap(([name, values]) =>
       [values].flat().map((value): [string, string] => [name, `${value}`]),
     );
@@ -17,7 +17,7 @@ export function fetchHandler(route: Route): (request: Request) => Promise<Respon
   };
 }
 
-function incoming(request: Request): Incoming {
+function incoming(request: Request): HttpRequest {
   const { pathname, search } = new URL(request.url);
   return {
     method: request.method,
@@ -35,6 +35,6 @@ function incoming(request: Request): Incoming {
   };
 }
 
-function contentOf(body: Answer['body']): ConstructorParameters<typeof Response>[0] {
+function contentOf(body: HttpResponse['body']): ConstructorParameters<typeof Response>[0] {
   return body instanceof Readable ? Readable.toWeb(body) : body;
 }

@@ -6,41 +6,43 @@ import type { ForeignFiles } from '../results/foreign-files.ts';
 import { type Result, servedBy } from '../results/result.ts';
 import { IMMUTABLE } from '../storage/storage.ts';
 import { type Metrics, secondsSince } from '../support/metrics.ts';
-import { type Answer, type Incoming, READ_METHODS, type Route, redirect } from './exchange.ts';
-import { fileAnswer } from './file-answers.ts';
-import { imageAnswer, resultAnswer } from './image-answers.ts';
+import { type HttpRequest, type HttpResponse, READ_METHODS, type Route, redirect } from './exchange.ts';
+import { fileResponse } from './file-responses.ts';
+import { imageResponse, resultResponse } from './image-responses.ts';
 import type { Problems } from './problem.ts';
 
-interface Needs {
-  urls: Pick<Urls, 'filePrefix' | 'storedUrl' | 'storedUrlOf'>;
+interface FilesRouteDeps {
+  urls: Urls;
   storedUrls: StoredUrls;
-  foreignFiles: Pick<ForeignFiles, 'byUid'>;
+  foreignFiles: ForeignFiles;
   problems: Problems;
-  metrics: Pick<Metrics, 'requestSeconds' | 'served'>;
+  metrics: Metrics;
 }
 
 /** `/files`: our own results, and the files that other programs have recorded. */
-export function filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }: Needs): Route {
-  const immutable = (request: Incoming, file: Pick<Result, 'bytes'>, own: OwnUid): Answer =>
-    imageAnswer(request, file, own, { 'Cache-Control': IMMUTABLE });
+export function filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }: FilesRouteDeps): Route {
+  const immutable = (request: HttpRequest, file: Pick<Result, 'bytes'>, own: OwnUid): HttpResponse =>
+    imageResponse(request, file, own, { 'Cache-Control': IMMUTABLE });
 
-  async function ours(request: Incoming, uid: string, own: OwnUid): Promise<Answer> {
+  async function ours(request: HttpRequest, uid: string, own: OwnUid): Promise<HttpResponse> {
     const found = await storedUrls.get(uid, own.signature, request);
     metrics.served.inc(servedBy('from' in found ? found : { from: 'postgres' }));
     if (!('entry' in found) || found.entry.uid === uid) return immutable(request, found, own);
     // These are other bytes than the uid names. If they were not recorded, there is no URL to redirect to.
-    return found.from === 'unrecorded' ? resultAnswer(request, found, urls) : redirect(urls.storedUrl(found.entry.uid));
+    return found.from === 'unrecorded'
+      ? resultResponse(request, found, urls)
+      : redirect(urls.storedUrl(found.entry.uid));
   }
 
-  async function theirs(request: Incoming, uid: string): Promise<Answer> {
+  async function theirs(request: HttpRequest, uid: string): Promise<HttpResponse> {
     const file = await foreignFiles.byUid(uid);
     if (!file) throw noSuchFile();
-    return fileAnswer(request, file);
+    return fileResponse(request, file);
   }
 
-  function serve(request: Incoming): Answer | Promise<Answer> {
+  function serve(request: HttpRequest): HttpResponse | Promise<HttpResponse> {
     const start = performance.now();
-    const timed = (answer: Answer): Answer => {
+    const timed = (answer: HttpResponse): HttpResponse => {
       metrics.requestSeconds.observe({ route: 'files' }, secondsSince(start));
       return answer;
     };

@@ -6,13 +6,13 @@ import { encodePath } from '../job/token.ts';
 import { decodePath, splitQuery, type Urls } from '../job/urls.ts';
 import type { Images } from '../links/images.ts';
 import type { Tier } from '../lookup/entry.ts';
-import type { Freshness } from '../revalidate/revalidator.ts';
+import type { Revalidator } from '../revalidate/revalidator.ts';
 import type { Sources } from '../sources/sources.ts';
 import type { Faults } from '../support/faults.ts';
 import { html, Markup } from '../support/html.ts';
 import { formatCount } from '../support/units.ts';
-import { type Answer, type Incoming, page, READ_METHODS, type Route } from './exchange.ts';
-import { fileAnswer } from './file-answers.ts';
+import { type HttpRequest, type HttpResponse, page, READ_METHODS, type Route } from './exchange.ts';
+import { fileResponse } from './file-responses.ts';
 import { layout, tag } from './layout.ts';
 
 const PREFIX = '/photos/';
@@ -35,47 +35,47 @@ document.addEventListener('error', async ({ target }) => {
 }, true);
 </script>`);
 
-interface Needs {
-  sources: Pick<Sources, 'places' | 'find'>;
-  images: Pick<Images, 'describe'>;
+interface GalleryDeps {
+  sources: Sources;
+  images: Images;
   resolver: JobResolver;
-  urls: Pick<Urls, 'jobUrl' | 'pathOfPublished'>;
-  freshness: Pick<Freshness, 'locate'>;
+  urls: Urls;
+  revalidator: Revalidator;
   faults: Faults;
   config: { namespace: string };
 }
 
 /** A small site of the sources: at `/` through `image()`, and at `/plain` as they are. */
-export function galleryRoute(needs: Needs): Route {
-  async function original(request: Incoming, key: string): Promise<Answer> {
-    const file = whyLeftOut(key, needs) ? undefined : await needs.sources.find(key);
+export function galleryRoute(deps: GalleryDeps): Route {
+  async function original(request: HttpRequest, key: string): Promise<HttpResponse> {
+    const file = whyLeftOut(key, deps) ? undefined : await deps.sources.find(key);
     if (!file) throw new ThumbwellError('not_found', 'The gallery has no such picture');
-    return fileAnswer(request, file);
+    return fileResponse(request, file);
   }
 
   return (request) => {
     if (!READ_METHODS.includes(request.method)) return undefined;
     const [path, query] = splitQuery(request.url);
     if (path === '/' || path === '/plain')
-      return galleryPage(needs, new URLSearchParams(query), path === '/').then(page);
+      return galleryPage(deps, new URLSearchParams(query), path === '/').then(page);
     return path.startsWith(PREFIX) ? original(request, decodePath(path.slice(PREFIX.length))) : undefined;
   };
 }
 
-function whyLeftOut(key: string, { resolver }: Needs): string | undefined {
+function whyLeftOut(key: string, { resolver }: GalleryDeps): string | undefined {
   if (isHidden(key)) return 'hidden';
   if (faultInPath(key)) return 'named as no source may be';
   if (resolver.privacy.covers(key)) return 'private';
   return hasOtherExtension(key) ? 'not named as a picture that Thumbwell reads' : undefined;
 }
 
-async function galleryPage(needs: Needs, query: URLSearchParams, isThrough: boolean): Promise<Markup> {
+async function galleryPage(deps: GalleryDeps, query: URLSearchParams, isThrough: boolean): Promise<Markup> {
   const [sources, leftOut] = [[] as string[], new Map<string, number>()];
   let listed = 0;
-  for await (const key of needs.sources.places.list('', query.get('after') ?? undefined)) {
+  for await (const key of deps.sources.locations.list('', query.get('after') ?? undefined)) {
     listed += 1;
     if (listed > MAX_LISTED) break;
-    const reason = whyLeftOut(key, needs);
+    const reason = whyLeftOut(key, deps);
     if (reason) leftOut.set(reason, (leftOut.get(reason) ?? 0) + 1);
     else sources.push(key);
   }
@@ -84,7 +84,7 @@ async function galleryPage(needs: Needs, query: URLSearchParams, isThrough: bool
   // In one tick, so the whole page is one batch.
   const figures = sources
     .slice((number - 1) * PER_PAGE, number * PER_PAGE)
-    .map((source) => figure(needs, source, isThrough));
+    .map((source) => figure(deps, source, isThrough));
 
   const introduction = isThrough
     ? html`Each label names the tier that knew the thumbnail when this page was made. Reload to see them change, or compare <a href="/plain">the page without Thumbwell</a>.`
@@ -116,23 +116,23 @@ function pageLinks(query: URLSearchParams, current: number, pages: number): Mark
   return html`<nav aria-label="Pages">${links}</nav>`;
 }
 
-async function figure(needs: Needs, source: string, isThrough: boolean): Promise<Markup> {
-  const { namespace } = needs.config;
+async function figure(deps: GalleryDeps, source: string, isThrough: boolean): Promise<Markup> {
+  const { namespace } = deps.config;
   // Another folder's file of this name may still be in the browser's cache.
   const v = namespace.startsWith('thumbwell_') ? namespace.slice(-8) : undefined;
   const plain = `${PREFIX}${encodePath(source)}${v ? `?v=${v}` : ''}`;
   const [tile, large] = [WIDTH.tile, WIDTH.large].map((width) => ({ width, format: 'webp', v }));
   const [image, label] = isThrough
-    ? await Promise.all([thumbnail(needs, source, tile), tierTag(needs, source, tile)])
+    ? await Promise.all([thumbnail(deps, source, tile), tierTag(deps, source, tile)])
     : [html`<img src="${plain}" alt="${source}">`, tag('soft', 'original')];
   return html`<figure>
-  <a href="${isThrough ? needs.urls.jobUrl(requestFor(source, large)) : plain}">${image}</a>
+  <a href="${isThrough ? deps.urls.jobUrl(requestFor(source, large)) : plain}">${image}</a>
   <figcaption><span>${source}</span>${label}</figcaption>
 </figure>
 `;
 }
 
-async function thumbnail({ images, urls, faults }: Needs, source: string, options: unknown): Promise<Markup> {
+async function thumbnail({ images, urls, faults }: GalleryDeps, source: string, options: unknown): Promise<Markup> {
   const { src, width, height, placeholder } = await images.describe(source, options, (error) =>
     faults.report('pages', error),
   );
@@ -141,8 +141,14 @@ async function thumbnail({ images, urls, faults }: Needs, source: string, option
   return html`<img src="${urls.pathOfPublished(src) ?? src}"${size}${style} alt="${source}">`;
 }
 
-async function tierTag({ resolver, freshness, faults }: Needs, source: string, options: unknown): Promise<Markup> {
+async function tierTag(
+  { resolver, revalidator, faults }: GalleryDeps,
+  source: string,
+  options: unknown,
+): Promise<Markup> {
   const wanted = hashed(resolver.resolve(requestFor(source, options)));
-  const tier = (await faults.survive('pages', freshness.locate([wanted], 'own')))?.get(wanted.signature)?.tier;
+  const tier = (await faults.reportAndContinue('pages', revalidator.locate([wanted], 'own')))?.get(
+    wanted.signature,
+  )?.tier;
   return tier ? tag(tier, `from ${TIER_NAMES[tier]}`) : tag('absent', 'miss: rendered now');
 }

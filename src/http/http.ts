@@ -10,7 +10,7 @@ import type { Images } from '../links/images.ts';
 import type { Lookup } from '../lookup/lookup.ts';
 import type { Maker } from '../make/maker.ts';
 import type { Results } from '../results/results.ts';
-import type { Freshness } from '../revalidate/revalidator.ts';
+import type { Revalidator } from '../revalidate/revalidator.ts';
 import type { Sources } from '../sources/sources.ts';
 import { Uploads } from '../sources/uploads.ts';
 import type { Monitor } from '../support/monitor.ts';
@@ -26,13 +26,13 @@ import { filesRoute } from './files-route.ts';
 import { galleryRoute } from './gallery.ts';
 import { healthRoute } from './health-route.ts';
 import { jobRoute } from './job-route.ts';
+import { localOnly } from './local-only.ts';
 import { type NodeHandler, nodeHandler } from './node-adapter.ts';
 import { Problems } from './problem.ts';
 import { relocated } from './relocated.ts';
 import { catchingErrors, notFoundRoute } from './routes.ts';
-import { refuseStrangers } from './strangers.ts';
 
-interface Needs {
+interface HttpDeps {
   config: Config;
   monitor: Monitor;
   sources: Sources;
@@ -42,7 +42,7 @@ interface Needs {
   lookup: Lookup;
   results: Results;
   maker: Maker;
-  freshness: Freshness;
+  revalidator: Revalidator;
   purger: Purger;
   inspector: Inspector;
   status: Status;
@@ -57,13 +57,13 @@ export interface Http {
   fetch(request: Request): Promise<Response>;
   mountPaths: MountPaths;
   /** What `serve` mounts around the router. */
-  forService: Record<'refuseStrangers' | 'gallery' | 'notFound', NodeHandler>;
+  forService: Record<'localOnly' | 'gallery' | 'notFound', NodeHandler>;
   problems: Problems;
   endpoints: Endpoints;
   uploads: Uploads;
 }
 
-export function createHttp(needs: Needs): Http {
+export function createHttp(deps: HttpDeps): Http {
   const {
     config,
     monitor,
@@ -71,17 +71,17 @@ export function createHttp(needs: Needs): Http {
     resolver,
     urls,
     schemes,
-    freshness,
+    revalidator,
     purger,
     inspector,
     status,
     tasks,
     bestUrls,
     images,
-  } = needs;
-  const { index, writer, entries, cache } = needs.lookup;
-  const { files, foreignFiles } = needs.results;
-  const { findOrMake, storedUrls, probe } = needs.maker;
+  } = deps;
+  const { index, writer, entries, cache } = deps.lookup;
+  const { files, foreignFiles } = deps.results;
+  const { findOrMake, storedUrls, probe } = deps.maker;
   const { basePath, adminToken, limits } = config;
   const { faults, metrics } = monitor;
   const { privacy } = resolver;
@@ -89,14 +89,14 @@ export function createHttp(needs: Needs): Http {
   const problems = new Problems(monitor, schemes.withoutToken);
   const uploads = new Uploads({ probe, sources, maxBytes: limits.sourceBytes });
   const endpoints = {
-    ...apiEndpoints({ index, writer, urls, bestUrls, images, uploads, purger, freshness, status, monitor, limits }),
+    ...apiEndpoints({ index, writer, urls, bestUrls, images, uploads, purger, revalidator, status, monitor, limits }),
     ...adminPageEndpoint({ status, inspector, entries, files, tasks, monitor, cacheTier: cache.tier }),
   };
   const pictures = firstOf(
     filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }),
-    jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, freshness, privacy, problems, monitor, config }),
+    jobRoute({ schemes, urls, findOrMake, foreignFiles, sources, revalidator, privacy, problems, monitor, config }),
   );
-  const gallery = galleryRoute({ sources, images, resolver, urls, freshness, faults, config });
+  const gallery = galleryRoute({ sources, images, resolver, urls, revalidator, faults, config });
   const all = firstOf(
     withCors(pictures, config.cors),
     healthRoute(basePath, status),
@@ -110,7 +110,7 @@ export function createHttp(needs: Needs): Http {
     fetch: fetchHandler(firstOf(routes, notFound)),
     mountPaths,
     forService: {
-      refuseStrangers: nodeHandler(refuseStrangers(config, problems)),
+      localOnly: nodeHandler(localOnly(config, problems)),
       gallery: nodeHandler(safe(gallery)),
       notFound: nodeHandler(notFound),
     },

@@ -7,26 +7,33 @@ import { splitQuery } from '../job/urls.ts';
 import type { FindOrMake } from '../make/find-or-make.ts';
 import type { ForeignFiles } from '../results/foreign-files.ts';
 import { hasLostAnimation, isWorseThanSource, type Result, servedBy } from '../results/result.ts';
-import type { Freshness } from '../revalidate/revalidator.ts';
+import type { Revalidator } from '../revalidate/revalidator.ts';
 import { type Sources, sourceNotFound } from '../sources/sources.ts';
 import { secondsSince } from '../support/metrics.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { namedFormats, negotiate } from './accept.ts';
-import { type Answer, type Incoming, READ_METHODS, type Route, redirectToOriginal, withHeaders } from './exchange.ts';
-import { fileAnswer, relayedAnswer } from './file-answers.ts';
-import { BRIEFLY, CACHE_STATUS, restrict, resultAnswer } from './image-answers.ts';
+import {
+  type HttpRequest,
+  type HttpResponse,
+  READ_METHODS,
+  type Route,
+  redirectToOriginal,
+  withHeaders,
+} from './exchange.ts';
+import { fileResponse, relayedResponse } from './file-responses.ts';
+import { BRIEFLY, CACHE_STATUS, restrict, resultResponse } from './image-responses.ts';
 import type { Problems } from './problem.ts';
 
-interface Needs {
+interface JobRouteDeps {
   schemes: UrlScheme;
-  urls: Pick<Urls, 'storedUrlOf'>;
+  urls: Urls;
   findOrMake: FindOrMake;
-  foreignFiles: Pick<ForeignFiles, 'importedFor'>;
-  sources: Pick<Sources, 'find' | 'places'>;
-  freshness: Freshness;
+  foreignFiles: ForeignFiles;
+  sources: Sources;
+  revalidator: Revalidator;
   privacy: Privacy;
   problems: Problems;
-  monitor: Pick<Monitor, 'faults' | 'metrics'>;
+  monitor: Monitor;
   config: { whenMissing?: string };
 }
 
@@ -37,49 +44,55 @@ export function jobRoute({
   findOrMake,
   foreignFiles,
   sources,
-  freshness,
+  revalidator,
   privacy,
   problems,
   monitor,
   config: { whenMissing },
-}: Needs): Route {
-  async function thumbnail(request: Incoming, link: JobLink): Promise<Answer> {
+}: JobRouteDeps): Route {
+  async function thumbnail(request: HttpRequest, link: JobLink): Promise<HttpResponse> {
     const { source, isAuto, importedAs } = link;
     const wanted = jobOf(request, link);
     const imported =
-      importedAs && (await monitor.faults.survive('imports', foreignFiles.importedFor(wanted, importedAs), { source }));
-    if (imported) return withHeaders(await fileAnswer(request, imported), { 'Cache-Status': CACHE_STATUS.postgres });
+      importedAs &&
+      (await monitor.faults.reportAndContinue('imports', foreignFiles.importedFor(wanted, importedAs), { source }));
+    if (imported) return withHeaders(await fileResponse(request, imported), { 'Cache-Status': CACHE_STATUS.postgres });
     const result = await find(request, wanted);
     monitor.metrics.served.inc(servedBy(result));
     if (link.fallback) return inPage(request, wanted, link.fallback, result);
     const mayDoBetter = isAuto && wanted.job.format === 'avif' && isWorseThanSource(result.entry);
-    return resultAnswer(request, mayDoBetter ? await betterAsWebp(request, link, result) : result, urls);
+    return resultResponse(request, mayDoBetter ? await betterAsWebp(request, link, result) : result, urls);
   }
 
-  async function find(request: Incoming, wanted: HashedJob): Promise<Result> {
+  async function find(request: HttpRequest, wanted: HashedJob): Promise<Result> {
     const result = await findOrMake.get(wanted, request);
-    if (result.from !== 'stored' && result.from !== 'unrecorded') freshness.recheckIfDue(result.entry);
+    if (result.from !== 'stored' && result.from !== 'unrecorded') revalidator.recheckIfDue(result.entry);
     return result;
   }
 
   /** For a URL that `rewrite()` put in place of the site's own, at `original`. */
-  async function inPage(request: Incoming, wanted: HashedJob, original: string, found: Result): Promise<Answer> {
-    const wasStale = await freshness.isStaleAt(splitQuery(original)[1], found.entry);
+  async function inPage(
+    request: HttpRequest,
+    wanted: HashedJob,
+    original: string,
+    found: Result,
+  ): Promise<HttpResponse> {
+    const wasStale = await revalidator.isStaleAt(splitQuery(original)[1], found.entry);
     const result = wasStale ? await findOrMake.get(wanted, request) : found;
     return isWorseThanSource(result.entry)
       ? redirectToOriginal(request, original)
-      : resultAnswer(request, result, urls);
+      : resultResponse(request, result, urls);
   }
 
   /** AVIF cannot move, and is poor at graphics. */
-  async function betterAsWebp(request: Incoming, link: JobLink, avif: Result): Promise<Result> {
+  async function betterAsWebp(request: HttpRequest, link: JobLink, avif: Result): Promise<Result> {
     if (!namedFormats(request.header('accept') ?? '').includes('webp')) return avif;
     const webp = await find(request, link.jobFor('webp'));
     return hasLostAnimation(avif.entry) || webp.bytes.length < avif.bytes.length ? webp : avif;
   }
 
   /** The same job of another source. It has no validator, so that the real picture is fetched once it exists. */
-  async function standIn(request: Incoming, link: JobLink, source: string): Promise<Answer> {
+  async function standIn(request: HttpRequest, link: JobLink, source: string): Promise<HttpResponse> {
     const job = { ...jobOf(request, link).job, source, version: undefined, frame: undefined };
     const { entry, bytes } = await find(request, hashed(job));
     const about = { 'Content-Type': entry.contentType ?? '', 'Content-Length': bytes.length };
@@ -90,17 +103,17 @@ export function jobRoute({
     };
   }
 
-  async function original(request: Incoming, { source }: JobLink): Promise<Answer> {
-    const place = sources.places.require(source);
+  async function original(request: HttpRequest, { source }: JobLink): Promise<HttpResponse> {
+    const place = sources.locations.require(source);
     const answer =
       'web' in place
-        ? await relayedAnswer(request, place.web, place.url)
-        : await sources.find(source).then((file) => file && fileAnswer(request, file));
+        ? await relayedResponse(request, place.web, place.url)
+        : await sources.find(source).then((file) => file && fileResponse(request, file));
     if (!answer) throw sourceNotFound(source);
     return answer;
   }
 
-  async function serve(request: Incoming, link: JobLink): Promise<Answer> {
+  async function serve(request: HttpRequest, link: JobLink): Promise<HttpResponse> {
     const start = performance.now();
     const isPrivate = privacy.covers(link.source);
     // A page signed this before the source became private. The site's own guard decides.
@@ -112,7 +125,7 @@ export function jobRoute({
     const answer = await (link.wantsOriginal ? original : thumbnail)(request, link).catch(async (error: unknown) => {
       const problem = problems.answer(request, error, link);
       if (!whenMissing || !hasCode(error, 'source_not_found') || link.fallback || link.wantsOriginal) return problem;
-      return (await monitor.faults.survive('when_missing', standIn(request, link, whenMissing))) ?? problem;
+      return (await monitor.faults.reportAndContinue('when_missing', standIn(request, link, whenMissing))) ?? problem;
     });
     if (isPrivate || link.expires !== undefined) restrict(answer, isPrivate, link.expires);
     if (link.isAuto) answer.headers.Vary = 'Accept';
@@ -130,6 +143,6 @@ export function jobRoute({
   };
 }
 
-function jobOf(request: Incoming, { source, isAuto, jobFor }: JobLink): HashedJob {
+function jobOf(request: HttpRequest, { source, isAuto, jobFor }: JobLink): HashedJob {
   return jobFor(isAuto ? negotiate(request.header('accept') ?? '', source) : undefined);
 }

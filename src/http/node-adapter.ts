@@ -4,17 +4,17 @@ import { isSameSitePath } from '../job/urls.ts';
 import { LARGE_BYTES } from '../results/result-files.ts';
 import { stricter } from '../support/cache-control.ts';
 import { ignore } from '../support/time.ts';
-import type { Answer, Incoming, Route } from './exchange.ts';
+import type { HttpRequest, HttpResponse, Route } from './exchange.ts';
 
 export type NodeHandler = (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
 
 const STALLED_MS = 30_000;
 
-const ownAnswers = new WeakSet<ServerResponse>();
+const ownResponses = new WeakSet<ServerResponse>();
 
 /** Whether one of our routes has taken this response. A thumbnail is already what was asked for. */
-export function isOwnAnswer(res: ServerResponse): boolean {
-  return ownAnswers.has(res);
+export function isOwnResponse(res: ServerResponse): boolean {
+  return ownResponses.has(res);
 }
 
 /** Serves a route on `node:http`. `next` gets the requests that are not the route's. */
@@ -22,13 +22,13 @@ export function nodeHandler(route: Route): NodeHandler {
   return (req, res, next) => {
     const answer = route(new NodeRequest(req, res));
     if (!answer) return next?.();
-    ownAnswers.add(res);
+    ownResponses.add(res);
     if (answer instanceof Promise) answer.then((ready) => send(req, res, ready)).catch((error) => res.destroy(error));
     else send(req, res, answer);
   };
 }
 
-export class NodeRequest implements Incoming {
+export class NodeRequest implements HttpRequest {
   readonly method: string;
   readonly url: string;
   readonly mountPath: string;
@@ -72,7 +72,7 @@ export function mountPathOf(req: IncomingMessage): string {
   return path !== '' && isSameSitePath(path) ? path : '';
 }
 
-export function send(req: IncomingMessage, res: ServerResponse, { status, headers, body }: Answer): void {
+export function send(req: IncomingMessage, res: ServerResponse, { status, headers, body }: HttpResponse): void {
   if (headers.Vary) headers.Vary = withVary(res, String(headers.Vary));
   const guards = res.getHeader('Cache-Control');
   if (guards) headers['Cache-Control'] = stricter(String(guards), String(headers['Cache-Control'] ?? 'no-store'));

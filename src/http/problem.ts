@@ -5,7 +5,7 @@ import { withoutQuery } from '../job/source.ts';
 import type { JobLink } from '../job/url-schemes.ts';
 import { splitQuery } from '../job/urls.ts';
 import type { Monitor } from '../support/monitor.ts';
-import { type Answer, type Incoming, redirectToOriginal, text, withHeaders } from './exchange.ts';
+import { type HttpRequest, type HttpResponse, redirectToOriginal, text, withHeaders } from './exchange.ts';
 
 const RETRY_AFTER_SECONDS = 2;
 const LOGGED_PER_MINUTE = 10;
@@ -38,7 +38,7 @@ export const STATUS: Record<ErrorCode, number> = {
 };
 
 /** As RFC 9457 has it. */
-export function problemDocument({ code, message: detail }: ThumbwellError): Answer {
+export function problemDocument({ code, message: detail }: ThumbwellError): HttpResponse {
   const status = STATUS[code];
   const body = JSON.stringify({ type: 'about:blank', title: STATUS_CODES[status], status, code, detail });
   return withHeaders(
@@ -60,7 +60,7 @@ export class Problems {
   }
 
   /** A problem document, or a redirect to the link's fallback if it has one. */
-  answer(request: Incoming, cause: unknown, link?: Pick<JobLink, 'source' | 'fallback'>): Answer {
+  answer(request: HttpRequest, cause: unknown, link?: Pick<JobLink, 'source' | 'fallback'>): HttpResponse {
     const error =
       cause instanceof ThumbwellError
         ? cause
@@ -70,13 +70,13 @@ export class Problems {
   }
 
   /** Undefined if the request's method is one of these. */
-  unlessMethod(methods: string[], request: Incoming): Answer | undefined {
+  unlessMethod(methods: string[], request: HttpRequest): HttpResponse | undefined {
     if (methods.includes(request.method)) return undefined;
     const error = new ThumbwellError('method_not_allowed', `This route takes ${methods.join(', ')}`);
     return withHeaders(this.answer(request, error), { Allow: methods.join(', ') });
   }
 
-  #report({ method, url }: Incoming, error: ThumbwellError, link?: Pick<JobLink, 'source' | 'fallback'>): void {
+  #report({ method, url }: HttpRequest, error: ThumbwellError, link?: Pick<JobLink, 'source' | 'fallback'>): void {
     const { log, metrics, errors, warnOnce } = this.#monitor;
     const { code } = error;
     const status = STATUS[code];

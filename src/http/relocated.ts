@@ -1,6 +1,6 @@
 import { forwardedPrefix, outside } from '../job/outer-path.ts';
 import type { Urls } from '../job/urls.ts';
-import type { Answer, Incoming, Route } from './exchange.ts';
+import type { HttpRequest, HttpResponse, Route } from './exchange.ts';
 
 /**
  * Lets the routes work under an outer path. They see URLs that start with `basePath`, also if the router is mounted at
@@ -8,13 +8,13 @@ import type { Answer, Incoming, Route } from './exchange.ts';
  * URLs are ours: a header that did would let a client step round a guard on our path.
  */
 export function relocated(route: Route, { basePath, filePrefix }: Pick<Urls, 'basePath' | 'filePrefix'>): Route {
-  function place({ url, mountPath }: Incoming): { url: string; outerMount: string } {
+  function place({ url, mountPath }: HttpRequest): { url: string; outerMount: string } {
     if (mountPath === '' || url.startsWith(`${basePath}/`)) return { url, outerMount: mountPath };
     if (basePath.endsWith(mountPath)) return { url: basePath + url, outerMount: '' };
     return { url: (mountPath + url).startsWith(`${basePath}/`) ? mountPath + url : url, outerMount: mountPath };
   }
 
-  function withOuterPath(outerPath: string, answer: Answer): Answer {
+  function withOuterPath(outerPath: string, answer: HttpResponse): HttpResponse {
     for (const name of ['Location', 'Content-Location']) {
       const url = answer.headers[name];
       if (typeof url === 'string' && url.startsWith(filePrefix)) answer.headers[name] = outside(outerPath, url);

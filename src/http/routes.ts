@@ -2,11 +2,11 @@ import { Readable } from 'node:stream';
 import { ThumbwellError } from '../errors.ts';
 import { splitQuery } from '../job/urls.ts';
 import type { Faults } from '../support/faults.ts';
-import type { Answer, Incoming, Route } from './exchange.ts';
+import type { HttpRequest, HttpResponse, Route } from './exchange.ts';
 import type { Problems } from './problem.ts';
 
 /** The path under `basePath`, without its query or a last slash. Undefined for a path outside it. */
-export function pathUnder(basePath: string, { url }: Incoming): string | undefined {
+export function pathUnder(basePath: string, { url }: HttpRequest): string | undefined {
   const [path] = splitQuery(url);
   const isUnder = path.slice(0, basePath.length + 1).toLowerCase() === `${basePath.toLowerCase()}/`;
   return isUnder ? path.slice(basePath.length).replace(/(?<=.)\/$/, '') : undefined;
@@ -20,7 +20,7 @@ export function notFoundRoute(basePath: string, problems: Problems): Route {
 
 /** Makes a route that never fails: an error becomes a problem document, and a body that breaks off is reported. */
 export function catchingErrors(route: Route, problems: Problems, faults: Faults): Route {
-  const watch = (request: Incoming, answer: Answer): Answer => {
+  const watch = (request: HttpRequest, answer: HttpResponse): HttpResponse => {
     if (answer.body instanceof Readable) {
       const { signal } = request;
       answer.body.once('error', (error) => signal.aborted || faults.report('download', error));

@@ -7,7 +7,7 @@ import type { NodeHandler } from './node-adapter.ts';
 
 const KEEP_ALIVE_MS = 65_000; // longer than load balancers' usual 60 s, so that they close first
 
-interface Options {
+interface ServiceOptions {
   limits: Limits;
   hasGallery: boolean;
   /** For `--optimize`: middleware that answers with the source's pictures, and decides when `routes` go first. */
@@ -15,8 +15,8 @@ interface Options {
 }
 
 /** Thumbwell as a server of its own: an Express application that mounts the library's router, as a site would. */
-export function createService({ router, forService }: Http, { limits, hasGallery, inPlace }: Options): Server {
-  const routes = [forService.refuseStrangers, router, ...(hasGallery ? [forService.gallery] : [])];
+export function createService({ router, forService }: Http, { limits, hasGallery, inPlace }: ServiceOptions): Server {
+  const routes = [forService.localOnly, router, ...(hasGallery ? [forService.gallery] : [])];
   const app = express().disable('x-powered-by');
   app.use(inPlace ? inPlace(Router().use(routes) as unknown as NodeHandler) : routes);
   app.use(forService.notFound);

@@ -9,7 +9,7 @@ import { isInternal } from './uid.ts';
 const TRACKING_PARAMETER = /^(utm_.*|fbclid|gclid)$/i;
 const SAME_SITE_PATH = /^\/(?![/\\])[!-~]{0,2048}$/;
 
-interface Settings {
+interface UrlSettings {
   /** It has no trailing slash, so the root is the empty string. */
   basePath: string;
   publicUrl?: string;
@@ -23,12 +23,12 @@ export class Urls {
   readonly basePath: string;
   readonly jobPrefix: string;
   readonly filePrefix: string;
-  readonly #settings: Settings;
+  readonly #settings: UrlSettings;
   readonly #resolver: JobResolver;
   readonly #isClosed: boolean;
 
   /** `isClosed`: the library has neither a secret nor `unsigned`, and so has no job URLs. */
-  constructor(settings: Settings, resolver: JobResolver, isClosed = false) {
+  constructor(settings: UrlSettings, resolver: JobResolver, isClosed = false) {
     this.#isClosed = isClosed;
     this.basePath = settings.basePath;
     this.jobPrefix = `${settings.basePath}/img/`;

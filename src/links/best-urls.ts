@@ -4,51 +4,52 @@ import { hashed } from '../job/signature.ts';
 import type { Urls } from '../job/urls.ts';
 import type { Entry } from '../lookup/entry.ts';
 import type { Purpose } from '../lookup/two-tier-index.ts';
-import type { Maker } from '../make/maker.ts';
-import type { Freshness } from '../revalidate/revalidator.ts';
+import type { Failures } from '../make/failures.ts';
+import type { FindOrMake } from '../make/find-or-make.ts';
+import type { Revalidator } from '../revalidate/revalidator.ts';
 import { forEachAtOnce } from '../support/iterate.ts';
 import type { Metrics } from '../support/metrics.ts';
 
 const WARMED_PER_CORE = 4;
 
-interface Needs extends Pick<Maker, 'findOrMake' | 'failures'> {
+interface BestUrlsDeps {
+  findOrMake: FindOrMake;
+  failures: Failures;
   resolver: JobResolver;
   urls: Urls;
   served: Metrics['served'];
-  freshness: Pick<Freshness, 'locate'>;
-  limits: Pick<Limits, 'renders'>;
+  revalidator: Revalidator;
+  limits: Limits;
 }
 
 /** For each request, its stored URL if the result exists, and else its job URL. */
 export class BestUrls {
-  readonly #needs: Needs;
+  readonly #deps: BestUrlsDeps;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: BestUrlsDeps) {
+    this.#deps = deps;
   }
 
   /** If the lookup fails, `onFailure` gets the error, and every URL is a job URL. Without it, the call rejects. */
   async of(requests: JobRequest[], onFailure?: (error: unknown) => undefined, purpose?: Purpose): Promise<string[]> {
-    const { resolver, freshness, served } = this.#needs;
+    const { resolver, revalidator, served } = this.#deps;
     const wanted = requests.map((request) => {
       const job = resolver.resolve(request, 'classic');
       return mayBeStored(request, resolver) ? hashed(job) : undefined;
     });
-    const entries = await freshness
+    const entries = await revalidator
       .locate(
         wanted.filter((job) => job !== undefined),
         purpose,
       )
       .catch(onFailure);
     for (const { tier } of purpose === 'own' ? [] : (entries?.values() ?? [])) served.inc({ tier });
-    return requests.map((request, index) =>
-      bestUrl(this.#needs, request, entries?.get(wanted[index]?.signature ?? '')),
-    );
+    return requests.map((request, index) => bestUrl(this.#deps, request, entries?.get(wanted[index]?.signature ?? '')));
   }
 
   /** The same, but what is missing is made first. */
   async warmed(requests: JobRequest[], onFailure: (error: unknown) => undefined): Promise<string[]> {
-    const { resolver, findOrMake, failures, limits } = this.#needs;
+    const { resolver, findOrMake, failures, limits } = this.#deps;
     const jobs = requests.flatMap((request) => resolver.usualJobs(request)).map(hashed);
     failures.clear(); // the source may have been uploaded just now, after requests that missed it
     // The sizes of a source go together, so that they share its read.
@@ -59,7 +60,7 @@ export class BestUrls {
 }
 
 export function bestUrl(
-  { resolver, urls }: Pick<Needs, 'resolver' | 'urls'>,
+  { resolver, urls }: Pick<BestUrlsDeps, 'resolver' | 'urls'>,
   request: JobRequest,
   entry?: Entry,
 ): string {

@@ -8,31 +8,34 @@ import { type HashedJob, hashed } from '../job/signature.ts';
 import { withoutQuery } from '../job/source.ts';
 import type { Urls } from '../job/urls.ts';
 import type { Entry } from '../lookup/entry.ts';
-import type { Maker } from '../make/maker.ts';
+import type { Backlog } from '../make/backlog.ts';
+import type { FindOrMake } from '../make/find-or-make.ts';
 import { isUnpredictable, plannedSize, type Size } from '../render/geometry.ts';
-import type { Freshness } from '../revalidate/revalidator.ts';
+import type { Revalidator } from '../revalidate/revalidator.ts';
 import type { Metrics } from '../support/metrics.ts';
 import { bestUrl } from './best-urls.ts';
 
 /** The width of `src` when only `sizes` is given. */
 const USUAL_WIDTH = 1280;
 
-interface Needs extends Pick<Maker, 'findOrMake' | 'placeholders'> {
+interface ImagesDeps {
+  findOrMake: FindOrMake;
+  placeholders: Backlog;
   resolver: JobResolver;
   urls: Urls;
   served: Metrics['served'];
-  freshness: Pick<Freshness, 'locate'>;
+  revalidator: Revalidator;
   limits: { resultSide: number };
 }
 
-type Candidate = HashedJob & { request: JobRequest };
+type ImageVariant = HashedJob & { request: JobRequest };
 
 /** Describes images from the index alone. Calls in one tick share one round trip. */
 export class Images {
-  readonly #needs: Needs;
+  readonly #deps: ImagesDeps;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: ImagesDeps) {
+    this.#deps = deps;
   }
 
   /** If the lookup fails, `onFailure` gets the error, and nothing is known. Without it, the call rejects. */
@@ -41,7 +44,7 @@ export class Images {
     options: unknown = {},
     onFailure?: (error: unknown) => undefined,
   ): Promise<ImageAttributes> {
-    const { freshness, findOrMake, placeholders: backlog } = this.#needs;
+    const { revalidator, findOrMake, placeholders: backlog } = this.#deps;
     const { request, sizes, wait } = readImageOptions(source, options);
     const { src, candidates } = this.#choose(request, sizes !== undefined);
     const placeholder = hashed({
@@ -54,21 +57,21 @@ export class Images {
 
     const awaited = wait ? [placeholder, ...(src.job.steps.some(isUnpredictable) ? [src] : [])] : [];
     const made = wait ? await Promise.all(awaited.map((job) => findOrMake.get(job))) : [];
-    const found = await freshness.locate([placeholder, src, ...candidates], 'offer').catch(onFailure);
+    const found = await revalidator.locate([placeholder, src, ...candidates], 'offer').catch(onFailure);
     // Even a result that could not be recorded says all that was waited for.
     const entries = wait
       ? new Map([...made.map(({ entry }) => [entry.signature, entry] as const), ...(found ?? [])])
       : found;
     const tier = found?.get(src.signature)?.tier;
-    if (tier) this.#needs.served.inc({ tier });
+    if (tier) this.#deps.served.inc({ tier });
     const known = [...(entries?.values() ?? [])].find(({ sourceWidth }) => sourceWidth);
     const sizeOf = (wanted: HashedJob): Size | undefined => sizeFrom(wanted.job, entries?.get(wanted.signature), known);
     const [size, dataUrl] = [sizeOf(src), entries?.get(placeholder.signature)?.dataUrl];
     if (entries && !dataUrl) void backlog.add(placeholder);
     if (entries && !size && src.job.steps.some(isUnpredictable)) void backlog.add(src);
 
-    const urlOf = (candidate: Candidate): string =>
-      bestUrl(this.#needs, candidate.request, found?.get(candidate.signature));
+    const urlOf = (candidate: ImageVariant): string =>
+      bestUrl(this.#deps, candidate.request, found?.get(candidate.signature));
     // If candidates have the same width, keep the first.
     const widths = new Map(candidates.toReversed().map((candidate) => [sizeOf(candidate)?.width, candidate]));
     const srcset = [...widths].toReversed().flatMap(([width, candidate]) => {
@@ -84,14 +87,14 @@ export class Images {
     };
   }
 
-  #choose(request: JobRequest, isByWidth: boolean): { src: Candidate; candidates: Candidate[] } {
-    const [{ resolver }, maxSide] = [this.#needs, this.#needs.limits.resultSide];
+  #choose(request: JobRequest, isByWidth: boolean): { src: ImageVariant; candidates: ImageVariant[] } {
+    const [{ resolver }, maxSide] = [this.#deps, this.#deps.limits.resultSide];
     const { w, h, dpr = '1' } = resolver.parametersOf(request);
-    const candidate = (parameters: Parameters): Candidate => {
+    const candidate = (parameters: Parameters): ImageVariant => {
       const own = { ...request, parameters: { ...request.parameters, ...parameters } };
       return { ...hashed(resolver.resolve(own, 'classic')), request: own };
     };
-    const times = (factor: number): Candidate[] => {
+    const times = (factor: number): ImageVariant[] => {
       const [width, height] = [w, h].map((side) => (side ? Math.max(1, Math.round(Number(side) * factor)) : 0)) as [
         number,
         number,

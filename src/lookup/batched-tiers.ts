@@ -6,15 +6,15 @@ import type { EntryTable } from './postgres/entry-table.ts';
 import { SIGNATURES_PER_TRIP, type Tiers } from './two-tier-index.ts';
 import type { Usage } from './usage.ts';
 
-interface Needs {
+interface BatchedTiersDeps {
   cache: Cache;
-  entries: Pick<EntryTable, 'read'>;
-  usage: Pick<Usage, 'note'>;
-  metrics: Pick<Metrics, 'lookups' | 'lookupSeconds'>;
+  entries: EntryTable;
+  usage: Usage;
+  metrics: Metrics;
 }
 
 /** Both tiers, measured, and batched so that all the lookups of one tick cost one round trip to each. */
-export function batchedTiers({ cache, entries, usage, metrics }: Needs): Tiers {
+export function batchedTiers({ cache, entries, usage, metrics }: BatchedTiersDeps): Tiers {
   async function timed<T>(tier: Tier, read: () => Promise<T>): Promise<T> {
     const start = performance.now();
     const result = await read();

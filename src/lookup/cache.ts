@@ -1,5 +1,5 @@
 import type { Entry } from './entry.ts';
-import type { Follower } from './follower.ts';
+import type { Subscriber } from './subscriber.ts';
 
 /** How long the cache may keep an entry. Memcached reads anything over 30 days as a date. */
 export const ENTRY_SECONDS = 7 * 86_400;
@@ -19,7 +19,7 @@ export interface Cache {
   /** None if the cache is in this process. */
   readonly servers: CacheServer[];
   /** Each part that must be told of invalidations. */
-  readonly followers: Follower[];
+  readonly subscribers: Subscriber[];
   /** Never fails: what cannot be read is a miss. */
   read(signatures: string[]): Promise<CacheRead>;
   /** Changes nothing. `history` is the database's; see invalidations.ts. */

@@ -8,28 +8,28 @@ import type { EntryTable } from './postgres/entry-table.ts';
 import type { NewEntry, Recorded } from './postgres/record-statement.ts';
 import type { RetiredTable, RetireOptions } from './postgres/retired-table.ts';
 
-interface Needs {
-  cache: Pick<Cache, 'read'>;
-  entries: Pick<EntryTable, 'read' | 'record' | 'addFacts' | 'recordForeign'>;
-  retired: Pick<RetiredTable, 'retire'>;
-  invalidations: Pick<Invalidations, 'replay'>;
+interface IndexWriterDeps {
+  cache: Cache;
+  entries: EntryTable;
+  retired: RetiredTable;
+  invalidations: Invalidations;
 }
 
 /** Changes both tiers: Postgres first, and then the cache. */
 export class IndexWriter {
-  readonly #needs: Needs;
+  readonly #deps: IndexWriterDeps;
   /** A program may hand us thousands of files at once. They wait here, and leave connections for visitors. */
   readonly #foreignTurns = new Semaphore(5);
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: IndexWriterDeps) {
+    this.#deps = deps;
   }
 
   /** A result is not inserted if its lease has lost the claim, or another entry stands. */
   async record(record: NewEntry): Promise<Recorded> {
     let recorded: Recorded = { isInserted: false, othersLackFacts: false };
     await this.#writeThrough([record.entry.signature], async () => {
-      recorded = await this.#needs.entries.record(record);
+      recorded = await this.#deps.entries.record(record);
       return recorded.isInserted ? [record.entry] : [];
     });
     return recorded;
@@ -37,7 +37,7 @@ export class IndexWriter {
 
   /** For entries from before 005-source-facts that were made from this content. */
   async addFacts(source: string, content: string, facts: SourceFacts): Promise<void> {
-    const signatures = await this.#needs.entries.addFacts(source, content, facts);
+    const signatures = await this.#deps.entries.addFacts(source, content, facts);
     if (signatures.length > 0) await this.reload(signatures);
   }
 
@@ -49,7 +49,7 @@ export class IndexWriter {
   async #recordForeign(file: FileName): Promise<{ entry: Entry; isNew: boolean }> {
     for (;;) {
       const [inserted] = await this.#writeThrough([file.signature], () =>
-        this.#needs.entries.recordForeign([file], false),
+        this.#deps.entries.recordForeign([file], false),
       );
       const [entry] = inserted ? [inserted] : await this.reload([file.signature]);
       // There is neither only if the winner was purged between the two statements.
@@ -59,20 +59,20 @@ export class IndexWriter {
 
   /** Copies entries from Postgres to the cache, over whatever it held. */
   reload(signatures: string[]): Promise<Entry[]> {
-    return this.#writeThrough(signatures, () => this.#needs.entries.read(signatures));
+    return this.#writeThrough(signatures, () => this.#deps.entries.read(signatures));
   }
 
   /** Takes entries out of both tiers. Gives those that were still there. */
   async retire(files: FileName[], options: RetireOptions): Promise<FileName[]> {
     if (files.length === 0) return [];
-    const gone = await this.#needs.retired.retire(files, options);
-    await this.#needs.invalidations.replay();
+    const gone = await this.#deps.retired.retire(files, options);
+    await this.#deps.invalidations.replay();
     return gone;
   }
 
   /** Only the `refill` of a read writes to the cache (see `Shard.read`). It skips what is purged while we are in Postgres. */
   async #writeThrough(signatures: string[], inPostgres: () => Promise<Entry[]>): Promise<Entry[]> {
-    const cached = await this.#needs.cache.read(signatures);
+    const cached = await this.#deps.cache.read(signatures);
     const entries = await inPostgres();
     await cached.refill(entries, []);
     return entries;

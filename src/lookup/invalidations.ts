@@ -4,15 +4,15 @@ import type { Postgres } from '../db/postgres.ts';
 import type { Faults } from '../support/faults.ts';
 import { inPages } from '../support/iterate.ts';
 import { ENTRY_SECONDS } from './cache.ts';
-import { ageOf, type Follower, localFollower, type Position } from './follower.ts';
+import { ageOf, type Cursor, localSubscriber, type Subscriber } from './subscriber.ts';
 
 /**
  * These stand in the log beside signatures, none of which can hold a `#`. They say that a source's imported thumbnails
  * were purged, that what failed may work now, and that the sweep wants to know who has some sources.
  */
-export type Notice = '#imports' | '#failures' | '#suspects';
+export type Broadcast = '#imports' | '#failures' | '#suspects';
 
-interface News extends Omit<Position, 'floor'> {
+interface LogUpdate extends Omit<Cursor, 'floor'> {
   transactions: string[];
   bytes: number;
 }
@@ -20,23 +20,23 @@ interface News extends Omit<Position, 'floor'> {
 const NOW = 'now';
 const KEEP_SECONDS = ENTRY_SECONDS + 86_400; // by then every copy has expired by itself
 const TRANSACTIONS_PER_QUERY = 20;
-/** A follower that has missed more starts over. Either bound is about half a second of replay, or 50,000 signatures. */
+/** A subscriber that has missed more starts over. Either bound is about half a second of replay, or 50,000 signatures. */
 const MAX_MISSED = { transactions: 5000, bytes: 2e6 };
 
 /** The log of signatures whose entries were removed. Every node replays it to each of its caches. */
 export class Invalidations {
   readonly #db: Postgres;
   readonly #faults: Faults;
-  /** Each follower, with its replay if one is under way. A slow one does not hold up the others. */
-  readonly #followers = new Map<Follower, Promise<void> | undefined>();
+  /** Each subscriber, with its replay if one is under way. A slow one does not hold up the others. */
+  readonly #subscribers = new Map<Subscriber, Promise<void> | undefined>();
 
   constructor(db: Postgres, faults: Faults) {
     this.#db = db;
     this.#faults = faults;
   }
 
-  follow(...followers: Follower[]): void {
-    for (const follower of followers) this.#followers.set(follower, undefined);
+  subscribe(...subscribers: Subscriber[]): void {
+    for (const subscriber of subscribers) this.#subscribers.set(subscriber, undefined);
   }
 
   async history(): Promise<string> {
@@ -49,58 +49,62 @@ export class Invalidations {
   }
 
   /** Tells every node something, within a second or two. It has reached this one when this resolves. */
-  async announce(notice: Notice): Promise<void> {
-    await this.append([notice]);
+  async announce(broadcast: Broadcast): Promise<void> {
+    await this.append([broadcast]);
     await this.replay();
   }
 
-  /** `listener` is also called when a notice may have been missed. */
-  on(notice: Notice, listener: () => void): void {
-    this.follow(localFollower({ forget: (names) => names.includes(notice) && listener(), clear: listener }));
+  /** `listener` is also called when a broadcast may have been missed. */
+  on(broadcast: Broadcast, listener: () => void): void {
+    this.subscribe(localSubscriber({ forget: (names) => names.includes(broadcast) && listener(), clear: listener }));
   }
 
-  /** Resolves once every follower that can be reached has heard of all that was committed before this call. */
+  /** Resolves once every subscriber that can be reached has heard of all that was committed before this call. */
   async replay(): Promise<void> {
-    await this.#replayTo([...this.#followers.keys()]);
+    await this.#replayTo([...this.#subscribers.keys()]);
   }
 
-  /** For the timer: starts a replay for each follower that is not in the middle of one. */
+  /** For the timer: starts a replay for each subscriber that is not in the middle of one. */
   poll(): void {
-    void this.#replayTo([...this.#followers.keys()].filter((follower) => !this.#followers.get(follower)));
+    void this.#replayTo([...this.#subscribers.keys()].filter((subscriber) => !this.#subscribers.get(subscriber)));
   }
 
   async trim(): Promise<void> {
     await this.#db.bulk.deleteFrom('invalidations').where('created_at', '<', secondsAgo(KEEP_SECONDS)).execute();
   }
 
-  #replayTo(followers: Follower[]): Promise<unknown> {
+  #replayTo(subscribers: Subscriber[]): Promise<unknown> {
     // Followers at one position, which is all of them as a rule, share one query.
-    const shared = new Map<string, Promise<News>>();
-    const newsSince = (snapshot: string): Promise<News> => {
+    const shared = new Map<string, Promise<LogUpdate>>();
+    const newsSince = (snapshot: string): Promise<LogUpdate> => {
       const news = shared.get(snapshot) ?? this.#newsSince(snapshot);
       shared.set(snapshot, news);
       return news;
     };
     return Promise.all(
-      followers.map((follower) => {
-        const replay: Promise<void> = Promise.resolve(this.#followers.get(follower))
+      subscribers.map((subscriber) => {
+        const replay: Promise<void> = Promise.resolve(this.#subscribers.get(subscriber))
           // After a failure its position has not moved, so the next replay tries again.
-          .then(() => this.#faults.survive('invalidations', this.#tell(follower, newsSince), { place: follower.name }))
+          .then(() =>
+            this.#faults.reportAndContinue('invalidations', this.#tell(subscriber, newsSince), {
+              place: subscriber.name,
+            }),
+          )
           .then(() => {
-            if (this.#followers.get(follower) === replay) this.#followers.set(follower, undefined);
+            if (this.#subscribers.get(subscriber) === replay) this.#subscribers.set(subscriber, undefined);
           });
-        this.#followers.set(follower, replay);
+        this.#subscribers.set(subscriber, replay);
         return replay;
       }),
     );
   }
 
-  async #tell(follower: Follower, newsSince: (snapshot: string) => Promise<News>): Promise<void> {
-    const told = await follower.position();
+  async #tell(subscriber: Subscriber, newsSince: (snapshot: string) => Promise<LogUpdate>): Promise<void> {
+    const told = await subscriber.position();
     const { history, snapshot, transactions: missed, bytes } = await newsSince(told?.snapshot ?? NOW);
     if (history !== told?.history || missed.length > MAX_MISSED.transactions || bytes > MAX_MISSED.bytes) {
-      follower.startOver();
-      return follower.advance({ history, snapshot, floor: ageOf(snapshot) });
+      subscriber.startOver();
+      return subscriber.advance({ history, snapshot, floor: ageOf(snapshot) });
     }
     for await (const transactions of inPages(missed, TRANSACTIONS_PER_QUERY)) {
       const rows = await this.#db.live
@@ -108,15 +112,15 @@ export class Invalidations {
         .select(sql<string[]>`to_json(signatures)`.as('signatures'))
         .where('transaction', '=', anyOf(transactions))
         .execute();
-      await follower.forget(rows.flatMap((row) => row.signatures));
+      await subscriber.forget(rows.flatMap((row) => row.signatures));
     }
-    follower.advance({ history, snapshot, floor: told.floor });
+    subscriber.advance({ history, snapshot, floor: told.floor });
   }
 
-  async #newsSince(snapshot: string): Promise<News> {
+  async #newsSince(snapshot: string): Promise<LogUpdate> {
     const since = snapshot === NOW ? sql`pg_current_snapshot()` : sql`${snapshot}::pg_snapshot`;
     const table = `"${this.#db.schema}".entries`;
-    const { rows } = await sql<News>`
+    const { rows } = await sql<LogUpdate>`
       select extract(epoch from pg_postmaster_start_time())::numeric || ' ' || pg_relation_filenode(${table}) as history,
         pg_current_snapshot()::text as snapshot,
         coalesce(json_agg(transaction::text), '[]') as transactions, coalesce(sum(bytes), 0) as bytes
@@ -126,6 +130,6 @@ export class Invalidations {
           and not pg_visible_in_snapshot(transaction, ${since})
         limit ${MAX_MISSED.transactions + 1}
       ) as missed`.execute(this.#db.live);
-    return rows[0] as News; // an aggregate gives one row
+    return rows[0] as LogUpdate; // an aggregate gives one row
   }
 }

@@ -18,8 +18,8 @@ import { Usage } from './usage.ts';
 
 const LAST_FLUSH_ROWS = 20_000;
 
-interface Needs {
-  config: Pick<Config, 'namespace' | 'limits' | 'unusedFor'>;
+interface LookupDeps {
+  config: Config;
   monitor: Monitor;
   shutdown: Shutdown;
   db: Postgres;
@@ -39,7 +39,7 @@ export interface Lookup {
   usage: Usage;
 }
 
-export function createLookup({ config, monitor, shutdown, db, memcachedServers }: Needs): Lookup {
+export function createLookup({ config, monitor, shutdown, db, memcachedServers }: LookupDeps): Lookup {
   const [{ faults, metrics, log }, { namespace, limits }] = [monitor, config];
   const cache: Cache =
     memcachedServers.length > 0
@@ -51,9 +51,9 @@ export function createLookup({ config, monitor, shutdown, db, memcachedServers }
   const [entries, retired, purged] = [new EntryTable(db), new RetiredTable(db), new PurgedTable(db)];
   const [leases, invalidations] = [new Leases(db, faults), new Invalidations(db, faults)];
   const usage = new Usage(entries, config.unusedFor);
-  invalidations.follow(...cache.followers);
+  invalidations.subscribe(...cache.subscribers);
 
-  shutdown.add(() => faults.survive('usage', usage.flush(LAST_FLUSH_ROWS)));
+  shutdown.add(() => faults.reportAndContinue('usage', usage.flush(LAST_FLUSH_ROWS)));
   shutdown.add(() => leases.releaseAll());
 
   const index = new TwoTierIndex(batchedTiers({ cache, entries, usage, metrics }));

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { type Cache, type CacheRead, type CacheValue, ENTRY_SECONDS } from './cache.ts';
 import type { Entry } from './entry.ts';
-import { type Follower, localFollower } from './follower.ts';
+import { localSubscriber, type Subscriber } from './subscriber.ts';
 
 const MAX_ENTRIES = 100_000;
 
@@ -9,8 +9,8 @@ const MAX_ENTRIES = 100_000;
 export class MemoryCache implements Cache {
   readonly tier = 'memory';
   readonly servers = [];
-  readonly followers: [Follower] = [
-    localFollower({ forget: (signatures) => this.#forget(signatures), clear: () => this.#clear() }),
+  readonly subscribers: [Subscriber] = [
+    localSubscriber({ forget: (signatures) => this.#forget(signatures), clear: () => this.#clear() }),
   ];
   readonly #entries = new LRUCache<string, Entry>({ max: MAX_ENTRIES, ttl: ENTRY_SECONDS * 1000 });
   #invalidations = 0;
@@ -23,7 +23,7 @@ export class MemoryCache implements Cache {
     }
     const invalidationsAtRead = this.#invalidations;
     // Until it has a place in the log, it would not hear of a purge.
-    const isFollowing = (await this.followers[0].position()) !== undefined;
+    const isFollowing = (await this.subscribers[0].position()) !== undefined;
     return {
       entries,
       // No notes of absence: a render in another process could not correct them.

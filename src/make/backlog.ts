@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { isLasting } from '../errors.ts';
+import { isPermanent } from '../errors.ts';
 import type { HashedJob } from '../job/signature.ts';
 import { withoutQuery } from '../job/source.ts';
 import type { Entry } from '../lookup/entry.ts';
@@ -10,21 +10,21 @@ import type { FindOrMake } from './find-or-make.ts';
 const MAX_WAITING = 2000;
 const REST_MS = 60_000;
 
-interface Needs {
-  findOrMake: Pick<FindOrMake, 'inBackground'>;
+interface BacklogDeps {
+  findOrMake: FindOrMake;
   faults: Faults;
-  shutdown: Pick<Shutdown, 'signal'>;
+  shutdown: Shutdown;
 }
 
 /** Jobs that a request found missing but did not wait for. */
 export class Backlog {
-  readonly #needs: Needs;
+  readonly #deps: BacklogDeps;
   readonly #waiting = new Map<string, Promise<unknown>>();
   /** Those that failed or could not be recorded, which every request would otherwise start again. */
   readonly #resting = new LRUCache<string, true>({ max: 10 * MAX_WAITING, ttl: REST_MS });
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: BacklogDeps) {
+    this.#deps = deps;
   }
 
   /** Whether `add` would queue it. */
@@ -42,7 +42,7 @@ export class Backlog {
    */
   async add(wanted: HashedJob, pixels?: number): Promise<Entry | undefined> {
     const { signature, job } = wanted;
-    const { findOrMake, faults, shutdown } = this.#needs;
+    const { findOrMake, faults, shutdown } = this.#deps;
     if (!this.wants(signature)) return undefined;
     const made = findOrMake
       .inBackground(wanted, { pixels, signal: shutdown.signal })
@@ -54,7 +54,7 @@ export class Backlog {
       .catch((error: unknown) => {
         this.#resting.set(signature, true);
         // A source that is missing or bad is the site's own matter, and no fault of this node.
-        if (!shutdown.signal.aborted && !isLasting(error))
+        if (!shutdown.signal.aborted && !isPermanent(error))
           faults.report('backlog', error, { source: withoutQuery(job.source) });
         return undefined;
       })

@@ -5,18 +5,18 @@ import type { Flight } from '../support/single-flight.ts';
 import { ignore } from '../support/time.ts';
 
 /** A job that is to be made. */
-export interface Order extends HashedJob, Pick<Flight, 'closeToNewcomers'> {
+export interface RenderRequest extends HashedJob, Pick<Flight, 'closeToNewcomers'> {
   /** Ends any wait in a queue: nobody wants the result any more, or it has waited too long. */
   signal: AbortSignal;
 }
 
-export type Outcome = Result | 'held-elsewhere';
+export type RenderOutcome = Result | 'held-elsewhere';
 
 /** The orders for one source that are in hand at the same time. More can join while the first are being worked on. */
 export class Batch {
   readonly source: string;
-  readonly #unsettled = new Map<Order, (outcome: Promise<Outcome>) => void>();
-  readonly #untaken = new Set<Order>();
+  readonly #unsettled = new Map<RenderRequest, (outcome: Promise<RenderOutcome>) => void>();
+  readonly #untaken = new Set<RenderRequest>();
   readonly #over = new AbortController();
   #openUntil = Number.POSITIVE_INFINITY;
   #hasBegun = false;
@@ -39,7 +39,7 @@ export class Batch {
     return [...this.#unsettled.keys()].map(({ job }) => job);
   }
 
-  add(order: Order): Promise<Outcome> {
+  add(order: RenderRequest): Promise<RenderOutcome> {
     const { signal } = order;
     const leave = (): unknown => this.#hasBegun || this.settle(order, Promise.reject(signal.reason));
     if (!this.#hasBegun) signal.addEventListener('abort', leave);
@@ -51,7 +51,7 @@ export class Batch {
   }
 
   /** Gives the orders in groups, as they arrive, until all have been settled. */
-  async *arrivals(): AsyncGenerator<Order[]> {
+  async *arrivals(): AsyncGenerator<RenderRequest[]> {
     this.#hasBegun = true;
     while (this.#unsettled.size > 0) {
       const orders = [...this.#untaken];
@@ -61,7 +61,7 @@ export class Batch {
     }
   }
 
-  settle(order: Order, outcome: Promise<Outcome>): void {
+  settle(order: RenderRequest, outcome: Promise<RenderOutcome>): void {
     const done = (): void => {
       this.#unsettled.get(order)?.(outcome);
       this.#unsettled.delete(order);

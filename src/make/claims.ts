@@ -12,10 +12,10 @@ import type { Faults } from '../support/faults.ts';
 
 const POLL_MS = { first: 15, longest: 250 };
 
-interface Needs {
-  leases: Pick<Leases, 'isClaimed'>;
-  entries: Pick<EntryTable, 'read'>;
-  files: Pick<ResultFiles, 'resultOf'>;
+interface ClaimsDeps {
+  leases: Leases;
+  entries: EntryTable;
+  files: ResultFiles;
   faults: Faults;
 }
 
@@ -29,10 +29,10 @@ export type Claim =
 
 /** Settles which node makes a job, so that the fleet renders it once. */
 export class Claims {
-  readonly #needs: Needs;
+  readonly #deps: ClaimsDeps;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: ClaimsDeps) {
+    this.#deps = deps;
   }
 
   /**
@@ -48,10 +48,10 @@ export class Claims {
     const [signatures, master] = [jobs.map(({ signature }) => signature), hashed(masterJob(source)).signature];
     // Without Postgres or the store we cannot remember a thumbnail, but we can still show one.
     const report = (error: unknown): undefined =>
-      this.#needs.faults.report('recording', error, { source: withoutQuery(source) });
+      this.#deps.faults.report('recording', error, { source: withoutQuery(source) });
     try {
       const ours = await lease.claim(signatures);
-      const rows = await this.#needs.entries.read([...signatures, master]);
+      const rows = await this.#deps.entries.read([...signatures, master]);
       const entryOf = (wanted: string): Entry | undefined => rows.find(({ signature }) => signature === wanted);
       for (const job of jobs) {
         const claim = await this.#judge(entryOf(job.signature), ours.has(job.signature) && lease).catch(report);
@@ -65,25 +65,25 @@ export class Claims {
   }
 
   async #judge(entry: Entry | undefined, lease: Lease | false): Promise<Claim> {
-    const result = entry && (await this.#needs.files.resultOf(entry));
+    const result = entry && (await this.#deps.files.resultOf(entry));
     if (result) return { state: 'already-made', result };
     return lease ? { state: 'ours', lease, broken: entry } : { state: 'held-elsewhere' };
   }
 
   /** Waits for another node's render. Undefined if that node gave up, or died. */
   async waitFor(signature: string, signal: AbortSignal): Promise<Result | undefined> {
-    const { faults, leases } = this.#needs;
+    const { faults, leases } = this.#deps;
     for (let pauseMs = POLL_MS.first; ; pauseMs = Math.min(pauseMs * 1.5, POLL_MS.longest)) {
       await sleep(pauseMs);
       signal.throwIfAborted();
-      const isClaimed = await faults.survive('leases', leases.isClaimed(signature));
+      const isClaimed = await faults.reportAndContinue('leases', leases.isClaimed(signature));
       if (!isClaimed) return this.recorded(signature).catch((error: unknown) => faults.report('leases', error));
     }
   }
 
   /** Asks Postgres, since the cache may not have it yet. */
   async recorded(signature: string): Promise<Result | undefined> {
-    const [entry] = await this.#needs.entries.read([signature]);
-    return entry && this.#needs.files.resultOf(entry);
+    const [entry] = await this.#deps.entries.read([signature]);
+    return entry && this.#deps.files.resultOf(entry);
   }
 }

@@ -1,5 +1,5 @@
 import type { Limits } from '../config.ts';
-import { hasCode, isLasting } from '../errors.ts';
+import { hasCode, isPermanent } from '../errors.ts';
 import type { HashedJob } from '../job/signature.ts';
 import type { Entry } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
@@ -8,22 +8,22 @@ import type { HotFiles } from '../results/hot-files.ts';
 import { isOutgrown, type Result } from '../results/result.ts';
 import type { ResultFiles } from '../results/result-files.ts';
 import { SingleFlight } from '../support/single-flight.ts';
-import type { Order } from './batch.ts';
+import type { RenderRequest } from './batch.ts';
 import type { Claims } from './claims.ts';
 import type { Failures } from './failures.ts';
-import type { Chore, Scheduler } from './scheduler.ts';
+import type { BackgroundJob, Scheduler } from './scheduler.ts';
 import type { SourceWork } from './source-work.ts';
 
-interface Needs {
-  index: Pick<TwoTierIndex, 'read'>;
-  hotFiles: Pick<HotFiles, 'read'>;
-  files: Pick<ResultFiles, 'confirmLoss'>;
-  failures: Pick<Failures, 'throwIfKnown'>;
-  scheduler: Pick<Scheduler, 'admit' | 'inBackground'>;
-  writer: Pick<IndexWriter, 'retire'>;
+interface FindOrMakeDeps {
+  index: TwoTierIndex;
+  hotFiles: HotFiles;
+  files: ResultFiles;
+  failures: Failures;
+  scheduler: Scheduler;
+  writer: IndexWriter;
   limits: Limits;
   sourceWork: SourceWork;
-  claims: Pick<Claims, 'waitFor'>;
+  claims: Claims;
 }
 
 /** Whoever wants a result. Its `signal` says that it has gone, and is read only on a miss, since it costs to make. */
@@ -35,34 +35,34 @@ export interface Caller {
 
 /** The one way to get a job's result. */
 export class FindOrMake {
-  readonly #needs: Needs;
+  readonly #deps: FindOrMakeDeps;
   readonly #flights = new SingleFlight<Result>();
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: FindOrMakeDeps) {
+    this.#deps = deps;
   }
 
   async get(wanted: HashedJob, caller: Caller = { isOwn: true }): Promise<Result> {
-    const { hotFiles, files } = this.#needs;
+    const { hotFiles, files } = this.#deps;
     const entry = await this.#lookUp(wanted, caller);
     const stored = entry && (await hotFiles.read(entry));
     if (stored) return stored;
 
     return this.#joinFlight(wanted, caller).catch(async (error: unknown) => {
       // A site may have discarded its originals. While the store fails, that is not why this picture is missing.
-      if (entry && isLasting(error)) await files.confirmLoss();
+      if (entry && isPermanent(error)) await files.confirmLoss();
       throw error;
     });
   }
 
   /** The same, once requests leave room. */
-  inBackground(wanted: HashedJob, chore: Omit<Chore, 'source'> = {}): Promise<Result> {
-    return this.#needs.scheduler.inBackground({ ...chore, source: wanted.job.source }, () => this.get(wanted));
+  inBackground(wanted: HashedJob, chore: Omit<BackgroundJob, 'source'> = {}): Promise<Result> {
+    return this.#deps.scheduler.inBackground({ ...chore, source: wanted.job.source }, () => this.get(wanted));
   }
 
   /** Undefined if there is no entry, or Postgres is down. */
   async #lookUp(wanted: HashedJob, { isOwn }: Caller): Promise<Entry | undefined> {
-    const { index, writer, limits } = this.#needs;
+    const { index, writer, limits } = this.#deps;
     const entry = await index.read(wanted.signature, isOwn ? 'own' : 'request').catch(undefinedIfDown);
     if (!entry || !isOutgrown(entry, limits)) return entry;
     await writer.retire([entry], { keepJob: false, keepFileSeconds: 0 });
@@ -70,7 +70,7 @@ export class FindOrMake {
   }
 
   async #joinFlight(wanted: HashedJob, caller: Caller): Promise<Result> {
-    const { failures, scheduler } = this.#needs;
+    const { failures, scheduler } = this.#deps;
     failures.throwIfKnown(wanted);
     return this.#flights.join(wanted.signature, caller.signal, ({ abandoned, closeToNewcomers }) =>
       scheduler.admit(wanted.job.source, abandoned, (signal) => this.#make({ ...wanted, signal, closeToNewcomers })),
@@ -78,8 +78,8 @@ export class FindOrMake {
   }
 
   /** Another node's render is awaited outside the source's turn, so that the wait holds up no other source. */
-  async #make(order: Order): Promise<Result> {
-    const { sourceWork, claims } = this.#needs;
+  async #make(order: RenderRequest): Promise<Result> {
+    const { sourceWork, claims } = this.#deps;
     const outcome = await sourceWork.make(order);
     if (outcome !== 'held-elsewhere') return outcome;
     return (await claims.waitFor(order.signature, order.signal)) ?? this.#make(order);

@@ -1,5 +1,5 @@
 import type { Limits } from '../config.ts';
-import { hasCode, isLasting, ThumbwellError } from '../errors.ts';
+import { hasCode, isPermanent, ThumbwellError } from '../errors.ts';
 import type { Job, Reason } from '../job/job.ts';
 import type { Privacy } from '../job/privacy.ts';
 import type { HashedJob } from '../job/signature.ts';
@@ -23,11 +23,11 @@ const EMPTY = { bytes: Buffer.alloc(0), format: 'webp', width: null, height: nul
 const FAR_MS = 250;
 const NO_FACTS = { sourceWidth: null, sourceHeight: null, sourceFrames: null };
 
-interface Needs {
-  sources: Pick<Sources, 'read' | 'places'>;
-  renderer: Pick<Renderer, 'open'>;
+interface JobRendererDeps {
+  sources: Sources;
+  renderer: Renderer;
   failures: Failures;
-  monitor: Pick<Monitor, 'faults' | 'metrics'>;
+  monitor: Monitor;
   privacy: Privacy;
   namespace: string;
   limits: Limits;
@@ -49,14 +49,14 @@ export interface OpenSource {
 
 /** Reads a source, and renders jobs from it into results that are not yet recorded. */
 export class JobRenderer {
-  readonly #needs: Needs;
+  readonly #deps: JobRendererDeps;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: JobRendererDeps) {
+    this.#deps = deps;
   }
 
   async open({ job: { source, inPlace }, bytes: given }: HashedJob): Promise<OpenSource> {
-    const { sources, renderer, failures } = this.#needs;
+    const { sources, renderer, failures } = this.#deps;
     if (inPlace?.sourceless) {
       if (!given)
         throw new ThumbwellError('source_not_found', 'No source holds this picture; it is made when a site sends it');
@@ -64,7 +64,7 @@ export class JobRenderer {
     }
     const start = performance.now();
     const { bytes, version, isUncacheable } = await failures.ofSource(source, sources.read(source));
-    const isFar = performance.now() - start > FAR_MS && 'web' in sources.places.require(source);
+    const isFar = performance.now() - start > FAR_MS && 'web' in sources.locations.require(source);
     const picture = await failures.ofSource(source, renderer.open(bytes)).catch((error: Error) => error);
     return { picture, version, isUncacheable, isFar, size: bytes.length };
   }
@@ -76,7 +76,7 @@ export class JobRenderer {
     together: Job[],
     signal: AbortSignal,
   ): Promise<Result> {
-    const { monitor, namespace, privacy, limits } = this.#needs;
+    const { monitor, namespace, privacy, limits } = this.#deps;
     const start = performance.now();
     const draw = (wanted: Job): Promise<Rendered> => drawFrom(source, wanted, together, signal);
     const outcome = job.inPlace
@@ -122,14 +122,14 @@ export class JobRenderer {
         pictureIn(source).renderInPlace({ ...inPlace, qualities: wanted.job.qualities }, signal),
       );
     } catch (error) {
-      if (!isLasting(error)) throw error;
+      if (!isPermanent(error)) throw error;
       if (isTooSlow(error)) return 'timeout';
       return hasCode(error, 'over_limit') ? 'too_large' : 'unreadable';
     }
   }
 
   #watch<T>({ job, signature }: HashedJob, render: Promise<T>): Promise<T> {
-    const { failures, monitor, limits } = this.#needs;
+    const { failures, monitor, limits } = this.#deps;
     // sharp cannot stop an AVIF encode, so those who wait have a deadline of their own.
     const timely = withDeadline(render, limits.waitMs + limits.renderMs, tooSlow);
     return failures.ofJob(signature, timely).catch((error: unknown) => {

@@ -19,7 +19,7 @@ import { Scheduler } from './scheduler.ts';
 import { SourceWork } from './source-work.ts';
 import { StoredUrls } from './stored-urls.ts';
 
-interface Needs {
+interface MakerDeps {
   config: Config;
   monitor: Monitor;
   shutdown: Shutdown;
@@ -41,12 +41,12 @@ export interface Maker {
   /** On every node. */
   forgetFailures(): Promise<void>;
   renderer: Renderer;
-  scheduler: Pick<Scheduler, 'load' | 'inBackground'>;
-  failures: Pick<Failures, 'clear'>;
-  recorder: Pick<Recorder, 'stored'>;
+  scheduler: Scheduler;
+  failures: Failures;
+  recorder: Recorder;
 }
 
-export function createMaker({ config, monitor, shutdown, sources, privacy, lookup, results }: Needs): Maker {
+export function createMaker({ config, monitor, shutdown, sources, privacy, lookup, results }: MakerDeps): Maker {
   const { index, writer, entries, retired, leases, usage, invalidations } = lookup;
   const { files, hotFiles, sweeper } = results;
   const { limits, namespace } = config;

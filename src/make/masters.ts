@@ -1,4 +1,4 @@
-import { hasCode, isLasting } from '../errors.ts';
+import { hasCode, isPermanent } from '../errors.ts';
 import type { Job } from '../job/job.ts';
 import { factsIn, withoutQuery } from '../job/source.ts';
 import type { Entry } from '../lookup/entry.ts';
@@ -12,17 +12,17 @@ import type { Sources } from '../sources/sources.ts';
 import { ageOf, isSameContent } from '../sources/version.ts';
 import type { Faults } from '../support/faults.ts';
 import { ignore } from '../support/time.ts';
-import type { Outcome } from './batch.ts';
+import type { RenderOutcome } from './batch.ts';
 import type { OpenSource } from './job-renderer.ts';
 
 const UNREACHABLE = 'unreachable';
 
-interface Needs {
-  sources: Pick<Sources, 'places' | 'recheck'>;
-  files: Pick<ResultFiles, 'read'>;
-  renderer: Pick<Renderer, 'open'>;
-  writer: Pick<IndexWriter, 'retire'>;
-  usage: Pick<Usage, 'note'>;
+interface MastersDeps {
+  sources: Sources;
+  files: ResultFiles;
+  renderer: Renderer;
+  writer: IndexWriter;
+  usage: Usage;
   faults: Faults;
   /** The `revalidate` setting. */
   periodSeconds: number;
@@ -30,12 +30,12 @@ interface Needs {
 
 /** Keeps track of the small copies that stand in for slow sources. render/master.ts says which sources get one. */
 export class Masters {
-  readonly #needs: Needs;
+  readonly #deps: MastersDeps;
   /** By source. Never fails. */
   readonly #onTheirWay = new Map<string, Promise<Entry | undefined>>();
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: MastersDeps) {
+    this.#deps = deps;
   }
 
   isWantedFor(name: string, { picture, isFar = false, standsFor }: OpenSource): boolean {
@@ -43,13 +43,13 @@ export class Masters {
   }
 
   /** Lets later jobs wait for a master that is being made here, rather than decode its source again. */
-  expect(source: string, making: Promise<Outcome>): void {
+  expect(source: string, making: Promise<RenderOutcome>): void {
     const entry = making.then(
       (made) => (made === 'held-elsewhere' || made.from === 'unrecorded' ? undefined : made.entry),
       (error: unknown) =>
-        isLasting(error) || hasCode(error, 'overloaded')
+        isPermanent(error) || hasCode(error, 'overloaded')
           ? undefined
-          : this.#needs.faults.report('backlog', error, { source: withoutQuery(source) }),
+          : this.#deps.faults.report('backlog', error, { source: withoutQuery(source) }),
     );
     this.#onTheirWay.set(source, entry);
     void entry.then(() => this.#onTheirWay.delete(source));
@@ -67,7 +67,7 @@ export class Masters {
 
   /** Undefined if the source must be read after all. A master that is stale or lost is retired, to be made again. */
   async open(master: Entry): Promise<OpenSource | undefined> {
-    const { files, renderer, writer, usage, faults } = this.#needs;
+    const { files, renderer, writer, usage, faults } = this.#deps;
     // If the source cannot be reached, reading it will say so.
     const version = await this.#currentVersion(master).catch(() => UNREACHABLE);
     if (version === UNREACHABLE) return undefined;
@@ -75,7 +75,7 @@ export class Masters {
     const bytes = isCurrent ? await files.read(master.uid).catch(ignore) : 'stale';
     if (!bytes) return undefined; // the store has failed, and has reported that
     if (typeof bytes === 'string' || !version) {
-      await faults.survive('upkeep', writer.retire([master], { keepJob: false, keepFileSeconds: 0 }), {
+      await faults.reportAndContinue('upkeep', writer.retire([master], { keepJob: false, keepFileSeconds: 0 }), {
         place: 'master',
       });
       return undefined;
@@ -86,9 +86,9 @@ export class Masters {
 
   /** A file is looked at each time. An origin is asked once a period, since asking is what makes it slow. */
   async #currentVersion({ source, sourceVersion }: Entry): Promise<string | undefined> {
-    const { sources, periodSeconds } = this.#needs;
+    const { sources, periodSeconds } = this.#deps;
     if (!source || !sourceVersion) return undefined;
-    const isRecent = 'web' in sources.places.require(source) && ageOf(sourceVersion) < periodSeconds * 1000;
+    const isRecent = 'web' in sources.locations.require(source) && ageOf(sourceVersion) < periodSeconds * 1000;
     return isRecent ? sourceVersion : sources.recheck(source, sourceVersion);
   }
 }

@@ -19,14 +19,14 @@ export interface Probed {
   frames: number;
 }
 
-interface Needs {
-  renderer: Pick<Renderer, 'open'>;
-  scheduler: Pick<Scheduler, 'admit'>;
+interface ProbeDeps {
+  renderer: Renderer;
+  scheduler: Scheduler;
   limits: { sourceBytes: number };
 }
 
 /** Fails as a thumbnail of these bytes would. It stores nothing. */
-export async function probe({ renderer, scheduler, limits }: Needs, given: Uint8Array): Promise<Probed> {
+export async function probe({ renderer, scheduler, limits }: ProbeDeps, given: Uint8Array): Promise<Probed> {
   if (!(given instanceof Uint8Array))
     throw new ThumbwellError('bad_parameter', `probe() takes a file's bytes as a Buffer, not ${quote(given)}`);
   if (given.length > limits.sourceBytes) throw tooLarge(limits.sourceBytes);

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Limits } from '../config.ts';
-import { isLasting } from '../errors.ts';
+import { isPermanent } from '../errors.ts';
 import type { Job } from '../job/job.ts';
 import type { HashedJob } from '../job/signature.ts';
 import { factsIn, withoutQuery } from '../job/source.ts';
@@ -17,25 +17,25 @@ import type { Claim, Claims } from './claims.ts';
 const KEEP_UNRECORDED_MS = 4000; // within the five seconds in which a purge must hold
 const UNRECORDED_SHARE_OF_MEMORY = 0.25;
 
-interface Needs {
-  files: Pick<ResultFiles, 'write' | 'streamable' | 'confirmLoss'>;
-  writer: Pick<IndexWriter, 'record' | 'retire' | 'addFacts'>;
-  sweeper: Pick<Sweeper, 'discard'>;
-  claims: Pick<Claims, 'recorded'>;
-  monitor: Pick<Monitor, 'faults' | 'metrics' | 'log'>;
+interface RecorderDeps {
+  files: ResultFiles;
+  writer: IndexWriter;
+  sweeper: Sweeper;
+  claims: Claims;
+  monitor: Monitor;
   limits: Limits;
 }
 
 /** Keeps what is rendered. If that fails or takes too long, the caller still gets the result, unrecorded. */
 export class Recorder {
-  readonly #needs: Needs;
+  readonly #deps: RecorderDeps;
   readonly #unrecorded: LRUCache<string, Result>;
   #stored = 0;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: RecorderDeps) {
+    this.#deps = deps;
     this.#unrecorded = new LRUCache({
-      maxSize: Math.ceil(needs.limits.memoryBytes * UNRECORDED_SHARE_OF_MEMORY) || 1,
+      maxSize: Math.ceil(deps.limits.memoryBytes * UNRECORDED_SHARE_OF_MEMORY) || 1,
       sizeCalculation: ({ bytes }) => bytes.length || 1,
       ttl: KEEP_UNRECORDED_MS,
     });
@@ -48,8 +48,8 @@ export class Recorder {
 
   /** `readAfter` is `performance.now()` from before the source was read. An unrecorded copy's life counts from then. */
   async record({ job, signature }: HashedJob, rendered: Result, claim: Claim, readAfter: number): Promise<Result> {
-    const { metrics, log } = this.#needs.monitor;
-    const recorded = claim.state === 'ours' && (await this.#survive(job, this.#write(rendered, job, claim)));
+    const { metrics, log } = this.#deps.monitor;
+    const recorded = claim.state === 'ours' && (await this.#reportAndContinue(job, this.#write(rendered, job, claim)));
     if (claim.state === 'cannot-record') this.#unrecorded.set(signature, rendered, { start: readAfter });
 
     const result = recorded || rendered;
@@ -70,14 +70,14 @@ export class Recorder {
 
   /** After a failure that may pass, a broken entry stays, so that `verify` still finds it. */
   async noteFailure({ job }: HashedJob, claim: Claim, error: unknown): Promise<void> {
-    if (claim.state !== 'ours' || !claim.broken || !isLasting(error)) return;
-    await this.#needs.files.confirmLoss();
-    await this.#survive(job, this.#retireBroken(claim.broken, job));
+    if (claim.state !== 'ours' || !claim.broken || !isPermanent(error)) return;
+    await this.#deps.files.confirmLoss();
+    await this.#reportAndContinue(job, this.#retireBroken(claim.broken, job));
   }
 
   /** File, then row, then Memcached. */
   async #write(rendered: Result, job: Job, { lease, broken }: Claim & { state: 'ours' }): Promise<Result | undefined> {
-    const { files, writer, sweeper, claims } = this.#needs;
+    const { files, writer, sweeper, claims } = this.#deps;
     const { entry, bytes } = rendered;
     await files.write(entry.uid, bytes);
     if (broken) await this.#retireBroken(broken, job);
@@ -92,23 +92,23 @@ export class Recorder {
 
   /** Entries from an earlier release lack their source's size. This happens once a source, while that is at hand. */
   async #shareFacts(source: string, entry: Entry): Promise<void> {
-    const [{ writer, monitor }, facts] = [this.#needs, factsIn(entry)];
+    const [{ writer, monitor }, facts] = [this.#deps, factsIn(entry)];
     if (!facts || !entry.sourceVersion) return;
     const shared = writer.addFacts(source, contentIn(entry.sourceVersion), facts);
-    await monitor.faults.survive('upkeep', shared, { place: 'backfill' });
+    await monitor.faults.reportAndContinue('upkeep', shared, { place: 'backfill' });
   }
 
   /** Its job is kept, so that its stored URL still works if the new file gets another name. */
   async #retireBroken(broken: Entry, { source }: Job): Promise<void> {
-    const { monitor, writer } = this.#needs;
+    const { monitor, writer } = this.#deps;
     monitor.faults.report('stored_file', new Error(`${broken.uid} was lost`), { source: withoutQuery(source) });
     await writer.retire([broken], { keepJob: true, keepFileSeconds: 0 });
   }
 
-  #survive<T>({ source }: Job, work: Promise<T>): Promise<T | undefined> {
-    const { monitor, limits } = this.#needs;
+  #reportAndContinue<T>({ source }: Job, work: Promise<T>): Promise<T | undefined> {
+    const { monitor, limits } = this.#deps;
     const late = (): Error => new Error('It took longer than limits.storageMs and limits.databaseMs together');
     const timely = withDeadline(work, limits.storageMs + limits.databaseMs, late);
-    return monitor.faults.survive('recording', timely, { source: withoutQuery(source) });
+    return monitor.faults.reportAndContinue('recording', timely, { source: withoutQuery(source) });
   }
 }

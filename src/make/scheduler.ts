@@ -2,7 +2,7 @@ import type { Limits } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import type { Cost } from '../render/picture.ts';
 import type { Sources } from '../sources/sources.ts';
-import { Lanes } from '../support/lanes.ts';
+import { KeyedSemaphore } from '../support/keyed-semaphore.ts';
 import { Semaphore } from '../support/semaphore.ts';
 
 const SAFE_SHARE_OF_WAIT = 0.6; // an overloaded node is slower than its recent renders suggest
@@ -20,7 +20,7 @@ const GAVE_WAY = overloaded('The encode gave way to a thumbnail');
 const POLL_MS = 50;
 
 /** Work that nobody waits to see. */
-export interface Chore {
+export interface BackgroundJob {
   source: string;
   /** Given for an encode of the whole picture. Those run one at a time, the smallest first. */
   pixels?: number;
@@ -42,10 +42,10 @@ interface Queued {
  */
 export class Scheduler {
   readonly #limits: Limits;
-  readonly #sources: Pick<Sources, 'places' | 'stalls'>;
+  readonly #sources: Sources;
   /** The admitted jobs of each place, as the controllers that end their waits. */
   readonly #admitted = new Map<string, Set<AbortController>>();
-  readonly #turns: Lanes;
+  readonly #turns: KeyedSemaphore;
   readonly #cores: Semaphore;
   /** Those that have a core. */
   readonly #encodes = new Set<AbortController>();
@@ -57,11 +57,11 @@ export class Scheduler {
   #choresIdleSince = 0;
   #poll: NodeJS.Timeout | undefined;
 
-  constructor(limits: Limits, sources: Pick<Sources, 'places' | 'stalls'>) {
+  constructor(limits: Limits, sources: Sources) {
     this.#limits = limits;
     this.#sources = sources;
     // More turns than cores, so that reading and storing overlap with rendering.
-    this.#turns = new Lanes(limits.renders * 2 + 2);
+    this.#turns = new KeyedSemaphore(limits.renders * 2 + 2);
     this.#cores = new Semaphore(limits.renders, WHOLE_BUDGET);
   }
 
@@ -73,7 +73,7 @@ export class Scheduler {
 
   /** Refuses a job that would only wait out its deadline. `work` gets a signal that ends its waits. */
   async admit<T>(source: string, abandoned: AbortSignal, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    const [place, { renders, waiting, waitMs }] = [this.#sources.places.nameOf(source), this.#limits];
+    const [place, { renders, waiting, waitMs }] = [this.#sources.locations.nameOf(source), this.#limits];
     const isRival = (other: string): boolean =>
       this.#isResponsive(place) ? this.#isResponsive(other) : other === place;
     const ahead = this.#jobsIn(isRival) - renders;
@@ -95,7 +95,7 @@ export class Scheduler {
 
   /** Only a source whose turn has come is read, so the queue holds no bytes. */
   inTurn(source: string, signal: AbortSignal, work: () => Promise<void>): Promise<void> {
-    return this.#track(this.#turns.of(this.#sources.places.nameOf(source)).run(work, signal));
+    return this.#track(this.#turns.of(this.#sources.locations.nameOf(source)).run(work, signal));
   }
 
   /** Runs `work` when a core is free, and its cost fits the budgets. */
@@ -118,7 +118,7 @@ export class Scheduler {
   }
 
   /** Work whose encode gave way is queued again. */
-  async inBackground<T>(chore: Chore, work: () => Promise<T>): Promise<T> {
+  async inBackground<T>(chore: BackgroundJob, work: () => Promise<T>): Promise<T> {
     for (;;) {
       const started = await this.#waitForRoom(chore);
       try {
@@ -145,7 +145,7 @@ export class Scheduler {
     if (this.#encodes.size === this.#cores.running) for (const encode of this.#encodes) encode.abort(GAVE_WAY);
   }
 
-  #waitForRoom({ source, pixels, signal }: Chore): Promise<Queued> {
+  #waitForRoom({ source, pixels, signal }: BackgroundJob): Promise<Queued> {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
       const leave = (): void => {
@@ -153,7 +153,7 @@ export class Scheduler {
         reject(signal?.reason);
       };
       const chore: Queued = {
-        place: this.#sources.places.nameOf(source),
+        place: this.#sources.locations.nameOf(source),
         isLong: pixels !== undefined,
         dueAt: performance.now() + Math.min((pixels ?? 0) * PASSED_MS.perPixel, PASSED_MS.most),
         start() {

@@ -3,7 +3,7 @@ import type { Entry } from '../lookup/entry.ts';
 import type { Leases } from '../lookup/postgres/leases.ts';
 import { masterJob, startsByScaling } from '../render/master.ts';
 import { ignore } from '../support/time.ts';
-import { Batch, type Order, type Outcome } from './batch.ts';
+import { Batch, type RenderOutcome, type RenderRequest } from './batch.ts';
 import type { Claim, Claims } from './claims.ts';
 import type { JobRenderer, OpenSource } from './job-renderer.ts';
 import type { Masters } from './masters.ts';
@@ -13,10 +13,10 @@ import type { Scheduler } from './scheduler.ts';
 /** How long after a read other jobs may still join, and use its bytes. */
 const FRESH_MS = 1000;
 
-interface Needs {
-  scheduler: Pick<Scheduler, 'inTurn'>;
-  leases: Pick<Leases, 'open'>;
-  claims: Pick<Claims, 'take'>;
+interface SourceWorkDeps {
+  scheduler: Scheduler;
+  leases: Leases;
+  claims: Claims;
   masters: Masters;
   jobRenderer: JobRenderer;
   recorder: Recorder;
@@ -34,14 +34,14 @@ interface Shared {
 
 /** Makes jobs, source by source. Those that want one source at about the same time share a turn, a lease and a read. */
 export class SourceWork {
-  readonly #needs: Needs;
+  readonly #deps: SourceWorkDeps;
   readonly #latest = new Map<string, Batch>();
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: SourceWorkDeps) {
+    this.#deps = deps;
   }
 
-  async make(order: Order): Promise<Outcome> {
+  async make(order: RenderRequest): Promise<RenderOutcome> {
     order.signal.throwIfAborted();
     const { source, inPlace } = order.job;
     // A job that brings its own bytes has nothing to share.
@@ -52,7 +52,7 @@ export class SourceWork {
     const batch = new Batch(source);
     this.#latest.set(key, batch);
     const outcome = batch.add(order);
-    this.#needs.scheduler
+    this.#deps.scheduler
       .inTurn(source, batch.signal, () => this.#workOn(batch))
       .catch(ignore) // every order left before the turn came
       .finally(() => this.#latest.get(key) === batch && this.#latest.delete(key));
@@ -61,7 +61,7 @@ export class SourceWork {
 
   /** Never fails: each order's failure is its own outcome. */
   async #workOn(batch: Batch): Promise<void> {
-    const { leases, claims, masters } = this.#needs;
+    const { leases, claims, masters } = this.#deps;
     // The lease is taken before the read, so a purge that comes after the read always finds it, and revokes it.
     const lease = leases.open(batch.source);
     lease.whenLost(() => batch.closeWithFlights());
@@ -81,8 +81,8 @@ export class SourceWork {
     void lease.release();
   }
 
-  async #finish(order: Order, claim: Claim, shared: Shared): Promise<Outcome> {
-    const [{ jobRenderer, recorder }, { batch }] = [this.#needs, shared];
+  async #finish(order: RenderRequest, claim: Claim, shared: Shared): Promise<RenderOutcome> {
+    const [{ jobRenderer, recorder }, { batch }] = [this.#deps, shared];
     if (claim.state === 'held-elsewhere') return claim.state;
     const made = claim.state === 'already-made' ? claim.result : recorder.recentlyUnrecorded(order, claim);
     if (made) return made;
@@ -101,22 +101,22 @@ export class SourceWork {
   }
 
   /** Undefined if no master suits the job, or if the original is being read anyway. */
-  async #openMaster({ job }: Order, shared: Shared): Promise<OpenSource | undefined> {
-    const { masters } = this.#needs;
+  async #openMaster({ job }: RenderRequest, shared: Shared): Promise<OpenSource | undefined> {
+    const { masters } = this.#deps;
     const entry = !shared.original && startsByScaling(job) && (await shared.masterEntry);
     if (!entry || !masters.suits(job, entry)) return undefined;
     shared.master ??= masters.open(entry);
     return shared.master;
   }
 
-  #openOriginal(order: Order, shared: Shared): Promise<OpenSource> {
-    shared.original ??= this.#needs.jobRenderer.open(order);
+  #openOriginal(order: RenderRequest, shared: Shared): Promise<OpenSource> {
+    shared.original ??= this.#deps.jobRenderer.open(order);
     return shared.original;
   }
 
   /** It is one more order of the batch, for which nobody waits. If it exists, its claim finds that out. */
-  #orderMasterIfSlow({ job }: Order, source: OpenSource, batch: Batch): void {
-    const { masters, closing } = this.#needs;
+  #orderMasterIfSlow({ job }: RenderRequest, source: OpenSource, batch: Batch): void {
+    const { masters, closing } = this.#deps;
     if (!startsByScaling(job) || !masters.isWantedFor(job.source, source)) return;
     const order = { ...hashed(masterJob(job.source)), signal: closing, closeToNewcomers: ignore };
     masters.expect(job.source, batch.add(order));

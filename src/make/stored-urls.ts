@@ -9,22 +9,22 @@ import type { Result } from '../results/result.ts';
 import type { ResultFiles } from '../results/result-files.ts';
 import type { Caller, FindOrMake } from './find-or-make.ts';
 
-interface Needs {
-  index: Pick<TwoTierIndex, 'read'>;
-  entries: Pick<EntryTable, 'rowByUid'>;
-  retired: Pick<RetiredTable, 'jobOf'>;
-  hotFiles: Pick<HotFiles, 'read'>;
-  files: Pick<ResultFiles, 'readIfGood'>;
+interface StoredUrlsDeps {
+  index: TwoTierIndex;
+  entries: EntryTable;
+  retired: RetiredTable;
+  hotFiles: HotFiles;
+  files: ResultFiles;
   findOrMake: FindOrMake;
   privacy: Privacy;
 }
 
 /** Finds the bytes behind our stored URLs. */
 export class StoredUrls {
-  readonly #needs: Needs;
+  readonly #deps: StoredUrlsDeps;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: StoredUrlsDeps) {
+    this.#deps = deps;
   }
 
   /** The bytes that the uid names, or else the result that has taken their place. */
@@ -34,30 +34,30 @@ export class StoredUrls {
     } catch (error) {
       // While Postgres is down, serve the file if it exists: a purge would have deleted it.
       // But a file does not say whether it was made before its source became private.
-      const mayTrustFile = hasCode(error, 'database_unavailable') && !this.#needs.privacy.isInUse;
-      const bytes = mayTrustFile && (await this.#needs.files.readIfGood(uid));
+      const mayTrustFile = hasCode(error, 'database_unavailable') && !this.#deps.privacy.isInUse;
+      const bytes = mayTrustFile && (await this.#deps.files.readIfGood(uid));
       if (bytes) return { bytes };
       throw error;
     }
   }
 
   async #fromIndex(uid: string, signature: string): Promise<Result | undefined> {
-    const entry = await this.#needs.index.read(signature);
-    if (entry && this.#needs.privacy.covers(entry.source)) throw noSuchFile();
-    return entry?.uid === uid ? this.#needs.hotFiles.read(entry) : undefined;
+    const entry = await this.#deps.index.read(signature);
+    if (entry && this.#deps.privacy.covers(entry.source)) throw noSuchFile();
+    return entry?.uid === uid ? this.#deps.hotFiles.read(entry) : undefined;
   }
 
   /** The result has been superseded or collected, or its file is bad. */
   async #fromJob(uid: string, signature: string, caller: Caller): Promise<Result | { bytes: Buffer }> {
     const job = await this.#jobOf(uid);
-    if (!job || this.#needs.privacy.covers(job.source)) throw noSuchFile();
-    const kept = await this.#needs.files.readIfGood(uid);
-    return kept ? { bytes: kept } : this.#needs.findOrMake.get({ job, signature }, caller);
+    if (!job || this.#deps.privacy.covers(job.source)) throw noSuchFile();
+    const kept = await this.#deps.files.readIfGood(uid);
+    return kept ? { bytes: kept } : this.#deps.findOrMake.get({ job, signature }, caller);
   }
 
   /** The entries are asked twice, since a rebuild moves the row to the retired table and back. */
   async #jobOf(uid: string): Promise<Job | null | undefined> {
-    const { entries, retired } = this.#needs;
+    const { entries, retired } = this.#deps;
     return (await entries.rowByUid(uid))?.job ?? (await retired.jobOf(uid)) ?? (await entries.rowByUid(uid))?.job;
   }
 }

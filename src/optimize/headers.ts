@@ -1,7 +1,7 @@
 // What a response's headers say of its picture, and what they become.
 import type { ServerResponse } from 'node:http';
-import { CACHE_STATUS } from '../http/image-answers.ts';
-import { isOwnAnswer } from '../http/node-adapter.ts';
+import { CACHE_STATUS } from '../http/image-responses.ts';
+import { isOwnResponse } from '../http/node-adapter.ts';
 import { headerOf } from '../intercept/head.ts';
 import { ABOUT_THE_OLD_BYTES, removeHeaders, VALIDATORS } from '../intercept/validators.ts';
 import { digestIn } from '../job/uid.ts';
@@ -26,7 +26,7 @@ export function hasRasterType(res: ServerResponse): boolean {
 export function mayChange(res: ServerResponse): boolean {
   return (
     (hasRasterType(res) || UNTYPED.test(headerOf(res, 'Content-Type'))) &&
-    !isOwnAnswer(res) &&
+    !isOwnResponse(res) &&
     !/\bno-(store|transform)\b/i.test(headerOf(res, 'Cache-Control')) &&
     !/^\s*attachment/i.test(headerOf(res, 'Content-Disposition'))
   );

@@ -10,29 +10,29 @@ import { rasterFormat } from '../render/sniff.ts';
 import type { Result } from '../results/result.ts';
 import { LARGE_BYTES } from '../results/result-files.ts';
 import { contentOf } from '../sources/version.ts';
+import type { ByteBudget } from '../support/byte-budget.ts';
 import { isMatched } from '../support/etag.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { afterDeadline, ignore, withDeadline } from '../support/time.ts';
-import type { Budget } from './budget.ts';
 import { cacheBriefly, describeResult, isPersonal, reasonHeader, setLifetime, varyOnAccept } from './headers.ts';
-import type { Wish } from './scope.ts';
-import type { Sighting, StandIns } from './stand-ins.ts';
+import type { InPlaceResults, SentImage } from './in-place-results.ts';
+import type { EncodeOptions } from './scope.ts';
 
 const NOTHING = Buffer.alloc(0);
 
-export interface FilterNeeds {
-  standIns: StandIns;
+export interface FilterDeps {
+  inPlaceResults: InPlaceResults;
   /** For the originals that all requests hold. */
-  budget: Budget;
-  monitor: Pick<Monitor, 'faults' | 'metrics'>;
-  limits: Pick<Limits, 'sourceBytes' | 'pageMs'>;
+  budget: ByteBudget;
+  monitor: Monitor;
+  limits: Limits;
 }
 
 /** One request for what may be a picture. */
 export interface Visit {
   res: ServerResponse;
   source: string;
-  wish: Wish;
+  encoding: EncodeOptions;
   maxAge: number | undefined;
   ifNoneMatch: string | undefined;
   /** The conditions that the site would have tested, had they not been hidden from it. */
@@ -46,7 +46,7 @@ type Verdict = Result | 'untouched' | 'original' | 'pending';
 
 /** Holds one response's picture until it is known what to send: a result of those very bytes, or else the picture. */
 export class ImageFilter {
-  readonly #needs: FilterNeeds;
+  readonly #deps: FilterDeps;
   readonly #visit: Visit;
   readonly #head: Head;
   /** Resolves when the picture has been held for `limits.pageMs`. */
@@ -59,12 +59,12 @@ export class ImageFilter {
   /** What a large result has taken of the budget. */
   #resultSize = 0;
 
-  constructor(needs: FilterNeeds, visit: Visit, head: Head, flow: Flow, isWanted: boolean) {
-    this.#needs = needs;
+  constructor(deps: FilterDeps, visit: Visit, head: Head, flow: Flow, isWanted: boolean) {
+    this.#deps = deps;
     this.#visit = visit;
     this.#head = head;
     this.#timeUp = new Promise((resolve) => {
-      this.#stopClock = afterDeadline(needs.limits.pageMs, () => {
+      this.#stopClock = afterDeadline(deps.limits.pageMs, () => {
         resolve(undefined);
         flow.flush();
       });
@@ -72,20 +72,20 @@ export class ImageFilter {
     // An original stays in memory until its client has read it.
     visit.res.once('close', () => {
       this.#letGo();
-      needs.budget.giveBack(this.#resultSize);
+      deps.budget.giveBack(this.#resultSize);
     });
     if (!isWanted) this.#verdict = 'untouched';
-    else if (head.declaredLength > needs.limits.sourceBytes) {
-      needs.monitor.metrics.unhelpedBytes.inc({ reason: 'too_large' }, head.declaredLength);
+    else if (head.declaredLength > deps.limits.sourceBytes) {
+      deps.monitor.metrics.unhelpedBytes.inc({ reason: 'too_large' }, head.declaredLength);
       this.#declined = 'too_large';
       this.#verdict = 'original';
     }
   }
 
   /** For a body whose digest is known before it is read. True if it need not be read. */
-  async foresee(content: string): Promise<boolean> {
+  async decideByDigest(content: string): Promise<boolean> {
     this.#verdict ??= await this.#inTime(
-      this.#needs.standIns.find(this.#sightingOf(content)).then((found) => this.#verdictFor(found)),
+      this.#deps.inPlaceResults.find(this.#sightingOf(content)).then((found) => this.#verdictFor(found)),
     );
     return typeof this.#verdict === 'object';
   }
@@ -107,7 +107,7 @@ export class ImageFilter {
   }
 
   #mayHold({ length }: Buffer): boolean {
-    const { budget, limits } = this.#needs;
+    const { budget, limits } = this.#deps;
     if (this.#size + length > limits.sourceBytes || !budget.take(length, this.#size)) return false;
     this.#size += length;
     return true;
@@ -119,24 +119,26 @@ export class ImageFilter {
   }
 
   async #findOrOrder(bytes: Buffer): Promise<Verdict> {
-    const { standIns, monitor } = this.#needs;
-    const sighting = this.#sightingOf(await contentOf(bytes));
-    this.#visit.onDigest(sighting.content);
-    const verdict = this.#verdictFor(await standIns.find(sighting));
+    const { inPlaceResults, monitor } = this.#deps;
+    const image = this.#sightingOf(await contentOf(bytes));
+    this.#visit.onDigest(image.content);
+    const verdict = this.#verdictFor(await inPlaceResults.find(image));
     if (verdict) return verdict;
 
-    const order = monitor.faults.survive('backlog', standIns.orderFor(sighting, bytes), { source: sighting.source });
+    const order = monitor.faults.reportAndContinue('backlog', inPlaceResults.orderFor(image, bytes), {
+      source: image.source,
+    });
     // Only a personal picture waits to hear whether a source holds it.
-    if (sighting.isPersonal && !(await order)) return 'untouched';
-    standIns.countMiss();
+    if (image.isPersonal && !(await order)) return 'untouched';
+    inPlaceResults.countMiss();
     return 'pending';
   }
 
   /** The work goes on after the visitor's wait has ended, so that a slow start does not stop a render being queued. */
   #inTime(work: Promise<Verdict | undefined>): Promise<Verdict | undefined> {
-    const { monitor, limits } = this.#needs;
+    const { monitor, limits } = this.#deps;
     const timely = withDeadline(work, limits.pageMs, lookupTooSlow).then((verdict) => ({ verdict }));
-    const outcome = monitor.faults.survive('optimize', timely, { source: this.#visit.source });
+    const outcome = monitor.faults.reportAndContinue('optimize', timely, { source: this.#visit.source });
     return Promise.race([outcome, this.#timeUp]).then((ended) => (ended ? ended.verdict : 'pending'));
   }
 
@@ -147,14 +149,14 @@ export class ImageFilter {
     const [{ length }, { res }] = [found.bytes, this.#visit];
     if (length <= LARGE_BYTES) return found;
     dropIfStalled(res);
-    if (res.closed || !this.#needs.budget.take(length, this.#size)) return 'pending';
+    if (res.closed || !this.#deps.budget.take(length, this.#size)) return 'pending';
     this.#resultSize += length;
     return found;
   }
 
-  #sightingOf(content: string): Sighting & { content: string } {
-    const { res, source, wish } = this.#visit;
-    return { source, wish, content, isPersonal: isPersonal(res) };
+  #sightingOf(content: string): SentImage & { content: string } {
+    const { res, source, encoding } = this.#visit;
+    return { source, encoding, content, isPersonal: isPersonal(res) };
   }
 
   #send(verdict: Verdict, original: Buffer): Buffer {
@@ -182,12 +184,12 @@ export class ImageFilter {
     const etag = describeResult(res, result);
     this.#head.setLength(result.bytes.length);
     if (isMatched(ifNoneMatch, etag)) this.#head.setNotModified();
-    else if (res.req.method === 'GET') this.#needs.standIns.countSaving(result);
+    else if (res.req.method === 'GET') this.#deps.inPlaceResults.countSaving(result);
   }
 
   #letGo(): void {
     this.#stopClock();
-    this.#needs.budget.giveBack(this.#size);
+    this.#deps.budget.giveBack(this.#size);
     this.#size = 0;
     this.#verdict ??= 'untouched';
   }

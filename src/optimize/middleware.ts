@@ -4,23 +4,23 @@ import { headerOf, isEncoded, onHead } from '../intercept/head.ts';
 import { intercept, type Middleware } from '../intercept/intercept.ts';
 import { CONDITIONS, hideWhile } from '../intercept/validators.ts';
 import { hasRasterName } from '../job/source.ts';
-import type { Places } from '../sources/places.ts';
+import type { Locations } from '../sources/locations.ts';
 import { hasLifetime, hasRasterType, isPersonal, mayChange, varyOnAccept } from './headers.ts';
-import { type FilterNeeds, ImageFilter } from './image-filter.ts';
+import { type FilterDeps, ImageFilter } from './image-filter.ts';
 import { onPipedFile } from './piped-file.ts';
 import type { Scope } from './scope.ts';
 
-interface Needs extends FilterNeeds {
-  places: Pick<Places, 'of'>;
+interface OptimizeMiddlewareDeps extends FilterDeps {
+  locations: Locations;
   /** The digests of files that the site has sent, by their identity. */
   digests: LRUCache<string, string>;
 }
 
 /** `optimize()`: the site answers first. If that answer is a picture that has a result, only the body is swapped. */
-export function optimizeMiddleware(needs: Needs, scope: Scope): Middleware {
+export function optimizeMiddleware(deps: OptimizeMiddlewareDeps, scope: Scope): Middleware {
   /** A personal picture that no source can hold is never changed. */
   const isOurs = (res: ServerResponse, source: string): boolean =>
-    mayChange(res) && (!isPersonal(res) || needs.places.of(source) !== undefined);
+    mayChange(res) && (!isPersonal(res) || deps.locations.of(source) !== undefined);
 
   /** This visitor gets the original, but a cache must know that another might not. */
   function markVariants(res: ServerResponse, url: string): void {
@@ -31,7 +31,7 @@ export function optimizeMiddleware(needs: Needs, scope: Scope): Middleware {
   }
 
   function filterPicture(req: IncomingMessage, res: ServerResponse, source: string): void {
-    const { digests } = needs;
+    const { digests } = deps;
     const isWanted = (): boolean => res.statusCode === 200 && !isEncoded(res) && isOurs(res, source);
     const ifNoneMatch = req.headers['if-none-match'];
     // Fastify tests the conditions before it sets the type.
@@ -46,10 +46,10 @@ export function optimizeMiddleware(needs: Needs, scope: Scope): Middleware {
     intercept(res, {
       wants: () => isWanted() || (res.statusCode === 200 && Object.keys(withheld).length > 0),
       filterFor(head, flow) {
-        const wish = scope.wishFor(source, req.headers.accept, headerOf(res, 'Content-Type'));
-        const visit = { res, source, wish, maxAge: scope.maxAge, ifNoneMatch, withheld, onDigest };
+        const encoding = scope.encodingFor(source, req.headers.accept, headerOf(res, 'Content-Type'));
+        const visit = { res, source, encoding, maxAge: scope.maxAge, ifNoneMatch, withheld, onDigest };
         // Asked again, since earlier middleware has added its headers by now.
-        filter = new ImageFilter(needs, visit, head, flow, !head.isEncoded && isOurs(res, source));
+        filter = new ImageFilter(deps, visit, head, flow, !head.isEncoded && isOurs(res, source));
         return filter.filter.bind(filter);
       },
     });
@@ -59,7 +59,7 @@ export function optimizeMiddleware(needs: Needs, scope: Scope): Middleware {
       if (!content || !isWanted()) return false;
       // The head must be final before we give up the bytes that it describes.
       res.writeHead(res.statusCode);
-      return filter?.foresee(content) ?? false;
+      return filter?.decideByDigest(content) ?? false;
     });
   }
 

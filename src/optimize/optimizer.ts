@@ -11,30 +11,30 @@ import type { Backlog } from '../make/backlog.ts';
 import type { OptimizeOptions } from '../options.ts';
 import type { Renderer } from '../render/renderer.ts';
 import type { HotFiles } from '../results/hot-files.ts';
-import type { Freshness } from '../revalidate/revalidator.ts';
+import type { Revalidator } from '../revalidate/revalidator.ts';
 import type { Sources } from '../sources/sources.ts';
+import { ByteBudget } from '../support/byte-budget.ts';
 import type { Monitor } from '../support/monitor.ts';
-import { Budget } from './budget.ts';
 import { announceFirst } from './first-result.ts';
+import { InPlaceResults, jobFor } from './in-place-results.ts';
 import { optimizeMiddleware } from './middleware.ts';
 import { parseOptimizeOptions } from './options.ts';
 import { Scope } from './scope.ts';
 import { optimizeService } from './serve/service.ts';
 import { SourceContents } from './source-contents.ts';
-import { jobFor, StandIns } from './stand-ins.ts';
 
 const HELD_BYTES = 64e6;
 const MAX_FILES = 100_000;
 
-interface Needs {
-  config: Pick<Config, 'limits' | 'cors' | 'secret' | 'unsigned' | 'publicSizes' | 'quality'>;
+interface OptimizerDeps {
+  config: Config;
   sources: Sources;
   privacy: Privacy;
-  urls: Pick<Urls, 'filePrefix' | 'jobPrefix'>;
-  freshness: Pick<Freshness, 'locate' | 'noteMade'>;
-  hotFiles: Pick<HotFiles, 'read'>;
-  backlog: Pick<Backlog, 'add' | 'has' | 'wants' | 'settled'>;
-  renderer: Pick<Renderer, 'open'>;
+  urls: Urls;
+  revalidator: Revalidator;
+  hotFiles: HotFiles;
+  backlog: Backlog;
+  renderer: Renderer;
   problems: Problems;
   monitor: Monitor;
 }
@@ -52,16 +52,26 @@ export interface Optimizer {
   settled(): Promise<void>;
 }
 
-export function createOptimizer(needs: Needs): Optimizer {
-  const { config, sources, privacy, urls, freshness, hotFiles, backlog, renderer, problems, monitor } = needs;
-  const [{ limits }, { places }, { metrics }] = [config, sources, monitor];
+export function createOptimizer(deps: OptimizerDeps): Optimizer {
+  const { config, sources, privacy, urls, revalidator, hotFiles, backlog, renderer, problems, monitor } = deps;
+  const [{ limits }, { locations }, { metrics }] = [config, sources, monitor];
   const contents = new SourceContents(sources);
   const onMade = announceFirst(monitor.notices);
-  const standIns = new StandIns({ places, contents, freshness, hotFiles, backlog, renderer, limits, metrics, onMade });
+  const inPlaceResults = new InPlaceResults({
+    locations,
+    contents,
+    revalidator,
+    hotFiles,
+    backlog,
+    renderer,
+    limits,
+    metrics,
+    onMade,
+  });
   const digests = new LRUCache<string, string>({ max: MAX_FILES });
-  const budget = new Budget(HELD_BYTES);
+  const budget = new ByteBudget(HELD_BYTES);
   const filterFor = (scope: Scope): Middleware =>
-    optimizeMiddleware({ standIns, budget, digests, places, monitor, limits }, scope);
+    optimizeMiddleware({ inPlaceResults, budget, digests, locations, monitor, limits }, scope);
   const scopeOf = (options: OptimizeOptions): Scope =>
     new Scope(parseOptimizeOptions(options), privacy, config.quality);
   const mounted: Scope[] = [];
@@ -76,11 +86,11 @@ export function createOptimizer(needs: Needs): Optimizer {
       const scope = scopeOf(options);
       const filter = filterFor(scope);
       return optimizeService(
-        { config, scope, sources, places, contents, standIns, urls, filter, problems, monitor, limits },
+        { config, scope, sources, locations, contents, inPlaceResults, urls, filter, problems, monitor, limits },
         routes,
       );
     },
-    settled: () => standIns.settled(),
+    settled: () => inPlaceResults.settled(),
     covers: (path) => mounted.some((scope) => hasRasterName(scope.sourceAt(path) ?? '')),
     warming(options) {
       const scope = scopeOf(options);
@@ -89,7 +99,7 @@ export function createOptimizer(needs: Needs): Optimizer {
         const file = await contents.localFile(source);
         const isReadable = typeof file === 'object' && file.size <= limits.sourceBytes;
         const content = isReadable ? await contents.of(source, file) : undefined;
-        return scope.usualWishes(source).map((wish) => jobFor({ source, wish, content }));
+        return scope.usualEncodings(source).map((encoding) => jobFor({ source, encoding, content }));
       };
     },
   };

@@ -12,7 +12,7 @@ const LONGEST_MS = 365 * 86_400_000;
 const OF_AN_IMG = /image\/\*|^image\/avif,image\/webp,\*\/\*$/i;
 
 /** What is wanted of a picture. With the picture's name and digest, it makes a job. */
-export type Wish = Pick<Job, 'qualities'> & Omit<NonNullable<Job['inPlace']>, 'content' | 'sourceless'>;
+export type EncodeOptions = Pick<Job, 'qualities'> & Omit<NonNullable<Job['inPlace']>, 'content' | 'sourceless'>;
 
 /** Says which requests one set of options concerns. */
 export class Scope {
@@ -22,7 +22,7 @@ export class Scope {
   readonly #formats: ModernFormat[];
   readonly #privacy: Privacy;
   readonly #isLossless: (source: string) => boolean;
-  readonly #lossy: Omit<Wish, 'formats'>;
+  readonly #lossy: Omit<EncodeOptions, 'formats'>;
 
   constructor(
     { prefix, exclude, formats, maxAge, lossless, maxSide }: OptimizeSettings,
@@ -60,20 +60,20 @@ export class Scope {
    * For a request that has some `formatsFor`. One that no `<img>` sent is a script's, which may read the pixels as data.
    * Nobody keeps data in a JPEG. `type` is the site's `Content-Type`, if that is known.
    */
-  wishFor(source: string, accept = '', type = ''): Wish {
+  encodingFor(source: string, accept = '', type = ''): EncodeOptions {
     const isJpeg = type.startsWith('image/') ? type.startsWith('image/jpeg') : /\.(jpe?g|jfif)$/i.test(source);
-    return this.#wish(source, this.formatsFor(accept), !isJpeg && !OF_AN_IMG.test(accept));
+    return this.#encoding(source, this.formatsFor(accept), !isJpeg && !OF_AN_IMG.test(accept));
   }
 
   /** What today's browsers want: those that show AVIF and WebP, and those that show only WebP. */
-  usualWishes(source: string): Wish[] {
+  usualEncodings(source: string): EncodeOptions[] {
     const hasOneResult = this.#formats.length === 1 || this.#isLossless(source);
     return (hasOneResult ? [this.#formats] : [this.#formats, ['webp' as const]]).map((formats) =>
-      this.#wish(source, formats, false),
+      this.#encoding(source, formats, false),
     );
   }
 
-  #wish(source: string, formats: ModernFormat[], isData: boolean): Wish {
+  #encoding(source: string, formats: ModernFormat[], isData: boolean): EncodeOptions {
     if (!isData && !this.#isLossless(source)) return { formats, ...this.#lossy };
     return { formats: formats.includes('webp') ? ['webp'] : formats, lossless: true };
   }

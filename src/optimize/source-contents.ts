@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache';
-import { hasCode, isLasting } from '../errors.ts';
+import { hasCode, isPermanent } from '../errors.ts';
 import type { Sources } from '../sources/sources.ts';
 import { contentIn } from '../sources/version.ts';
 import type { FileInfo } from '../storage/storage.ts';
-import { Lanes } from '../support/lanes.ts';
+import { KeyedSemaphore } from '../support/keyed-semaphore.ts';
 
 const MAX_SOURCES = 100_000;
 const READS_AT_ONCE = 4;
@@ -12,17 +12,17 @@ const REMOTE_MS = 60_000;
 
 /** Says what a source holds, as the digest of its bytes. A file in a folder is read only when `stat` shows a change. */
 export class SourceContents {
-  readonly #sources: Pick<Sources, 'read' | 'places'>;
+  readonly #sources: Sources;
   readonly #known = new LRUCache<string, { validator?: string; content: Promise<string> }>({ max: MAX_SOURCES });
-  readonly #lanes = new Lanes(READS_AT_ONCE);
+  readonly #lanes = new KeyedSemaphore(READS_AT_ONCE);
 
-  constructor(sources: Pick<Sources, 'read' | 'places'>) {
+  constructor(sources: Sources) {
     this.#sources = sources;
   }
 
   /** Only the exact name counts, as for a web server. */
   async localFile(source: string): Promise<FileInfo | 'missing' | 'remote'> {
-    const place = this.#sources.places.of(source);
+    const place = this.#sources.locations.of(source);
     if (!place) return 'missing';
     if ('web' in place || !place.storage.disk) return 'remote';
     const unlessItLeavesItsFolder = (error: unknown): undefined => {
@@ -41,7 +41,7 @@ export class SourceContents {
   of(source: string, file: FileInfo | undefined): Promise<string> {
     const known = this.#known.get(source);
     if (known && known.validator === file?.validator) return known.content;
-    const content = this.#lanes.of(this.#sources.places.nameOf(source)).run(() => this.#read(source));
+    const content = this.#lanes.of(this.#sources.locations.nameOf(source)).run(() => this.#read(source));
     this.#known.set(source, { validator: file?.validator, content }, { ttl: file ? 0 : REMOTE_MS });
     if (file) content.catch(() => this.#known.delete(source));
     return content;
@@ -50,7 +50,7 @@ export class SourceContents {
   /** Reads a source, in its turn. */
   withBytes<T>(source: string, use: (bytes: Buffer) => Promise<T>): Promise<T> {
     const sources = this.#sources;
-    return this.#lanes.of(sources.places.nameOf(source)).run(async () => use((await sources.read(source)).bytes));
+    return this.#lanes.of(sources.locations.nameOf(source)).run(async () => use((await sources.read(source)).bytes));
   }
 
   async #read(source: string): Promise<string> {
@@ -58,7 +58,7 @@ export class SourceContents {
       return contentIn((await this.#sources.read(source)).version);
     } catch (error) {
       // An origin may well refuse us a picture that it gives to a visitor who has a query or a login.
-      if (isLasting(error) || hasCode(error, 'origin_failed')) return '';
+      if (isPermanent(error) || hasCode(error, 'origin_failed')) return '';
       throw error;
     }
   }

@@ -2,10 +2,10 @@
 // This file is JavaScript so that Node can start it whether or not the project has been compiled.
 import { parentPort, workerData } from 'node:worker_threads';
 
-/** @typedef {{ format: 'heic' | 'bmp', bytes: Uint8Array, width: number, height: number, hasAlpha: boolean }} Task */
+/** @typedef {{ format: 'heic' | 'bmp', bytes: Uint8Array, width: number, height: number, hasAlpha: boolean }} DecodeTask */
 
 /**
- * @param {Task} task
+ * @param {DecodeTask} task
  * @returns {Promise<Uint8Array | Uint8ClampedArray>}
  */
 async function decodeHeic({ bytes, width, height }) {
@@ -17,7 +17,7 @@ async function decodeHeic({ bytes, width, height }) {
 }
 
 /**
- * @param {Task} task
+ * @param {DecodeTask} task
  * @returns {Promise<Uint8Array>}
  */
 async function decodeBmp({ bytes }) {
@@ -41,7 +41,7 @@ function withoutAlpha(rgba) {
   return rgba.subarray(0, length);
 }
 
-/** @type {Task} */
+/** @type {DecodeTask} */
 const task = workerData;
 const rgba = await (task.format === 'heic' ? decodeHeic(task) : decodeBmp(task));
 parentPort?.postMessage(task.hasAlpha ? rgba : withoutAlpha(rgba), [/** @type {ArrayBuffer} */ (rgba.buffer)]);

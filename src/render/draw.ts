@@ -15,7 +15,7 @@ import { realise, transform } from './transform.ts';
 
 export interface Rendered extends Size, Encoded {}
 
-type Settings = Pick<Config, 'limits' | 'processors' | 'keepCopyright'>;
+type RenderSettings = Pick<Config, 'limits' | 'processors' | 'keepCopyright'>;
 
 /** The source's pixels, perhaps scaled down already, and the size that they had. */
 export interface Start {
@@ -30,7 +30,7 @@ export async function draw(
   job: Job,
   { raster: start, sourceSize, sourceSurvey }: Start,
   { header, input }: Decoder,
-  settings: Settings,
+  settings: RenderSettings,
 ): Promise<Rendered> {
   const whole = start instanceof Pixels && start.width === sourceSize.width ? start : undefined;
   const finish = finishFor(header, { ...settings, keepCopyright: settings.keepCopyright && !job.placeholder });
@@ -55,7 +55,7 @@ export async function draw(
 /** Its deadline starts now. */
 export function finishFor(
   { animation, metadata }: Header,
-  { limits, keepCopyright }: Omit<Settings, 'processors'>,
+  { limits, keepCopyright }: Omit<RenderSettings, 'processors'>,
 ): Finish {
   const notice = keepCopyright && metadata ? noticeIn(metadata) : undefined;
   return { deadline: new Deadline(limits.renderMs), animation, notice };

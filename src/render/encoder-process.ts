@@ -2,12 +2,12 @@
 import { writeFileSync } from 'node:fs';
 import sharp from 'sharp';
 import { explain, ThumbwellError } from '../errors.ts';
-import type { Message } from './encoder-processes.ts';
-import { runInPlace, type Task } from './in-place-task.ts';
+import type { EncoderMessage } from './encoder-processes.ts';
+import { type EncodeTask, runInPlace } from './in-place-task.ts';
 
 const WATCH_MS = 20;
 
-const say = (message: Message): void => void process.send?.(message);
+const say = (message: EncoderMessage): void => void process.send?.(message);
 
 sharp.cache(false);
 try {
@@ -18,7 +18,7 @@ try {
 }
 // `process.exit` would wait for the encoder.
 process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));
-process.on('message', async (task: Task) => {
+process.on('message', async (task: EncodeTask) => {
   const watch = setInterval(
     () => process.memoryUsage.rss() > task.budget && process.kill(process.pid, 'SIGKILL'),
     WATCH_MS,

@@ -6,7 +6,7 @@ import type { Faults } from '../support/faults.ts';
 import { afterDeadline, ignore } from '../support/time.ts';
 import { tooSlow } from './deadline.ts';
 import type { Rendered } from './draw.ts';
-import { runInPlace, type Task } from './in-place-task.ts';
+import { type EncodeTask, runInPlace } from './in-place-task.ts';
 
 const START_MS = 30_000;
 const IDLE_MS = 5000;
@@ -17,10 +17,10 @@ const NICENESS = 10;
 const FOR_MEMORY = ['SIGKILL', 'SIGABRT'];
 const CRASHES = ['SIGSEGV', 'SIGBUS', 'SIGILL', 'SIGFPE'];
 
-export type Message =
+export type EncoderMessage =
   'ready' | { outcome: Rendered | Reason; rss: number } | { code: ErrorCode; message: string; cause?: unknown };
 
-type Event = { message: Message } | { ended: string } | 'late' | 'closing';
+type Event = { message: EncoderMessage } | { ended: string } | 'late' | 'closing';
 
 /** Encodes in place in child processes. sharp cannot interrupt an AVIF, but a process can be killed, and dies alone. */
 export class EncoderProcesses {
@@ -38,7 +38,7 @@ export class EncoderProcesses {
   }
 
   /** `stop` kills the encode, which then fails with that signal's reason. */
-  async run(task: Task, stop: AbortSignal): Promise<Rendered | Reason> {
+  async run(task: EncodeTask, stop: AbortSignal): Promise<Rendered | Reason> {
     const child = this.#takeIdle() ?? (await this.#start());
     if (!child) return runInPlace(task);
 
@@ -89,7 +89,7 @@ export class EncoderProcesses {
         this.#closing.removeEventListener('abort', onClosing);
         resolve(event);
       };
-      const onMessage = (message: Message): void => settle({ message });
+      const onMessage = (message: EncoderMessage): void => settle({ message });
       const onExit = (code: number | null, signal: string | null): void => settle({ ended: signal ?? `code ${code}` });
       const onError = (error: Error): void => settle({ ended: error.message });
       const onClosing = (): void => settle('closing');

@@ -8,7 +8,7 @@ import type { Header } from './header.ts';
 import type { Input } from './input.ts';
 
 /** An encode in place, as plain data that can go to another process. */
-export interface Task extends Pick<Config, 'limits' | 'keepCopyright'> {
+export interface EncodeTask extends Pick<Config, 'limits' | 'keepCopyright'> {
   input: Input;
   header: Header;
   job: InPlaceJob;
@@ -16,7 +16,7 @@ export interface Task extends Pick<Config, 'limits' | 'keepCopyright'> {
   budget: number;
 }
 
-export function runInPlace(task: Task): Promise<Rendered | Reason> {
+export function runInPlace(task: EncodeTask): Promise<Rendered | Reason> {
   const { input, header, job, budget, limits } = task;
   const decoder = new Decoder(input, header, limits);
   return encodeInPlace(decoder, job, finishFor(header, task), budget).catch((error: unknown) =>

@@ -11,7 +11,7 @@ import { canAnimate, outputFormat } from './encoding/output-format.ts';
 import { PHOTOGRAPH, type Survey, survey } from './encoding/survey.ts';
 import { operationsFor, type Size } from './geometry.ts';
 import { checkPixels, type Header } from './header.ts';
-import type { Task } from './in-place-task.ts';
+import type { EncodeTask } from './in-place-task.ts';
 import { masterJob } from './master.ts';
 import { areaOf, decodeBytes, inPlaceBudget, MAX_SURVEYED_PIXELS, thumbnailBytes, tooHungry } from './memory.ts';
 import type { Raster } from './raster.ts';
@@ -31,7 +31,7 @@ export interface Cost {
 export interface RenderPool extends Pick<Config, 'limits' | 'processors' | 'keepCopyright'> {
   /** The scheduler's gate. It runs `work` when a core is free, and its cost fits the budgets. `signal` ends the wait, not the work. */
   onCore<T>(cost: Cost, work: () => Promise<T>, signal?: AbortSignal): Promise<T>;
-  runInPlace(task: Task, stop: AbortSignal): Promise<Rendered | Reason>;
+  runInPlace(task: EncodeTask, stop: AbortSignal): Promise<Rendered | Reason>;
 }
 
 /** A source whose header has passed the limits. Jobs that want it at the same time share one decode. */

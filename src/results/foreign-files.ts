@@ -14,32 +14,32 @@ const MAX_ROWS = 100_000;
 
 type ForeignRow = Pick<EntryRow, 'uid' | 'imported' | 'createdAt'>;
 
-interface Needs {
-  index: Pick<TwoTierIndex, 'read'>;
-  entries: Pick<EntryTable, 'row' | 'rowByUid'>;
-  purged: Pick<PurgedTable, 'wasPurgedSince'>;
-  sources: Pick<Sources, 'places' | 'find'>;
+interface ForeignFilesDeps {
+  index: TwoTierIndex;
+  entries: EntryTable;
+  purged: PurgedTable;
+  sources: Sources;
   store: Storage;
   privacy: Privacy;
 }
 
 /** Finds files that other programs made. Their rows are remembered, so that only a first hit asks Postgres. */
 export class ForeignFiles {
-  readonly #needs: Needs;
+  readonly #deps: ForeignFilesDeps;
   /** Promises, so that `clear` also drops an answer that was on its way during a purge. */
   readonly #rows = new LRUCache<string, Promise<ForeignRow | undefined>>({
     maxSize: MAX_ROWS,
     sizeCalculation: () => 1,
   });
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: ForeignFilesDeps) {
+    this.#deps = deps;
   }
 
   /** Such a file is in the store. One that was imported may also lie among the sources. */
   async ofRow({ uid, imported }: Pick<EntryRow, 'uid' | 'imported'>): Promise<StoredFile | undefined> {
-    const { sources, store } = this.#needs;
-    const amongSources = imported && sources.places.of(uid) ? await sources.find(uid) : undefined;
+    const { sources, store } = this.#deps;
+    const amongSources = imported && sources.locations.of(uid) ? await sources.find(uid) : undefined;
     if (amongSources) return amongSources;
     const info = await store.stat(uid);
     return info && { storage: store, key: uid, info };
@@ -47,7 +47,7 @@ export class ForeignFiles {
 
   /** Undefined unless an entry names it. */
   async byUid(uid: string): Promise<StoredFile | undefined> {
-    const { entries, privacy } = this.#needs;
+    const { entries, privacy } = this.#deps;
     if (faultInPath(uid) || privacy.covers(uid)) return undefined;
     const row = await this.#remembered(`file ${uid}`, () => entries.rowByUid(uid));
     return row && this.ofRow(row);
@@ -60,7 +60,7 @@ export class ForeignFiles {
     const key = `import ${importedAs} ${wanted.signature}`;
     const row = await this.#remembered(key, () => this.#importedRow(wanted, importedAs));
     if (!row) return undefined;
-    const original = await this.#needs.sources.find(source);
+    const original = await this.#deps.sources.find(source);
     const file = original && original.info.changedAt <= row.createdAt ? await this.ofRow(row) : undefined;
     // The job is now rendered, and its hits must not come this far again.
     if (!file) this.#rows.delete(key);
@@ -78,7 +78,7 @@ export class ForeignFiles {
   }
 
   async #importedRow({ job, signature }: HashedJob, importedAs: string): Promise<ForeignRow | undefined> {
-    const { index, entries, purged } = this.#needs;
+    const { index, entries, purged } = this.#deps;
     if (await index.read(signature, 'own')) return undefined;
     const row = await entries.row(importedAs);
     return row?.imported && !(await purged.wasPurgedSince(job.source, row.createdAt)) ? row : undefined;

@@ -10,8 +10,8 @@ const READS_TO_BE_KEPT = 3;
 /** To displace a file, another must have been read this many times as often. Near-equals would swap for ever. */
 const MARGIN = 1.5;
 
-interface Needs {
-  files: Pick<ResultFiles, 'resultOf'>;
+interface HotFilesDeps {
+  files: ResultFiles;
   maxBytes: number;
   /** How often a file that is served from memory is read again, so that its loss is noticed. */
   recheckMs: number;
@@ -25,17 +25,17 @@ interface Copy {
 
 /** Reads results, and keeps the bytes of the most popular. A uid names its bytes, so a copy never goes stale. */
 export class HotFiles {
-  readonly #needs: Needs;
+  readonly #deps: HotFilesDeps;
   readonly #popularity = new Popularity();
   readonly #copies: LRUCache<string, Copy>;
   /** By uid. A crowd that wants one file shares one read. */
   readonly #reading = new Map<string, Promise<Result | undefined>>();
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: HotFilesDeps) {
+    this.#deps = deps;
     this.#copies = new LRUCache({
       max: MAX_FILES,
-      maxSize: Math.ceil(needs.maxBytes) || 1,
+      maxSize: Math.ceil(deps.maxBytes) || 1,
       sizeCalculation: ({ bytes }) => bytes.length || 1,
     });
   }
@@ -45,7 +45,7 @@ export class HotFiles {
     const [copy, now] = [this.#copies.get(entry.signature), performance.now()];
     this.#popularity.note(entry.signature, now);
     if (copy?.entry.uid !== entry.uid) return this.#fromStore(entry, now);
-    if (now - copy.checkedAt > this.#needs.recheckMs) void this.#recheck(copy);
+    if (now - copy.checkedAt > this.#deps.recheckMs) void this.#recheck(copy);
     return { entry, bytes: copy.bytes, from: entry.tier ?? 'postgres' };
   }
 
@@ -63,7 +63,7 @@ export class HotFiles {
   async #fromStore(entry: Entry, checkedAt: number): Promise<Result | undefined> {
     const underWay = this.#reading.get(entry.uid);
     if (underWay) return underWay.then((result) => result && { ...result, entry, from: entry.tier ?? 'postgres' });
-    const reading = this.#needs.files.resultOf(entry).catch(ignore); // the store reports its own failures
+    const reading = this.#deps.files.resultOf(entry).catch(ignore); // the store reports its own failures
     this.#reading.set(entry.uid, reading);
     const result = await reading;
     this.#reading.delete(entry.uid);
@@ -75,7 +75,7 @@ export class HotFiles {
   #isWorthKeeping({ entry, bytes }: Result): boolean {
     const reads = this.#popularity.of(entry.signature);
     if (reads < READS_TO_BE_KEPT) return false;
-    let missing = this.#copies.calculatedSize + bytes.length - this.#needs.maxBytes;
+    let missing = this.#copies.calculatedSize + bytes.length - this.#deps.maxBytes;
     for (const signature of this.#copies.rkeys()) {
       if (missing <= 0) return true;
       if (reads <= MARGIN * this.#popularity.of(signature) + 1) {
@@ -90,7 +90,7 @@ export class HotFiles {
   /** While the store fails, the copy is all the more useful. */
   async #recheck(copy: Copy): Promise<void> {
     copy.checkedAt = performance.now();
-    const isLost = await this.#needs.files.resultOf(copy.entry).then((result) => !result, ignore);
+    const isLost = await this.#deps.files.resultOf(copy.entry).then((result) => !result, ignore);
     if (isLost) this.forget([copy.entry.signature]);
   }
 }

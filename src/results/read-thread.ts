@@ -7,7 +7,7 @@ const READS_BEFORE_START = 200;
 const SLOW_MS = 50;
 const GIVE_UP_MS = 1000;
 
-interface Batch {
+interface ReadBatch {
   wanted: [path: string, size: number, digest: string][];
   answers: ((memory?: ArrayBuffer) => void)[];
   sentAt: number;
@@ -20,8 +20,8 @@ interface Batch {
  */
 export class ReadThread {
   readonly #faults: Faults;
-  readonly #sent: Batch[] = [];
-  #open: Batch | undefined;
+  readonly #sent: ReadBatch[] = [];
+  #open: ReadBatch | undefined;
   #worker: Worker | undefined;
   #isUp = false;
   #reads = 0;
@@ -71,7 +71,7 @@ export class ReadThread {
   }
 }
 
-function settle(batch: Batch | undefined, files: (ArrayBuffer | undefined)[]): void {
+function settle(batch: ReadBatch | undefined, files: (ArrayBuffer | undefined)[]): void {
   clearTimeout(batch?.timer);
   for (const [index, answer] of batch?.answers.entries() ?? []) answer(files[index]);
 }

@@ -15,7 +15,7 @@ import type { Result } from './result.ts';
 export const LARGE_BYTES = 1e6;
 const LARGE_READS = { atOnce: 16, bytes: 24e6 };
 
-type Call = 'read' | 'write' | 'delete';
+type StoreCall = 'read' | 'write' | 'delete';
 
 /** The files of our own results, in the store. Each is checked when it is read, and every failure is reported here. */
 export class ResultFiles {
@@ -27,7 +27,7 @@ export class ResultFiles {
   readonly #thread: ReadThread;
   readonly #largeReads = new Semaphore(LARGE_READS.atOnce, LARGE_READS.bytes);
   /** Each kind of call fails or works by itself: a full disk still reads. */
-  readonly #failing = new Set<Call>();
+  readonly #failing = new Set<StoreCall>();
 
   constructor(storage: Storage, namespace: string, { faults, metrics }: { faults: Faults; metrics: Metrics }) {
     this.storage = storage;
@@ -113,11 +113,11 @@ export class ResultFiles {
     this.#thread.close();
   }
 
-  #noteSuccess(call: Call): void {
+  #noteSuccess(call: StoreCall): void {
     if (this.#failing.delete(call)) this.#faults.clear('store', call);
   }
 
-  async #watch<T>(call: Call, work: Promise<T>): Promise<T> {
+  async #watch<T>(call: StoreCall, work: Promise<T>): Promise<T> {
     try {
       const result = await work;
       this.#noteSuccess(call);

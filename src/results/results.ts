@@ -1,7 +1,7 @@
 import type { Config } from '../config.ts';
 import type { Privacy } from '../job/privacy.ts';
-import { localFollower } from '../lookup/follower.ts';
 import type { Lookup } from '../lookup/lookup.ts';
+import { localSubscriber } from '../lookup/subscriber.ts';
 import type { Sources } from '../sources/sources.ts';
 import type { Storage } from '../storage/storage.ts';
 import type { Monitor } from '../support/monitor.ts';
@@ -13,8 +13,8 @@ import { Sweeper } from './sweeper.ts';
 
 const RECHECK_MS = { folder: 10_000, bucket: 600_000 };
 
-interface Needs {
-  config: Pick<Config, 'namespace' | 'limits'>;
+interface ResultsDeps {
+  config: Config;
   monitor: Monitor;
   shutdown: Shutdown;
   sources: Sources;
@@ -31,13 +31,13 @@ export interface Results {
   sweeper: Sweeper;
 }
 
-export function createResults({ config, monitor, shutdown, sources, store, privacy, lookup }: Needs): Results {
+export function createResults({ config, monitor, shutdown, sources, store, privacy, lookup }: ResultsDeps): Results {
   const { index, entries, retired, purged, leases, invalidations } = lookup;
   const files = new ResultFiles(store, config.namespace, monitor);
   shutdown.add(() => files.close());
   const recheckMs = store.disk ? RECHECK_MS.folder : RECHECK_MS.bucket;
   const hotFiles = new HotFiles({ files, maxBytes: config.limits.memoryBytes, recheckMs });
   const foreignFiles = new ForeignFiles({ index, entries, purged, sources, store, privacy });
-  invalidations.follow(localFollower(hotFiles), localFollower(foreignFiles));
+  invalidations.subscribe(localSubscriber(hotFiles), localSubscriber(foreignFiles));
   return { files, hotFiles, foreignFiles, sweeper: new Sweeper({ leases, retired, files }) };
 }

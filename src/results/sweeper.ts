@@ -9,10 +9,10 @@ const RETRY_MS = 100;
 const FILES_AT_ONCE = 8;
 const MAX_FAILURES = 32; // after this many, the whole store is failing, so we stop trying
 
-interface Needs {
+interface SweeperDeps {
   leases: Leases;
   retired: RetiredTable;
-  files: Pick<ResultFiles, 'remove'>;
+  files: ResultFiles;
 }
 
 /** Numbers of files. */
@@ -26,10 +26,10 @@ export interface Swept {
 
 /** The only code that deletes a result's file. It takes only what the retired table says is due. */
 export class Sweeper {
-  readonly #needs: Needs;
+  readonly #deps: SweeperDeps;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: SweeperDeps) {
+    this.#deps = deps;
   }
 
   /** If a file's job is being made just now, this waits up to `patienceMs` for that to end. What is not deleted stays due. */
@@ -47,7 +47,7 @@ export class Sweeper {
 
   /** For files of ours that no row names. */
   async discard(files: FileName[]): Promise<Swept> {
-    if (files.length > 0) await this.#needs.retired.addOrphans(files);
+    if (files.length > 0) await this.#deps.retired.addOrphans(files);
     return this.sweep(files);
   }
 
@@ -56,7 +56,7 @@ export class Sweeper {
    * delete it. So we hold the claims, and ask again under them.
    */
   async #sweepUnclaimed(files: FileName[]): Promise<{ claimed: Set<string>; deleted: number; refused: number }> {
-    const { leases, retired } = this.#needs;
+    const { leases, retired } = this.#deps;
     await leases.dropExpired();
     const lease = leases.open(null);
     try {
@@ -76,7 +76,7 @@ export class Sweeper {
     const left = new Set<string>();
     await forEachAtOnce(uids, FILES_AT_ONCE, async (uid) => {
       if (left.size >= MAX_FAILURES) left.add(uid);
-      else await this.#needs.files.remove(uid).catch(() => left.add(uid));
+      else await this.#deps.files.remove(uid).catch(() => left.add(uid));
     });
     return left;
   }

@@ -1,5 +1,5 @@
 import type { Config } from '../config.ts';
-import { isLasting, ThumbwellError } from '../errors.ts';
+import { isPermanent, ThumbwellError } from '../errors.ts';
 import type { Job } from '../job/job.ts';
 import { spellingsOf, withoutQuery } from '../job/source.ts';
 import type { FileName } from '../job/uid.ts';
@@ -23,26 +23,26 @@ const REMADE_AT_ONCE = 8;
 const JUST_RETIRED_SECONDS = 600;
 const TRIES = 3;
 
-interface Needs extends Pick<Maker, 'findOrMake' | 'scheduler' | 'renderer' | 'probe' | 'forgetFailures'> {
-  sources: Pick<Sources, 'read'>;
-  entries: Pick<EntryTable, 'pages'>;
-  retired: Pick<RetiredTable, 'jobOf' | 'notRemade'>;
-  leases: Pick<Leases, 'revoke'>;
-  writer: Pick<IndexWriter, 'retire' | 'addFacts'>;
-  monitor: Pick<Monitor, 'faults' | 'log'>;
-  shutdown: Pick<Shutdown, 'signal'>;
-  config: Pick<Config, 'grace'>;
+interface ReplacerDeps extends Pick<Maker, 'findOrMake' | 'scheduler' | 'renderer' | 'probe' | 'forgetFailures'> {
+  sources: Sources;
+  entries: EntryTable;
+  retired: RetiredTable;
+  leases: Leases;
+  writer: IndexWriter;
+  monitor: Monitor;
+  shutdown: Shutdown;
+  config: Config;
 }
 
 type Retired = FileName & { job: Job };
 
 /** Brings a source's results up to date with it. The old files stay for `grace`, since cached pages point at them. */
 export class Replacer {
-  readonly #needs: Needs;
+  readonly #deps: ReplacerDeps;
   #remaking = 0;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: ReplacerDeps) {
+    this.#deps = deps;
   }
 
   /** Results under `minAgeMs` old stay for now: two nodes with different copies would replace each other's for ever. */
@@ -53,7 +53,7 @@ export class Replacer {
 
   /** A source that is missing or is no picture changes nothing, so that its results go on being served. */
   async replaceNow(source: string): Promise<{ version: string; replaced: number }> {
-    const { sources, leases, retired, probe, forgetFailures } = this.#needs;
+    const { sources, leases, retired, probe, forgetFailures } = this.#deps;
     const { bytes, version } = await sources.read(source);
     await probe(bytes);
     await forgetFailures();
@@ -73,14 +73,14 @@ export class Replacer {
 
   /** Entries from before 005-source-facts know nothing of their source, until it is read again. */
   async addFacts(source: string): Promise<void> {
-    const { sources, renderer, writer } = this.#needs;
+    const { sources, renderer, writer } = this.#deps;
     const { bytes, version } = await sources.read(source);
     const picture = await renderer.open(bytes).catch(ignore);
     if (picture) await writer.addFacts(source, contentIn(version), picture.facts);
   }
 
   async #retireStale(source: string, current: string, minAgeMs = 0): Promise<Retired[]> {
-    const { entries, writer, config, monitor } = this.#needs;
+    const { entries, writer, config, monitor } = this.#deps;
     const isStale = (row: EntryRow): row is EntryRow & Retired => {
       const { job, sourceVersion: used } = row;
       return !job?.inPlace?.sourceless && (!used || (!isSameContent(current, used) && ageOf(used) >= minAgeMs));
@@ -98,9 +98,9 @@ export class Replacer {
   async #remakeNow({ job, signature }: Retired): Promise<void> {
     // Another refresh of this source may revoke our lease, and the result is then not recorded.
     for (let tries = 0; tries < TRIES; tries += 1) {
-      const result = await this.#needs.findOrMake.get({ job, signature }).catch((error: unknown) => {
+      const result = await this.#deps.findOrMake.get({ job, signature }).catch((error: unknown) => {
         // A job may not suit the new picture, as when its crop lies outside it. Its URL will say so.
-        if (!isLasting(error)) throw error;
+        if (!isPermanent(error)) throw error;
       });
       if (result?.from !== 'unrecorded') return;
     }
@@ -109,7 +109,7 @@ export class Replacer {
 
   #remakeLater({ job, signature, uid }: Retired): void {
     if (this.#remaking >= MAX_REMAKING) return;
-    const { scheduler, findOrMake, retired, monitor, shutdown } = this.#needs;
+    const { scheduler, findOrMake, retired, monitor, shutdown } = this.#deps;
     const unlessPurged = async (): Promise<unknown> => (await retired.jobOf(uid)) && findOrMake.get({ job, signature });
     this.#remaking += 1;
     scheduler

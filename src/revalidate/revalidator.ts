@@ -9,7 +9,7 @@ import type { Purpose, TwoTierIndex } from '../lookup/two-tier-index.ts';
 import type { Sources } from '../sources/sources.ts';
 import { ageOf, isSameContent } from '../sources/version.ts';
 import { forEachAtOnce } from '../support/iterate.ts';
-import { Lanes } from '../support/lanes.ts';
+import { KeyedSemaphore } from '../support/keyed-semaphore.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
 import { ignore, withDeadline } from '../support/time.ts';
@@ -24,20 +24,20 @@ const CONFIRM_DELETION_MS = 500;
 const PERIODS_UNTIL_PURGE = 10;
 const REVIEW_MS = { least: 100, most: 3_600_000 };
 
-interface Needs {
-  index: Pick<TwoTierIndex, 'readMany'>;
-  sources: Pick<Sources, 'places' | 'recheck'>;
+interface RevalidatorDeps {
+  index: TwoTierIndex;
+  sources: Sources;
   missing: MissingTable;
   replacer: Replacer;
-  purger: Pick<Purger, 'purge'>;
-  monitor: Pick<Monitor, 'faults' | 'log'>;
+  purger: Purger;
+  monitor: Monitor;
   shutdown: Shutdown;
-  config: Pick<Config, 'revalidate'>;
+  config: Config;
 }
 
 /** Knows whether a source has changed or gone. Whoever uses an entry says so, and its source is checked once a period. */
-export class Freshness {
-  readonly #needs: Needs;
+export class Revalidator {
+  readonly #deps: RevalidatorDeps;
   readonly #periodMs: number;
   /** By source, the version that this node saw last. */
   readonly #latest = new LRUCache<string, string>({ max: MAX_REMEMBERED });
@@ -45,24 +45,25 @@ export class Freshness {
   readonly #resting: LRUCache<string, true>;
   readonly #queriesSeen = new LRUCache<string, true>({ max: MAX_REMEMBERED });
   readonly #checks = new Map<string, Promise<void>>();
-  readonly #lanes = new Lanes(CHECKS_AT_ONCE);
+  readonly #lanes = new KeyedSemaphore(CHECKS_AT_ONCE);
   /** Missing sources that were nearly due in our last review. Waiting one more lets the others look, even after an outage. */
   #nearlyDue = new Set<string>();
   #isStarted = false;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
-    this.#periodMs = needs.config.revalidate * 1000;
+  constructor(deps: RevalidatorDeps) {
+    this.#deps = deps;
+    this.#periodMs = deps.config.revalidate * 1000;
     this.#resting = new LRUCache({ max: MAX_REMEMBERED, ttl: Math.ceil(Math.max(1000, this.#periodMs)) });
   }
 
   /** Until this is called, using an entry sets off no check. */
   start(): void {
-    const { monitor, shutdown } = this.#needs;
+    const { monitor, shutdown } = this.#deps;
     this.#isStarted = true;
     shutdown.add(() => this.settled());
     if (this.#periodMs === 0) return;
-    const review = (): Promise<void> => monitor.faults.survive('upkeep', this.#reviewMissing(), { place: 'deletions' });
+    const review = (): Promise<void> =>
+      monitor.faults.reportAndContinue('upkeep', this.#reviewMissing(), { place: 'deletions' });
     shutdown.every(Math.min(REVIEW_MS.most, Math.max(REVIEW_MS.least, this.#periodMs)), review);
   }
 
@@ -74,7 +75,7 @@ export class Freshness {
   /** Looks jobs up in one batch, and has the sources of what it finds checked when due. It waits for no source. */
   async locate(jobs: HashedJob[], purpose?: Purpose): Promise<Map<string, Entry>> {
     const signatures = jobs.map(({ signature }) => signature);
-    const entries = await this.#needs.index.readMany(signatures, purpose);
+    const entries = await this.#deps.index.readMany(signatures, purpose);
     for (const entry of entries.values()) this.recheckIfDue(entry);
     return entries;
   }
@@ -87,14 +88,14 @@ export class Freshness {
     if (isSameContent(latest, used) && ageOf(latest) < this.#periodMs) return;
     void this.#once(`source ${source}`, source, async () => {
       const isUnchanged = await this.#check(source, used, this.#periodMs);
-      if (isUnchanged && entry.sourceSize === null) await this.#needs.replacer.addFacts(source);
+      if (isUnchanged && entry.sourceSize === null) await this.#deps.replacer.addFacts(source);
     });
   }
 
   /** An in-place job names its content, so the results of a file's earlier content would never be used or checked again. */
   noteMade({ source, sourceVersion }: Entry): void {
     if (!source || !sourceVersion) return;
-    const replace = (): Promise<void> => this.#needs.replacer.replaceLater(source, sourceVersion, this.#periodMs);
+    const replace = (): Promise<void> => this.#deps.replacer.replaceLater(source, sourceVersion, this.#periodMs);
     void this.#once(`made ${sourceVersion} ${source}`, source, replace);
   }
 
@@ -120,18 +121,18 @@ export class Freshness {
 
   /** Reads the source now. If it has changed, its results are made again before this resolves. Gives their number. */
   async refresh(source: string): Promise<number> {
-    const { version, replaced } = await this.#needs.replacer.replaceNow(source);
+    const { version, replaced } = await this.#deps.replacer.replaceNow(source);
     this.#latest.set(source, version);
     this.#resting.delete(source);
-    await this.#needs.missing.remove(source);
+    await this.#deps.missing.remove(source);
     return replaced;
   }
 
   /** Runs a check in its place's lane, unless it is under way or too many are. Never fails: the results are then kept. */
   async #once(key: string, source: string, check: () => Promise<unknown>): Promise<void> {
-    const { sources, monitor, shutdown } = this.#needs;
+    const { sources, monitor, shutdown } = this.#deps;
     if (this.#checks.has(key) || this.#checks.size >= MAX_PENDING) return this.#checks.get(key);
-    const place = sources.places.nameOf(source);
+    const place = sources.locations.nameOf(source);
     const done = this.#lanes
       .of(place)
       .run(check, shutdown.signal)
@@ -147,13 +148,13 @@ export class Freshness {
 
   /** True if the source still holds what `used` was made from. Results under `minAgeMs` old are not replaced. */
   async #check(source: string, used: string, minAgeMs: number): Promise<boolean> {
-    const { sources, replacer, missing, monitor } = this.#needs;
+    const { sources, replacer, missing, monitor } = this.#deps;
     const latest = this.#latest.get(source) ?? used;
     // A file that is being replaced can be gone for a moment.
     const current =
       (await sources.recheck(source, latest)) ??
       (await sleep(CONFIRM_DELETION_MS).then(() => sources.recheck(source, latest)));
-    monitor.faults.clear('revalidation', sources.places.nameOf(source));
+    monitor.faults.clear('revalidation', sources.locations.nameOf(source));
 
     if (current === undefined) {
       await (this.#periodMs === 0 ? this.#purge(source) : missing.add(source));
@@ -172,7 +173,7 @@ export class Freshness {
    * Every node then looks for it each period, and any that finds it takes the note back.
    */
   async #reviewMissing(): Promise<void> {
-    const { sources, missing, monitor, shutdown } = this.#needs;
+    const { sources, missing, monitor, shutdown } = this.#deps;
     const wereNearlyDue = this.#nearlyDue;
     const reviewOne = async (source: string, periods: number): Promise<void> => {
       if (await sources.recheck(source, '')) await missing.remove(source);
@@ -183,15 +184,19 @@ export class Freshness {
     this.#nearlyDue = new Set();
     for await (const page of missing.pages()) {
       await forEachAtOnce(page, CHECKS_AT_ONCE, async ({ source, seconds }) => {
-        if (shutdown.signal.aborted || !sources.places.of(source)) return;
-        const details = { place: sources.places.nameOf(source), source: withoutQuery(source) };
-        await monitor.faults.survive('revalidation', reviewOne(source, (seconds * 1000) / this.#periodMs), details);
+        if (shutdown.signal.aborted || !sources.locations.of(source)) return;
+        const details = { place: sources.locations.nameOf(source), source: withoutQuery(source) };
+        await monitor.faults.reportAndContinue(
+          'revalidation',
+          reviewOne(source, (seconds * 1000) / this.#periodMs),
+          details,
+        );
       });
     }
   }
 
   async #purge(source: string): Promise<void> {
-    const { purger, missing, monitor } = this.#needs;
+    const { purger, missing, monitor } = this.#deps;
     const purged = await purger.purge({ source });
     await missing.remove(source);
     monitor.log.info({ source: withoutQuery(source), purged }, 'A source was deleted');

@@ -1,11 +1,11 @@
 import type { HashedJob } from '../job/signature.ts';
 import type { Entry } from '../lookup/entry.ts';
-import type { Span } from './scanner.ts';
+import type { TextSpan } from './scanner.ts';
 
 export type Entries = ReadonlyMap<string, Entry>;
 
 /** A change to the page that waits for the lookup of its `jobs`. */
-export interface Edit extends Span {
+export interface Edit extends TextSpan {
   jobs: HashedJob[];
   /** What takes the span's place; undefined leaves it as it is. */
   text(entries: Entries): string | undefined;

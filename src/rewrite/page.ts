@@ -3,7 +3,7 @@ import type { Limits } from '../config.ts';
 import type { Flow } from '../intercept/body.ts';
 import type { Entry } from '../lookup/entry.ts';
 import { lookupTooSlow } from '../lookup/two-tier-index.ts';
-import type { Freshness } from '../revalidate/revalidator.ts';
+import type { Revalidator } from '../revalidate/revalidator.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Metrics } from '../support/metrics.ts';
 import { withDeadline } from '../support/time.ts';
@@ -17,18 +17,18 @@ const SCAN_BYTES = 2 ** 16;
 /** How long a page may keep the event loop before it lets other requests in. */
 const SLICE_MS = 10;
 
-interface Needs {
+interface PageDeps {
   upgrades(document: Document, tag: Tag): Edit[];
   conversions(document: Document, tag: Tag): Edit[];
-  freshness: Pick<Freshness, 'locate'>;
+  revalidator: Revalidator;
   faults: Faults;
   served: Metrics['served'];
-  limits: Pick<Limits, 'htmlBytes' | 'pageImages' | 'pageMs'>;
+  limits: Limits;
 }
 
 /** Rewrites one page, piece by piece. Each piece costs at most one lookup, and never a render. */
 export class Page {
-  readonly #needs: Needs;
+  readonly #deps: PageDeps;
   readonly #document: Document;
   readonly #flow: Pick<Flow, 'isOver'> | undefined;
   readonly #scanner = new Scanner();
@@ -37,8 +37,8 @@ export class Page {
   #hasLookupFailed = false;
   #sliceEnd = 0;
 
-  constructor(needs: Needs, document: Document, flow?: Pick<Flow, 'isOver'>) {
-    this.#needs = needs;
+  constructor(deps: PageDeps, document: Document, flow?: Pick<Flow, 'isOver'>) {
+    this.#deps = deps;
     this.#document = document;
     this.#flow = flow;
   }
@@ -46,7 +46,7 @@ export class Page {
   /** A tag that the piece leaves unfinished is held back until the next. Rejects if the client leaves. */
   async rewrite(piece: Buffer, isLast: boolean): Promise<Buffer> {
     this.#bytesRead += piece.length;
-    if (this.#bytesRead > this.#needs.limits.htmlBytes) {
+    if (this.#bytesRead > this.#deps.limits.htmlBytes) {
       return Buffer.concat([Buffer.from(this.#scanner.take(true).text, 'latin1'), piece]);
     }
     this.#sliceEnd = performance.now() + SLICE_MS;
@@ -70,11 +70,11 @@ export class Page {
       const tier = made && entries.get(made.signature)?.tier;
       if (tier) counts.set(tier, (counts.get(tier) ?? 0) + 1);
     }
-    for (const [tier, count] of counts) this.#needs.served.inc({ tier }, count);
+    for (const [tier, count] of counts) this.#deps.served.inc({ tier }, count);
   }
 
   async #editsOf(tags: Tag[]): Promise<Edit[][]> {
-    const { upgrades, conversions, limits } = this.#needs;
+    const { upgrades, conversions, limits } = this.#deps;
     const edits: Edit[][] = [];
     for (const tag of tags) {
       this.#document.observe(tag);
@@ -91,12 +91,12 @@ export class Page {
 
   /** Job URLs always work. So a page waits only briefly for stored URLs, and not at all once a lookup has failed. */
   async #lookUp(edits: Edit[]): Promise<Entries> {
-    const { freshness, limits, faults } = this.#needs;
+    const { revalidator, limits, faults } = this.#deps;
     const jobs = edits.flatMap((edit) => edit.jobs);
     if (jobs.length === 0 || this.#hasLookupFailed) return NO_ENTRIES;
-    const entries = await faults.survive(
+    const entries = await faults.reportAndContinue(
       'pages',
-      withDeadline(freshness.locate(jobs, 'offer'), limits.pageMs, lookupTooSlow),
+      withDeadline(revalidator.locate(jobs, 'offer'), limits.pageMs, lookupTooSlow),
     );
     this.#hasLookupFailed = !entries;
     this.#sliceEnd = performance.now() + SLICE_MS;

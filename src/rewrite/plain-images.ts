@@ -4,27 +4,27 @@ import type { Urls } from '../job/urls.ts';
 import { splitQuery } from '../job/urls.ts';
 import type { Entry } from '../lookup/entry.ts';
 import { isWorseThanSource } from '../results/result.ts';
-import type { Freshness } from '../revalidate/revalidator.ts';
+import type { Revalidator } from '../revalidate/revalidator.ts';
 import type { Document } from './document.ts';
 import type { Edit, Entries } from './edit.ts';
 import { isJustAPicture, mayBeScripted } from './just-a-picture.ts';
 import type { RewriteSettings } from './options.ts';
 import type { Tag } from './scanner.ts';
-import type { Box, Candidate, VariantChooser } from './variants.ts';
+import type { DeclaredSize, SrcsetCandidate, VariantChooser } from './variants.ts';
 
 const SIZING_STYLE = /(^|;)\s*((min-)?width|min-height|height(?!\s*:\s*auto))\s*:/i;
 
-interface Needs {
+interface PlainImagesDeps {
   variants: VariantChooser;
   settings: RewriteSettings;
   urls: Urls;
-  freshness: Freshness;
+  revalidator: Revalidator;
   isOptimized(path: string): boolean;
 }
 
 /** Edits that turn a plain `<img>` under the prefix into thumbnails. */
 export function plainImageEdits(
-  { variants, settings, urls, freshness, isOptimized }: Needs,
+  { variants, settings, urls, revalidator, isOptimized }: PlainImagesDeps,
   document: Document,
   tag: Tag,
 ): Edit[] {
@@ -52,18 +52,18 @@ export function plainImageEdits(
   // Asked before the lookup: a check that ends during it may have retired what it finds.
   const [, query] = splitQuery(url.path);
   const unchecked = jobs
-    .filter(({ signature }) => !freshness.hasSeenQuery(signature, query))
+    .filter(({ signature }) => !revalidator.hasSeenQuery(signature, query))
     .map(({ signature }) => signature);
 
-  const urlOf = ({ signature, jobUrl }: Candidate, entries: Entries): string => {
+  const urlOf = ({ signature, jobUrl }: SrcsetCandidate, entries: Entries): string => {
     const found = entries.get(signature);
-    if (found && unchecked.includes(signature)) void freshness.isStaleAt(query, found);
+    if (found && unchecked.includes(signature)) void revalidator.isStaleAt(query, found);
     const known = unchecked.includes(signature) ? undefined : found;
     if (known && (isWorseThanSource(known) || (isInPlace && !box.hasSizes && isBarelyScaled(known))))
       return document.write(url.path, url);
     return document.writeOurs((known && urls.storedUrlOf(known)) ?? jobUrl, url, urls.basePath);
   };
-  const srcsetOf = (candidates: Candidate[], entries: Entries): string =>
+  const srcsetOf = (candidates: SrcsetCandidate[], entries: Entries): string =>
     withinSource(candidates, entries)
       .map((candidate) => `${urlOf(candidate, entries)} ${candidate.descriptor}`)
       .join(', ');
@@ -100,14 +100,14 @@ function isBarelyScaled({ width, sourceWidth }: Entry): boolean {
  * A browser believes a descriptor, and would shrink a picture that has fewer pixels than it claims. So once the source's
  * size is known, the first candidate that reaches it is the last, and says what it really has.
  */
-function withinSource(candidates: Candidate[], entries: Entries): Candidate[] {
+function withinSource(candidates: SrcsetCandidate[], entries: Entries): SrcsetCandidate[] {
   const known = candidates.map(({ signature }) => entries.get(signature)).find((entry) => entry?.sourceWidth);
   const [width, height] = [known?.sourceWidth ?? 0, known?.sourceHeight ?? 0];
   const reaches = ({
     job: {
       steps: [step],
     },
-  }: Candidate): boolean => step?.op !== 'resize' || (step.width ?? 0) >= width || (step.height ?? 0) >= height;
+  }: SrcsetCandidate): boolean => step?.op !== 'resize' || (step.width ?? 0) >= width || (step.height ?? 0) >= height;
   const index = known ? candidates.findIndex(reaches) : -1;
   const last = candidates[index];
   if (!last) return candidates;
@@ -115,7 +115,7 @@ function withinSource(candidates: Candidate[], entries: Entries): Candidate[] {
 }
 
 /** A percentage, or a style that overrules the attributes, tells us nothing: the picture then keeps its size. */
-function boxOf({ attributes }: Tag): Box {
+function boxOf({ attributes }: Tag): DeclaredSize {
   const [width, height] = [attributes.get('width')?.value, attributes.get('height')?.value];
   const hasSizes = Boolean(attributes.get('sizes')?.value.trim());
   if (width?.includes('%') || height?.includes('%') || SIZING_STYLE.test(attributes.get('style')?.value ?? ''))
@@ -127,7 +127,7 @@ function pixels(text = ''): number | undefined {
   return /^\s*\d/.test(text) ? Math.ceil(Number.parseFloat(text)) || undefined : undefined;
 }
 
-function missingDimensions({ attributes }: Tag, box: Box, { width, height }: Entry): string {
+function missingDimensions({ attributes }: Tag, box: DeclaredSize, { width, height }: Entry): string {
   if (!width || !height) return '';
   if (box.width && !attributes.has('height')) return ` height="${Math.round((box.width * height) / width)}"`;
   if (box.height && !attributes.has('width')) return ` width="${Math.round((box.height * width) / height)}"`;

@@ -4,7 +4,7 @@ import type { Flow } from '../intercept/body.ts';
 import type { JobResolver } from '../job/resolver.ts';
 import type { UrlScheme } from '../job/url-schemes.ts';
 import type { Urls } from '../job/urls.ts';
-import type { Freshness } from '../revalidate/revalidator.ts';
+import type { Revalidator } from '../revalidate/revalidator.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Metrics } from '../support/metrics.ts';
 import type { Document } from './document.ts';
@@ -16,14 +16,14 @@ import type { Tag } from './scanner.ts';
 import { upgrades } from './upgrade.ts';
 import { VariantChooser } from './variants.ts';
 
-interface Needs {
+interface RewriterDeps {
   resolver: JobResolver;
   urls: Urls;
   schemes: UrlScheme;
-  freshness: Freshness;
+  revalidator: Revalidator;
   faults: Faults;
   served: Metrics['served'];
-  limits: Pick<Limits, 'htmlBytes' | 'pageImages' | 'pageMs' | 'resultSide'>;
+  limits: Limits;
   hasSource: boolean;
   /** Whether the site answers this path through `optimize()`. */
   isOptimized(path: string): boolean;
@@ -45,13 +45,13 @@ export function rewritersFrom({
   resolver,
   urls,
   schemes,
-  freshness,
+  revalidator,
   faults,
   served,
   limits,
   hasSource,
   isOptimized,
-}: Needs): RewriterFor {
+}: RewriterDeps): RewriterFor {
   return (options) => {
     const settings = parseRewriteOptions(options);
     if (settings.prefix && !hasSource)
@@ -63,7 +63,7 @@ export function rewritersFrom({
       upgrades: (document: Document, tag: Tag): Edit[] =>
         upgrades({ schemes, urls }, document, tag).sort((a, b) => a.start - b.start),
       conversions: (document: Document, tag: Tag): Edit[] =>
-        plainImageEdits({ variants, settings, urls, freshness, isOptimized }, document, tag),
+        plainImageEdits({ variants, settings, urls, revalidator, isOptimized }, document, tag),
     };
     return {
       variants,
@@ -71,7 +71,7 @@ export function rewritersFrom({
       maxBytes: limits.htmlBytes,
       startPage: (document, flow) =>
         new Page(
-          { upgrades: editors.upgrades, conversions: editors.conversions, freshness, faults, served, limits },
+          { upgrades: editors.upgrades, conversions: editors.conversions, revalidator, faults, served, limits },
           document,
           flow,
         ),

@@ -10,18 +10,18 @@ const LONGEST_NAME = 10;
 const MAX_DEPTH = 512;
 
 /** Offsets count bytes from the start of the page. */
-export interface Span {
+export interface TextSpan {
   start: number;
   end: number;
 }
 
 /** `value` is as written, entities and all. The span covers it together with its quotes. */
-export interface Attribute extends Span {
+export interface Attribute extends TextSpan {
   value: string;
   quote: string;
 }
 
-export interface Tag extends Span {
+export interface Tag extends TextSpan {
   name: string;
   attributes: Map<string, Attribute>;
   isInPicture: boolean;

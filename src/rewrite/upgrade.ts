@@ -12,7 +12,7 @@ import type { Attribute, Tag } from './scanner.ts';
 const IMAGE_ATTRIBUTES = ['src', 'srcset', 'data-src', 'data-srcset'];
 const SHARING_IMAGE = /^(og:image(:url|:secure_url)?|twitter:image)$/i;
 
-interface Needs {
+interface UpgradeDeps {
   schemes: UrlScheme;
   urls: Urls;
 }
@@ -20,19 +20,19 @@ interface Needs {
 type Upgrade = Pick<Edit, 'jobs' | 'text'>;
 
 /** Edits that turn the tag's job URLs into stored URLs, where the result exists. Nothing gets signed here. */
-export function upgrades(needs: Needs, document: Document, tag: Tag): Edit[] {
+export function upgrades(deps: UpgradeDeps, document: Document, tag: Tag): Edit[] {
   const edits: Edit[] = [];
   for (const name of urlAttributes(tag)) {
     const attribute = tag.attributes.get(name);
     for (const { written, start } of attribute ? urlsIn(name, attribute) : []) {
-      const upgrade = underBaseUrl(needs, document, written) ?? onThisSite(needs, document, tag, written);
+      const upgrade = underBaseUrl(deps, document, written) ?? onThisSite(deps, document, tag, written);
       if (upgrade) edits.push({ start, end: start + written.length, jobs: upgrade.jobs, text: upgrade.text });
     }
   }
   return edits;
 }
 
-function underBaseUrl({ schemes, urls }: Needs, document: Document, written: string): Upgrade | undefined {
+function underBaseUrl({ schemes, urls }: UpgradeDeps, document: Document, written: string): Upgrade | undefined {
   if (!urls.hasBaseUrl) return undefined;
   const [, url = '', hash = ''] = /^([^#]*)(.*)/s.exec(document.textOf(written) ?? '') ?? [];
   const link = authorised(schemes, urls.pathOfPublished(url));
@@ -46,7 +46,12 @@ function underBaseUrl({ schemes, urls }: Needs, document: Document, written: str
   return { jobs: job ? [job] : [], text };
 }
 
-function onThisSite({ schemes, urls }: Needs, document: Document, tag: Tag, written: string): Upgrade | undefined {
+function onThisSite(
+  { schemes, urls }: UpgradeDeps,
+  document: Document,
+  tag: Tag,
+  written: string,
+): Upgrade | undefined {
   const url = document.resolveIn(tag, written);
   const link = url && (authorised(schemes, url.path) ?? authorised(schemes, inside(document.outerPath, url.path)));
   if (!link) return undefined;

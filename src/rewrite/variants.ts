@@ -12,40 +12,40 @@ const MAX_REMEMBERED_CHARACTERS = 8e6;
 const SRC_OF_A_LADDER = 1280; // for the rare client that reads no srcset
 const NEVER_CONVERTED = /\.(svgz?|apng)$/i;
 
-interface Needs {
+interface VariantChooserDeps {
   resolver: JobResolver;
   urls: Urls;
   /** `limits.resultSide` */
   maxSide: number;
 }
 
-export interface Original {
+export interface PageOriginal {
   source: string;
   /** Where the site itself serves it. */
   fallback: string;
 }
 
 /** What the page says of an image's size. With `hasSizes`, the browser chooses. */
-export interface Box {
+export interface DeclaredSize {
   width?: number;
   height?: number;
   hasSizes?: boolean;
 }
 
-export interface Candidate extends HashedJob {
+export interface SrcsetCandidate extends HashedJob {
   jobUrl: string;
   /** As in `srcset`: `2x`, `640w`. */
   descriptor: string;
 }
 
 export interface Variants {
-  src: Candidate;
-  candidates: Candidate[];
+  src: SrcsetCandidate;
+  candidates: SrcsetCandidate[];
 }
 
 /** Decides which thumbnails stand in for a plain image under the prefix. */
 export class VariantChooser {
-  readonly #needs: Needs;
+  readonly #deps: VariantChooserDeps;
   readonly #prefix: Prefix | undefined;
   readonly #hasSrcset: boolean;
   readonly #ladder: number[];
@@ -54,16 +54,16 @@ export class VariantChooser {
     sizeCalculation: ({ candidates }) => candidates.reduce((sum, { jobUrl }) => sum + jobUrl.length, 0),
   });
 
-  constructor(needs: Needs, { prefix, exclude, widths, srcset }: RewriteSettings) {
-    this.#needs = needs;
+  constructor(deps: VariantChooserDeps, { prefix, exclude, widths, srcset }: RewriteSettings) {
+    this.#deps = deps;
     this.#prefix = prefix === undefined ? undefined : new Prefix(prefix, exclude);
     this.#hasSrcset = srcset;
-    this.#ladder = widths.filter((width) => width <= needs.maxSide);
+    this.#ladder = widths.filter((width) => width <= deps.maxSide);
   }
 
   /** Undefined if the image is to be left alone. The prefix may be written with or without the outer path. */
-  original({ path, origin, isRelative }: LocalUrl, outerPath: string): Original | undefined {
-    const { urls, resolver } = this.#needs;
+  original({ path, origin, isRelative }: LocalUrl, outerPath: string): PageOriginal | undefined {
+    const { urls, resolver } = this.#deps;
     const inner = inside(outerPath, path) ?? path;
     const fallback = isRelative ? WAS_RELATIVE + path : path;
     const isOurs = (url: string): boolean => url.startsWith(urls.jobPrefix) || url.startsWith(urls.filePrefix);
@@ -75,15 +75,15 @@ export class VariantChooser {
       : undefined;
   }
 
-  choose(original: Original, box: Box, format: 'webp' | 'avif'): Variants {
+  choose(original: PageOriginal, box: DeclaredSize, format: 'webp' | 'avif'): Variants {
     const key = `${format} ${box.width} ${box.height} ${box.hasSizes} ${original.source}\n${original.fallback}`;
     let variants = this.#remembered.get(key);
     if (!variants) {
       variants = this.#forBox(box, (parameters, descriptor) => {
         const request = { ...original, parameters: { ...parameters, format } };
         return {
-          ...hashed(this.#needs.resolver.resolve(request)),
-          jobUrl: this.#needs.urls.jobUrl(request),
+          ...hashed(this.#deps.resolver.resolve(request)),
+          jobUrl: this.#deps.urls.jobUrl(request),
           descriptor,
         };
       });
@@ -93,8 +93,8 @@ export class VariantChooser {
   }
 
   #forBox(
-    { width, height, hasSizes }: Box,
-    candidate: (parameters: Parameters, descriptor: string) => Candidate,
+    { width, height, hasSizes }: DeclaredSize,
+    candidate: (parameters: Parameters, descriptor: string) => SrcsetCandidate,
   ): Variants {
     if (hasSizes) {
       const candidates = this.#ladder.map((rung) => candidate({ w: `${rung}` }, `${rung}w`));

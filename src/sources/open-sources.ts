@@ -8,17 +8,17 @@ import { isFolder, openStorage } from '../storage/open-storage.ts';
 import type { Web } from '../storage/web.ts';
 import type { Faults } from '../support/faults.ts';
 import { ignore } from '../support/time.ts';
+import { Locations, type Mount } from './locations.ts';
 import { dataFilesIn } from './own-files.ts';
-import { type Mount, Places } from './places.ts';
 import { Sources } from './sources.ts';
 
-type Settings = Pick<Config, 'source' | 'mounts' | 'origins' | 'dragonflyPaths' | 'limits' | 'dataDir'>;
+type SourceSettings = Pick<Config, 'source' | 'mounts' | 'origins' | 'dragonflyPaths' | 'limits' | 'dataDir'>;
 
-export async function openSources(config: Settings, faults: Faults): Promise<Sources> {
+export async function openSources(config: SourceSettings, faults: Faults): Promise<Sources> {
   const { origins, limits } = config;
   const mounts = await Promise.all(allMounts(config).map((mount) => openMount(mount, config)));
   const web = origins.length > 0 ? await openWeb(origins, limits.storageMs) : undefined;
-  return new Sources(new Places(mounts, web, config), limits.sourceBytes, faults);
+  return new Sources(new Locations(mounts, web, config), limits.sourceBytes, faults);
 }
 
 /** For whatever renders. A command that looks or removes must work while a volume is gone. */
@@ -32,7 +32,7 @@ export async function checkSourceFolders(config: Pick<Config, 'source' | 'mounts
 
 async function openMount(
   { prefix, location, headers }: MountSettings,
-  { origins, limits, dataDir }: Settings,
+  { origins, limits, dataDir }: SourceSettings,
 ): Promise<Mount> {
   if (!isUrl(location))
     return {

@@ -6,7 +6,7 @@ import { endsInOwnUid } from '../job/uid.ts';
 import { type Content, PROBE_KEY, type Storage, type StoredFile } from '../storage/storage.ts';
 import type { Faults } from '../support/faults.ts';
 import { ignore } from '../support/time.ts';
-import type { Place, Places } from './places.ts';
+import type { Locations, SourceLocation } from './locations.ts';
 import { Stalls } from './stalls.ts';
 import { confirmed, validatorIn, versionOf } from './version.ts';
 
@@ -20,14 +20,14 @@ export interface SourceFile {
 
 /** Reads originals, wherever they lie. */
 export class Sources {
-  readonly places: Places;
+  readonly locations: Locations;
   readonly stalls = new Stalls();
   readonly #maxBytes: number;
   readonly #faults: Faults;
 
-  constructor(places: Places, maxBytes: number, faults: Faults) {
+  constructor(locations: Locations, maxBytes: number, faults: Faults) {
     this.#faults = faults;
-    this.places = places;
+    this.locations = locations;
     this.#maxBytes = maxBytes;
   }
 
@@ -49,14 +49,14 @@ export class Sources {
 
   /** Rejects if the source's folder or bucket is empty: a volume that is not mounted looks just like one whose files were all deleted. */
   async checkRootOf(source: string): Promise<void> {
-    const place = this.places.require(source);
+    const place = this.locations.require(source);
     if ('web' in place || (await holdsFiles(place.storage))) return;
     throw new ThumbwellError('storage_failed', 'The source location is missing or empty');
   }
 
   /** A source in a folder or a bucket, to send as it is. */
   async find(source: string): Promise<StoredFile | undefined> {
-    const place = this.places.require(source);
+    const place = this.locations.require(source);
     if ('web' in place) return undefined;
     return this.#inStorage(place, source, async (key) => {
       const info = await place.storage.stat(key);
@@ -66,17 +66,21 @@ export class Sources {
 
   /** Asks each folder and bucket for a file, so that one that fails is a fault before any visitor comes. True if all answer. */
   async probe(): Promise<boolean> {
-    const outcomes = await Promise.allSettled(this.places.listable.map((prefix) => this.find(prefix + PROBE_KEY)));
+    const outcomes = await Promise.allSettled(this.locations.listable.map((prefix) => this.find(prefix + PROBE_KEY)));
     return !outcomes.some((outcome) => outcome.status === 'rejected' && isOutage(outcome.reason));
   }
 
   async #fetch(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
-    const place = this.places.require(source);
+    const place = this.locations.require(source);
     return this.stalls.watch(place.name, this.#fromPlace(place, source, validator));
   }
 
-  async #fromPlace(place: Place, source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
-    if (this.places.isOwnFile(source)) return undefined;
+  async #fromPlace(
+    place: SourceLocation,
+    source: string,
+    validator?: string,
+  ): Promise<Content | 'unchanged' | undefined> {
+    if (this.locations.isOwnFile(source)) return undefined;
     if ('web' in place) return place.web.read(place.url, this.#maxBytes, validator);
     if (validator && (await place.storage.disk?.isUnchanged(place.key, validator))) return 'unchanged';
     if (validator && (await this.find(source))?.info.validator === validator) return 'unchanged';
@@ -85,11 +89,11 @@ export class Sources {
 
   /** Undefined only if the place is there and answers, and has no such file. */
   async #inStorage<T>(
-    place: Extract<Place, { key: string }>,
+    place: Extract<SourceLocation, { key: string }>,
     source: string,
     ask: (key: string) => Promise<T | undefined>,
   ): Promise<T | undefined> {
-    if (this.places.isOwnFile(source)) return undefined;
+    if (this.locations.isOwnFile(source)) return undefined;
     try {
       let found: T | undefined;
       for (const key of spellingsOf(place.key)) found ??= await ask(key);

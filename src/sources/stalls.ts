@@ -5,11 +5,11 @@ const STALLED_AFTER_MS = 1000;
 /** Tells which places have stopped answering. After a timeout a place stays stalled, until it next answers a read. */
 export class Stalls {
   /** By the name of a place. `silentSince` is when it last answered, or was first asked after that. */
-  readonly #places = new Map<string, { reads: number; silentSince: number }>();
+  readonly #locations = new Map<string, { reads: number; silentSince: number }>();
 
   async watch<T>(name: string, read: Promise<T>): Promise<T> {
-    const place = this.#places.get(name) ?? { reads: 0, silentSince: performance.now() };
-    this.#places.set(name, place);
+    const place = this.#locations.get(name) ?? { reads: 0, silentSince: performance.now() };
+    this.#locations.set(name, place);
     place.reads += 1;
     let hasAnswered = true;
     try {
@@ -20,12 +20,12 @@ export class Stalls {
     } finally {
       place.reads -= 1;
       if (hasAnswered) place.silentSince = performance.now();
-      if (hasAnswered && place.reads === 0) this.#places.delete(name);
+      if (hasAnswered && place.reads === 0) this.#locations.delete(name);
     }
   }
 
   isStalled(name: string): boolean {
-    const place = this.#places.get(name);
+    const place = this.#locations.get(name);
     return place !== undefined && performance.now() - place.silentSince > STALLED_AFTER_MS;
   }
 }

@@ -13,9 +13,9 @@ import type { Sources } from './sources.ts';
 const MAX_UPLOADS = 64;
 const IN_MEMORY_AT_ONCE = 2;
 
-interface Needs {
+interface UploadsDeps {
   probe(bytes: Buffer): Promise<{ format: string; width: number; height: number }>;
-  sources: Pick<Sources, 'places'>;
+  sources: Sources;
   maxBytes: number;
 }
 
@@ -27,12 +27,12 @@ export interface Uploaded {
 
 /** Takes in new sources. A body goes to a temporary file as it arrives, so a slow sender holds no memory. */
 export class Uploads {
-  readonly #needs: Needs;
+  readonly #deps: UploadsDeps;
   readonly #checking = new Semaphore(IN_MEMORY_AT_ONCE);
   #count = 0;
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: UploadsDeps) {
+    this.#deps = deps;
   }
 
   /** `unwrap` takes the file out of its envelope, if it came in one. */
@@ -50,7 +50,7 @@ export class Uploads {
   }
 
   checkSize(size: number): void {
-    const { maxBytes } = this.#needs;
+    const { maxBytes } = this.#deps;
     if (size <= maxBytes) return;
     throw new ThumbwellError(
       'body_too_large',
@@ -68,13 +68,13 @@ export class Uploads {
   }
 
   async #keep(bytes: Buffer): Promise<Uploaded> {
-    const { probe, sources } = this.#needs;
+    const { probe, sources } = this.#deps;
     const { format, width, height } = await probe(bytes);
     // An SVG can hold scripts, and the source location is often served as it is.
     const [extension, contentType] =
       format === 'svg' ? ['bin', 'application/octet-stream'] : [extensionOf(format), `image/${format}`];
     const source = `uploads/${new Date().toISOString().slice(0, 7)}/${randomUUID()}.${extension}`;
-    const place = sources.places.require(source);
+    const place = sources.locations.require(source);
     if ('web' in place)
       throw new ThumbwellError('bad_setting', 'Uploads need a folder or a bucket as their source location');
     await place.storage.write(place.key, bytes, { contentType, isNew: true });

@@ -13,7 +13,7 @@ import {
   type WriteOptions,
 } from './storage.ts';
 
-type Options = { abortSignal: AbortSignal };
+type CallOptions = { abortSignal: AbortSignal };
 
 /**
  * A prefix in S3 or a compatible service. Credentials, region and endpoint are the AWS SDK's own settings.
@@ -154,7 +154,7 @@ export class S3Storage implements Storage {
     return { Bucket: this.#name, Key: this.#prefix + key };
   }
 
-  async #attempt<T>(verb: string, key: string, work: (options: Options) => Promise<T>): Promise<T> {
+  async #attempt<T>(verb: string, key: string, work: (options: CallOptions) => Promise<T>): Promise<T> {
     const deadline = new AbortController();
     const timer = setTimeout(() => deadline.abort(), this.#deadlineMs);
     try {

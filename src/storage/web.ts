@@ -17,17 +17,17 @@ const CLOSED = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
 const REDIRECTS = [301, 302, 303, 307, 308];
 
 export type Response = Dispatcher.ResponseData;
-type Headers = Record<string, string>;
+type RequestHeaders = Record<string, string>;
 /** An answer, and where it came from after any redirects. */
 type Arrival = Response & { url: URL };
 /** The headers for each hop. */
-type HeadersFor = (url: URL) => Headers;
+type HeadersFor = (url: URL) => RequestHeaders;
 
 /** For a Web that serves one mount. */
 interface Home {
   own: Origin;
   /** Credentials. They go to that origin alone, wherever it redirects. */
-  headers?: Headers;
+  headers?: RequestHeaders;
 }
 
 /** Fetches sources from the allowed origins. */
@@ -74,13 +74,13 @@ export class Web {
   stream(url: string, range: string | undefined): Promise<Response | undefined> {
     return this.#get(
       url,
-      (): Headers => (range ? { range } : {}),
+      (): RequestHeaders => (range ? { range } : {}),
       async (response) => (hasFile(response, [200, 206, 416]) ? response : undefined),
     );
   }
 
   /** The origin's answer, whatever its status. The caller must consume or discard its body. */
-  relay(url: string, headers: Headers, followsRedirects: boolean): Promise<Response> {
+  relay(url: string, headers: RequestHeaders, followsRedirects: boolean): Promise<Response> {
     return this.#get(
       url,
       () => headers,
@@ -160,7 +160,7 @@ function validatorOf({ headers: { etag, date, 'last-modified': modified }, url }
   return validator.length > MAX_VALIDATOR_LENGTH ? '' : validator;
 }
 
-function conditionFor(validator: string, url: URL): Headers {
+function conditionFor(validator: string, url: URL): RequestHeaders {
   if (validator.startsWith('e')) return { 'if-none-match': validator.slice(1) };
   return validator.startsWith(markOf(url)) ? { 'if-modified-since': validator.slice(markOf(url).length) } : {};
 }

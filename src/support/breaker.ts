@@ -2,7 +2,7 @@ import { repeat } from './time.ts';
 
 const PROBE_MS = 500;
 
-interface Hooks {
+interface BreakerHooks {
   /** Resolves if the server answers again. */
   probe(): Promise<unknown>;
   /** Hears of the first failure, and of each probe that fails. */
@@ -12,12 +12,12 @@ interface Hooks {
 
 /** A circuit breaker. From a failure until a probe gets through, callers skip the server. */
 export class Breaker {
-  readonly #hooks: Hooks;
+  readonly #hooks: BreakerHooks;
   #downBecause: unknown;
   #stopProbing: (() => Promise<void>) | undefined;
   #isClosed = false;
 
-  constructor(hooks: Hooks) {
+  constructor(hooks: BreakerHooks) {
     this.#hooks = hooks;
   }
 

@@ -88,7 +88,7 @@ export class Faults {
   }
 
   /** Gives what `work` gives, or undefined if it fails. Success clears an earlier fault of the same part and place. */
-  async survive<T>(part: Part, work: Promise<T>, details?: Details): Promise<T | undefined> {
+  async reportAndContinue<T>(part: Part, work: Promise<T>, details?: Details): Promise<T | undefined> {
     try {
       const result = await work;
       this.clear(part, details?.place);

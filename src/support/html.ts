@@ -9,14 +9,14 @@ export class Markup {
   }
 }
 
-type Content = string | number | Markup | Content[];
+type Interpolated = string | number | Markup | Interpolated[];
 
 /** A template tag that escapes everything put into it. */
-export function html(parts: TemplateStringsArray, ...values: Content[]): Markup {
+export function html(parts: TemplateStringsArray, ...values: Interpolated[]): Markup {
   return new Markup(String.raw({ raw: parts }, ...values.map(toText)));
 }
 
-function toText(value: Content): string {
+function toText(value: Interpolated): string {
   if (Array.isArray(value)) return value.map(toText).join('');
   return value instanceof Markup ? value.text : escapeUTF8(String(value));
 }

@@ -3,7 +3,7 @@ import PgBoss from 'pg-boss';
 import { isClash } from '../db/diagnosis.ts';
 import type { Pool } from '../db/pool.ts';
 import { explain, hasCode, systemCode, ThumbwellError } from '../errors.ts';
-import type { Budget } from '../gc/collector.ts';
+import type { GcLimits } from '../gc/collector.ts';
 import type { Job } from '../job/job.ts';
 import type { Faults } from '../support/faults.ts';
 import { inPages } from '../support/iterate.ts';
@@ -24,13 +24,13 @@ export interface Messages {
   warm: { task: number; items: { position: number; jobs: Job[] }[] };
   /** Where a `warm` message goes when it has no retries left. */
   'warm-failed': Messages['warm'];
-  gc: Budget & { resumeAfter?: string; task?: number };
+  gc: GcLimits & { resumeAfter?: string; task?: number };
 }
 
 type Renew = (name: string, id: string) => Promise<unknown>;
 
-interface Needs {
-  pool: Pick<Pool, 'query'>;
+interface QueueDeps {
+  pool: Pool;
   tasks: TaskTable;
   faults: Faults;
   shutdown: Shutdown;
@@ -38,7 +38,7 @@ interface Needs {
 }
 
 /** Installs the queue if need be. It stays open until the shutdown. */
-export async function openQueue({ pool, tasks, faults, shutdown, namespace }: Needs): Promise<Queue> {
+export async function openQueue({ pool, tasks, faults, shutdown, namespace }: QueueDeps): Promise<Queue> {
   const schema = schemaFor(namespace);
   const hasSchema = (await pool.query('select from pg_namespace where nspname = $1', [schema])).rowCount === 1;
   // Postgres refuses even CREATE SCHEMA IF NOT EXISTS to a role that may not create schemas.
@@ -67,9 +67,9 @@ export async function openQueue({ pool, tasks, faults, shutdown, namespace }: Ne
     const advice = `have an administrator run: create schema ${schema} authorization <this role>`;
     throw new ThumbwellError('storage_forbidden', `This role may not create the task queue's schema; ${advice}`);
   }
-  shutdown.add(() => faults.survive('upkeep', boss.stop({ graceful: false }), { place: 'shutdown' }));
+  shutdown.add(() => faults.reportAndContinue('upkeep', boss.stop({ graceful: false }), { place: 'shutdown' }));
   const renewal = `update ${schema}.job set started_on = now() where name = $1 and id = $2 and state = 'active'`;
-  return new Queue(boss, tasks, (name, id) => faults.survive('tasks', pool.query(renewal, [name, id])));
+  return new Queue(boss, tasks, (name, id) => faults.reportAndContinue('tasks', pool.query(renewal, [name, id])));
 }
 
 async function createQueues(boss: PgBoss): Promise<void> {

@@ -6,7 +6,7 @@ const KEEP_SECONDS = 14 * 86_400; // as long as pg-boss keeps a job that nobody 
 const LISTED = 50;
 
 /** What became of one item of a task. For `warm`, its subject is a source. Done with an error means skipped. */
-export type Outcome = Omit<Database['task_outcomes'], 'task'>;
+export type ItemOutcome = Omit<Database['task_outcomes'], 'task'>;
 
 export interface Task {
   id: number;
@@ -48,7 +48,7 @@ export class TaskTable {
     return task?.cancelled === false;
   }
 
-  async record(task: number, outcome: Outcome): Promise<void> {
+  async record(task: number, outcome: ItemOutcome): Promise<void> {
     const { state, error } = outcome;
     // Giving up keeps the error of the last try.
     const change = state === 'failed' && error === null ? { state } : { state, error };
@@ -62,7 +62,7 @@ export class TaskTable {
   }
 
   /** Of these positions, those that have been tried. */
-  async states(task: number, positions: number[]): Promise<Map<number, Outcome['state']>> {
+  async states(task: number, positions: number[]): Promise<Map<number, ItemOutcome['state']>> {
     const rows = await this.#db.live
       .selectFrom('task_outcomes')
       .select(['position', 'state'])
@@ -72,7 +72,7 @@ export class TaskTable {
     return new Map(rows.map(({ position, state }) => [position, state]));
   }
 
-  failures(task: number): Promise<Outcome[]> {
+  failures(task: number): Promise<ItemOutcome[]> {
     return this.#db.bulk
       .selectFrom('task_outcomes')
       .select(['position', 'subject', 'state', 'error'])

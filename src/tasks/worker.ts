@@ -1,46 +1,46 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { explain, hasCode, isLasting, ThumbwellError } from '../errors.ts';
+import { explain, hasCode, isPermanent, ThumbwellError } from '../errors.ts';
 import type { Collector } from '../gc/collector.ts';
 import type { Job } from '../job/job.ts';
 import { type HashedJob, hashed } from '../job/signature.ts';
 import { hasOtherExtension } from '../job/source.ts';
 import type { FindOrMake } from '../make/find-or-make.ts';
-import type { Freshness } from '../revalidate/revalidator.ts';
+import type { Revalidator } from '../revalidate/revalidator.ts';
 import { forEachAtOnce } from '../support/iterate.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
 import { ignore } from '../support/time.ts';
 import { formatBytes, formatSeconds } from '../support/units.ts';
 import type { Messages, Queue } from './queue.ts';
-import type { Outcome } from './task-table.ts';
+import type { ItemOutcome } from './task-table.ts';
 
 const IDLE_MS = 1000;
 /** After this long, what is left of a message goes back on the queue, for any worker to take. */
 const SLICE_MS = 15_000;
 
-interface Needs {
-  freshness: Pick<Freshness, 'locate'>;
-  findOrMake: Pick<FindOrMake, 'inBackground'>;
-  collector: Pick<Collector, 'collect'>;
-  monitor: Pick<Monitor, 'faults' | 'log'>;
+interface WorkerDeps {
+  revalidator: Revalidator;
+  findOrMake: FindOrMake;
+  collector: Collector;
+  monitor: Monitor;
   shutdown: Shutdown;
   renders: number;
 }
 
 /** Takes messages from the queue until it is stopped. Any number may run, on any machines. */
 export class Worker {
-  readonly #needs: Needs;
+  readonly #deps: WorkerDeps;
   readonly #queue: Queue;
   readonly #stopping = new AbortController();
   readonly #running: Promise<void>;
   #slice = new AbortController();
 
-  constructor(needs: Needs, queue: Queue) {
-    this.#needs = needs;
+  constructor(deps: WorkerDeps, queue: Queue) {
+    this.#deps = deps;
     this.#queue = queue;
     this.#running = this.#run();
-    needs.shutdown.add(() => this.stop());
+    deps.shutdown.add(() => this.stop());
   }
 
   /** What is left of the current slice goes back on the queue. */
@@ -74,7 +74,7 @@ export class Worker {
     // A message that can be neither completed nor failed expires, and is then tried again.
     const hadWork = await this.#queue
       .take(name, (message) => handle(message, slice.signal))
-      .catch((error: unknown) => this.#needs.monitor.faults.report('tasks', error));
+      .catch((error: unknown) => this.#deps.monitor.faults.report('tasks', error));
     clearTimeout(timer);
     return hadWork ?? false;
   }
@@ -84,7 +84,7 @@ export class Worker {
     const unfinished: Messages['warm']['items'] = [];
     let fault: string | null = null;
 
-    await forEachAtOnce(await this.#unsettled(message), this.#needs.renders, async (item) => {
+    await forEachAtOnce(await this.#unsettled(message), this.#deps.renders, async (item) => {
       if (!(await tasks.isWanted(message.task))) return;
       const outcome = slice.aborted ? undefined : await this.#warmSource(item.jobs, slice);
       if (!outcome) return void unfinished.push(item);
@@ -98,10 +98,10 @@ export class Worker {
   }
 
   /** Undefined if the slice ended first. */
-  async #warmSource(jobs: Job[], slice: AbortSignal): Promise<Pick<Outcome, 'state' | 'error'> | undefined> {
-    const { freshness, findOrMake } = this.#needs;
+  async #warmSource(jobs: Job[], slice: AbortSignal): Promise<Pick<ItemOutcome, 'state' | 'error'> | undefined> {
+    const { revalidator, findOrMake } = this.#deps;
     const wanted = jobs.map(hashed);
-    const answers = await freshness.locate(wanted, 'own');
+    const answers = await revalidator.locate(wanted, 'own');
     const makeOne = async (job: HashedJob): Promise<void> => {
       const { from } = await findOrMake.inBackground(job, { signal: slice });
       if (from === 'unrecorded') throw new ThumbwellError('storage_failed', 'It was rendered, but could not be stored');
@@ -116,7 +116,7 @@ export class Worker {
       hasCode(error, 'unsupported_format', 'damaged_image', 'over_limit') && hasOtherExtension(jobs[0]?.source ?? '');
     if (isNoPicture) return { state: 'done', error: explain(error) };
     if (slice.aborted && (!(error instanceof ThumbwellError) || error.code === 'overloaded')) return undefined;
-    return { state: isLasting(error) ? 'failed' : 'retrying', error: explain(error) };
+    return { state: isPermanent(error) ? 'failed' : 'retrying', error: explain(error) };
   }
 
   async #giveUp(message: Messages['warm']): Promise<void> {
@@ -136,7 +136,7 @@ export class Worker {
       task,
       items.map(({ position }) => position),
     );
-    const inState = (state?: Outcome['state']): Messages['warm']['items'] =>
+    const inState = (state?: ItemOutcome['state']): Messages['warm']['items'] =>
       items.filter(({ position }) => states.get(position) === state);
     // Untried ones first, so that sources that hang cannot use up every slice and every retry.
     return [...inState(undefined), ...inState('retrying')];
@@ -146,7 +146,7 @@ export class Worker {
   async #collect({ task: resumed, ...options }: Messages['gc'], slice: AbortSignal): Promise<void> {
     const { tasks } = this.#queue;
     if (resumed !== undefined && !(await tasks.isWanted(resumed))) return;
-    const [result] = await Promise.allSettled([this.#needs.collector.collect({ ...options, signal: slice })]);
+    const [result] = await Promise.allSettled([this.#deps.collector.collect({ ...options, signal: slice })]);
     const task = resumed ?? (await tasks.create(describeCollection(options), 1));
 
     if (result.status === 'rejected') {
@@ -154,7 +154,7 @@ export class Worker {
       throw result.reason; // the retry of a first slice is a new task
     }
     const { resumeAfter, examples: _examples, ...report } = result.value;
-    this.#needs.monitor.log.info(report, 'Collected');
+    this.#deps.monitor.log.info(report, 'Collected');
     if (resumeAfter === undefined) await tasks.record(task, { position: 0, subject: 'gc', state: 'done', error: null });
     else await this.#queue.send('gc', { ...options, task, resumeAfter });
   }

@@ -1,6 +1,6 @@
 import pg from 'pg';
 import { describe, expect, test, vi } from 'vitest';
-import { localFollower } from '../../dist/src/lookup/follower.js';
+import { localSubscriber } from '../../dist/src/lookup/subscriber.js';
 import { perTest } from '../support/cleanup.ts';
 import { environmentOf, thumbwell } from '../support/command.ts';
 import { holdNext, startProxy } from '../support/network.ts';
@@ -274,7 +274,7 @@ test('an invalidation that commits after a later one is still replayed, once', a
   const site = await startSite();
   const { invalidations } = site.parts.lookup;
   const heard = [];
-  invalidations.follow(localFollower({ forget: (signatures) => heard.push(...signatures), clear() {} }));
+  invalidations.subscribe(localSubscriber({ forget: (signatures) => heard.push(...signatures), clear() {} }));
   await invalidations.replay();
 
   const slow = new pg.Client(site.options.databaseUrl);

@@ -27,7 +27,7 @@ test("only the library's face and the commands see the wiring", () => {
 
 test("only the wiring and the import know Dragonfly's formats", () => {
   const users = imports.filter(({ name }) => name.includes('/dragonfly/')).map(({ file }) => file);
-  expect([...new Set(users)].sort()).toEqual(['app.ts', 'cli/upkeep.ts']);
+  expect([...new Set(users)].sort()).toEqual(['app.ts', 'cli/maintenance.ts']);
 });
 
 test('test/ mirrors src/', () => {

@@ -142,14 +142,14 @@ test('rewrite() may be mounted twice', async () => {
 });
 
 test('the work on a large page stops when its client leaves', async () => {
-  const { freshness } = site.parts;
-  const { locate } = freshness;
+  const { revalidator } = site.parts;
+  const { locate } = revalidator;
   let lookups = 0;
-  freshness.locate = (...args) => {
+  revalidator.locate = (...args) => {
     lookups += 1;
-    return locate.apply(freshness, args);
+    return locate.apply(revalidator, args);
   };
-  perTest.add(() => Object.assign(freshness, { locate }));
+  perTest.add(() => Object.assign(revalidator, { locate }));
   const sent = gate();
   const url = await siteWith((_req, res) => res.send(page.repeat(450)) && sent.pass());
   const leaving = get(url).on('error', () => {});

@@ -96,7 +96,7 @@ describe('the two-tier read', () => {
   test('a lookup touches neither a source nor the store', async () => {
     const site = await startSite();
     const { headers } = await site.image('cat.jpg', { w: 40 });
-    const spies = [site.parts.store, site.parts.sources.places.of('cat.jpg').storage].flatMap((storage) =>
+    const spies = [site.parts.store, site.parts.sources.locations.of('cat.jpg').storage].flatMap((storage) =>
       ['read', 'stat', 'stream', 'list'].map((method) => vi.spyOn(storage, method)),
     );
     site.app.get('/', site.thumbs.rewrite(), (_req, res) =>

@@ -163,7 +163,7 @@ describe('background work', () => {
   function schedulerWith(renders) {
     const [stalled, started, ends] = [new Set(), [], {}];
     const sources = {
-      places: { nameOf: (source) => source.split('/')[0] },
+      locations: { nameOf: (source) => source.split('/')[0] },
       stalls: { isStalled: (place) => stalled.has(place) },
     };
     const scheduler = new Scheduler(parseConfig({ limits: { renders } }).limits, sources);

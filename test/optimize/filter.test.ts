@@ -6,7 +6,7 @@ import { gunzipSync } from 'node:zlib';
 import compression from 'compression';
 import express from 'express';
 import { describe, expect, test, vi } from 'vitest';
-import { Budget } from '../../dist/src/optimize/budget.js';
+import { ByteBudget } from '../../dist/src/support/byte-budget.js';
 import { perTest } from '../support/cleanup.ts';
 import { BROWSER, gate, holdNext } from '../support/network.ts';
 import { difference, grainy } from '../support/pictures.ts';
@@ -79,7 +79,7 @@ describe('pictures that a route makes', () => {
     expect(site.renders()).toBe(0);
 
     for (const user of [2, 3, 1]) await site.settled(`/avatar?user=${user}`);
-    await site.parts.freshness.settled();
+    await site.parts.revalidator.settled();
     for (const user of [1, 2, 3]) {
       const answer = await site.see(`/avatar?user=${user}`);
       expect([typeOf(answer), (await difference(answer.bytes, await photo(user))) < 4]).toEqual(['image/avif', true]);
@@ -305,7 +305,7 @@ test('a client has a deadline to read a large result, and the original that goes
   const result = await site.settled('large.png');
   expect([typeOf(result), result.bytes.length > 1e6]).toEqual(['image/webp', true]);
 
-  const take = vi.spyOn(Budget.prototype, 'take').mockImplementation((bytes) => bytes !== result.bytes.length);
+  const take = vi.spyOn(ByteBudget.prototype, 'take').mockImplementation((bytes) => bytes !== result.bytes.length);
   perTest.add(() => take.mockRestore());
   expect(typeOf(await site.see('large.png'))).toBe('image/png');
   await expect.poll(() => deadlines).toHaveLength(4);

@@ -9,7 +9,7 @@ import { createWorld, startNode, startSite, uidOf } from '../support/site.ts';
 /** Uses the entry, and waits for the check that this sets off. */
 async function use(site, source = 'cat.jpg', parameters = { w: 40 }) {
   const answer = await site.image(source, parameters);
-  await site.parts.freshness.settled();
+  await site.parts.revalidator.settled();
   return answer;
 }
 

@@ -170,13 +170,13 @@ describe('plain images under the prefix', () => {
 
   test('a huge page is done in slices, and past limits.pageImages its images are left alone', async () => {
     const page = Array.from({ length: 10_000 }, (_, index) => `<img src="/images/${index}.jpg" sizes="50vw">`).join('');
-    const { freshness } = site.parts;
+    const { revalidator } = site.parts;
     let [turns, turnsBeforeLookup] = [0, 0];
     const count = () => {
       turns += 1;
       if (turnsBeforeLookup === 0) setImmediate(count);
     };
-    const lookup = holdNext(freshness, 'locate', 'before');
+    const lookup = holdNext(revalidator, 'locate', 'before');
     const output = rewritten([page], { prefix: '/images/' });
     count();
     await lookup.reached;

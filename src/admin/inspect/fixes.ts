@@ -1,7 +1,7 @@
 import type { Finding } from './findings.ts';
 
 /** The commands that put right what was found. */
-export function mendsFor({ source, state, results, undeleted }: Omit<Finding, 'mends'>): Finding['mends'] {
+export function fixesFor({ source, state, results, undeleted }: Omit<Finding, 'mends'>): Finding['mends'] {
   const name = shellWord(source ?? '');
   const disagreements = results.flatMap((result) => result.disagreements);
   const lost = results.find((result) => result.disagreements.includes('foreign_file_missing'));

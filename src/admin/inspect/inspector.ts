@@ -1,4 +1,4 @@
-import { explain, isLasting, ThumbwellError } from '../../errors.ts';
+import { explain, isPermanent, ThumbwellError } from '../../errors.ts';
 import { kindOf } from '../../job/job.ts';
 import type { Urls } from '../../job/urls.ts';
 import type { Cache } from '../../lookup/cache.ts';
@@ -12,16 +12,16 @@ import { SingleFlight } from '../../support/single-flight.ts';
 import { ignore } from '../../support/time.ts';
 import { cacheDisagreement, type FilePlaces, fileDisagreement, fileState } from '../compare.ts';
 import type { Finding, Findings, Inspection, SourceState } from './findings.ts';
-import { mendsFor } from './fixes.ts';
-import { patiently, type Subject, type SubjectNeeds, Subjects } from './subjects.ts';
+import { fixesFor } from './fixes.ts';
+import { type Subject, type SubjectDeps, Subjects, withTimeout } from './subjects.ts';
 
 const TURN_WAIT_MS = 30_000;
 const LOOKS_AT_ONCE = 4;
 
-interface Needs extends FilePlaces, SubjectNeeds, Pick<Maker, 'probe'> {
-  cache: Pick<Cache, 'peek' | 'servers'>;
-  invalidations: Pick<Invalidations, 'history'>;
-  urls: Pick<Urls, 'storedUrlOf' | 'published'>;
+interface InspectorDeps extends FilePlaces, SubjectDeps, Pick<Maker, 'probe'> {
+  cache: Cache;
+  invalidations: Invalidations;
+  urls: Urls;
   lackingMounts(): Promise<string[]>;
 }
 
@@ -36,15 +36,15 @@ export interface InspectOptions {
 
 /** Finds out what the sources, the cache, Postgres and the store each hold. It changes none of them. */
 export class Inspector {
-  readonly #needs: Needs;
+  readonly #deps: InspectorDeps;
   readonly #subjects: Subjects;
   /** However many people look, they take one connection from visitors. */
   readonly #turn = new Semaphore(1);
   readonly #shared = new SingleFlight<Findings>();
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
-    this.#subjects = new Subjects(needs);
+  constructor(deps: InspectorDeps) {
+    this.#deps = deps;
+    this.#subjects = new Subjects(deps);
   }
 
   /** `target` is a URL, a path, a signature, or part of a name. */
@@ -69,8 +69,8 @@ export class Inspector {
   async #lookInto({ source, rows, isOldUrl = false }: Subject, options: InspectOptions): Promise<Finding> {
     const shown = new Map([...rows].slice(0, options.maxResults));
     const made = [...rows.values()].filter((row) => row !== undefined);
-    const retired = source === null ? 0 : await this.#needs.retired.countOf(source);
-    const undeleted = source === null ? 0 : await this.#needs.retired.undeletedOf(source);
+    const retired = source === null ? 0 : await this.#deps.retired.countOf(source);
+    const undeleted = source === null ? 0 : await this.#deps.retired.undeletedOf(source);
     const { current, ...about } = await this.#lookAtSource(source, made, retired + undeleted);
     const stateOf = (row: EntryRow | undefined): SourceState | null => {
       if (row?.job?.inPlace?.sourceless) return 'route';
@@ -93,7 +93,7 @@ export class Inspector {
       retired,
       undeleted,
     };
-    return { ...finding, mends: mendsFor(finding) };
+    return { ...finding, mends: fixesFor(finding) };
   }
 
   async #lookAtSource(
@@ -101,24 +101,24 @@ export class Inspector {
     made: EntryRow[],
     retired: number,
   ): Promise<Pick<Finding, 'state' | 'changedAt' | 'reason'> & { current?: string }> {
-    const { sources, probe } = this.#needs;
+    const { sources, probe } = this.#deps;
     const nothing = { state: null, changedAt: null, reason: null };
     if (source === null) return nothing;
     if (made.length > 0 && made.every(({ job }) => job?.inPlace?.sourceless)) return { ...nothing, state: 'route' };
     try {
-      const lacking = (await this.#needs.lackingMounts()).find((prefix) => source.startsWith(prefix));
+      const lacking = (await this.#deps.lackingMounts()).find((prefix) => source.startsWith(prefix));
       if (lacking) return { ...nothing, state: 'unreachable', reason: `These settings lack the mount ${lacking}` };
       const earlier = made.find(({ sourceVersion }) => sourceVersion)?.sourceVersion ?? '';
-      const current = await patiently(sources.recheck(source, earlier));
+      const current = await withTimeout(sources.recheck(source, earlier));
       if (!current) return { ...nothing, state: made.length + retired > 0 ? 'gone' : 'never there' };
-      const changedAt = (await patiently(sources.find(source)))?.info.changedAt ?? null;
+      const changedAt = (await withTimeout(sources.find(source)))?.info.changedAt ?? null;
       // Failures are not recorded, so the only way to learn of one is to try.
       const isInDoubt =
         made.length === 0 || made.some(({ declined }) => declined === 'unreadable' || declined === 'too_large');
       const failure = isInDoubt
-        ? await probe((await patiently(sources.read(source))).bytes).then(ignore, (error: unknown) => error)
+        ? await probe((await withTimeout(sources.read(source))).bytes).then(ignore, (error: unknown) => error)
         : undefined;
-      return { state: 'present', current, changedAt, reason: isLasting(failure) ? explain(failure) : null };
+      return { state: 'present', current, changedAt, reason: isPermanent(failure) ? explain(failure) : null };
     } catch (error) {
       const isRefused = error instanceof ThumbwellError && (error.code === 'over_limit' || error.code === 'bad_source');
       return { ...nothing, state: isRefused ? 'present' : 'unreachable', reason: explain(error) };
@@ -129,7 +129,7 @@ export class Inspector {
     rows: Subject['rows'],
     { isOtherStore }: InspectOptions,
   ): Promise<Omit<Inspection, 'sourceState'>[]> {
-    const { cache, invalidations, files, urls } = this.#needs;
+    const { cache, invalidations, files, urls } = this.#deps;
     if (rows.size === 0) return [];
     const values = await cache.peek([...rows.keys()], await invalidations.history());
     const held = [...values].filter(([, value]) => typeof value === 'object').map(([signature]) => signature);
@@ -144,9 +144,9 @@ export class Inspector {
       // A store that has failed once is not waited for again.
       const isSettled: boolean = lastFile === 'elsewhere' || lastFile === 'unreachable';
       if (row && !isSettled)
-        lastFile = await patiently(fileState(this.#needs, row)).catch(() => 'unreachable' as const);
+        lastFile = await withTimeout(fileState(this.#deps, row)).catch(() => 'unreachable' as const);
       const store = row ? lastFile : null;
-      const info = row && store === 'intact' ? await patiently(files.storage.stat(row.uid)).catch(ignore) : undefined;
+      const info = row && store === 'intact' ? await withTimeout(files.storage.stat(row.uid)).catch(ignore) : undefined;
       const ofFile = row && (store === 'missing' || store === 'damaged') ? fileDisagreement(store, row) : undefined;
       const disagreements = [cacheDisagreement(cached, row), ofFile].filter((kind) => kind !== undefined);
       const url = row && urls.storedUrlOf(row);

@@ -8,7 +8,7 @@ import type { EntryTable } from '../../lookup/postgres/entry-table.ts';
 import type { RetiredTable } from '../../lookup/postgres/retired-table.ts';
 import type { Sources } from '../../sources/sources.ts';
 import { ignore, withDeadline } from '../../support/time.ts';
-import type { Figures } from '../stats-queries.ts';
+import type { StatsQueries } from '../stats-queries.ts';
 import type { Findings } from './findings.ts';
 import { type Meanings, meaningsOf, patternFor } from './targets.ts';
 
@@ -17,11 +17,11 @@ const ENTRIES_PER_SCAN = 100_000;
 const SEARCH_MS = 2000;
 const PATIENCE_MS = 3000;
 
-export interface SubjectNeeds {
-  entries: Pick<EntryTable, 'row' | 'rowByUid' | 'pages'>;
-  retired: Pick<RetiredTable, 'countOf' | 'undeletedOf'>;
-  figures: Pick<Figures, 'sourcesMatching'>;
-  sources: Pick<Sources, 'find' | 'read' | 'recheck'>;
+export interface SubjectDeps {
+  entries: EntryTable;
+  retired: RetiredTable;
+  statsQueries: StatsQueries;
+  sources: Sources;
   resolver: JobResolver;
   schemes: UrlScheme;
 }
@@ -34,28 +34,28 @@ export interface Subject {
   isOldUrl?: boolean;
 }
 
-type Found = Omit<Findings, 'findings'> & { subjects: Subject[] };
+type SubjectsFound = Omit<Findings, 'findings'> & { subjects: Subject[] };
 
 /** Settles which entries a person means. */
 export class Subjects {
-  readonly #needs: SubjectNeeds;
+  readonly #deps: SubjectDeps;
 
-  constructor(needs: SubjectNeeds) {
-    this.#needs = needs;
+  constructor(deps: SubjectDeps) {
+    this.#deps = deps;
   }
 
-  async of(target: string, after = ''): Promise<Found> {
-    const meanings = meaningsOf(this.#needs, target);
+  async of(target: string, after = ''): Promise<SubjectsFound> {
+    const meanings = meaningsOf(this.#deps, target);
     const found = await this.#find(meanings, after);
     if (found.subjects.length > 0 || found.next || after) return found;
     // What looked like a name may be a relative URL.
-    const asUrl = meanings.asUrl ? await this.#find(meaningsOf(this.#needs, meanings.asUrl), '') : found;
+    const asUrl = meanings.asUrl ? await this.#find(meaningsOf(this.#deps, meanings.asUrl), '') : found;
     if (asUrl.subjects.length > 0) return { subjects: asUrl.subjects, stoppedEarly: asUrl.stoppedEarly };
     const likeliest = meanings.names.find((name) => !faultInPath(name));
     return likeliest ? only({ source: likeliest, rows: new Map() }) : found;
   }
 
-  async #find({ job, signature, digest, names, fragment }: Meanings, after: string): Promise<Found> {
+  async #find({ job, signature, digest, names, fragment }: Meanings, after: string): Promise<SubjectsFound> {
     if (job?.isCertain) return only(await this.#ofSignatures(job.signatures, job.source));
     // A name such as cat.jpg could be a signature, but if nothing knows it as one it was meant as a source.
     const signed = signature === undefined ? undefined : await this.#ofSignatures([signature], null);
@@ -81,7 +81,7 @@ export class Subjects {
 
   /** What the index has under this very name, in either Unicode form. */
   async #known(name: string): Promise<Subject | undefined> {
-    const { entries, retired } = this.#needs;
+    const { entries, retired } = this.#deps;
     for (const spelling of spellingsOf(name)) {
       const subject = await this.#ofSource(spelling);
       if (subject.rows.size > 0 || (await retired.countOf(spelling)) + (await retired.undeletedOf(spelling)) > 0)
@@ -95,7 +95,7 @@ export class Subjects {
   async #search(fragment: string, after: string): Promise<Omit<Findings, 'findings'> & { found: string[] }> {
     const [found, end] = [[] as string[], Date.now() + SEARCH_MS];
     for (let from = fragment ? after : undefined; from !== undefined; ) {
-      const scan = await this.#needs.figures.sourcesMatching(
+      const scan = await this.#deps.statsQueries.sourcesMatching(
         patternFor(fragment),
         from,
         ENTRIES_PER_SCAN,
@@ -111,7 +111,7 @@ export class Subjects {
   }
 
   async #ofSource(source: string): Promise<Subject> {
-    for await (const rows of this.#needs.entries.pages({ source }))
+    for await (const rows of this.#deps.entries.pages({ source }))
       return { source, rows: new Map(rows.map((row) => [row.signature, row])) };
     return { source, rows: new Map() };
   }
@@ -119,7 +119,7 @@ export class Subjects {
   /** Of several, as for `format=auto`, those that have a row. */
   async #ofSignatures(signatures: string[], source: string | null): Promise<Subject> {
     const rows = new Map<string, EntryRow | undefined>();
-    for (const signature of signatures) rows.set(signature, await this.#needs.entries.row(signature));
+    for (const signature of signatures) rows.set(signature, await this.#deps.entries.row(signature));
     const made = [...rows].filter(([, row]) => row);
     return {
       source: source ?? made[0]?.[1]?.source ?? null,
@@ -128,15 +128,17 @@ export class Subjects {
   }
 
   async #isFile(name: string): Promise<boolean> {
-    return !isUrl(name) && !faultInPath(name) && Boolean(await patiently(this.#needs.sources.find(name)).catch(ignore));
+    return (
+      !isUrl(name) && !faultInPath(name) && Boolean(await withTimeout(this.#deps.sources.find(name)).catch(ignore))
+    );
   }
 }
 
-function only(subject: Subject): Found {
+function only(subject: Subject): SubjectsFound {
   return { subjects: [subject], stoppedEarly: false };
 }
 
 /** For a look at a source or at the store. */
-export function patiently<T>(work: Promise<T>): Promise<T> {
+export function withTimeout<T>(work: Promise<T>): Promise<T> {
   return withDeadline(work, PATIENCE_MS, () => new Error(`It did not answer within ${PATIENCE_MS / 1000} seconds`));
 }

@@ -10,7 +10,7 @@ import { parseJobUrl } from '../../job/urls.ts';
 
 const MAX_PARTS = 12;
 
-interface Needs {
+interface TargetsDeps {
   resolver: JobResolver;
   schemes: UrlScheme;
 }
@@ -31,7 +31,7 @@ export interface Meanings {
   asUrl?: string;
 }
 
-export function meaningsOf(needs: Needs, given: string): Meanings {
+export function meaningsOf(deps: TargetsDeps, given: string): Meanings {
   const text = given.trim().replace(/^["'<](.*)["'>]$/s, '$1');
   if (text === '' || !isPlainText(text)) return { names: [], fragment: '' };
   const url = text.replaceAll('&amp;', '&').replace(/#.*/, ''); // as it is copied from a page's source
@@ -49,7 +49,7 @@ export function meaningsOf(needs: Needs, given: string): Meanings {
   const names = [given, text, ...(href ? [href, withoutQuery(href)] : []), ...(isWritten ? ends.slice(0, 1) : ends)];
   const file = ends.map(parseUid).find(Boolean);
   return {
-    job: jobIn(needs, pathAndQuery),
+    job: jobIn(deps, pathAndQuery),
     signature: file?.signature ?? (isSignature(text) ? text : undefined),
     digest: file?.digest,
     names: [...new Set(names)].filter(
@@ -61,7 +61,7 @@ export function meaningsOf(needs: Needs, given: string): Meanings {
 }
 
 /** The token is not checked, so that a URL that is refused can be looked into as well. */
-function jobIn({ resolver, schemes }: Needs, url: string): Meanings['job'] {
+function jobIn({ resolver, schemes }: TargetsDeps, url: string): Meanings['job'] {
   try {
     const [, tail] = /\/img\/(.*)/s.exec(url) ?? [];
     if (tail === undefined) {

@@ -11,8 +11,8 @@ import { formatBytes } from '../../support/units.ts';
 import { wholeNumber } from '../arguments.ts';
 import { columns, Progress, plural, print, printJson, warn } from '../terminal.ts';
 import { imagesInCss, linksInPage } from './page-images.ts';
+import { SiteClient } from './site-client.ts';
 import { isPending, tierOf, whyNotHelped } from './verdict.ts';
-import { Visitor } from './visitor.ts';
 
 const AS_AN_IMG = `image/avif,image/webp,image/apng,image/svg+xml,image/*,*/*;q=0.8,${ASKS_FOR_REASON};q=0`;
 const AT_ONCE = 4;
@@ -43,7 +43,7 @@ async function check(written: string, flags: { json?: boolean; wait: string }): 
   const site = URL.parse(written.includes('://') ? written : `http://${written}`);
   if (!site || !/^https?:$/.test(site.protocol))
     throw badParameter(`Give a page's URL, such as http://localhost:3000/, not ${quote(written)}`);
-  const visitor = new Visitor(site);
+  const visitor = new SiteClient(site);
   const { page, images } = await imagesOf(visitor, site);
   if (images.length > MAX.images) warn(`Only the first ${MAX.images} of ${images.length} images are checked.`);
 
@@ -74,7 +74,7 @@ async function check(written: string, flags: { json?: boolean; wait: string }): 
   );
 }
 
-async function imagesOf(visitor: Visitor, site: URL): Promise<{ page: string; images: URL[] }> {
+async function imagesOf(visitor: SiteClient, site: URL): Promise<{ page: string; images: URL[] }> {
   const { url, status, bytes, leavesFor } = await visitor.get(site, 'text/html,*/*;q=0.8');
   if (leavesFor)
     throw new ThumbwellError(
@@ -96,7 +96,7 @@ async function imagesOf(visitor: Visitor, site: URL): Promise<{ page: string; im
 }
 
 /** Each is asked for again while its result is being made. */
-async function measureAll(visitor: Visitor, images: URL[], waitMs: number): Promise<Row[]> {
+async function measureAll(visitor: SiteClient, images: URL[], waitMs: number): Promise<Row[]> {
   const [rows, progress, end] = [new Map<URL, Row>(), new Progress(), Date.now() + waitMs];
   const pending = new Set(images);
   if (!process.stderr.isTTY && images.length > 0) warn(`Asking for ${plural(images.length, 'image')}.`);
@@ -115,7 +115,7 @@ async function measureAll(visitor: Visitor, images: URL[], waitMs: number): Prom
   return images.flatMap((url) => rows.get(url) ?? []);
 }
 
-async function measure(visitor: Visitor, url: URL): Promise<{ row: Row; isSettled: boolean }> {
+async function measure(visitor: SiteClient, url: URL): Promise<{ row: Row; isSettled: boolean }> {
   const row: Row = { url: url.href, before: null, after: null, type: null, tier: null, reason: null };
   if (url.origin !== visitor.origin)
     return { row: { ...row, reason: 'it is on another origin, which was not asked' }, isSettled: true };
@@ -132,14 +132,14 @@ async function measure(visitor: Visitor, url: URL): Promise<{ row: Row; isSettle
 }
 
 /** A thumbnail's original is known only if `rewrite()` has left its address in the URL. */
-async function originalSize(visitor: Visitor, url: URL): Promise<number | null> {
+async function originalSize(visitor: SiteClient, url: URL): Promise<number | null> {
   const original = URL.parse(url.searchParams.get('fallback') ?? url.href, url.href);
   if (original?.origin !== visitor.origin || endsInOwnUid(original.pathname)) return null;
   const plain = await visitor.get(original, '*/*').catch(ignore);
   return plain?.status === 200 && !tierOf(plain) ? plain.bytes.length : null;
 }
 
-function nameOf(url: string, { origin }: Visitor): string {
+function nameOf(url: string, { origin }: SiteClient): string {
   const name = url.startsWith(`${origin}/`) ? url.slice(origin.length) : url;
   return name.length > 60 ? `${name.slice(0, 59)}…` : name;
 }

@@ -1,7 +1,7 @@
 import { REASONS, type Reason } from '../../job/job.ts';
 import { REASON_HEADER } from '../../optimize/headers.ts';
 import { rasterFormat } from '../../render/sniff.ts';
-import type { Fetched } from './visitor.ts';
+import type { Fetched } from './site-client.ts';
 
 const MAX_DETAIL = 200;
 

@@ -16,9 +16,9 @@ import { formatBytes, formatCount } from '../../support/units.ts';
 import type { Task, TaskTable } from '../../tasks/task-table.ts';
 import type { Endpoints } from '../admin-route.ts';
 import { page, withHeaders } from '../exchange.ts';
-import { imageAnswer } from '../image-answers.ts';
+import { imageResponse } from '../image-responses.ts';
 import { layout, type Tone, tag } from '../layout.ts';
-import { type SearchNeeds, searchSection } from './search.ts';
+import { type SearchDeps, searchSection } from './search.ts';
 
 const TASKS_SHOWN = 8;
 const TIER_LABELS = { memcached: 'Memcached', memory: 'In-process', postgres: 'Postgres', absent: 'Not made yet' };
@@ -33,43 +33,43 @@ const TASK_TONES: Record<Task['state'], Tone> = {
 const POLICY =
   "default-src 'none'; img-src 'self'; style-src 'unsafe-inline'; form-action 'self'; frame-ancestors 'none'";
 
-interface Needs extends SearchNeeds {
+interface AdminPageDeps extends SearchDeps {
   status: Status;
-  entries: Pick<EntryTable, 'row'>;
-  files: Pick<ResultFiles, 'readIfGood'>;
-  tasks: Pick<TaskTable, 'list'>;
-  monitor: Pick<Monitor, 'totals' | 'latestErrors'>;
+  entries: EntryTable;
+  files: ResultFiles;
+  tasks: TaskTable;
+  monitor: Monitor;
 }
 
-export function adminPageEndpoint(needs: Needs): Endpoints {
+export function adminPageEndpoint(deps: AdminPageDeps): Endpoints {
   return {
     '/admin': {
       async GET({ url }) {
         const [path, query] = splitQuery(url);
-        const markup = await adminPage(needs, new URLSearchParams(query), path.endsWith('/') ? '../' : '');
+        const markup = await adminPage(deps, new URLSearchParams(query), path.endsWith('/') ? '../' : '');
         return withHeaders(page(markup), { 'Content-Security-Policy': POLICY });
       },
     },
     // For results that have no stored URL.
     '/admin/files/:signature': {
       async GET(request, signature) {
-        const row = await needs.entries.row(checkSignature(signature));
-        const bytes = row?.job && (await needs.files.readIfGood(row.uid));
+        const row = await deps.entries.row(checkSignature(signature));
+        const bytes = row?.job && (await deps.files.readIfGood(row.uid));
         if (!row || !bytes) throw noSuchFile();
         const file = { digest: digestIn(row.uid), contentType: row.contentType ?? '' };
-        return imageAnswer(request, { bytes }, file, { 'Cache-Control': 'private, no-cache' });
+        return imageResponse(request, { bytes }, file, { 'Cache-Control': 'private, no-cache' });
       },
     },
   };
 }
 
-async function adminPage(needs: Needs, parameters: URLSearchParams, root: string): Promise<Markup> {
-  const { status, monitor, cacheTier } = needs;
+async function adminPage(deps: AdminPageDeps, parameters: URLSearchParams, root: string): Promise<Markup> {
+  const { status, monitor, cacheTier } = deps;
   const tiers = Object.entries(status.readiness().tiers).map(([name, state]) =>
     tag(state === 'up' ? 'memcached' : 'bad', `${name} ${state}`),
   );
   const served = servedSection(cacheTier, await monitor.totals());
-  const rest = await fromPostgres(needs, parameters, root, served).catch((error: unknown) => {
+  const rest = await fromPostgres(deps, parameters, root, served).catch((error: unknown) => {
     // An outage is when people come to this page.
     if (!hasCode(error, 'database_unavailable', 'overloaded')) throw error;
     return html`<div class="grid">${served}<section><h2>Store</h2>${error.message}.</section></div>`;
@@ -78,10 +78,15 @@ async function adminPage(needs: Needs, parameters: URLSearchParams, root: string
   return layout('Thumbwell admin', html`<header><h1>Thumbwell</h1>${tiers}</header>${rest}${errors}`);
 }
 
-async function fromPostgres(needs: Needs, parameters: URLSearchParams, root: string, served: Markup): Promise<Markup> {
-  const { status, tasks } = needs;
+async function fromPostgres(
+  deps: AdminPageDeps,
+  parameters: URLSearchParams,
+  root: string,
+  served: Markup,
+): Promise<Markup> {
+  const { status, tasks } = deps;
   const prefix = parameters.get('prefix');
-  const [stats, search] = await Promise.all([status.stats(), searchSection(needs, parameters, root)]);
+  const [stats, search] = await Promise.all([status.stats(), searchSection(deps, parameters, root)]);
   const parts = prefix ? (await status.usageUnder(prefix)).parts : stats.largestParts;
   return html`<div class="grid">${served}${storeSection(stats)}</div>
 ${search}${optimizedSection(stats)}

@@ -10,39 +10,39 @@ import { tag } from '../layout.ts';
 const RESULTS_SHOWN = 48;
 const TIER_LABELS = { memcached: 'Memcached', memory: 'Memory' };
 
-export interface SearchNeeds {
+export interface SearchDeps {
   inspector: Inspector;
   cacheTier: Cache['tier'];
 }
 
 /** `root` is the relative URL of our routes. */
-export async function searchSection(needs: SearchNeeds, parameters: URLSearchParams, root: string): Promise<Markup> {
+export async function searchSection(deps: SearchDeps, parameters: URLSearchParams, root: string): Promise<Markup> {
   const [query, after] = [parameters.get('q') ?? '', parameters.get('after') ?? undefined];
   const found =
-    query.trim() === '' ? undefined : await needs.inspector.inspect(query, { after, maxResults: RESULTS_SHOWN });
+    query.trim() === '' ? undefined : await deps.inspector.inspect(query, { after, maxResults: RESULTS_SHOWN });
   const further = found?.next && new URLSearchParams({ q: query, after: found.next }).toString();
   const isEmpty = found?.findings.length === 0 && !further;
   return html`<section><h2>Pictures</h2>
 <form><input type="search" name="q" value="${query}" aria-label="Search"
  placeholder="A URL, a path or a name"><button>Search</button></form>
 ${isEmpty ? html`<p class="soft">${after ? 'There are no more.' : `Nothing has been made for ${query}.`}</p>` : ''}
-${found?.findings.map((finding) => article(needs, finding, root)) ?? ''}
+${found?.findings.map((finding) => article(deps, finding, root)) ?? ''}
 ${further ? html`<p>${found.stoppedEarly ? 'The search stopped early. ' : ''}<a href="?${further}">Next page</a></p>` : ''}
 </section>`;
 }
 
-function article(needs: SearchNeeds, finding: Finding, root: string): Markup {
+function article(deps: SearchDeps, finding: Finding, root: string): Markup {
   const { source, state, results, moreResults, mends } = finding;
   const isWell = state === 'unchanged' || state === 'route' || (state === 'present' && !finding.reason);
   return html`<article>
 ${source === null ? '' : html`<h3><a href="?q=${encodeURIComponent(source)}">${source}</a> ${state ? tag(isWell ? 'memcached' : 'bad', state) : ''}</h3>`}
 <p class="soft">${describeSource(finding).join(' ')}${moreResults ? ` These are its first ${RESULTS_SHOWN} results.` : ''}</p>
 ${mends.map(({ effect, command }) => html`<p>${effect}: <code>${command}</code></p>`)}
-<div class="grid pictures" style="--column: 240px; --title: 100%">${results.map((result) => figure(needs, result, root))}</div>
+<div class="grid pictures" style="--column: 240px; --title: 100%">${results.map((result) => figure(deps, result, root))}</div>
 </article>`;
 }
 
-function figure({ cacheTier }: SearchNeeds, result: Inspection, root: string): Markup {
+function figure({ cacheTier }: SearchDeps, result: Inspection, root: string): Markup {
   const { signature, kind, memcached, postgres, store, url, disagreements, sourceState } = result;
   // A bad file is not shown: asking for it would mend it, and this page only looks.
   const isGood = store === 'intact' || store === 'present';

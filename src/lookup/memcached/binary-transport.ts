@@ -3,7 +3,7 @@ import type { MemcachedAddress } from '../../support/memcached-address.ts';
 import { ignore } from '../../support/time.ts';
 import { Connection } from './connection.ts';
 import { CAS_OFFSET, checkMagic, HEADER_BYTES, multiGetReader, multiGetRequest } from './multi-get.ts';
-import { checkKey, type Item, lifetimeOf, type Transport, type Write } from './transport.ts';
+import { type CacheWrite, checkKey, type Item, lifetimeOf, type Transport } from './transport.ts';
 
 const { makeExpiration, makeRequestBuffer, parseMessage } = memjs.Utils;
 
@@ -38,7 +38,7 @@ export class BinaryTransport implements Transport {
     return this.#connection.send(multiGetRequest(keys), keys.length, multiGetReader(keys.length));
   }
 
-  async write(writes: Write[]): Promise<void> {
+  async write(writes: CacheWrite[]): Promise<void> {
     await this.#send(writes.map(requestFor));
   }
 
@@ -68,7 +68,7 @@ export class BinaryTransport implements Transport {
   }
 }
 
-function requestFor(write: Write): Buffer {
+function requestFor(write: CacheWrite): Buffer {
   const { key, value, onlyIf } = write;
   const extras = Buffer.concat([NO_FLAGS, makeExpiration(lifetimeOf(write))]);
   const request = makeRequestBuffer(onlyIf === 'empty' ? OPCODE.add : OPCODE.set, checkKey(key), extras, value);

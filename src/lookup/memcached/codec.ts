@@ -3,7 +3,7 @@ import { LRUCache } from 'lru-cache';
 import { FIELD_LIST } from '../../db/entry-fields.ts';
 import type { CacheValue } from '../cache.ts';
 import type { Entry } from '../entry.ts';
-import type { Position } from '../follower.ts';
+import type { Cursor } from '../subscriber.ts';
 
 /** Marks a key whose entry was invalidated. */
 export const TOMBSTONE = 'invalidated';
@@ -32,7 +32,7 @@ export class Codec {
   /** Checking and parsing a value costs as much as fetching it, and the same ones come back on every view of a page. */
   readonly #decoded = new LRUCache<string, { value: string; entry: Entry }>({ max: MAX_REMEMBERED });
 
-  constructor({ history, floor }: Omit<Position, 'snapshot'>) {
+  constructor({ history, floor }: Omit<Cursor, 'snapshot'>) {
     this.#floor = floor;
     this.#seed = crc32(`${FORMAT} ${history}`);
   }
@@ -61,11 +61,11 @@ export class Codec {
   }
 }
 
-export function encodePosition({ history, snapshot, floor }: Position): string {
+export function encodePosition({ history, snapshot, floor }: Cursor): string {
   return seal(`${history}/${snapshot}/${floor}`, FORMAT);
 }
 
-export function decodePosition(value: string): Position | undefined {
+export function decodePosition(value: string): Cursor | undefined {
   const [history, snapshot, floor] = unseal(value, FORMAT)?.split('/') ?? [];
   return history && snapshot ? { history, snapshot, floor: Number(floor) } : undefined;
 }

@@ -10,17 +10,17 @@ const COMMANDS_PER_DEADLINE = 5000;
 const MAX_ITEM_BYTES = 2 ** 21;
 
 /** The bytes that have arrived, and how far they have been read. */
-export interface Input {
+export interface ReadBuffer {
   bytes: Buffer;
   at: number;
 }
 
 /** Reads as much of one answer as has arrived, and moves `at` past it. Gives undefined until it has all of it. */
-export type AnswerReader<T> = (input: Input) => T | undefined;
+export type ResponseReader<T> = (input: ReadBuffer) => T | undefined;
 
 interface Call {
   /** True once its answer is complete. */
-  read(input: Input): boolean;
+  read(input: ReadBuffer): boolean;
   reject(error: Error): void;
 }
 
@@ -57,7 +57,7 @@ export class Connection {
   }
 
   /** `commands` is how many the request holds, since a large batch needs longer. */
-  send<T>(request: Buffer | string, commands: number, reader: AnswerReader<T>): Promise<T> {
+  send<T>(request: Buffer | string, commands: number, reader: ResponseReader<T>): Promise<T> {
     if (this.#failure) return Promise.reject(this.#failure);
     const deadlineMs =
       this.#deadlineMs * ((this.#isShakingHands ? TLS_ALLOWANCE : 1) + commands / COMMANDS_PER_DEADLINE);

@@ -1,7 +1,7 @@
 import type { MemcachedAddress } from '../../support/memcached-address.ts';
 import type { Cache, CacheRead, CacheValue } from '../cache.ts';
 import { rendezvous } from './rendezvous.ts';
-import { MemcachedServer, type ServerNeeds } from './server.ts';
+import { MemcachedServer, type ServerDeps } from './server.ts';
 import { Shard } from './shard.ts';
 
 /** Spreads entries over the servers. A key never fails over to another server, which would keep a stale copy. */
@@ -10,13 +10,13 @@ export class MemcachedCache implements Cache {
   readonly servers: Shard[];
   readonly #shardFor: (signature: string) => Shard;
 
-  constructor(addresses: MemcachedAddress[], namespace: string, needs: ServerNeeds) {
-    this.servers = addresses.map((address) => new Shard(new MemcachedServer(address, needs), namespace));
+  constructor(addresses: MemcachedAddress[], namespace: string, deps: ServerDeps) {
+    this.servers = addresses.map((address) => new Shard(new MemcachedServer(address, deps), namespace));
     this.#shardFor = rendezvous(this.servers, ({ name }) => name);
   }
 
   /** Every server hears of every invalidation, since it may hold a copy from before the list of servers changed. */
-  get followers(): Shard[] {
+  get subscribers(): Shard[] {
     return this.servers;
   }
 

@@ -1,7 +1,7 @@
 // The one binary command that is not framed by memjs. Its encoder and parser make several buffers for each key, which
 // nearly doubles the time of a page's lookup. Here a whole batch is one buffer.
 
-import type { AnswerReader, Input } from './connection.ts';
+import type { ReadBuffer, ResponseReader } from './connection.ts';
 import { checkKey, type Item } from './transport.ts';
 
 export const HEADER_BYTES = 24;
@@ -26,7 +26,7 @@ export function multiGetRequest(keys: string[]): Buffer {
   return bytes;
 }
 
-export function multiGetReader(count: number): AnswerReader<(Item | undefined)[]> {
+export function multiGetReader(count: number): ResponseReader<(Item | undefined)[]> {
   const items = new Array<Item | undefined>(count).fill(undefined);
   let unanswered = count;
   return (input) => {
@@ -50,7 +50,7 @@ export function multiGetReader(count: number): AnswerReader<(Item | undefined)[]
 }
 
 /** Gives the offset at which the next response starts. */
-export function checkMagic({ bytes, at }: Input): number {
+export function checkMagic({ bytes, at }: ReadBuffer): number {
   if (bytes[at] === MAGIC.response) return at;
   // It says this in text, before it knows what we speak.
   const isFull = bytes.includes('Too many open connections', at);

@@ -7,14 +7,14 @@ import type { Transport } from './transport.ts';
 
 const UNREACHABLE = /^E(CONNREFUSED|NOENT|NOTFOUND|AI_AGAIN|HOSTUNREACH|NETUNREACH)/;
 
-export interface ServerNeeds extends Pick<Monitor, 'faults' | 'metrics' | 'log'> {
+export interface ServerDeps extends Pick<Monitor, 'faults' | 'metrics' | 'log'> {
   deadlineMs: number;
 }
 
 /** One Memcached server, behind a circuit breaker. Once it fails, calls fail at once until a probe gets through. */
 export class MemcachedServer {
   readonly name: string;
-  readonly #needs: ServerNeeds;
+  readonly #deps: ServerDeps;
   readonly #breaker = new Breaker({
     probe: () => ping(this.#connect()),
     onDown: (error) => this.#onDown(error),
@@ -26,10 +26,10 @@ export class MemcachedServer {
   #hasTriedProtocols = false;
   #isClosed = false;
 
-  constructor(address: MemcachedAddress, needs: ServerNeeds) {
+  constructor(address: MemcachedAddress, deps: ServerDeps) {
     this.name = address.name;
     this.#address = address;
-    this.#needs = needs;
+    this.#deps = deps;
   }
 
   get address(): MemcachedAddress {
@@ -52,7 +52,7 @@ export class MemcachedServer {
       if (this.#breaker.downBecause) throw this.#breaker.downBecause;
       return await use(this.#connect());
     } catch (error) {
-      this.#needs.metrics.tierFaults.inc({ tier: 'memcached' });
+      this.#deps.metrics.tierFaults.inc({ tier: 'memcached' });
       this.#breaker.trip(error);
       throw error;
     }
@@ -60,7 +60,7 @@ export class MemcachedServer {
 
   /** A proxy answers `stats` by closing the connection, which is no fault. */
   stats(): Promise<Record<string, string>> {
-    return onOwnConnection(this.#address, this.#needs.deadlineMs, (transport) => transport.stats());
+    return onOwnConnection(this.#address, this.#deps.deadlineMs, (transport) => transport.stats());
   }
 
   close(): void {
@@ -72,30 +72,30 @@ export class MemcachedServer {
 
   #connect(): Transport {
     if (!this.#transport || this.#transport.isBroken) {
-      this.#transport = openTransport(this.#address, this.#needs.deadlineMs);
+      this.#transport = openTransport(this.#address, this.#deps.deadlineMs);
       this.#connection += 1;
     }
     return this.#transport;
   }
 
   #onDown(error: unknown): void {
-    this.#needs.faults.report('memcached', error, { place: this.name });
+    this.#deps.faults.report('memcached', error, { place: this.name });
     if (!this.#hasTriedProtocols && !UNREACHABLE.test(systemCode(error) ?? '')) void this.#tryOtherProtocols();
   }
 
   #onUp(): void {
     this.#hasTriedProtocols = false;
-    this.#needs.faults.clear('memcached', this.name);
+    this.#deps.faults.clear('memcached', this.name);
   }
 
   async #tryOtherProtocols(): Promise<void> {
     this.#hasTriedProtocols = true;
-    const other = await findOtherProtocol(this.#address, this.#needs.deadlineMs);
+    const other = await findOtherProtocol(this.#address, this.#deps.deadlineMs);
     if (!other || this.#isClosed) return;
     // The address of a Unix socket cannot name a protocol, so there we take the one that works.
     if ('path' in other.endpoint) this.#address = other;
     else
-      this.#needs.log.error(
+      this.#deps.log.error(
         { server: this.name },
         `Memcached speaks another protocol; list it as ${formatMemcachedAddress(other)}`,
       );

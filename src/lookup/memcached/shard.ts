@@ -2,12 +2,12 @@ import { isSignature } from '../../job/signature.ts';
 import { ignore } from '../../support/time.ts';
 import { type CacheRead, type CacheServer, type CacheValue, ENTRY_SECONDS } from '../cache.ts';
 import type { Entry } from '../entry.ts';
-import { ageOf, type Follower, type Position } from '../follower.ts';
+import { ageOf, type Cursor, type Subscriber } from '../subscriber.ts';
 import { ABSENT, Codec, decodePosition, encodePosition, TOMBSTONE } from './codec.ts';
 import { listKeys, secondsLeft } from './list-keys.ts';
 import { ping } from './open-transport.ts';
 import type { MemcachedServer } from './server.ts';
-import type { Item, Write } from './transport.ts';
+import type { CacheWrite, Item } from './transport.ts';
 
 const MARK_SECONDS = 60; // well beyond the time that a reader can spend in Postgres
 const UNGUARDED_SECONDS = 4; // within the five seconds in which a purge must hold
@@ -17,12 +17,12 @@ const SAVE_POSITION_MS = 60_000;
 /** What we know of the server at the end of one connection. The next connection may reach another server. */
 interface Trust {
   connection: number;
-  position: Position;
+  position: Cursor;
   codec: Codec;
 }
 
 /** The entries on one Memcached server. The server reports its own failures, so here they are only misses. */
-export class Shard implements CacheServer, Follower {
+export class Shard implements CacheServer, Subscriber {
   readonly name: string;
   readonly #server: MemcachedServer;
   readonly #prefix: string;
@@ -69,7 +69,7 @@ export class Shard implements CacheServer, Follower {
     const refill: CacheRead['refill'] = async (rows, lacking) => {
       if (!this.#server.isStillOn(trust.connection) || this.#invalidations !== invalidationsAtRead) return;
       asRead ??= new Map(signatures.map((signature, index) => [signature, items[index]]));
-      const put = (signature: string, value: string, seconds: number): Write =>
+      const put = (signature: string, value: string, seconds: number): CacheWrite =>
         unlessChanged({ key: this.#prefix + signature, value, seconds }, asRead?.get(signature));
       const age = ageOf(trust.position.snapshot);
       const writes = [
@@ -84,7 +84,7 @@ export class Shard implements CacheServer, Follower {
   }
 
   /** The position is kept on the server itself, so that each new connection learns what that very server missed. */
-  async position(): Promise<Position | undefined> {
+  async position(): Promise<Cursor | undefined> {
     if (this.isUsable) return this.#trust?.position;
     this.startOver();
     const asked = this.#server.call((transport) => transport.get([this.#positionKey]));
@@ -107,7 +107,7 @@ export class Shard implements CacheServer, Follower {
     );
   }
 
-  advance(position: Position): void {
+  advance(position: Cursor): void {
     const connection = this.#replayingOn;
     if (!this.#server.isStillOn(connection)) return;
     this.#trust = { connection, position, codec: this.#trust?.codec ?? new Codec(position) };
@@ -164,17 +164,17 @@ export class Shard implements CacheServer, Follower {
     return this.#server.call((transport) => transport.get(keys)).catch(ignore);
   }
 
-  #saving(position: Position): Write {
+  #saving(position: Cursor): CacheWrite {
     return { key: this.#positionKey, value: encodePosition(position), seconds: 0 };
   }
 
-  #write(writes: Write[]): Promise<void> {
+  #write(writes: CacheWrite[]): Promise<void> {
     return this.#server.call((transport) => transport.write(writes));
   }
 }
 
 /** A server without CAS cannot guard an overwrite, so there the value is short-lived. The next refill can use `add`. */
-function unlessChanged(write: Write, asRead: Item | undefined): Write {
+function unlessChanged(write: CacheWrite, asRead: Item | undefined): CacheWrite {
   if (!asRead) return { ...write, onlyIf: 'empty' };
   return asRead.cas ? { ...write, onlyIf: asRead } : { ...write, seconds: UNGUARDED_SECONDS };
 }

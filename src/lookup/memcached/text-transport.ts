@@ -1,6 +1,6 @@
 import type { MemcachedAddress } from '../../support/memcached-address.ts';
-import { Connection, type Input } from './connection.ts';
-import { checkKey, type Item, lifetimeOf, type Transport, type Write } from './transport.ts';
+import { Connection, type ReadBuffer } from './connection.ts';
+import { type CacheWrite, checkKey, type Item, lifetimeOf, type Transport } from './transport.ts';
 
 const KEYS_PER_LINE = 60; // of up to 250 bytes each: servers and proxies read a line of at most 16 KB
 const MAX_FIGURES = 1000;
@@ -43,7 +43,7 @@ export class TextTransport implements Transport {
     return keys.map((key) => items.get(key));
   }
 
-  async write(writes: Write[]): Promise<void> {
+  async write(writes: CacheWrite[]): Promise<void> {
     await this.#send(writes.map(commandFor), writes.length, (line) => {
       if (!WRITE_ANSWER.test(line)) throw unexpected(line);
       return 'done';
@@ -70,7 +70,7 @@ export class TextTransport implements Transport {
   async #send(
     commands: string[],
     keys: number,
-    onLine: (line: string, input: Input) => 'done' | 'more' | 'incomplete',
+    onLine: (line: string, input: ReadBuffer) => 'done' | 'more' | 'incomplete',
   ): Promise<void> {
     let unanswered = commands.length;
     if (unanswered === 0) return;
@@ -90,7 +90,7 @@ export class TextTransport implements Transport {
   }
 }
 
-function commandFor(write: Write): string {
+function commandFor(write: CacheWrite): string {
   const { key, value, onlyIf } = write;
   const [verb, cas] = onlyIf === 'empty' ? ['add', ''] : onlyIf ? ['cas', ` ${onlyIf.cas}`] : ['set', ''];
   return `${verb} ${checkKey(key)} 0 ${lifetimeOf(write)} ${Buffer.byteLength(value)}${cas}${LINE_END}${value}${LINE_END}`;

@@ -7,7 +7,7 @@ export interface Item {
   cas: unknown;
 }
 
-export interface Write {
+export interface CacheWrite {
   key: string;
   value: string;
   /** Its lifetime; 0 for no limit. */
@@ -22,7 +22,7 @@ export interface Transport {
   /** Gives an item, or undefined, for each key in turn. Keys are ASCII. */
   get(keys: string[]): Promise<(Item | undefined)[]>;
   /** A write whose condition fails is no error. Nor is a lack of memory, since the server then drops the old item. */
-  write(writes: Write[]): Promise<void>;
+  write(writes: CacheWrite[]): Promise<void>;
   stats(): Promise<Record<string, string>>;
   close(reason: Error): void;
 }
@@ -34,6 +34,6 @@ export function checkKey(key: string): string {
 }
 
 /** The server reads a longer lifetime as a date in 1970. It reports success, and the item is gone. */
-export function lifetimeOf({ seconds }: Write): number {
+export function lifetimeOf({ seconds }: CacheWrite): number {
   return Math.min(seconds, MAX_SECONDS);
 }

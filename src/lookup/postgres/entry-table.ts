@@ -19,7 +19,7 @@ import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
 import type { Entry, EntryRow, Totals } from '../entry.ts';
 import { type NewEntry, type Recorded, recordStatement } from './record-statement.ts';
 
-interface Candidate extends FileName {
+interface EvictionCandidate extends FileName {
   source: string;
   size: number;
   idleSeconds: number;
@@ -158,8 +158,8 @@ export class EntryTable {
   }
 
   /** Our own results, least recently used first. */
-  pagesByUse(): AsyncGenerator<Candidate[]> {
-    return pagesAfter<Candidate>((last) =>
+  pagesByUse(): AsyncGenerator<EvictionCandidate[]> {
+    return pagesAfter<EvictionCandidate>((last) =>
       this.#db.bulk
         .selectFrom('entries')
         .select((eb) => [

@@ -10,7 +10,7 @@ const LEASE_SECONDS = 5;
 const RENEW_MS = 1000;
 const FOREIGN_KEY_VIOLATION = '23503';
 
-interface Needs {
+interface LeaseDeps {
   db: Postgres;
   faults: Faults;
 }
@@ -30,7 +30,7 @@ export class Lease {
   #stopRenewing: (() => Promise<void>) | undefined;
   #isLost = false;
 
-  constructor({ db, faults }: Needs, source: string | null, onReleased: () => void) {
+  constructor({ db, faults }: LeaseDeps, source: string | null, onReleased: () => void) {
     this.#db = db;
     this.#faults = faults;
     this.#source = source;
@@ -67,7 +67,7 @@ export class Lease {
     )`;
     const granted = this.#insertClaims(signatures, lease);
     this.#taken = granted;
-    this.#stopRenewing = repeat(RENEW_MS, () => this.#faults.survive('leases', this.#renew()));
+    this.#stopRenewing = repeat(RENEW_MS, () => this.#faults.reportAndContinue('leases', this.#renew()));
     return granted;
   }
 
@@ -97,7 +97,7 @@ export class Lease {
   async giveUp(signature: string): Promise<void> {
     if (!this.#claimed.has(signature)) return;
     const claim = this.#db.live.deleteFrom('claims').where('signature', '=', signature).where('lease', '=', this.token);
-    if (await this.#faults.survive('leases', claim.execute())) this.forgetClaim(signature);
+    if (await this.#faults.reportAndContinue('leases', claim.execute())) this.forgetClaim(signature);
   }
 
   /** Never fails. A lease with no claims left is not deleted but left to expire, which saves a statement. */
@@ -106,7 +106,7 @@ export class Lease {
     void this.#stopRenewing?.();
     if (this.#claimed.size + this.#unanswered > 0) {
       await this.#taken?.catch(ignore); // `claim` has passed that failure on
-      await this.#faults.survive(
+      await this.#faults.reportAndContinue(
         'leases',
         this.#db.live.deleteFrom('leases').where('token', '=', this.token).execute(),
       );

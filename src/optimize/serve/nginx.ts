@@ -1,5 +1,5 @@
 import { realpath } from 'node:fs/promises';
-import type { Place } from '../../sources/places.ts';
+import type { SourceLocation } from '../../sources/locations.ts';
 import type { Logger } from '../../support/log.ts';
 import { ignore } from '../../support/time.ts';
 
@@ -9,7 +9,7 @@ import { ignore } from '../../support/time.ts';
  */
 export async function isFileOfNginx(
   header: string,
-  place: Place | undefined,
+  place: SourceLocation | undefined,
   warnOnce: Logger['warn'],
 ): Promise<boolean> {
   // Node reads a header's bytes as Latin-1.

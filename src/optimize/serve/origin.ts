@@ -1,4 +1,4 @@
-import type { Answer, Headers, Incoming } from '../../http/exchange.ts';
+import type { Headers, HttpRequest, HttpResponse } from '../../http/exchange.ts';
 import { splitQuery } from '../../job/urls.ts';
 import { USER_AGENT } from '../../storage/storage.ts';
 import { discard, type Response, type Web } from '../../storage/web.ts';
@@ -15,7 +15,11 @@ const FOR_ONE_HOP = ['connection', 'keep-alive', 'transfer-encoding', 'trailer',
  * What the origin answers to this visitor. Only a raster image keeps its body. Undefined if the answer is some other
  * file, and `anothers` if it may not be the one that the origin would give this visitor directly.
  */
-export async function originAnswer(request: Incoming, web: Web, url: string): Promise<Answer | 'anothers' | undefined> {
+export async function originResponse(
+  request: HttpRequest,
+  web: Web,
+  url: string,
+): Promise<HttpResponse | 'anothers' | undefined> {
   // With our credentials, a visitor's query could ask for anything. Such an origin is our store, and not the visitor's site.
   const isSite = !web.hasCredentials;
   const [path, query] = splitQuery(request.url);

@@ -16,7 +16,7 @@ const GOOD_ENOUGH = { detail: 32, banding: 0.005 };
 const FINE_QUALITY = { webp: 92, avif: 80 };
 
 /** What is known of the picture that is to be encoded. */
-export interface Subject extends Survey {
+export interface EncodeSubject extends Survey {
   /** Scaling has blended its edges into new colours, none of which anybody chose. So they need not be kept exactly. */
   isResampled: boolean;
   /** In bytes. */
@@ -25,7 +25,11 @@ export interface Subject extends Survey {
 }
 
 /** For a job that names no quality, of a source that may not be a photograph. */
-export async function encodeByContent(encoder: Encoder<Pixels>, format: Format, subject: Subject): Promise<Buffer> {
+export async function encodeByContent(
+  encoder: Encoder<Pixels>,
+  format: Format,
+  subject: EncodeSubject,
+): Promise<Buffer> {
   const isPhoto = subject.kind === 'photo';
   switch (format) {
     case 'jpeg':
@@ -46,26 +50,26 @@ export async function encodeByContent(encoder: Encoder<Pixels>, format: Format, 
   }
 }
 
-async function crispPng(encoder: Encoder<Pixels>, subject: Subject): Promise<Buffer> {
+async function crispPng(encoder: Encoder<Pixels>, subject: EncodeSubject): Promise<Buffer> {
   const palette = await firstGoodPalette(encoder, subject);
   if (palette && subject.isResampled) return palette.bytes;
   // Filters help shading, and hinder text.
   return smallest(palette?.bytes, await encoder.png({}), await encoder.png({ adaptiveFiltering: true }));
 }
 
-async function crispWebp(encoder: Encoder<Pixels>, subject: Subject): Promise<Buffer> {
+async function crispWebp(encoder: Encoder<Pixels>, subject: EncodeSubject): Promise<Buffer> {
   if (!subject.isResampled) return encoder.losslessWebp();
   const palette = await firstGoodPalette(encoder, subject);
   return smallest(palette && (await encoder.of(palette.pixels).losslessWebp()), await encoder.nearLosslessWebp());
 }
 
-async function photoWebp(encoder: Encoder<Pixels>, subject: Subject): Promise<Buffer> {
+async function photoWebp(encoder: Encoder<Pixels>, subject: EncodeSubject): Promise<Buffer> {
   const lossy = await encoder.lossy('webp', subject.qualities.webp);
   return lossy.length <= subject.sourceSize ? lossy : smallest(await encoder.losslessWebp(), lossy);
 }
 
 /** Tries both kinds of encoding, and keeps the smaller that is good enough. */
-async function mixedWebp(encoder: Encoder<Pixels>, subject: Subject): Promise<Buffer> {
+async function mixedWebp(encoder: Encoder<Pixels>, subject: EncodeSubject): Promise<Buffer> {
   const crisp = await (subject.isResampled ? encoder.nearLosslessWebp() : encoder.losslessWebp());
   // An animation is judged by its middle frame, since the encoder may merge others.
   const still = encoder.of(encoder.raster.frame(encoder.raster.frames >> 1));
@@ -80,7 +84,7 @@ async function mixedWebp(encoder: Encoder<Pixels>, subject: Subject): Promise<Bu
 
 async function firstGoodPalette(
   encoder: Encoder<Pixels>,
-  { kind, colours, isResampled }: Subject,
+  { kind, colours, isResampled }: EncodeSubject,
 ): Promise<{ bytes: Buffer; pixels: Pixels } | undefined> {
   const mayLose = isResampled && kind === 'graphic';
   if (!mayLose && colours > 256) return undefined;

@@ -7,25 +7,25 @@ import type { CacheRow } from './cache-table.ts';
 
 const EXAMPLES = 20;
 
-interface Needs {
-  entries: Pick<EntryTable, 'recordForeign'>;
-  foreignFiles: Pick<ForeignFiles, 'ofRow'>;
+interface ImportDeps {
+  entries: EntryTable;
+  foreignFiles: ForeignFiles;
 }
 
-type Reason = 'duplicate' | 'missingFile' | 'invalid';
+type SkipReason = 'duplicate' | 'missingFile' | 'invalid';
 
 export interface ImportReport {
   rows: number;
   imported: number;
   /** `duplicate`: the signature has an entry already, from an earlier row or an earlier run. */
-  skipped: Record<Reason, number>;
+  skipped: Record<SkipReason, number>;
   /** The first few rows that were invalid or had no file. */
-  examples: (CacheRow & { reason: Reason })[];
+  examples: (CacheRow & { reason: SkipReason })[];
 }
 
 /** Records Dragonfly's existing thumbnails. Of several rows for one signature, the first that has its file wins. */
 export async function importDragonfly(
-  { entries, foreignFiles }: Needs,
+  { entries, foreignFiles }: ImportDeps,
   rows: AsyncIterable<CacheRow>,
   onProgress: (report: ImportReport) => void,
 ): Promise<ImportReport> {
@@ -36,7 +36,7 @@ export async function importDragonfly(
     examples: [],
   };
   for await (const page of inPages(rows)) {
-    const faults = new Map<CacheRow, Reason | undefined>();
+    const faults = new Map<CacheRow, SkipReason | undefined>();
     await forEachAtOnce(page, 16, async (row) => faults.set(row, await faultOf(foreignFiles, row)));
 
     const good = page.filter((row) => !faults.get(row));
@@ -55,7 +55,10 @@ export async function importDragonfly(
   return report;
 }
 
-async function faultOf(foreignFiles: Needs['foreignFiles'], { signature, uid }: CacheRow): Promise<Reason | undefined> {
+async function faultOf(
+  foreignFiles: ImportDeps['foreignFiles'],
+  { signature, uid }: CacheRow,
+): Promise<SkipReason | undefined> {
   if (!/^[0-9a-f]{40}$/.test(signature)) return 'invalid';
   try {
     checkForeign(signature, uid);

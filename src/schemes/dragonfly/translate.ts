@@ -6,11 +6,11 @@ import type { JobResolver } from '../../job/resolver.ts';
 import { canonicalSource, isPlainText, isUrl } from '../../job/source.ts';
 import { stepOfGeometry } from './geometry.ts';
 
-type Processor = (job: Job, args: Json[]) => void;
+type StepTranslator = (job: Job, args: Json[]) => void;
 
 // Dragonfly signs its steps joined with no separator, so one signature is valid for every way to split that text.
 // We check the place and type of every element, so that only the intended split is accepted.
-const PROCESSORS: Record<string, Processor> = {
+const PROCESSORS: Record<string, StepTranslator> = {
   thumb(job, [geometry, options, ...rest]) {
     job.steps.push(stepOfGeometry(text(geometry, 'The geometry of thumb')));
     applyOptions(job, options, rest);

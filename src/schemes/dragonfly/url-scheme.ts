@@ -16,17 +16,17 @@ const JOB_PART = '[\\w+~=%-]+';
 const SHA = /(?<![a-z\d])(?:[\da-f]{8}){1,2}(?![a-z\d])/gi;
 const JSON_STRING_OR_NUMBER = /"(?:[^"\\]|\\.)*"|-?\d[\d.eE+-]*/g;
 
-type Settings = Pick<Config, 'dragonflyUrlFormat' | 'dragonflyLegacySha'> & { dragonflySecret: string };
+type DragonflySettings = Pick<Config, 'dragonflyUrlFormat' | 'dragonflyLegacySha'> & { dragonflySecret: string };
 
 /** Verifies Dragonfly's URLs, and translates them. */
 export class DragonflyScheme implements UrlScheme {
   /** What every one of them starts with. */
   readonly #prefix: string;
-  readonly #settings: Settings;
+  readonly #settings: DragonflySettings;
   readonly #resolver: JobResolver;
   readonly #patterns: RegExp[];
 
-  constructor(settings: Settings, resolver: JobResolver) {
+  constructor(settings: DragonflySettings, resolver: JobResolver) {
     this.#prefix = settings.dragonflyUrlFormat.slice(0, settings.dragonflyUrlFormat.indexOf(':'));
     this.#settings = settings;
     this.#resolver = resolver;

@@ -101,8 +101,8 @@ async function purgeCommand(flags: DestroyFlags & SelectorFlags & { inPlace?: bo
   });
 }
 
-async function refresh({ freshness }: App, source: string, { json }: ReportFlags): Promise<void> {
-  const replaced = await freshness.refresh(source);
+async function refresh({ revalidator }: App, source: string, { json }: ReportFlags): Promise<void> {
+  const replaced = await revalidator.refresh(source);
   if (json) return printJson({ replaced });
   await print(replaced > 0 ? `Replaced ${plural(replaced, 'result')}.` : 'No result of this source is out of date.');
 }
@@ -187,7 +187,7 @@ async function importTable(
       report.examples.map(({ place, reason, signature, uid }) => [`  ${place}`, SKIP_REASONS[reason], signature, uid]),
     ),
   );
-  if (report.skipped.missingFile > 0 && !sources.places.isConfigured) {
+  if (report.skipped.missingFile > 0 && !sources.locations.isConfigured) {
     await print("Only the store was searched. Set THUMBWELL_SOURCE to Dragonfly's datastore.");
   }
 }

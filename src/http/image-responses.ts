@@ -2,7 +2,7 @@ import { digestIn } from '../job/uid.ts';
 import type { Urls } from '../job/urls.ts';
 import type { Result } from '../results/result.ts';
 import { isMatched } from '../support/etag.ts';
-import type { Answer, Headers, Incoming } from './exchange.ts';
+import type { Headers, HttpRequest, HttpResponse } from './exchange.ts';
 
 /** For URLs whose answer changes when their source does. */
 export const FIVE_MINUTES = 'public, max-age=300';
@@ -16,23 +16,23 @@ export const CACHE_STATUS: Record<Result['from'], string> = {
   unrecorded: 'thumbwell; fwd=miss',
 };
 
-export function resultAnswer(request: Incoming, result: Result, urls: Pick<Urls, 'storedUrlOf'>): Answer {
+export function resultResponse(request: HttpRequest, result: Result, urls: Pick<Urls, 'storedUrlOf'>): HttpResponse {
   const { entry, from } = result;
   const headers: Headers = { 'Cache-Control': FIVE_MINUTES, 'Cache-Status': CACHE_STATUS[from] };
   const storedUrl = urls.storedUrlOf(entry);
   // It has no stored URL, and may have been purged while it was made.
   if (from === 'unrecorded') headers['Cache-Control'] = BRIEFLY;
   else if (storedUrl) headers['Content-Location'] = storedUrl;
-  return imageAnswer(request, result, { digest: digestIn(entry.uid), contentType: entry.contentType ?? '' }, headers);
+  return imageResponse(request, result, { digest: digestIn(entry.uid), contentType: entry.contentType ?? '' }, headers);
 }
 
 /** It adds to `headers` in place, which saves a copy on every hit. */
-export function imageAnswer(
-  request: Incoming,
+export function imageResponse(
+  request: HttpRequest,
   { bytes, asStream }: Pick<Result, 'bytes' | 'asStream'>,
   file: { digest: string; contentType: string },
   headers: Headers,
-): Answer {
+): HttpResponse {
   const etag = `"${file.digest}"`;
   headers.ETag = etag;
   headers['X-Content-Type-Options'] = 'nosniff';
@@ -43,7 +43,7 @@ export function imageAnswer(
 }
 
 /** Narrows an answer to what its URL allows, in place. */
-export function restrict({ headers }: Answer, isPrivate: boolean, expires: number | undefined): void {
+export function restrict({ headers }: HttpResponse, isPrivate: boolean, expires: number | undefined): void {
   const secondsLeft = Math.max(0, Math.floor((expires ?? Number.POSITIVE_INFINITY) - Date.now() / 1000));
   delete headers['Content-Location'];
   headers['Cache-Control'] = String(headers['Cache-Control'] ?? 'no-store')

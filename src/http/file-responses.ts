@@ -6,17 +6,17 @@ import parseRange from 'range-parser';
 import { ThumbwellError } from '../errors.ts';
 import type { ByteRange, StoredFile } from '../storage/storage.ts';
 import type { Response, Web } from '../storage/web.ts';
-import type { Answer, Headers, Incoming } from './exchange.ts';
-import { FIVE_MINUTES } from './image-answers.ts';
+import type { Headers, HttpRequest, HttpResponse } from './exchange.ts';
+import { FIVE_MINUTES } from './image-responses.ts';
 
 const HARMLESS = /^(image\/(?!svg)|video\/|audio\/|text\/plain)/;
 
 /** Streams a file that we did not make, whatever it holds, with ranges. */
-export async function fileAnswer(
-  request: Incoming,
+export async function fileResponse(
+  request: HttpRequest,
   { storage, key, info }: StoredFile,
   type?: string,
-): Promise<Answer> {
+): Promise<HttpResponse> {
   const etag = `"${info.validator.replace(/[^\w-]/g, '')}"`;
   const date = info.changedAt.toUTCString();
   const headers: Headers = { ...sandboxed(basename(key), type), ETag: etag, 'Last-Modified': date };
@@ -42,7 +42,7 @@ export async function fileAnswer(
 }
 
 /** The same for a file on an origin, which answers the range itself. Undefined if the origin has no such file. */
-export async function relayedAnswer(request: Incoming, web: Web, url: string): Promise<Answer | undefined> {
+export async function relayedResponse(request: HttpRequest, web: Web, url: string): Promise<HttpResponse | undefined> {
   const response = await web.stream(url, request.header('if-range') ? undefined : request.header('range'));
   if (!response) return undefined;
   const name = basename(new URL(url).pathname);
@@ -50,7 +50,7 @@ export async function relayedAnswer(request: Incoming, web: Web, url: string): P
   return relayed(response, name, typeof declaredType === 'string' ? declaredType : undefined);
 }
 
-function relayed(response: Response, name: string, type: string | undefined): Answer {
+function relayed(response: Response, name: string, type: string | undefined): HttpResponse {
   const headers = sandboxed(name, type);
   for (const header of ['Content-Length', 'Content-Range', 'Content-Encoding', 'Accept-Ranges']) {
     const value = response.headers[header.toLowerCase()];
@@ -71,7 +71,7 @@ function sandboxed(name: string, declaredType?: string): Headers {
   };
 }
 
-function failsPrecondition(request: Incoming, etag: string, date: string): boolean {
+function failsPrecondition(request: HttpRequest, etag: string, date: string): boolean {
   const tags = request
     .header('if-match')
     ?.split(',')
@@ -81,7 +81,7 @@ function failsPrecondition(request: Incoming, etag: string, date: string): boole
 }
 
 /** A server may answer any range with the whole file, which is what we do for several at once. */
-function rangeOf(request: Incoming, size: number, etag: string): ByteRange | 'unsatisfiable' | undefined {
+function rangeOf(request: HttpRequest, size: number, etag: string): ByteRange | 'unsatisfiable' | undefined {
   const header = request.header('range');
   if (!header || (request.header('if-range') ?? etag) !== etag) return undefined;
   // The parser refuses to take more bytes from the end than there are, where RFC 9110 gives the whole file.

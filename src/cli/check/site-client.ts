@@ -16,7 +16,7 @@ export interface Fetched {
 }
 
 /** Asks one origin, and never another. */
-export class Visitor {
+export class SiteClient {
   readonly origin: string;
   readonly #login: Record<string, string>;
 

@@ -15,10 +15,10 @@ export type Mount = { prefix: string } & (
 );
 
 /** Where one source lies. `name` is from the settings, and tells apart places that can fail by themselves. */
-export type Place = { name: string } & ({ storage: Storage; key: string } | { web: Web; url: string });
+export type SourceLocation = { name: string } & ({ storage: Storage; key: string } | { web: Web; url: string });
 
 /** Says where each source is: a URL on the web, a relative path in a mount, an absolute one in Dragonfly's paths. */
-export class Places {
+export class Locations {
   /** The source location has the empty prefix, and comes last. */
   readonly #mounts: Mount[];
   readonly #web: Web | undefined;
@@ -43,7 +43,7 @@ export class Places {
   }
 
   /** Undefined if this node's settings do not say. */
-  of(source: string): Place | undefined {
+  of(source: string): SourceLocation | undefined {
     if (isUrl(source))
       return this.#web?.allows(source) ? { name: new URL(source).origin, web: this.#web, url: source } : undefined;
     if (isAbsolute(source)) {
@@ -75,7 +75,7 @@ export class Places {
     return this.of(source)?.name ?? '';
   }
 
-  require(source: string): Place {
+  require(source: string): SourceLocation {
     const place = this.of(source);
     if (place) return place;
     if (isUrl(source))

@@ -1,7 +1,7 @@
 import { Semaphore } from './semaphore.ts';
 
 /** A queue for each name, so that a slow place holds up only its own work. The names must come from the settings. */
-export class Lanes {
+export class KeyedSemaphore {
   readonly #slots: number;
   readonly #lanes = new Map<string, Semaphore>();
 

@@ -1,5 +1,5 @@
 /** A place in the log. */
-export interface Position {
+export interface Cursor {
   /**
    * Names the server process and the table's file. It changes with a failover, a restore or a restart, any of which
    * can lose rows without a word in the log. So copies from another history are never believed.
@@ -8,7 +8,7 @@ export interface Position {
   /** Says which transactions had committed. A serial number would not do, because they commit out of order. */
   snapshot: string;
   /**
-   * The age of the snapshot at which the follower started over. It has heard of nothing earlier, so it believes only
+   * The age of the snapshot at which the subscriber started over. It has heard of nothing earlier, so it believes only
    * copies that were read from Postgres since. That spares it the replay of a log that may be long.
    */
   floor: number;
@@ -21,19 +21,19 @@ export function ageOf(snapshot: string): number {
 }
 
 /** Something that holds copies of entries. */
-export interface Follower {
+export interface Subscriber {
   readonly name: string;
   /** How far it has been told. Rejects while it is unreachable. */
-  position(): Promise<Position | undefined>;
+  position(): Promise<Cursor | undefined>;
   /** Stops using all its copies. */
   startOver(): void;
   forget(signatures: string[]): Promise<void>;
-  advance(position: Position): void;
+  advance(position: Cursor): void;
 }
 
 /** Follows the log for copies that are kept in this process. */
-export function localFollower(copies: { forget(signatures: string[]): void; clear(): void }): Follower {
-  let told: Position | undefined;
+export function localSubscriber(copies: { forget(signatures: string[]): void; clear(): void }): Subscriber {
+  let told: Cursor | undefined;
   return {
     name: 'this process',
     position: async () => told,

@@ -8,13 +8,13 @@ import type { Backlog } from '../make/backlog.ts';
 import type { Renderer } from '../render/renderer.ts';
 import type { HotFiles } from '../results/hot-files.ts';
 import { isOutgrown, type Result } from '../results/result.ts';
-import type { Freshness } from '../revalidate/revalidator.ts';
-import type { Places } from '../sources/places.ts';
+import type { Revalidator } from '../revalidate/revalidator.ts';
+import type { Locations } from '../sources/locations.ts';
 import { contentIn } from '../sources/version.ts';
+import { ByteBudget } from '../support/byte-budget.ts';
 import type { Metrics } from '../support/metrics.ts';
 import { ignore } from '../support/time.ts';
-import { Budget } from './budget.ts';
-import type { Wish } from './scope.ts';
+import type { EncodeOptions } from './scope.ts';
 import type { SourceContents } from './source-contents.ts';
 
 const MAX_REMEMBERED = 50_000;
@@ -23,22 +23,22 @@ const MAX_ORDERS = { withBytes: 128, without: 2000 };
 /** For pictures that no source holds, and that wait for their render. */
 const QUEUED_BYTES = 32e6;
 
-interface Needs {
-  places: Pick<Places, 'of'>;
-  contents: Pick<SourceContents, 'holds' | 'withBytes'>;
-  freshness: Pick<Freshness, 'locate' | 'noteMade'>;
-  hotFiles: Pick<HotFiles, 'read'>;
-  backlog: Pick<Backlog, 'add' | 'has' | 'wants' | 'settled'>;
-  renderer: Pick<Renderer, 'open'>;
+interface InPlaceResultsDeps {
+  locations: Locations;
+  contents: SourceContents;
+  revalidator: Revalidator;
+  hotFiles: HotFiles;
+  backlog: Backlog;
+  renderer: Renderer;
   limits: Limits;
   onMade(entry: Entry): void;
-  metrics: Pick<Metrics, 'served' | 'optimized' | 'savedBytes' | 'unhelpedBytes'>;
+  metrics: Metrics;
 }
 
 /** A picture that is about to be sent, and what is wanted of it. */
-export interface Sighting {
+export interface SentImage {
   source: string;
-  wish: Wish;
+  encoding: EncodeOptions;
   /** The digest of its bytes. Undefined only for a bucket's file, which `serve` has not read. */
   content: string | undefined;
   /** It may be meant for this visitor alone, so it gets a result only if a source holds it. */
@@ -46,22 +46,22 @@ export interface Sighting {
 }
 
 /** The results that stand in for pictures at their own URLs. Nothing here waits for a render. */
-export class StandIns {
-  readonly #needs: Needs;
+export class InPlaceResults {
+  readonly #deps: InPlaceResultsDeps;
   /** The job that answered last time. A hit then asks for no other, whose absence only Postgres could confirm. */
   readonly #lastJobs = new LRUCache<string, HashedJob>({ max: MAX_REMEMBERED });
   readonly #seen = new LRUCache<string, true>({ max: MAX_REMEMBERED });
   readonly #orders = new Map<unknown, Promise<unknown>>();
-  readonly #queued = new Budget(QUEUED_BYTES);
+  readonly #queued = new ByteBudget(QUEUED_BYTES);
 
-  constructor(needs: Needs) {
-    this.#needs = needs;
+  constructor(deps: InPlaceResultsDeps) {
+    this.#deps = deps;
   }
 
   /** A reason means that the original is known to be best. */
-  async find(sighting: Sighting): Promise<Result | Reason | undefined> {
-    const { hotFiles, metrics } = this.#needs;
-    const entry = await this.#entryFor(sighting);
+  async find(image: SentImage): Promise<Result | Reason | undefined> {
+    const { hotFiles, metrics } = this.#deps;
+    const entry = await this.#entryFor(image);
     if (entry) metrics.served.inc({ tier: entry.tier });
     if (entry?.declined) {
       metrics.optimized.inc({ outcome: 'declined' });
@@ -76,22 +76,22 @@ export class StandIns {
 
   /** For an original that is sent because its result is not made yet. */
   countMiss(): void {
-    this.#needs.metrics.optimized.inc({ outcome: 'pending' });
-    this.#needs.metrics.served.inc({ tier: 'absent' });
+    this.#deps.metrics.optimized.inc({ outcome: 'pending' });
+    this.#deps.metrics.served.inc({ tier: 'absent' });
   }
 
   countSaving({ entry, bytes }: Result): void {
     const format = entry.contentType?.slice('image/'.length) ?? '';
-    this.#needs.metrics.savedBytes.inc({ format }, (entry.sourceSize ?? 0) - bytes.length);
+    this.#deps.metrics.savedBytes.inc({ format }, (entry.sourceSize ?? 0) - bytes.length);
   }
 
   /** Queues the render of a picture that its source is known to hold. */
-  order(sighting: Sighting): void {
-    const [{ backlog, contents }, wanted] = [this.#needs, hashed(jobFor(sighting))];
+  order(image: SentImage): void {
+    const [{ backlog, contents }, wanted] = [this.#deps, hashed(jobFor(image))];
     const { signature } = wanted;
     if (!backlog.wants(signature) || this.#orders.has(signature) || this.#orders.size >= MAX_ORDERS.without) return;
     // If the source cannot be read, the render will say so.
-    const pixels = contents.withBytes(sighting.source, (bytes) => this.#pixelsIn(bytes)).catch(() => 0);
+    const pixels = contents.withBytes(image.source, (bytes) => this.#pixelsIn(bytes)).catch(() => 0);
     const order = pixels.then((cost) => {
       this.#orders.delete(signature);
       this.#queue(wanted, cost);
@@ -100,10 +100,10 @@ export class StandIns {
   }
 
   /** Queues the render of bytes that a site has sent. False if they will never get one. */
-  orderFor(sighting: Sighting & { content: string }, bytes: Buffer): Promise<boolean> {
+  orderFor(image: SentImage & { content: string }, bytes: Buffer): Promise<boolean> {
     // A later request tries again.
     if (this.#orders.size >= MAX_ORDERS.withBytes) return Promise.resolve(true);
-    const order = this.#orderFor(sighting, bytes).finally(() => this.#orders.delete(order));
+    const order = this.#orderFor(image, bytes).finally(() => this.#orders.delete(order));
     this.#orders.set(order, order);
     return order;
   }
@@ -111,13 +111,13 @@ export class StandIns {
   /** Resolves when all that has been ordered has been dealt with. */
   async settled(): Promise<void> {
     await Promise.allSettled(this.#orders.values());
-    await this.#needs.backlog.settled();
+    await this.#deps.backlog.settled();
   }
 
-  async #orderFor(sighting: Sighting & { content: string }, bytes: Buffer): Promise<boolean> {
-    const { contents, backlog } = this.#needs;
-    const { source, content, isPersonal } = sighting;
-    const [held, sourceless] = [hashed(jobFor(sighting)), hashed(jobFor(sighting, true))];
+  async #orderFor(image: SentImage & { content: string }, bytes: Buffer): Promise<boolean> {
+    const { contents, backlog } = this.#deps;
+    const { source, content, isPersonal } = image;
+    const [held, sourceless] = [hashed(jobFor(image)), hashed(jobFor(image, true))];
     if (backlog.has(held.signature) || (await contents.holds(source, content, bytes.length))) {
       if (backlog.wants(held.signature)) this.#queue(held, await this.#pixelsIn(bytes));
       return true;
@@ -130,36 +130,36 @@ export class StandIns {
     if (isRepeat && backlog.wants(sourceless.signature) && this.#queued.take(bytes.length))
       void backlog.add({ ...sourceless, bytes }, await this.#pixelsIn(bytes)).then((entry) => {
         this.#queued.giveBack(bytes.length);
-        if (entry) this.#needs.onMade(entry);
+        if (entry) this.#deps.onMade(entry);
       });
     return true;
   }
 
   #queue(wanted: HashedJob, pixels: number): void {
-    const { backlog, freshness } = this.#needs;
+    const { backlog, revalidator } = this.#deps;
     void backlog.add(wanted, pixels).then((entry) => {
       if (!entry) return;
-      freshness.noteMade(entry);
-      this.#needs.onMade(entry);
+      revalidator.noteMade(entry);
+      this.#deps.onMade(entry);
     });
   }
 
   /** The cost of a render. A picture that cannot be opened is declined at none. */
   async #pixelsIn(bytes: Buffer): Promise<number> {
-    const facts = (await this.#needs.renderer.open(bytes).catch(ignore))?.facts;
+    const facts = (await this.#deps.renderer.open(bytes).catch(ignore))?.facts;
     return facts ? facts.sourceWidth * facts.sourceHeight * facts.sourceFrames : 0;
   }
 
-  async #entryFor(sighting: Sighting): Promise<Entry | undefined> {
-    const { source, wish, content, isPersonal } = sighting;
-    const key = `${content} ${JSON.stringify(wish)} ${isPersonal} ${source}`;
+  async #entryFor(image: SentImage): Promise<Entry | undefined> {
+    const { source, encoding, content, isPersonal } = image;
+    const key = `${content} ${JSON.stringify(encoding)} ${isPersonal} ${source}`;
     const last = this.#lastJobs.get(key);
-    const jobs = last ? [last] : this.#jobsFor(sighting).map(hashed);
-    const entries = await this.#needs.freshness.locate(jobs, 'offer');
+    const jobs = last ? [last] : this.#jobsFor(image).map(hashed);
+    const entries = await this.#deps.revalidator.locate(jobs, 'offer');
     for (const wanted of jobs) {
       const entry = entries.get(wanted.signature);
       const madeFrom = wanted.job.inPlace?.content ?? contentIn(entry?.sourceVersion ?? '');
-      if (!entry || isOutgrown(entry, this.#needs.limits) || madeFrom !== (content ?? madeFrom)) continue;
+      if (!entry || isOutgrown(entry, this.#deps.limits) || madeFrom !== (content ?? madeFrom)) continue;
       this.#lastJobs.set(key, wanted);
       return entry;
     }
@@ -167,20 +167,20 @@ export class StandIns {
     return undefined;
   }
 
-  #jobsFor(sighting: Sighting): Job[] {
-    if (sighting.content === undefined) return [jobFor(sighting)];
-    const place = this.#needs.places.of(sighting.source);
+  #jobsFor(image: SentImage): Job[] {
+    if (image.content === undefined) return [jobFor(image)];
+    const place = this.#deps.locations.of(image.source);
     const isRemote = place && ('web' in place || !place.storage.disk);
     return [
-      ...(place ? [jobFor(sighting)] : []),
+      ...(place ? [jobFor(image)] : []),
       // `warm` does not read a bucket or a URL to name its job.
-      ...(isRemote ? [jobFor({ ...sighting, content: undefined })] : []),
-      ...(sighting.isPersonal ? [] : [jobFor(sighting, true)]),
+      ...(isRemote ? [jobFor({ ...image, content: undefined })] : []),
+      ...(image.isPersonal ? [] : [jobFor(image, true)]),
     ];
   }
 }
 
 /** A job names its content, so a replaced file has a new signature at once, and nodes with different copies each have their own. */
-export function jobFor({ source, wish: { qualities, ...wish }, content }: Sighting, sourceless?: true): Job {
-  return { source, steps: [], qualities, inPlace: { ...wish, content, sourceless } };
+export function jobFor({ source, encoding: { qualities, ...encoding }, content }: SentImage, sourceless?: true): Job {
+  return { source, steps: [], qualities, inPlace: { ...encoding, content, sourceless } };
 }

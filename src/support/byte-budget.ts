@@ -1,5 +1,5 @@
 /** Bytes that many holders share. Nobody waits for them: what does not fit is refused. */
-export class Budget {
+export class ByteBudget {
   readonly #maxBytes: number;
   #used = 0;
 

@@ -1,7 +1,7 @@
 import { isIP } from 'node:net';
 import type { Config } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
-import type { Incoming, Route } from './exchange.ts';
+import type { HttpRequest, Route } from './exchange.ts';
 import type { Problems } from './problem.ts';
 
 const PROXY_HEADERS = ['forwarded', 'x-forwarded-for', 'x-forwarded-host', 'x-forwarded-proto', 'x-real-ip', 'via'];
@@ -11,14 +11,17 @@ export function isLoopback(host: string): boolean {
   return name === 'localhost' || name === '::1' || (isIP(name) === 4 && name.startsWith('127.'));
 }
 
-export function isStranger({ secret, unsigned }: Pick<Config, 'secret' | 'unsigned'>, request: Incoming): boolean {
+export function isRefusedAsRemote(
+  { secret, unsigned }: Pick<Config, 'secret' | 'unsigned'>,
+  request: HttpRequest,
+): boolean {
   return secret.length === 0 && !unsigned && !isLocal(request);
 }
 
 /** Goes before the routes that would otherwise let anyone ask for any thumbnail. */
-export function refuseStrangers(config: Pick<Config, 'secret' | 'unsigned'>, problems: Problems): Route {
+export function localOnly(config: Pick<Config, 'secret' | 'unsigned'>, problems: Problems): Route {
   return (request) => {
-    if (!isStranger(config, request)) return undefined;
+    if (!isRefusedAsRemote(config, request)) return undefined;
     const message =
       'With no secret, only direct requests to localhost are served; set THUMBWELL_SECRET or pass --unsigned';
     return problems.answer(request, new ThumbwellError('not_local', message));
@@ -26,7 +29,7 @@ export function refuseStrangers(config: Pick<Config, 'secret' | 'unsigned'>, pro
 }
 
 /** A proxy would open the port to everyone, and so would a foreign name that resolves to loopback. */
-function isLocal(request: Incoming): boolean {
+function isLocal(request: HttpRequest): boolean {
   const host = (request.header('host') ?? 'localhost').replace(/:\d+$/, '');
   return isLoopback(host) && PROXY_HEADERS.every((name) => request.header(name) === undefined);
 }
