@@ -1,4 +1,4 @@
 // npm run inspect -- <URL | path | part of a name | signature> [--json]
 import { main } from '../src/cli/main.ts';
 
-await main(['inspect', ...process.argv.slice(2)]);
+process.exit(await main(['inspect', ...process.argv.slice(2)]));

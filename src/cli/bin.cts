@@ -34,4 +34,5 @@ const beforePool = threads();
 fs.access(__filename, () => {});
 for (const id of threads()) if (!beforePool.includes(id)) giveWay(id, NICENESS.renders);
 
-void import('./main.ts').then(({ main }) => main(process.argv.slice(2)));
+// An interrupted command may have left timers running, so we do not wait for the event loop to empty.
+void import('./main.ts').then(async ({ main }) => process.exit(await main(process.argv.slice(2))));

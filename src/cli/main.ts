@@ -3,7 +3,7 @@ import { Command, CommanderError } from 'commander';
 import { explain, hasCode, ThumbwellError } from '../errors.ts';
 import { loadEnvFile } from './env-file.ts';
 import { type Flags, unknownVariables, unreadConfigFile } from './settings.ts';
-import { warn } from './terminal.ts';
+import { removeListeners, warn } from './terminal.ts';
 
 const EXIT = { failed: 1, misused: 2 };
 
@@ -19,7 +19,8 @@ const GROUPS = [
   { names: ['tasks'], load: () => import('./tasks.ts') },
 ];
 
-export async function main(args: string[]): Promise<never> {
+/** Runs one command, and gives its exit code once its output is written. */
+export async function main(args: string[]): Promise<number> {
   const { version } = createRequire(import.meta.url)('thumbwell/package.json');
   const program = new Command('thumbwell')
     .description('Thumbnails on demand, made once and remembered in Memcached and Postgres.')
@@ -43,11 +44,13 @@ export async function main(args: string[]): Promise<never> {
   await program.parseAsync(args, { from: 'user' }).catch((error: unknown) => {
     process.exitCode = report(error);
   });
-  // An interrupted command may have left timers running, so we do not wait for the event loop to empty.
   await Promise.all(
     [process.stdout, process.stderr].map((stream) => new Promise((flushed) => stream.write('', flushed))),
   );
-  process.exit();
+  removeListeners();
+  const code = Number(process.exitCode ?? 0);
+  process.exitCode = undefined;
+  return code;
 }
 
 function report(error: unknown): number {

@@ -11,7 +11,7 @@ import type { Logger } from '../support/log.ts';
 import { Monitor } from '../support/monitor.ts';
 import { ignore } from '../support/time.ts';
 import { type Flags, loadConfigBesideServer } from './settings.ts';
-import { warn } from './terminal.ts';
+import { listen, warn } from './terminal.ts';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 export const STORE_ADVICE = "Run this in the site's folder, or set --store.";
@@ -25,8 +25,8 @@ export interface ReportFlags extends Flags {
 export function loggerFor({ logger, logLevel }: Config, isServer: boolean): Logger {
   const level = isServer || logLevel !== 'info' ? logLevel : 'error';
   // pino's own destination will not do: if the reader of the log has gone, it retries for ever at exit.
-  const stderr = process.stderr.on('error', ignore);
-  return logger ?? pino({ level, formatters: { level: (label) => ({ level: label }) } }, stderr);
+  listen(process.stderr, 'error', ignore);
+  return logger ?? pino({ level, formatters: { level: (label) => ({ level: label }) } }, process.stderr);
 }
 
 /** Resolves at the first signal to stop. A later one ends the process at once; npm repeats the first. */
@@ -34,7 +34,7 @@ export function stopSignal(): Promise<NodeJS.Signals> {
   return new Promise((resolveWith) => {
     let firstAt: number | undefined;
     for (const signal of SIGNALS) {
-      process.on(signal, () => {
+      listen(process, signal, () => {
         firstAt ??= Date.now();
         if (Date.now() - firstAt > SAME_KEYSTROKE_MS) process.exit(exitCodeFor(signal));
         resolveWith(signal);
@@ -65,7 +65,7 @@ export async function withApp(flags: Flags, intent: Intent, command: (app: App) 
   const interrupted = stopSignal().then((signal) => {
     process.exitCode = exitCodeFor(signal);
   });
-  const pipeClosed = new Promise((resolveWith) => process.stdout.on('error', resolveWith));
+  const pipeClosed = new Promise<void>((resolveWith) => listen(process.stdout, 'error', resolveWith));
 
   const app = await start(
     intent === 'look' ? 'read-only' : 'read-write',

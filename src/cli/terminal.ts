@@ -1,4 +1,4 @@
-import { once } from 'node:events';
+import { type EventEmitter, once } from 'node:events';
 import { formatCount } from '../support/units.ts';
 
 const BAR_WIDTH = 30;
@@ -6,6 +6,18 @@ const REDRAW_MS = 100;
 const LOG_PROGRESS_MS = 10_000;
 // Control characters, and those that reorder text. A file name must not be able to drive the terminal.
 const UNSAFE = /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu;
+
+const removals: (() => void)[] = [];
+
+/** Listens to the process, or to one of its streams, until the command ends. */
+export function listen(emitter: EventEmitter, event: string, listener: () => void): void {
+  emitter.on(event, listener);
+  removals.push(() => emitter.off(event, listener));
+}
+
+export function removeListeners(): void {
+  for (const remove of removals.splice(0)) remove();
+}
 
 function printable(text: string): string {
   return text.replace(UNSAFE, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`);
