@@ -2,7 +2,13 @@ import { defineConfig } from 'vitest/config';
 import { BaseSequencer } from 'vitest/node';
 
 /** These spend most of their time waiting, so the run is shortest if they start first. */
-const LONGEST = /package|soak|tasks|embedded|nodes/;
+const LONGEST = /package|slow|tasks|nodes/;
+
+/**
+ * By `--mode`. Plain `npm test` leaves out the package tests, which install from the registry, and the `.slow` ones, which
+ * kill or build whole processes. `.ci/run` uses `all`. Next.js alone takes minutes.
+ */
+const EXCLUDED = { package: [], all: ['test/package/next.test.ts'] };
 
 class LongestFirst extends BaseSequencer {
   async sort(files) {
@@ -14,8 +20,7 @@ class LongestFirst extends BaseSequencer {
 export default defineConfig(({ mode }) => ({
   test: {
     include: ['test/**/*.test.ts'],
-    // These install from the registry, so they run only when asked for. Next.js alone takes minutes.
-    exclude: { package: [], all: ['test/package/next.test.ts'] }[mode] ?? ['test/package/**'],
+    exclude: EXCLUDED[mode] ?? ['test/package/**', '**/*.slow.test.ts'],
     // Node loads the build as it would for a user, with no transform in between.
     server: { deps: { external: [/\/dist\//] } },
     globalSetup: 'test/support/global-setup.ts',

@@ -4,7 +4,7 @@ import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import sharp from 'sharp';
 import { createThumbwell } from '../../dist/src/index.js';
-import { environmentOf, printed, ROOT, start, startServer } from '../support/command.ts';
+import { environmentOf, printed, ROOT, spawnServer, start } from '../support/command.ts';
 import { withClients } from './load.ts';
 import { photograph, timed } from './measure.ts';
 
@@ -17,7 +17,7 @@ export async function openArena(stage) {
   const options = stage.optionsFor('serving');
   const photo = join(stage.folder, 'photo.jpg');
   await writeFile(photo, await photograph());
-  const server = await startServer({ ...environmentOf({ options }), THUMBWELL_LOG_LEVEL: 'info' }, [], stage);
+  const server = await spawnServer({ ...environmentOf({ options }), THUMBWELL_LOG_LEVEL: 'info' }, [], stage);
   const thumbs = await createThumbwell(options);
   stage.cleanup.add(() => thumbs.close());
 

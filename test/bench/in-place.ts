@@ -3,7 +3,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import sharp from 'sharp';
-import { environmentOf, printed, ROOT, start, startServer } from '../support/command.ts';
+import { environmentOf, printed, ROOT, spawnServer, start } from '../support/command.ts';
 import { send } from '../support/network.ts';
 import { startNginxWith } from '../support/nginx.ts';
 import { startNginx } from '../support/servers.ts';
@@ -24,7 +24,7 @@ export async function inPlace(stage) {
     const program = [process.execPath, `${ROOT}test/bench/peer.js`];
     return (await printed(start([kind, source, JSON.stringify(options)], {}, { ...stage, program }), /http\S+/))[0];
   };
-  const service = await startServer(environmentOf({ options }), [source, '--optimize'], stage);
+  const service = await spawnServer(environmentOf({ options }), [source, '--optimize'], stage);
   const disk = `sendfile on; keepalive_requests 1000000; root ${source};`;
   const urls = {
     optimize: await peer('optimize'),

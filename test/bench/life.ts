@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { environmentOf, printed, ROOT, start, thumbwell } from '../support/command.ts';
+import { environmentOf, printed, ROOT, SPAWNED, start, thumbwell } from '../support/command.ts';
 import { screenshot } from '../support/drawings.ts';
 import { BROWSER, send } from '../support/network.ts';
 import { grainy, longGif } from '../support/pictures.ts';
@@ -93,7 +93,10 @@ export async function life(stage) {
 
   // What the hourly sweep does by itself, and then what only an operator may ask for.
   const left = async (...flags) => {
-    assert.equal((await thumbwell(['gc', ...flags], environmentOf({ options }), stage)).code, 0);
+    assert.equal(
+      (await thumbwell(['gc', ...flags], environmentOf({ options }), { ...stage, program: SPAWNED })).code,
+      0,
+    );
     const rows = await query(
       stage.postgres.url,
       `select source, declined, job ? 'inPlace' as "isInPlace" from life.entries union all select source, null, false from life.retired`,

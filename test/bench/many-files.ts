@@ -5,7 +5,7 @@ import sharp from 'sharp';
 import { hashed } from '../../dist/src/job/signature.js';
 import { uidFor } from '../../dist/src/job/uid.js';
 import { startLibrary } from '../../dist/src/thumbwell.js';
-import { environmentOf, printed, ROOT, start, startServer, thumbwell } from '../support/command.ts';
+import { environmentOf, printed, ROOT, SPAWNED, spawnServer, start, thumbwell } from '../support/command.ts';
 import { seeded } from '../support/drawings.ts';
 import { query, startNginx } from '../support/servers.ts';
 import { throughput } from './load.ts';
@@ -20,7 +20,7 @@ export async function manyFiles(stage) {
   const options = stage.optionsFor('many');
   const files = await seedFiles(stage, options, FILES);
   const [command, library] = [
-    (await startServer(environmentOf({ options }), [], stage)).url,
+    (await spawnServer(environmentOf({ options }), [], stage)).url,
     await startPeer(stage, 'router', options),
   ];
   const servers = {
@@ -65,7 +65,7 @@ export async function slowStore(stage) {
   };
   const serverWith = async (limits) => [
     (
-      await startServer(
+      await spawnServer(
         { ...environmentOf({ options: { ...options, limits, store: 's3://bucket' } }), ...aws },
         [],
         stage,
@@ -155,6 +155,6 @@ async function seedFiles({ postgres }, options, count) {
     [JSON.stringify(files.map(({ signature, uid, job }) => ({ signature, uid, job }))), files[0].bytes.length, version],
   );
   // As they would be had they been rendered.
-  assert.equal((await thumbwell(['warm', '--index'], environmentOf({ options }))).code, 0);
+  assert.equal((await thumbwell(['warm', '--index'], environmentOf({ options }), { program: SPAWNED })).code, 0);
   return files;
 }

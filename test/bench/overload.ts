@@ -4,7 +4,7 @@ import { Agent } from 'node:http';
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { environmentOf, startServer } from '../support/command.ts';
+import { environmentOf, spawnServer } from '../support/command.ts';
 import { pngDeclaring } from '../support/pictures.ts';
 import { heading, peakMemory, photograph, quantile, row, short, timed } from './measure.ts';
 
@@ -17,7 +17,7 @@ export async function overload(stage) {
   writeFileSync(join(stage.folder, 'huge.png'), await pngDeclaring(60_000, 60_000));
   for (let index = 0; index < SOURCES; index++)
     linkSync(join(stage.folder, 'photo.jpg'), join(stage.folder, `${index}.jpg`));
-  const server = await startServer(
+  const server = await spawnServer(
     environmentOf({ options: { ...stage.optionsFor('overload'), secret: '' } }),
     [],
     stage,

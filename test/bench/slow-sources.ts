@@ -3,7 +3,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import sharp from 'sharp';
-import { environmentOf, startServer } from '../support/command.ts';
+import { environmentOf, spawnServer } from '../support/command.ts';
 import { render } from '../support/render.ts';
 import { magick } from '../support/tools.ts';
 import { heading, median, photograph, ratios, row, short, summary, timed } from './measure.ts';
@@ -23,7 +23,7 @@ export async function slowSources(stage) {
       : magick(['-', '-resize', '4032', 'heic:-'], await photograph()),
     'a 19 MP PNG': await large.png().toBuffer(),
   };
-  const server = await startServer(
+  const server = await spawnServer(
     { ...environmentOf({ options: stage.optionsFor('slow') }), THUMBWELL_SECRET: '' },
     [],
     stage,

@@ -2,7 +2,7 @@ import { rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { tempFolder } from '../support/cleanup.ts';
-import { environmentOf, ROOT, start, startServer, thumbwell } from '../support/command.ts';
+import { environmentOf, ROOT, spawnServer, start, startServer, thumbwell } from '../support/command.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
 import { ADMIN, createWorld, SECRET, startNode, startSite, uidOf } from '../support/site.ts';
@@ -142,7 +142,7 @@ describe('serve', () => {
   });
 
   test('it serves and stops although nobody reads its log any more', async () => {
-    const server = await startServer(environmentOf(await createWorld()));
+    const server = await spawnServer(environmentOf(await createWorld()));
     server.child.stderr.destroy();
     expect([(await server.get('/nothing')).status, await server.stop()]).toEqual([404, 0]);
   });
@@ -151,7 +151,7 @@ describe('serve', () => {
     const [held, picture] = [gate(), await jpeg('blue')];
     const origin = await startOrigin((_req, res) => held.pass().then(() => res.end(picture)));
     const node = await startNode(await createWorld({ origins: origin.url }));
-    const server = await startServer(environmentOf(node));
+    const server = await spawnServer(environmentOf(node));
     const url = node.thumbs.jobUrl(`${origin.url}/a.jpg?key=origin-key`, { w: 40 });
     await server.get(url.replace('w=40', 'w=41'), { headers: ADMIN });
     expect(await server.get('/nothing')).toMatchObject({ status: 404, json: { code: 'not_found' } });

@@ -2,7 +2,7 @@ import express from 'express';
 import pg from 'pg';
 import { expect, inject, test } from 'vitest';
 import { perTest } from '../support/cleanup.ts';
-import { environmentOf, startServer, thumbwell } from '../support/command.ts';
+import { environmentOf, spawnServer, startServer, thumbwell } from '../support/command.ts';
 import { gate, send, serve, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { startPgBouncer, startPostgres } from '../support/servers.ts';
@@ -63,7 +63,7 @@ test.each([
 
 test('a server whose Postgres is frozen still stops cleanly', async () => {
   const postgres = await startPostgres();
-  const server = await startServer(
+  const server = await spawnServer(
     environmentOf(await createWorld({ databaseUrl: postgres.url, limits: { databaseMs: 3000 } })),
   );
   postgres.freeze();

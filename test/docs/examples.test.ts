@@ -8,7 +8,7 @@ import { STATUS } from '../../dist/src/http/problem.js';
 import { JobResolver, requestFor } from '../../dist/src/job/resolver.js';
 import { Urls } from '../../dist/src/job/urls.js';
 import { tempFolder } from '../support/cleanup.ts';
-import { BIN, environmentOf, ROOT, startServer, thumbwell } from '../support/command.ts';
+import { BIN, environmentOf, ROOT, spawnServer, startServer, thumbwell } from '../support/command.ts';
 import { examplesIn, pages, tokenVectors } from '../support/docs.ts';
 import { jpeg } from '../support/pictures.ts';
 import { createWorld } from '../support/site.ts';
@@ -48,7 +48,7 @@ test('the shell examples run', { timeout: 300_000 }, async () => {
 
 test("the README's three requests give what it shows", async () => {
   const cwd = await tempFolder();
-  const server = await startServer({}, ['--gallery'], { cwd });
+  const server = await spawnServer({}, ['--gallery'], { cwd });
   const lines = examplesIn('console')[0].code.trim().split('\n');
   const script = lines
     .flatMap((line) => line.match(/^\$ (.*)/)?.[1] ?? [])

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { writeNote } from '../../dist/src/embedded/data-folder.js';
 import { perTest, tempFolder } from '../support/cleanup.ts';
-import { environmentOf, startServer, thumbwell } from '../support/command.ts';
+import { environmentOf, spawnServer, startServer, thumbwell } from '../support/command.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { startPostgres } from '../support/servers.ts';
 import { createWorld, startLibrary } from '../support/world.ts';
@@ -33,8 +33,8 @@ describe('two sources on one data folder and namespace', () => {
 
   test("are refused by serve, and are a warning between a site's processes", async () => {
     const [world, source] = [await createWorld(), await otherSource()];
-    await startServer(environmentOf(world));
-    await expect(startServer(environmentOf(world), [source])).rejects.toThrow(/ended with 2.*a namespace of its own/s);
+    await spawnServer(environmentOf(world));
+    await expect(spawnServer(environmentOf(world), [source])).rejects.toThrow(/ended with 2.*a namespace of its own/s);
     expect((await startLibrary(world, { source })).complaints()).toEqual([
       { level: 'warn', message: expect.stringContaining('a namespace of its own') },
     ]);
@@ -46,7 +46,7 @@ test('git sees nothing of a first run', async () => {
   const git = (...args) => execFileSync('git', args, { cwd, encoding: 'utf8', stdio: 'pipe' });
   git('init');
   await writeFile(join(cwd, 'mine.txt'), '');
-  const server = await startServer({}, ['--gallery'], { cwd });
+  const server = await spawnServer({}, ['--gallery'], { cwd });
   expect((await server.get('/img/dawn.jpg?w=10')).cache).toBe('fwd=miss; stored');
   expect(git('status', '--porcelain', '--untracked-files=all')).toBe('?? mine.txt\n');
 });
@@ -86,7 +86,7 @@ test('in a read-only working folder, with an external Postgres and store, the ca
   await mkdir(world.options.store);
 
   const env = { ...environmentOf(world), THUMBWELL_DATA_DIR: '', MEMCACHED_SERVERS: '' };
-  const server = await startServer(env, [], { cwd });
+  const server = await spawnServer(env, [], { cwd });
   const ask = async () => (await server.get('/img/cat.jpg?w=40')).cache;
   expect([await ask(), await ask(), existsSync(join(cwd, '.thumbwell/run'))]).toEqual([
     'fwd=miss; stored',
@@ -104,7 +104,7 @@ test('the demo, tried on one folder after another, shows each its own pictures a
   }
   const urls = [];
   for (const colour of ['red', 'blue', 'red']) {
-    const server = await startServer({}, ['--gallery', colour], { cwd });
+    const server = await spawnServer({}, ['--gallery', colour], { cwd });
     urls.push(/<img src="(.*?)"/.exec((await server.get('/')).text)[1].replaceAll('&amp;', '&'));
     expect(await colourAt((await server.get(urls.at(-1))).bytes)).toBe(colour);
     expect((await thumbwell(['inspect', 'IMG_0001.jpg'], {}, { cwd })).stdout).toMatch('The source is unchanged');

@@ -1,7 +1,7 @@
 import { spawnSync } from 'node:child_process';
 import { connect } from 'node:net';
 import { expect, test } from 'vitest';
-import { BIN, environmentOf, ROOT, startServer } from '../support/command.ts';
+import { BIN, environmentOf, ROOT, spawnServer, startServer } from '../support/command.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { ADMIN, createWorld, startSite } from '../support/site.ts';
@@ -21,7 +21,7 @@ const metric = async (server, name) =>
 
 test('a cold job asked of three processes is rendered once, even if that takes longer than a lease', async () => {
   const { held, origin, site } = await siteWithHeldOrigin();
-  const servers = await times(3, () => startServer(environmentOf(site)));
+  const servers = await times(3, () => spawnServer(environmentOf(site)));
   const answers = times(30, (index) => servers[index % 3].get(site.thumbs.jobUrl(`${origin.url}/a`)));
   await held.reached;
   const [{ first }] = await site.sql('select expires_at as first from ~.leases join ~.claims on lease = token');
@@ -35,7 +35,7 @@ test('a cold job asked of three processes is rendered once, even if that takes l
 
 test.each(['SIGKILL', 'SIGSTOP'])('if the node that holds a job gets %s, another takes over', async (signal) => {
   const { held, origin, site } = await siteWithHeldOrigin();
-  const holder = await startServer(environmentOf(site));
+  const holder = await spawnServer(environmentOf(site));
   const url = site.thumbs.jobUrl(`${origin.url}/a`);
   const first = holder.get(url).catch(() => {});
   await held.reached;
@@ -64,7 +64,7 @@ test.each([
 ])('kill -9 %s leaves no entry without its whole file', async (point, entries) => {
   const site = await startSite({ limits: { storageMs: 1500 } });
   const program = [process.execPath, '--import', `${ROOT}test/make/die-at.js`, BIN];
-  const server = await startServer({ ...environmentOf(site), DIE_AT: point }, [], { program });
+  const server = await spawnServer({ ...environmentOf(site), DIE_AT: point }, [], { program });
   await server.get(site.thumbs.jobUrl('cat.jpg')).catch(() => {});
   expect(await server.ended).toBe('SIGKILL');
 
@@ -120,7 +120,7 @@ test('a client that stops in mid-request is cut off', async () => {
 
 test('--workers shares the port and the render slots, covers all in /metrics, and replaces a worker that dies', async () => {
   const { held, origin, site } = await siteWithHeldOrigin({ limits: { renders: 2, waiting: 4 } });
-  const server = await startServer(environmentOf(site), ['--workers', '2']);
+  const server = await spawnServer(environmentOf(site), ['--workers', '2']);
   const statuses = [];
   const flood = times(20, async (index) =>
     statuses.push((await server.get(site.thumbs.jobUrl(`${origin.url}/${index}`))).status),

@@ -1,7 +1,7 @@
 import { mkdir, symlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { environmentOf, startServer } from '../support/command.ts';
+import { environmentOf, spawnServer, startServer } from '../support/command.ts';
 import { BROWSER, send } from '../support/network.ts';
 import { startNginxWith } from '../support/nginx.ts';
 import { createWorld } from '../support/world.ts';
@@ -32,7 +32,7 @@ async function startWebsite() {
   await writeFile(join(folder, 'passwords'), 'ann:{PLAIN}secret\n');
   await symlink(options.source, join(folder, 'current'));
 
-  const server = await startServer({ ...environmentOf(world), THUMBWELL_SECRET: '' }, [options.source, '--optimize']);
+  const server = await spawnServer({ ...environmentOf(world), THUMBWELL_SECRET: '' }, [options.source, '--optimize']);
   const site = String.raw`
     root ${folder}/current;
     add_header X-Frame-Options DENY;

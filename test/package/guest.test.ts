@@ -2,7 +2,7 @@ import { cp, mkdir, symlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { perFile, perTest } from '../support/cleanup.ts';
-import { environmentOf, printed, ROOT, start, startServer } from '../support/command.ts';
+import { environmentOf, printed, ROOT, spawnServer, start } from '../support/command.ts';
 import { pages } from '../support/docs.ts';
 import { send, startProxy } from '../support/network.ts';
 import { startNginxWith } from '../support/nginx.ts';
@@ -132,7 +132,7 @@ describe('a club with a login, CORS and hashed assets loads smaller pictures, an
     const world = await createClub();
     const root = `${cwd}/node_modules/thumbwell/`;
     const env = { ...environmentOf(world), THUMBWELL_SECRET: '' };
-    const server = await startServer(env, ['--optimize'], { cwd, program: [`${cwd}/node_modules/.bin/thumbwell`] });
+    const server = await spawnServer(env, ['--optimize'], { cwd, program: [`${cwd}/node_modules/.bin/thumbwell`] });
     await writeFile(join(world.folder, 'passwords'), 'ann:{PLAIN}secret\n');
     const site = `root ${world.options.source};
       location = / { default_type text/html; try_files /index.html =404; }

@@ -7,6 +7,8 @@ import { ROOT } from '../support/command.ts';
 import { serve } from '../support/network.ts';
 import { startS3 } from '../support/servers.ts';
 
+export const RELEASES = ['c2248fb', '9cff085', 'c13e0d1'];
+
 /** Builds a released commit from git's history, and gives its `dist/src`. */
 export async function buildRelease(commit, cleanup = perTest) {
   const cwd = await tempFolder(cleanup);

@@ -4,11 +4,11 @@ import { cp, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import express from 'express';
 import { describe, expect, inject, test } from 'vitest';
-import { environmentOf, ROOT, startServer, thumbwell } from '../support/command.ts';
-import { colourAt, jpeg, sizeOf } from '../support/pictures.ts';
+import { environmentOf, ROOT, thumbwell } from '../support/command.ts';
+import { sizeOf } from '../support/pictures.ts';
 import { query } from '../support/servers.ts';
-import { ADMIN, createWorld, startLibrary } from '../support/world.ts';
-import { buildRelease, isInHistory, mountsFor, OWN_SETTINGS, SETTINGS } from './release.ts';
+import { createWorld, startLibrary } from '../support/world.ts';
+import { mountsFor, OWN_SETTINGS, RELEASES, SETTINGS } from './release.ts';
 
 /** A site of today's on all that the release stored. */
 async function restore(commit, settings = {}) {
@@ -56,7 +56,7 @@ test("release c13e0d1: results of a site's own qualities are served, and what it
 /** The short `Accept` of 9cff085's fixture stood for an `<img>`. It is now taken for a script's, which gets exact pixels. */
 const asSent = (commit, accept) => (commit === '9cff085' ? accept.replace('webp,*/*', 'webp,image/*') : accept);
 
-describe.each(['c2248fb', '9cff085', 'c13e0d1'])('release %s', (commit) => {
+describe.each(RELEASES)('release %s', (commit) => {
   test('all that it stored is served, byte for byte and without a render', async () => {
     const { world, node, before, read } = await restore(commit);
     const expected = await read('urls.json');
@@ -69,37 +69,5 @@ describe.each(['c2248fb', '9cff085', 'c13e0d1'])('release %s', (commit) => {
     expect([node.renders(), node.complaints()]).toEqual([0, []]);
     expect((await world.rows()).map(({ uid }) => uid)).toEqual(before.map(({ uid }) => uid));
     expect(await thumbwell(['verify'], environmentOf(world))).toMatchObject({ code: 0 });
-  });
-
-  // A shallow clone lacks the commit.
-  test.runIf(isInHistory(commit))('a node of it keeps serving beside a new one', async () => {
-    const world = await createWorld();
-    const program = [process.execPath, join(await buildRelease(commit), 'cli/bin.cjs')];
-    const old = await startServer(environmentOf(world), [], { program });
-    const urlOf = async (w) => (await thumbwell(['url', 'cat.jpg', `w=${w}`], environmentOf(world))).stdout.trim();
-    const urls = await Promise.all([10, 20, 30].map(urlOf));
-    await old.get(urls[0]);
-
-    const fresh = await startServer(environmentOf(world));
-    expect([(await old.get(urls[1])).cache, (await fresh.get(urls[2])).cache]).toEqual(
-      Array(2).fill('fwd=miss; stored'),
-    );
-    for (const url of urls) for (const node of [old, fresh, old]) expect((await node.get(url)).cache).toMatch(/^hit/);
-    expect(await thumbwell(['verify'], environmentOf(world))).toMatchObject({ code: 0 });
-
-    for (const [purging, other, colour] of [
-      [old, fresh, 'blue'],
-      [fresh, old, 'lime'],
-    ]) {
-      await other.get(urls[0]);
-      await world.addSource('cat.jpg', jpeg(colour));
-      const request = { method: 'POST', headers: ADMIN, json: { source: 'cat.jpg' } };
-      expect((await purging.get('/v1/purge', request)).json.purged).toBeGreaterThan(0);
-      await expect.poll(async () => colourAt((await other.get(urls[0])).bytes)).toBe(colour);
-    }
-    await fresh.stop();
-    await thumbwell(['warm', 'w=5', '--detach'], environmentOf(world));
-    await expect.poll(async () => (await world.rows()).map(({ width }) => width)).toContain(5);
-    expect([await old.stop(), old.stderr.match(/"level":"(warn|error)".*/g)]).toEqual([0, null]);
   });
 });

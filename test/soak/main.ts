@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { freePort } from '../../dist/src/embedded/processes.js';
 import { Cleanup, tempFolder } from '../support/cleanup.ts';
-import { BIN, environmentOf, ROOT, startServer, thumbwell } from '../support/command.ts';
+import { BIN, environmentOf, ROOT, SPAWNED, spawnServer, thumbwell } from '../support/command.ts';
 import { query, startMemcached } from '../support/servers.ts';
 import { part, runChaos, seeded } from './chaos.ts';
 import { startDatabase } from './database.ts';
@@ -119,7 +119,7 @@ async function createNode(fleet, faults) {
   let run;
   const server = {
     async start() {
-      const started = await startServer(env, [], { cleanup, program });
+      const started = await spawnServer(env, [], { cleanup, program });
       run = started;
       server.pid = started.child.pid;
       started.ended.then((code) => {
@@ -141,7 +141,8 @@ async function createNode(fleet, faults) {
  * that was purged, which `verify --repair` mends. Nothing else may disagree.
  */
 async function verify(fleet, counts) {
-  const run = async (...args) => (await thumbwell([...args, '--json'], environmentOf(fleet), { cleanup })).json;
+  const run = async (...args) =>
+    (await thumbwell([...args, '--json'], environmentOf(fleet), { cleanup, program: SPAWNED })).json;
   counts['orphans cleared by gc'] = (await run('gc')).orphans;
   const rows = await query(fleet.options.databaseUrl, 'select uid, source, created_at from thumbwell.entries');
   const broughtBack = rows.filter(

@@ -3,7 +3,7 @@ import sharp from 'sharp';
 import { describe, expect, test, vi } from 'vitest';
 import dragonflyUrls from '../schemes/dragonfly/urls.json' with { type: 'json' };
 import { perTest } from './cleanup.ts';
-import { environmentOf, startServer } from './command.ts';
+import { environmentOf, spawnServer } from './command.ts';
 import { gate, holdNext } from './network.ts';
 import { jpeg } from './pictures.ts';
 import { ADMIN, createWorld, startNode, startSite, uidOf } from './site.ts';
@@ -135,7 +135,7 @@ test('a render that throws something unknown is a 500 with its cause in the log,
 test('/admin lists the latest errors of every worker, with their source and cause, as text', async () => {
   const world = await createWorld({ secret: '' });
   await world.addSource('<b>.jpg', 'some words');
-  const server = await startServer(environmentOf(world), ['--workers', '2']);
+  const server = await spawnServer(environmentOf(world), ['--workers', '2']);
   await server.get('/img/%3Cb%3E.jpg');
   await server.get('/no-such-route');
   for (let count = 0; count < 2; count++) {

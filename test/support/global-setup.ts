@@ -1,10 +1,23 @@
+import { existsSync, readFileSync, statfsSync } from 'node:fs';
 import { Cleanup, tempFolder } from './cleanup.ts';
 import { createCertificate, makePostgresTemplate, startPostgres, startPostgresIn } from './servers.ts';
 import { findWeed } from './tools.ts';
 
+/** The tests make thousands of tables and files, which costs far less there than on a disk. Some of them are programs. */
+function hasRoomInMemory() {
+  const mount = existsSync('/proc/mounts') && readFileSync('/proc/mounts', 'utf8').match(/ \/dev\/shm tmpfs (\S+)/);
+  if (!mount || mount[1].includes('noexec')) return false;
+  const { bavail, bsize } = statfsSync('/dev/shm');
+  return Math.min(bavail * bsize, process.availableMemory?.() ?? 0) > 8e9;
+}
+
 /** One Postgres for the whole run; each test gets a schema of its own. Tests that break it start another. */
 export default async function setup(project) {
   const cleanup = new Cleanup();
+  if (!process.env.TMPDIR && hasRoomInMemory()) process.env.TMPDIR = '/dev/shm';
+  // Otherwise glibc hands each picture's memory back to the kernel, and the workers spend a fifth of their time on page faults.
+  process.env.GLIBC_TUNABLES ??=
+    'glibc.malloc.hugetlb=1:glibc.malloc.mmap_threshold=33554432:glibc.malloc.trim_threshold=67108864';
   await makePostgresTemplate(cleanup);
   const [bin, settings] = [process.env.TEST_POSTGRES_BIN, ['max_connections=300']];
   const postgres = await (bin ? startPostgresIn(bin, cleanup, settings) : startPostgres(cleanup, settings));

@@ -11,7 +11,7 @@ import { stringify } from 'yaml';
 import { serverAccount } from '../../dist/src/embedded/launch.js';
 import { embeddedPostgres, embeddedPostgresUrl } from '../../dist/src/embedded/postgres.js';
 import { freePort, identify, isAlive, until } from '../../dist/src/embedded/processes.js';
-import { perTest, tempFolder } from './cleanup.ts';
+import { perFile, perTest, tempFolder } from './cleanup.ts';
 import { startProxy } from './network.ts';
 import { findTool, findWeed } from './tools.ts';
 
@@ -102,6 +102,27 @@ export async function startMemcached(cleanup = perTest, { args = [], env = {} } 
   };
 }
 
+const idleMemcacheds = [];
+
+/** An empty Memcached. A file's tests share it one after another, until one does more than read, write and flush. */
+export async function borrowMemcached() {
+  if (idleMemcacheds.length === 0) perFile.add(() => idleMemcacheds.splice(0));
+  const server = idleMemcacheds.pop() ?? (await startMemcached(perFile));
+  let isSpoiled = false;
+  const spoiling =
+    (method) =>
+    (...args) => {
+      isSpoiled = true;
+      return method(...args);
+    };
+  perTest.add(async () => {
+    if (isSpoiled) return server.kill();
+    await server.command('flush_all\r\nstats reset');
+    idleMemcacheds.push(server);
+  });
+  return { ...server, kill: spoiling(server.kill), freeze: spoiling(server.freeze), command: spoiling(server.command) };
+}
+
 export async function startMemcachedOnSocket(args = []) {
   const folder = await tempFolder();
   await giveToServer(folder);
@@ -151,14 +172,19 @@ export async function startMemcachedWithPassword(user, password, args = []) {
 
 export async function startPostgres(cleanup = perTest, settings = []) {
   const postgres = await createPostgres(cleanup);
+  const isCopy = Boolean(process.env[TEMPLATE]);
+  if (isCopy) await appendFile(join(postgres.data, 'postgresql.conf'), `${settings.join('\n')}\n`);
   await postgres.start();
-  if (settings.length > 0) await postgres.configure(settings);
+  if (!isCopy && settings.length > 0) await postgres.configure(settings);
   return postgres;
 }
 
 /** Makes the cluster that later ones, in this process and its children, are copied from. */
 export async function makePostgresTemplate(cleanup) {
-  const postgres = await startPostgres(cleanup, [...QUICK, ...AWKWARD]);
+  const postgres = await startPostgres(cleanup);
+  await appendFile(join(postgres.data, 'postgresql.conf'), `${[...QUICK, ...AWKWARD].join('\n')}\n`);
+  // Thousands of logins, each of which would hash the password 4,096 times.
+  await query(postgres.url, "set scram_iterations = 1; alter role thumbwell password 'test-password'");
   await postgres.stop();
   process.env[TEMPLATE] = realpathSync(dirname(postgres.data));
 }
@@ -333,6 +359,17 @@ export async function query(databaseUrl, text, values?) {
     .query(text, values)
     .then((result) => result.rows)
     .finally(() => client.end());
+}
+
+let sharedPool;
+
+/** Like `query`, for the Postgres that all tests share, on connections that stay open. */
+export async function querySharedPostgres(databaseUrl, text, values?) {
+  sharedPool ??= new pg.Pool({ connectionString: databaseUrl, options: USUAL, allowExitOnIdle: true }).on(
+    'error',
+    () => {},
+  );
+  return (await sharedPool.query(text, values)).rows;
 }
 
 /** A local S3, and the AWS settings that point at it. */

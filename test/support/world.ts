@@ -7,7 +7,7 @@ import { createThumbwell } from '../../dist/src/index.js';
 import { perTest, tempFolder } from './cleanup.ts';
 import { send, serve } from './network.ts';
 import { jpeg } from './pictures.ts';
-import { query, startMemcached } from './servers.ts';
+import { borrowMemcached, query, querySharedPostgres, startMemcached } from './servers.ts';
 
 export const SECRET = 'a-secret-for-tests';
 export const ADMIN = { authorization: 'Bearer admin-token-for-tests' };
@@ -15,7 +15,7 @@ export const ADMIN = { authorization: 'Bearer admin-token-for-tests' };
 /** What the nodes of one site share: a source folder that holds a red cat.jpg, a store, a schema and a Memcached. */
 export async function createWorld(overrides = {}, cleanup = perTest) {
   const folder = await tempFolder(cleanup);
-  const memcached = await startMemcached(cleanup);
+  const memcached = await (cleanup === perTest ? borrowMemcached() : startMemcached(cleanup));
   const options = {
     source: join(folder, 'images'),
     store: join(folder, 'store'),
@@ -44,7 +44,10 @@ export async function createWorld(overrides = {}, cleanup = perTest) {
     storePath: (uid) => join(folder, 'store', uid),
     key: (signature) => `${options.namespace}:${signature}`,
     /** `~` stands for the schema. */
-    sql: (text, values?) => query(options.databaseUrl, text.replaceAll('~', `"${options.namespace}"`), values),
+    sql(text, values?) {
+      const run = 'databaseUrl' in overrides ? query : querySharedPostgres;
+      return run(options.databaseUrl, text.replaceAll('~', `"${options.namespace}"`), values);
+    },
     rows: () => world.sql('select * from ~.entries order by created_at'),
     async files() {
       const items = await readdir(join(folder, 'store'), { recursive: true, withFileTypes: true }).catch(() => []);
