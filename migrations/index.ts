@@ -8,6 +8,7 @@ import { up as inPlace } from './006-in-place.ts';
 import { up as placeholders } from './007-placeholders.ts';
 import { up as sweep } from './008-sweep.ts';
 import { up as declinedUnder } from './009-declined-under.ts';
+import { up as retiredVersion } from './010-retired-version.ts';
 
 type Up = (db: Kysely<unknown>, schema: string) => Promise<void>;
 
@@ -22,6 +23,7 @@ const steps: Record<string, Up> = {
   '007-placeholders': placeholders,
   '008-sweep': sweep,
   '009-declined-under': declinedUnder,
+  '010-retired-version': retiredVersion,
 };
 
 export function migrationsFor(schema: string): Record<string, Migration> {

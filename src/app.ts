@@ -17,10 +17,8 @@ import { type Servers, startMissingServers } from './embedded/local-servers.ts';
 import { noteServerSettings } from './embedded/server-settings.ts';
 import { Collector } from './gc/collector.ts';
 import { startHousekeeping } from './gc/housekeeping.ts';
-import { RollCall } from './gc/roll-call.ts';
 import { keepToBudget } from './gc/size-budget.ts';
 import { SourceSweep } from './gc/source-sweep.ts';
-import { lackingMounts, noteMounts } from './gc/sweep-candidates.ts';
 import { SweepQueries } from './gc/sweep-queries.ts';
 import { createHttp, type Http } from './http/http.ts';
 import { JobResolver } from './job/resolver.ts';
@@ -32,11 +30,13 @@ import { createLookup, type Lookup } from './lookup/lookup.ts';
 import { createMaker, type Maker } from './make/maker.ts';
 import { createOptimizer, type Optimizer } from './optimize/optimizer.ts';
 import { createResults, type Results } from './results/results.ts';
+import { DeletedSources } from './revalidate/deleted-sources.ts';
 import { MissingTable } from './revalidate/missing-table.ts';
 import { Replacer } from './revalidate/replacer.ts';
 import { Revalidator } from './revalidate/revalidator.ts';
 import { type RewriterFor, rewritersFrom } from './rewrite/rewriter.ts';
 import { DragonflyScheme } from './schemes/dragonfly/url-scheme.ts';
+import { FleetMounts } from './sources/fleet-mounts.ts';
 import { checkSourceFolders, openSources } from './sources/open-sources.ts';
 import type { Sources } from './sources/sources.ts';
 import { openStorage } from './storage/open-storage.ts';
@@ -79,6 +79,7 @@ export interface App extends Resources {
   results: Results;
   maker: Maker;
   revalidator: Revalidator;
+  deletedSources: DeletedSources;
   collector: Collector;
   sourceSweep: SourceSweep;
   purger: Purger;
@@ -181,15 +182,27 @@ function build(role: Role, resources: Resources): App {
     shutdown,
     config,
   });
-  const missing = new MissingTable(db);
-  const revalidator = new Revalidator({ index, sources, missing, replacer, purger, monitor, shutdown, config });
+  const deletedSources = new DeletedSources({
+    sources,
+    missing: new MissingTable(db),
+    entries,
+    retired,
+    writer,
+    sweeper,
+    monitor,
+    shutdown,
+    periodSeconds: config.revalidate,
+  });
+  const revalidator = new Revalidator({ index, sources, deletedSources, replacer, monitor, shutdown, config });
   const collector = new Collector({ entries, retired, leases, usage, writer, files, sweeper, config });
   const queries = new SweepQueries(db);
-  const rollCall = new RollCall({ queries, invalidations, leases, sources, faults });
+  const fleetMounts = new FleetMounts(metadata, config.mounts);
   const sourceSweep = new SourceSweep({
     queries,
     metadata,
-    rollCall,
+    fleetMounts,
+    deletedSources,
+    entries,
     sources,
     leases,
     writer,
@@ -214,7 +227,7 @@ function build(role: Role, resources: Resources): App {
     resolver,
     schemes,
     urls,
-    lackingMounts: () => lackingMounts({ config, metadata }),
+    fleetMounts,
   });
 
   const bestUrls = new BestUrls({ resolver, urls, revalidator, findOrMake, failures, served, limits });
@@ -271,6 +284,7 @@ function build(role: Role, resources: Resources): App {
     results,
     maker,
     revalidator,
+    deletedSources,
     collector,
     sourceSweep,
     purger,
@@ -294,10 +308,10 @@ function build(role: Role, resources: Resources): App {
       new Worker({ revalidator, findOrMake, collector, monitor, shutdown, renders: limits.renders }, queue),
     async startBackgroundWork() {
       revalidator.start();
-      rollCall.join();
+      deletedSources.start();
       await Promise.all([
         startHousekeeping({ invalidations, usage, leases, retired, purged, sweeper, faults, shutdown }),
-        faults.reportAndContinue('upkeep', noteMounts({ config, metadata })),
+        faults.reportAndContinue('upkeep', fleetMounts.recordOwn()),
       ]);
     },
   };

@@ -23,6 +23,7 @@ export interface Database {
     size: number;
     retired_at: Generated<Date>;
     file_until: Date | null;
+    source_version: string | null;
   };
   invalidations: {
     id: Generated<string>;
@@ -34,6 +35,7 @@ export interface Database {
   claims: { signature: string; lease: string };
   missing_sources: { source: string; since: Generated<Date> };
   notes: { name: string; value: string; noted_at: Generated<Date> };
+  /** Only the nodes of an earlier release use it, while they run beside this one. */
   suspects: { source: string; content: string };
   purged_sources: { is_prefix: boolean; name: string; purged_at: Date };
   tasks: {

@@ -1,4 +1,5 @@
 import { type Expression, expressionBuilder, type RawBuilder, type SqlBool, sql } from 'kysely';
+import { INTERNAL_KINDS } from '../job/job.ts';
 import type { Selector } from '../job/selector.ts';
 
 /** For `where('uid', '=', anyOf(uids))`. Unlike `in`, it is one parameter however long the list is. */
@@ -15,6 +16,9 @@ export function secondsAhead(seconds: number): RawBuilder<Date> {
 }
 
 export const NOW = sql<Date>`now()`;
+
+/** `isInternal`, as a condition on a `job` column. */
+export const IS_INTERNAL = sql<boolean>`jsonb_exists_any(job, ${sql.lit(`{${INTERNAL_KINDS}}`)})`;
 
 export function secondsSince(time: Expression<Date>): RawBuilder<number> {
   return sql`extract(epoch from now() - ${time})::numeric`;

@@ -1,33 +1,40 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Config } from '../config.ts';
 import type { MetadataTable } from '../db/metadata-table.ts';
-import { ThumbwellError } from '../errors.ts';
+import { explain, ThumbwellError } from '../errors.ts';
 import { allMounts } from '../job/mounts.ts';
 import { isUrl } from '../job/source.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
+import type { EntryTable, SizedResult } from '../lookup/postgres/entry-table.ts';
 import type { Leases } from '../lookup/postgres/leases.ts';
 import type { Sweeper } from '../results/sweeper.ts';
+import type { DeletedSources } from '../revalidate/deleted-sources.ts';
+import type { FleetMounts } from '../sources/fleet-mounts.ts';
 import type { Sources } from '../sources/sources.ts';
+import { contentIn, isSameContent, seenAt, validatorIn } from '../sources/version.ts';
+import type { FileInfo, Storage } from '../storage/storage.ts';
 import { inPages } from '../support/iterate.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
-import type { RollCall } from './roll-call.ts';
-import { findCandidates, noteMounts, type SweepCandidate } from './sweep-candidates.ts';
-import type { Suspect, SweepQueries, SweptResult } from './sweep-queries.ts';
+import { ignore } from '../support/time.ts';
+import type { KnownSource, SweepQueries } from './sweep-queries.ts';
 
 const HOUR_MS = 3_600_000;
 const LOOK_MS = 60_000;
 /** A node that starts also sweeps, since it may not live for an hour. But sweeps get at most this share of the time. */
 const BUSY_SHARE = 0.02;
 const UNUSED_SECONDS = 7 * 86_400;
-const SUSPECTS_PER_CALL = 5000;
+/** Between this machine and the one that dates a source's file. */
+const CLOCK_SKEW_MS = 60_000;
 const TURN_WAIT_MS = 60_000;
 const EXAMPLES = 10;
 
 interface SourceSweepDeps {
   queries: SweepQueries;
   metadata: MetadataTable;
-  rollCall: RollCall;
+  fleetMounts: FleetMounts;
+  deletedSources: DeletedSources;
+  entries: EntryTable;
   sources: Sources;
   leases: Leases;
   writer: IndexWriter;
@@ -51,6 +58,13 @@ export interface SweepReport {
   /** Why some sources could not be looked for. Their results stay. */
   unchecked: string[];
   undeletable: number;
+}
+
+/** The sources of one location. `storage` is undefined if this node's settings lack it. */
+interface SourceGroup {
+  name: string;
+  storage: Storage | undefined;
+  byKey: Map<string, KnownSource>;
 }
 
 /** Removes the internal results of sources that are gone, and of contents that they no longer hold. */
@@ -88,8 +102,8 @@ export class SourceSweep {
   }
 
   async #runUnlessRecent(isStarting: boolean): Promise<void> {
-    const { leases, metadata, monitor } = this.#deps;
-    await noteMounts(this.#deps);
+    const { leases, metadata, fleetMounts, monitor } = this.#deps;
+    await fleetMounts.recordOwn();
     await leases.ifAlone('#sweep', async () => {
       const [start, report] = [Date.now(), emptyReport()];
       const [lastAt = 0, lastMs = 0] = (await metadata.get('sweep'))?.split(' ').map(Number) ?? [];
@@ -105,83 +119,118 @@ export class SourceSweep {
   }
 
   async #sweep(options: SweepOptions, report: SweepReport): Promise<void> {
-    const { queries, rollCall, sweeper, config, shutdown } = this.#deps;
-    // Nobody is sent a request for the sake of the sweep, so the results of a URL go by disuse, as sourceless ones do.
-    const atUrls = allMounts(config).filter(({ location }) => isUrl(location));
-    const isAtUrl = ({ source }: SweptResult): boolean =>
-      !('storage' in (this.#deps.sources.locations.of(source) ?? {}));
-    for await (const page of queries.unused(
-      UNUSED_SECONDS,
-      atUrls.map(({ prefix }) => prefix),
-    ))
-      await this.#remove(
-        page.filter((result) => result.content === '' || isAtUrl(result)),
-        options,
-        report,
-      );
+    const { queries, fleetMounts, sweeper, shutdown } = this.#deps;
+    await this.#removeUnused(options, report);
 
-    for await (const candidates of inPages(
-      findCandidates(this.#deps, options.thumbnails !== 'ignore', report.unchecked),
-      SUSPECTS_PER_CALL,
-    )) {
-      const held = await rollCall.heldHere(candidates.map(({ suspect }) => suspect));
-      const missed = candidates.filter(({ suspect }) => !held.has(suspect));
-      // Thumbnails that are only counted are worth no question to the other nodes.
-      const isAsked = ({ hasInternal }: SweepCandidate): boolean =>
-        !options.dryRun && (hasInternal || options.thumbnails === 'remove');
-      const confirmed = await rollCall.ask(
-        missed.filter(isAsked).map(({ suspect }) => suspect),
-        shutdown.signal,
-      );
-      await this.#removeResultsOf(
-        [...confirmed, ...missed.filter((one) => !isAsked(one)).map(({ suspect }) => suspect)],
-        options,
-        report,
-      );
+    const [lacking, skipped] = [await fleetMounts.lacking(), new Set<string>()];
+    for await (const page of queries.sources(options.thumbnails !== 'ignore')) {
+      for (const { name, storage, byKey } of this.#byLocation(page, lacking)) {
+        shutdown.signal.throwIfAborted();
+        if (skipped.has(name)) continue;
+        const findings = storage ? await this.#check(storage, byKey).catch(explain) : 'these settings do not have it';
+        if (typeof findings === 'string') {
+          skipped.add(name);
+          report.unchecked.push(`${name ? `The mount ${name}` : 'The source location'}: ${findings}`);
+          continue;
+        }
+        await this.#evictResultsOf(findings.gone, options, report);
+        await this.#removeStale(findings.versions, options, report);
+      }
     }
 
-    // No URL names a retired internal result, so nothing needs its file or its job.
     if (options.dryRun) return;
     for await (const page of inPages(await queries.forgetRetired()))
       report.undeletable += (await sweeper.sweep(page)).refused;
   }
 
-  async #removeResultsOf(gone: Suspect[], options: SweepOptions, report: SweepReport): Promise<void> {
-    const { queries, sweeper } = this.#deps;
-    const { missingSources } = report;
-    for await (const suspects of inPages(gone)) {
-      const names = new Set(suspects.map(({ source, content }) => `${content} ${source}`));
-      const results = (await queries.resultsOf(suspects.map(({ source }) => source))).filter(
-        ({ source, content, isInternal }) =>
-          names.has(` ${source}`) || (isInternal && names.has(`${content} ${source}`)),
-      );
-      const thumbnails = results.filter(({ isInternal }) => !isInternal);
-      const sources = [...new Set(thumbnails.map(({ source }) => source))];
-      add(missingSources, thumbnails);
-      missingSources.sources += sources.length;
-
-      const takesAll = options.thumbnails === 'remove';
-      await this.#remove(takesAll ? results : results.filter(({ isInternal }) => isInternal), options, report);
-      if (takesAll && !options.dryRun)
-        report.undeletable += (await sweeper.sweep(await queries.forgetRetired(sources))).refused;
-    }
+  /** The sweep sends no request to a URL. So the internal results of one go by disuse, as sourceless ones do. */
+  async #removeUnused(options: SweepOptions, report: SweepReport): Promise<void> {
+    const { queries, sources, config } = this.#deps;
+    const prefixes = allMounts(config).flatMap(({ prefix, location }) => (isUrl(location) ? [prefix] : []));
+    const cannotBeChecked = ({ source, sourceVersion }: SizedResult): boolean =>
+      !sourceVersion || !('storage' in (sources.locations.of(source) ?? {}));
+    for await (const page of queries.unused(UNUSED_SECONDS, prefixes))
+      await this.#removeInternal(page.filter(cannotBeChecked), options, report);
   }
 
-  async #remove(results: SweptResult[], { dryRun }: SweepOptions, report: SweepReport): Promise<void> {
+  /** Sources at a URL are left out. */
+  #byLocation(page: KnownSource[], lackingMounts: string[]): SourceGroup[] {
+    const groups = new Map<Storage | string, SourceGroup>();
+    for (const known of page) {
+      const mount = lackingMounts.find((prefix) => known.source.startsWith(prefix));
+      const location = mount ? undefined : this.#deps.sources.locations.of(known.source);
+      if (location ? 'web' in location : isUrl(known.source)) continue;
+      const { name = mount ?? '', storage, key = '' } = location && 'storage' in location ? location : {};
+      const group = groups.get(storage ?? name) ?? { name, storage, byKey: new Map() };
+      groups.set(storage ?? name, group);
+      group.byKey.set(key, known);
+    }
+    return [...groups.values()];
+  }
+
+  /** Gives the sources that are gone, and the versions of those that may have changed. Rejects if the location fails. */
+  async #check(
+    storage: Storage,
+    byKey: SourceGroup['byKey'],
+  ): Promise<{ gone: string[]; versions: Map<string, string> }> {
+    const { sources, deletedSources, shutdown } = this.#deps;
+    const files = await storage.statMany([...byKey.keys()]);
+    const [missed, versions] = [[] as string[], new Map<string, string>()];
+    for (const [key, known] of byKey) {
+      const file = files.get(key);
+      if (!file) missed.push(known.source);
+      else if (mayHaveChanged(known, file) && !shutdown.signal.aborted) {
+        // One file that cannot be read keeps its results, and does not stop the sweep.
+        const read = await sources.read(known.source).catch(ignore);
+        if (read) versions.set(known.source, read.version);
+      }
+    }
+    return { gone: await deletedSources.confirm(missed), versions };
+  }
+
+  async #evictResultsOf(gone: string[], options: SweepOptions, report: SweepReport): Promise<void> {
+    const { entries, deletedSources } = this.#deps;
+    if (gone.length === 0) return;
+    const results = await entries.madeFrom(gone);
+    const thumbnails = results.filter(({ isInternal }) => !isInternal);
+    add(report.missingSources, thumbnails);
+    report.missingSources.sources += new Set(thumbnails.map(({ source }) => source)).size;
+    await this.#removeInternal(results, options, report);
+    if (options.thumbnails === 'remove' && !options.dryRun) report.undeletable += await deletedSources.evict(gone);
+  }
+
+  async #removeStale(versions: Map<string, string>, options: SweepOptions, report: SweepReport): Promise<void> {
+    const { entries, queries } = this.#deps;
+    if (versions.size === 0) return;
+    const isStale = ({ source, sourceVersion }: SizedResult): boolean =>
+      !isSameContent(versions.get(source) ?? '', sourceVersion ?? '');
+    await this.#removeInternal((await entries.madeFrom([...versions.keys()])).filter(isStale), options, report);
+    if (!options.dryRun) for (const [source, version] of versions) await queries.confirmVersion(source, version);
+  }
+
+  async #removeInternal(results: SizedResult[], { dryRun }: SweepOptions, report: SweepReport): Promise<void> {
     const { writer, sweeper } = this.#deps;
-    add(
-      report.internal,
-      results.filter(({ isInternal }) => isInternal),
-    );
+    const internal = results.filter(({ isInternal }) => isInternal);
+    add(report.internal, internal);
     if (dryRun) return;
-    for await (const page of inPages(results))
-      report.undeletable += (
-        await sweeper.sweep(await writer.retire(page, { keepJob: false, keepFileSeconds: 0 }))
-      ).refused;
+    for await (const page of inPages(internal)) {
+      const retired = await writer.retire(page, { keepJob: false, keepFileSeconds: 0 });
+      report.undeletable += (await sweeper.sweep(retired)).refused;
+    }
   }
 }
 
-function add(totals: SweepReport['internal'], results: SweptResult[]): void {
+/** Each node's copy of a file has a validator of its own. So another validator counts only with a new size or time. */
+function mayHaveChanged({ states }: KnownSource, { validator, size, changedAt }: FileInfo): boolean {
+  if (new Set(states.map(({ version }) => contentIn(version))).size > 1) return true;
+  return states.some(
+    (state) =>
+      validatorIn(state.version) !== validator &&
+      (state.size !== size || changedAt.getTime() > seenAt(state.version) - CLOCK_SKEW_MS),
+  );
+}
+
+function add(totals: SweepReport['internal'], results: SizedResult[]): void {
   totals.entries += results.length;
   for (const { size } of results) totals.bytes += size;
   totals.examples = [...new Set([...totals.examples, ...results.map(({ source }) => source)])].slice(0, EXAMPLES);

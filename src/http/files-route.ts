@@ -1,4 +1,4 @@
-import { isInternal, type OwnUid, parseUid } from '../job/uid.ts';
+import { isUnlisted, type OwnUid, parseUid } from '../job/uid.ts';
 import { decodePath, splitQuery, type Urls } from '../job/urls.ts';
 import type { StoredUrls } from '../make/stored-urls.ts';
 import { noSuchFile } from '../make/stored-urls.ts';
@@ -48,7 +48,7 @@ export function filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }
     };
     const uid = decodePath(splitQuery(request.url)[0].slice(urls.filePrefix.length));
     const own = parseUid(uid);
-    if (isInternal(uid)) return problems.answer(request, noSuchFile());
+    if (isUnlisted(uid)) return problems.answer(request, noSuchFile());
     const answer = own ? ours(request, uid, own) : theirs(request, uid);
     return answer.then(timed, (error: unknown) => timed(problems.answer(request, error)));
   }

@@ -133,6 +133,13 @@ export const KINDS = {
 
 export type Kind = keyof typeof KINDS;
 
+/** Internal results serve Thumbwell's own ends. None has a stored URL, so none needs its job kept or a grace period. */
+export const INTERNAL_KINDS = ['inPlace', 'placeholder', 'master'] as const;
+
+export function isInternal(job: Job): boolean {
+  return INTERNAL_KINDS.some((kind) => job[kind]);
+}
+
 export function kindOf(job: Job | null): Kind {
-  return job ? ((['inPlace', 'placeholder', 'master'] as const).find((kind) => job[kind]) ?? 'thumbnail') : 'foreign';
+  return job ? (INTERNAL_KINDS.find((kind) => job[kind]) ?? 'thumbnail') : 'foreign';
 }

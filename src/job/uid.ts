@@ -3,11 +3,11 @@ import { FORMATS, type Format } from './job.ts';
 import { SIGNATURE_PREFIX } from './signature.ts';
 
 const DIGEST_LENGTH = 16;
-/** The folder of results that have no stored URL. */
-const INTERNAL = 'internal';
+/** The folder of unlisted files, which have no stored URL: internal results, and those of private sources. */
+const UNLISTED = 'internal';
 const EXTENSIONS = FORMATS.map(extensionOf).join('|');
 const OWN_UID = new RegExp(
-  `^[\\w-]+/(?:${INTERNAL}/)?[0-9a-f]{2}/(${SIGNATURE_PREFIX}[0-9a-f]{32})-([0-9a-f]{16})\\.(${EXTENSIONS})$`,
+  `^[\\w-]+/(?:${UNLISTED}/)?[0-9a-f]{2}/(${SIGNATURE_PREFIX}[0-9a-f]{32})-([0-9a-f]{16})\\.(${EXTENSIONS})$`,
 );
 
 const ENDS_IN_OWN_UID = new RegExp(
@@ -36,10 +36,10 @@ export function uidFor(
   signature: string,
   bytes: Buffer,
   format: Format,
-  isInternal = false,
+  isUnlisted = false,
 ): string {
   const folder = signature.slice(SIGNATURE_PREFIX.length, SIGNATURE_PREFIX.length + 2);
-  return `${namespace}/${isInternal ? `${INTERNAL}/` : ''}${folder}/${signature}-${digestOf(bytes)}.${extensionOf(format)}`;
+  return `${namespace}/${isUnlisted ? `${UNLISTED}/` : ''}${folder}/${signature}-${digestOf(bytes)}.${extensionOf(format)}`;
 }
 
 /** Undefined for the name of any file that Thumbwell did not make. */
@@ -54,8 +54,8 @@ export function endsInOwnUid(path: string): boolean {
   return ENDS_IN_OWN_UID.test(path);
 }
 
-export function isInternal(uid: string): boolean {
-  return uid.startsWith(`/${INTERNAL}/`, uid.indexOf('/')) && OWN_UID.test(uid);
+export function isUnlisted(uid: string): boolean {
+  return uid.startsWith(`/${UNLISTED}/`, uid.indexOf('/')) && OWN_UID.test(uid);
 }
 
 /** Of a uid that is known to be ours. */

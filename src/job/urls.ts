@@ -4,7 +4,7 @@ import { badParameter, isParameter, readParameters } from './parameters.ts';
 import type { JobRequest, JobResolver } from './resolver.ts';
 import { canonicalSource } from './source.ts';
 import { canonicalText, encodePath, signedText, tokenFor } from './token.ts';
-import { isInternal } from './uid.ts';
+import { isUnlisted } from './uid.ts';
 
 const TRACKING_PARAMETER = /^(utm_.*|fbclid|gclid)$/i;
 const SAME_SITE_PATH = /^\/(?![/\\])[!-~]{0,2048}$/;
@@ -73,7 +73,7 @@ export class Urls {
 
   /** Undefined for a result that only its job URL may reach. */
   storedUrlOf({ uid, source }: { uid: string; source: string | null }): string | undefined {
-    return isInternal(uid) || this.#resolver.privacy.covers(source) ? undefined : this.storedUrl(uid);
+    return isUnlisted(uid) || this.#resolver.privacy.covers(source) ? undefined : this.storedUrl(uid);
   }
 
   /** Reads what follows `jobPrefix`, and refuses it unless it is authorised. */

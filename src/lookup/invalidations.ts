@@ -8,9 +8,9 @@ import { ageOf, type Cursor, localSubscriber, type Subscriber } from './subscrib
 
 /**
  * These stand in the log beside signatures, none of which can hold a `#`. They say that a source's imported thumbnails
- * were purged, that what failed may work now, and that the sweep wants to know who has some sources.
+ * were purged, and that what failed may work now.
  */
-export type Broadcast = '#imports' | '#failures' | '#suspects';
+export type Broadcast = '#imports' | '#failures';
 
 interface LogUpdate extends Omit<Cursor, 'floor'> {
   transactions: string[];

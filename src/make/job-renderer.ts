@@ -1,6 +1,6 @@
 import type { Limits } from '../config.ts';
 import { hasCode, isPermanent, ThumbwellError } from '../errors.ts';
-import type { Job, Reason } from '../job/job.ts';
+import { isInternal, type Job, type Reason } from '../job/job.ts';
 import type { Privacy } from '../job/privacy.ts';
 import type { HashedJob } from '../job/signature.ts';
 import { type SourceFacts, withoutQuery } from '../job/source.ts';
@@ -86,10 +86,10 @@ export class JobRenderer {
     const { bytes, format, width, height } = typeof outcome === 'string' ? EMPTY : outcome;
     monitor.metrics.renderSeconds.observe({ format }, secondsSince(start));
 
-    const isInternal = Boolean(job.inPlace || job.placeholder || job.master) || privacy.covers(job.source);
+    const isUnlisted = isInternal(job) || privacy.covers(job.source);
     const entry = {
       signature,
-      uid: uidFor(namespace, signature, bytes, format, isInternal),
+      uid: uidFor(namespace, signature, bytes, format, isUnlisted),
       contentType: `image/${format}`,
       size: bytes.length,
       width,

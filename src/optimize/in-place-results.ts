@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import type { Limits } from '../config.ts';
 import type { Job, Reason } from '../job/job.ts';
 import { type HashedJob, hashed } from '../job/signature.ts';
-import { isInternal } from '../job/uid.ts';
+import { isUnlisted } from '../job/uid.ts';
 import type { Entry } from '../lookup/entry.ts';
 import type { Backlog } from '../make/backlog.ts';
 import type { Renderer } from '../render/renderer.ts';
@@ -69,7 +69,7 @@ export class InPlaceResults {
       return entry.declined;
     }
     // A node of an earlier release may have taken the job for an ordinary one.
-    const result = entry && isInternal(entry.uid) ? await hotFiles.read(entry) : undefined;
+    const result = entry && isUnlisted(entry.uid) ? await hotFiles.read(entry) : undefined;
     if (result) metrics.optimized.inc({ outcome: 'hit' });
     return result;
   }

@@ -1,7 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { Readable } from 'node:stream';
 import { ThumbwellError } from '../errors.ts';
-import { digestIn, digestOf, isInternal, parseUid } from '../job/uid.ts';
+import { digestIn, digestOf, isUnlisted, parseUid } from '../job/uid.ts';
 import type { Entry } from '../lookup/entry.ts';
 import { IMMUTABLE, PROBE_KEY, type Storage } from '../storage/storage.ts';
 import type { Faults } from '../support/faults.ts';
@@ -88,7 +88,7 @@ export class ResultFiles {
     const contentType = parseUid(uid)?.contentType ?? 'application/octet-stream';
     await this.#watch(
       'write',
-      this.storage.write(uid, bytes, { contentType, cacheControl: isInternal(uid) ? 'private' : IMMUTABLE }),
+      this.storage.write(uid, bytes, { contentType, cacheControl: isUnlisted(uid) ? 'private' : IMMUTABLE }),
     );
   }
 

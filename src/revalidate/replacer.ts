@@ -1,13 +1,11 @@
 import type { Config } from '../config.ts';
 import { isPermanent, ThumbwellError } from '../errors.ts';
-import type { Job } from '../job/job.ts';
 import { spellingsOf, withoutQuery } from '../job/source.ts';
-import type { FileName } from '../job/uid.ts';
 import type { EntryRow } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { Leases } from '../lookup/postgres/leases.ts';
-import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
+import type { RetiredResult, RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { Maker } from '../make/maker.ts';
 import type { Sources } from '../sources/sources.ts';
 import { ageOf, contentIn, isSameContent } from '../sources/version.ts';
@@ -33,8 +31,6 @@ interface ReplacerDeps extends Pick<Maker, 'findOrMake' | 'scheduler' | 'rendere
   shutdown: Shutdown;
   config: Config;
 }
-
-type Retired = FileName & { job: Job };
 
 /** Brings a source's results up to date with it. The old files stay for `grace`, since cached pages point at them. */
 export class Replacer {
@@ -64,7 +60,10 @@ export class Replacer {
       // Renders in flight may have read the old bytes, or their master. The second pass takes those that were quicker.
       await leases.revoke({ source: spelling });
       stale.push(...(await this.#retireStale(spelling, version)));
-      const jobs = (await retired.notRemade(spelling, JUST_RETIRED_SECONDS)).filter(isWorthRemaking);
+      // These include what a background check has retired. A result of the current bytes was evicted, and is not stale.
+      const jobs = (await retired.notRemade(spelling, JUST_RETIRED_SECONDS)).filter(
+        (result) => isWorthRemaking(result) && !isSameContent(version, result.sourceVersion ?? ''),
+      );
       await forEachAtOnce(jobs, REMADE_AT_ONCE, (result) => this.#remakeNow(result));
       for (const { job, signature } of [...stale, ...jobs]) if (!job.master) replaced.add(signature);
     }
@@ -79,13 +78,13 @@ export class Replacer {
     if (picture) await writer.addFacts(source, contentIn(version), picture.facts);
   }
 
-  async #retireStale(source: string, current: string, minAgeMs = 0): Promise<Retired[]> {
+  async #retireStale(source: string, current: string, minAgeMs = 0): Promise<RetiredResult[]> {
     const { entries, writer, config, monitor } = this.#deps;
-    const isStale = (row: EntryRow): row is EntryRow & Retired => {
+    const isStale = (row: EntryRow): row is EntryRow & RetiredResult => {
       const { job, sourceVersion: used } = row;
       return !job?.inPlace?.sourceless && (!used || (!isSameContent(current, used) && ageOf(used) >= minAgeMs));
     };
-    const all: Retired[] = [];
+    const all: RetiredResult[] = [];
     for await (const page of entries.pages({ source })) {
       const stale = page.filter(isStale);
       await writer.retire(stale, { keepJob: true, keepFileSeconds: config.grace });
@@ -95,7 +94,7 @@ export class Replacer {
     return all;
   }
 
-  async #remakeNow({ job, signature }: Retired): Promise<void> {
+  async #remakeNow({ job, signature }: RetiredResult): Promise<void> {
     // Another refresh of this source may revoke our lease, and the result is then not recorded.
     for (let tries = 0; tries < TRIES; tries += 1) {
       const result = await this.#deps.findOrMake.get({ job, signature }).catch((error: unknown) => {
@@ -107,7 +106,7 @@ export class Replacer {
     throw new ThumbwellError('storage_failed', 'A new thumbnail was rendered, but could not be stored');
   }
 
-  #remakeLater({ job, signature, uid }: Retired): void {
+  #remakeLater({ job, signature, uid }: RetiredResult): void {
     if (this.#remaking >= MAX_REMAKING) return;
     const { scheduler, findOrMake, retired, monitor, shutdown } = this.#deps;
     const unlessPurged = async (): Promise<unknown> => (await retired.jobOf(uid)) && findOrMake.get({ job, signature });
@@ -122,6 +121,6 @@ export class Replacer {
 }
 
 /** In-place results and masters are left to the next request, which knows whether they are still wanted. */
-function isWorthRemaking({ job }: Retired): boolean {
+function isWorthRemaking({ job }: RetiredResult): boolean {
   return !job.inPlace && !job.master;
 }

@@ -1,6 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
-import type { Purger } from '../admin/purger.ts';
 import type { Config } from '../config.ts';
 import type { HashedJob } from '../job/signature.ts';
 import { withoutQuery } from '../job/source.ts';
@@ -8,28 +6,23 @@ import type { Entry } from '../lookup/entry.ts';
 import type { Purpose, TwoTierIndex } from '../lookup/two-tier-index.ts';
 import type { Sources } from '../sources/sources.ts';
 import { ageOf, isSameContent } from '../sources/version.ts';
-import { forEachAtOnce } from '../support/iterate.ts';
 import { KeyedSemaphore } from '../support/keyed-semaphore.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
 import { ignore, withDeadline } from '../support/time.ts';
-import type { MissingTable } from './missing-table.ts';
+import type { DeletedSources } from './deleted-sources.ts';
 import type { Replacer } from './replacer.ts';
 
 const MAX_REMEMBERED = 50_000;
 const MAX_PENDING = 1000;
 const CHECKS_AT_ONCE = 4;
 const QUERY_WAIT_MS = 2000;
-const CONFIRM_DELETION_MS = 500;
-const PERIODS_UNTIL_PURGE = 10;
-const REVIEW_MS = { least: 100, most: 3_600_000 };
 
 interface RevalidatorDeps {
   index: TwoTierIndex;
   sources: Sources;
-  missing: MissingTable;
+  deletedSources: DeletedSources;
   replacer: Replacer;
-  purger: Purger;
   monitor: Monitor;
   shutdown: Shutdown;
   config: Config;
@@ -46,8 +39,6 @@ export class Revalidator {
   readonly #queriesSeen = new LRUCache<string, true>({ max: MAX_REMEMBERED });
   readonly #checks = new Map<string, Promise<void>>();
   readonly #lanes = new KeyedSemaphore(CHECKS_AT_ONCE);
-  /** Missing sources that were nearly due in our last review. Waiting one more lets the others look, even after an outage. */
-  #nearlyDue = new Set<string>();
   #isStarted = false;
 
   constructor(deps: RevalidatorDeps) {
@@ -58,13 +49,8 @@ export class Revalidator {
 
   /** Until this is called, using an entry sets off no check. */
   start(): void {
-    const { monitor, shutdown } = this.#deps;
     this.#isStarted = true;
-    shutdown.add(() => this.settled());
-    if (this.#periodMs === 0) return;
-    const review = (): Promise<void> =>
-      monitor.faults.reportAndContinue('upkeep', this.#reviewMissing(), { place: 'deletions' });
-    shutdown.every(Math.min(REVIEW_MS.most, Math.max(REVIEW_MS.least, this.#periodMs)), review);
+    this.#deps.shutdown.add(() => this.settled());
   }
 
   /** Resolves when the checks that are under way have ended. */
@@ -124,7 +110,7 @@ export class Revalidator {
     const { version, replaced } = await this.#deps.replacer.replaceNow(source);
     this.#latest.set(source, version);
     this.#resting.delete(source);
-    await this.#deps.missing.remove(source);
+    await this.#deps.deletedSources.markFound(source);
     return replaced;
   }
 
@@ -148,16 +134,13 @@ export class Revalidator {
 
   /** True if the source still holds what `used` was made from. Results under `minAgeMs` old are not replaced. */
   async #check(source: string, used: string, minAgeMs: number): Promise<boolean> {
-    const { sources, replacer, missing, monitor } = this.#deps;
+    const { sources, replacer, deletedSources, monitor } = this.#deps;
     const latest = this.#latest.get(source) ?? used;
-    // A file that is being replaced can be gone for a moment.
-    const current =
-      (await sources.recheck(source, latest)) ??
-      (await sleep(CONFIRM_DELETION_MS).then(() => sources.recheck(source, latest)));
+    const current = await sources.recheck(source, latest);
     monitor.faults.clear('revalidation', sources.locations.nameOf(source));
 
     if (current === undefined) {
-      await (this.#periodMs === 0 ? this.#purge(source) : missing.add(source));
+      await deletedSources.markMissing(source);
       if (this.#periodMs > 0) this.#resting.set(source, true);
       this.#latest.delete(source);
       return false;
@@ -166,39 +149,5 @@ export class Revalidator {
       await replacer.replaceLater(source, current, minAgeMs);
     this.#latest.set(source, current);
     return isSameContent(current, used);
-  }
-
-  /**
-   * During a deploy one node may lack a file that another has, so a node that misses a source only says so in Postgres.
-   * Every node then looks for it each period, and any that finds it takes the note back.
-   */
-  async #reviewMissing(): Promise<void> {
-    const { sources, missing, monitor, shutdown } = this.#deps;
-    const wereNearlyDue = this.#nearlyDue;
-    const reviewOne = async (source: string, periods: number): Promise<void> => {
-      if (await sources.recheck(source, '')) await missing.remove(source);
-      else if (periods >= PERIODS_UNTIL_PURGE && wereNearlyDue.has(source)) await this.#purge(source);
-      else if (periods >= PERIODS_UNTIL_PURGE - 1) this.#nearlyDue.add(source);
-    };
-
-    this.#nearlyDue = new Set();
-    for await (const page of missing.pages()) {
-      await forEachAtOnce(page, CHECKS_AT_ONCE, async ({ source, seconds }) => {
-        if (shutdown.signal.aborted || !sources.locations.of(source)) return;
-        const details = { place: sources.locations.nameOf(source), source: withoutQuery(source) };
-        await monitor.faults.reportAndContinue(
-          'revalidation',
-          reviewOne(source, (seconds * 1000) / this.#periodMs),
-          details,
-        );
-      });
-    }
-  }
-
-  async #purge(source: string): Promise<void> {
-    const { purger, missing, monitor } = this.#deps;
-    const purged = await purger.purge({ source });
-    await missing.remove(source);
-    monitor.log.info({ source: withoutQuery(source), purged }, 'A source was deleted');
   }
 }

@@ -54,6 +54,11 @@ export class Sources {
     throw new ThumbwellError('storage_failed', 'The source location is missing or empty');
   }
 
+  /** Rejects if its location fails. */
+  async exists(source: string): Promise<boolean> {
+    return Boolean(await ('web' in this.locations.require(source) ? this.#fetch(source) : this.find(source)));
+  }
+
   /** A source in a folder or a bucket, to send as it is. */
   async find(source: string): Promise<StoredFile | undefined> {
     const place = this.locations.require(source);

@@ -40,7 +40,12 @@ export function isSameContent(version: string, other: string): boolean {
 
 /** In milliseconds. A time in the future comes from a clock that is wrong, and counts as old. */
 export function ageOf(version: string): number {
-  return Math.abs(Date.now() - Number.parseInt(version.slice(DIGEST_END, TIME_END), 36));
+  return Math.abs(Date.now() - seenAt(version));
+}
+
+/** In milliseconds since 1970. */
+export function seenAt(version: string): number {
+  return Number.parseInt(version.slice(DIGEST_END, TIME_END), 36);
 }
 
 export function validatorIn(version: string): string {

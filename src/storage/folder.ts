@@ -58,13 +58,13 @@ export class Folder implements Storage, Disk {
     });
   }
 
-  async sizesOf(keys: string[]): Promise<Map<string, number>> {
-    const sizes = new Map<string, number>();
+  async statMany(keys: string[]): Promise<Map<string, FileInfo>> {
+    const found = new Map<string, FileInfo>();
     await forEachAtOnce(keys, STATS_AT_ONCE, async (key) => {
       const stats = await this.#attempt('read', key, () => stat(join(this.#root, key)).catch(undefinedIfMissing));
-      if (stats?.isFile()) sizes.set(key, stats.size);
+      if (stats?.isFile()) found.set(key, infoOf(stats));
     });
-    return sizes;
+    return found;
   }
 
   isUnchanged(key: string, validator: string): Promise<boolean> {

@@ -81,8 +81,8 @@ export class S3Storage implements Storage {
   }
 
   /** Each listing starts at the first key that is still unsettled, and settles all those that it passes. */
-  async sizesOf(keys: string[]): Promise<Map<string, number>> {
-    const [sizes, wanted] = [new Map<string, number>(), new Set(keys)];
+  async statMany(keys: string[]): Promise<Map<string, FileInfo>> {
+    const [found, wanted] = [new Map<string, FileInfo>(), new Set(keys)];
     const later = (one: string, other: string): string =>
       Buffer.from(one).compare(Buffer.from(other)) > 0 ? one : other;
     let last = '';
@@ -91,14 +91,14 @@ export class S3Storage implements Storage {
         const StartAfter = this.#prefix + later(last, [...key].slice(0, -1).join(''));
         const request = { Bucket: this.#name, Prefix: this.#prefix, StartAfter };
         const page = await this.#attempt('list', key, (options) => this.#client.listObjectsV2(request, options));
-        for (const { Key = '', Size = 0 } of page.Contents ?? []) {
+        for (const { Key = '', Size = 0, LastModified = new Date(), ETag = '' } of page.Contents ?? []) {
           last = Key.slice(this.#prefix.length);
-          if (wanted.has(last)) sizes.set(last, Size);
+          if (wanted.has(last)) found.set(last, { size: Size, changedAt: LastModified, validator: ETag });
         }
-        if (!page.IsTruncated || !page.Contents?.length) return sizes;
+        if (!page.IsTruncated || !page.Contents?.length) return found;
       }
     }
-    return sizes;
+    return found;
   }
 
   stream(key: string, range?: ByteRange): Promise<Readable | undefined> {

@@ -30,7 +30,7 @@ export function skipWhileDown(store: Storage, faults: Faults): Storage {
     write: (key, bytes, options) => call(() => store.write(key, bytes, options)),
     remove: (key) => call(() => store.remove(key)),
     // No request waits for these.
-    sizesOf: (keys) => store.sizesOf(keys),
+    statMany: (keys) => store.statMany(keys),
     list: (prefix, after) => store.list(prefix, after),
     close() {
       breaker.close(new Error('Thumbwell is closed'));

@@ -40,8 +40,8 @@ export interface Storage {
   readonly disk?: Disk;
   read(key: string, maxBytes?: number): Promise<Content | undefined>;
   stat(key: string): Promise<FileInfo | undefined>;
-  /** The sizes of those that exist, at far less cost than a `stat` of each. `keys` are in the order of their bytes. */
-  sizesOf(keys: string[]): Promise<Map<string, number>>;
+  /** Those that exist, at far less cost than a `stat` of each. `keys` are in the order of their bytes. */
+  statMany(keys: string[]): Promise<Map<string, FileInfo>>;
   stream(key: string, range?: ByteRange): Promise<Readable | undefined>;
   /** All or nothing, and durable once it resolves. */
   write(key: string, bytes: Buffer, options: WriteOptions): Promise<void>;

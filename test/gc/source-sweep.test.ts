@@ -1,4 +1,4 @@
-import { cp, mkdir, rename, rm, writeFile } from 'node:fs/promises';
+import { mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { S3 } from '@aws-sdk/client-s3';
 import express from 'express';
@@ -6,8 +6,8 @@ import { describe, expect, test, vi } from 'vitest';
 import { openStorage } from '../../dist/src/storage/open-storage.js';
 import { perTest, tempFolder } from '../support/cleanup.ts';
 import { environmentOf, thumbwell } from '../support/command.ts';
-import { startOrigin } from '../support/network.ts';
-import { jpeg } from '../support/pictures.ts';
+import { holdNext, startOrigin } from '../support/network.ts';
+import { colourAt, jpeg } from '../support/pictures.ts';
 import { startS3 } from '../support/servers.ts';
 import { startNode, startSite } from '../support/site.ts';
 
@@ -17,7 +17,7 @@ const gc = (site, ...flags) => thumbwell(['gc', ...flags], environmentOf(site));
 const allOf = (source) => ['inPlace', 'placeholder', 'thumbnail'].map((kind) => `${source} ${kind}`);
 
 async function view(site, path) {
-  for (const _sighting of [1, 2]) {
+  for (const _view of [1, 2]) {
     await site.get(path, { headers: { accept: 'image/webp' } });
     await site.parts.optimizer.settled();
   }
@@ -56,12 +56,15 @@ test('gc removes the internal results of a deleted source, and its thumbnails on
   ]);
 
   expect((await gc(site, '--missing-sources', '--json')).json.missingSources).toMatchObject({ sources: 1, entries: 1 });
-  expect([await contents(site), await site.files(), await site.sql('select from ~.retired')]).toEqual([
-    ['null thumbnail'],
-    [],
-    [],
-  ]);
+  expect([await contents(site), await site.files(), (await site.sql('select job from ~.retired')).map(kindOf)]).toEqual(
+    [['null thumbnail'], [], ['thumbnail']],
+  );
   await expect.poll(async () => (await site.get(stored)).status).toBe(404);
+
+  await site.addSource('dog.jpg', jpeg('blue'));
+  await expect.poll(async () => (await site.get(stored)).status).toBe(200);
+  await site.thumbs.purge({ source: 'dog.jpg' });
+  expect((await site.get(stored)).status).toBe(404);
 });
 
 test('the library sweeps by itself, and of many deploys only the last stays', async () => {
@@ -120,21 +123,57 @@ describe('nothing is removed', () => {
       ['uploads/a.jpg placeholder'],
     ]);
   });
+});
 
-  test.each([
-    ['lacks the file', (path) => rm(path)],
-    ['has another copy of it', async (path) => writeFile(path, await jpeg('lime', 500))],
-  ])('by a node that %s, while one that has it is running', async (_, change) => {
+describe('a wrong guess costs one render', () => {
+  test('when gc has the wrong folder, and the node that has the files says nothing', async () => {
     const site = await siteWithDog();
+    const stored = await site.thumbs.url('dog.jpg', { w: 40 });
     const source = await tempFolder();
-    await cp(site.options.source, source, { recursive: true });
-    await change(join(source, 'dog.jpg'));
-    const other = { options: { ...site.options, source } };
-    expect([(await gc(other, '--missing-sources')).code, await contents(site)]).toEqual([0, allOf('dog.jpg')]);
+    await writeFile(join(source, 'other.jpg'), await jpeg('red'));
     await site.thumbs.close();
-    await gc(other);
-    expect(await contents(site)).toEqual(['dog.jpg thumbnail']);
+    const { code } = await gc({ options: { ...site.options, source } }, '--missing-sources');
+    expect([code, await contents(site), await site.files()]).toEqual([0, [], []]);
+
+    const node = await startNode(site);
+    expect([await colourAt((await node.get(stored)).bytes), node.renders()]).toEqual(['blue', 1]);
   });
+
+  test('when a file is written back, and refreshed, while the sweep runs', async () => {
+    const site = await siteWithDog();
+    await rm(site.sourcePath('dog.jpg'));
+    const sweeping = await startNode(site);
+    const looked = holdNext(sweeping.parts.deletedSources, 'confirm', 'after');
+    const swept = sweeping.parts.sourceSweep.run({ thumbnails: 'remove' });
+    await looked.reached;
+    await site.addSource('dog.jpg', jpeg('lime'));
+    await site.thumbs.refresh('dog.jpg');
+    const stored = await site.thumbs.url('dog.jpg', { w: 40 });
+    looked.open();
+    await swept;
+    const { status, bytes } = await sweeping.get(stored);
+    expect([stored, status, await colourAt(bytes)]).toEqual([expect.stringMatching('/files/'), 200, 'lime']);
+  });
+});
+
+test('a source that is replaced by a file of the same size loses its internal results', async () => {
+  const site = await startSite();
+  const [red, blue] = [await jpeg('red'), await jpeg('blue')].map((bytes) => Buffer.concat([bytes], 2000));
+  site.app.use(site.thumbs.optimize(), express.static(site.options.source));
+  await site.addSource('cat.jpg', red);
+  await view(site, '/cat.jpg');
+  expect(await contents(site)).toEqual(['cat.jpg inPlace']);
+  await site.addSource('cat.jpg', blue);
+  await gc(site);
+  expect([await contents(site), await site.files()]).toEqual([[], []]);
+});
+
+test('a source that a deploy has written again keeps its results, and is read by one sweep only', async () => {
+  const site = await siteWithDog();
+  await site.addSource('dog.jpg', readFile(site.sourcePath('dog.jpg')));
+  const read = vi.spyOn(site.parts.sources, 'read');
+  for (const _run of [1, 2]) await site.parts.sourceSweep.run({ thumbnails: 'count' });
+  expect([await contents(site), read.mock.calls]).toEqual([allOf('dog.jpg'), [['dog.jpg']]]);
 });
 
 test('a bucket is listed a thousand keys at a time, rather than asked for each', async () => {
@@ -145,8 +184,8 @@ test('a bucket is listed a thousand keys at a time, rather than asked for each',
   perTest.add(() => storage.close());
   const calls = vi.spyOn(S3.prototype, 'send');
   perTest.add(() => calls.mockRestore());
-  const sizes = await storage.sizesOf(keys);
-  expect([sizes.size, sizes.has(keys[1200]), sizes.get(keys[1499]), calls.mock.calls.length]).toEqual([
+  const sizes = await storage.statMany(keys);
+  expect([sizes.size, sizes.has(keys[1200]), sizes.get(keys[1499]).size, calls.mock.calls.length]).toEqual([
     1499,
     false,
     11,

@@ -48,9 +48,11 @@ test('a page sets off the check too', async () => {
     ),
   );
   await site.addSource('cat.jpg', jpeg('blue'));
-  await expect
-    .poll(async () => (await send(url, '/')).text)
-    .toSatisfy((text) => text.includes('/files/') && !text.includes(uidOf(old)));
+  expect((await send(url, '/')).text).toContain(uidOf(old));
+  // A page that is viewed while the entry is being replaced may have its job URL for a minute.
+  const uids = async () => (await site.rows()).map(({ uid }) => uid);
+  await expect.poll(uids).toEqual([expect.not.stringContaining(uidOf(old))]);
+  await expect.poll(async () => (await send(url, '/')).text).toContain((await uids())[0]);
 });
 
 test('a change that keeps the size and the modification time is noticed', async () => {
@@ -85,17 +87,22 @@ test('a slow render of old bytes does not stand for good', async () => {
   expect(await colourAt((await use(site)).bytes)).toBe('blue');
 });
 
-test('a deleted source is purged', async () => {
+test('the results of a deleted source are evicted, and their stored URLs work again if it comes back', async () => {
   const site = await startSite({ revalidate: 0 });
-  await site.addSource('dog.jpg', jpeg('lime'));
-  const old = await use(site);
-  await rm(site.sourcePath('cat.jpg'));
-  await use(site);
-  expect([
-    await site.files(),
-    (await use(site)).status,
-    (await site.get(old.headers['content-location'])).status,
-  ]).toEqual([[], 404, 404]);
+  await site.addSource('uploads/dog.jpg', jpeg('lime'));
+  const ask = () => use(site, 'uploads/dog.jpg');
+  const superseded = (await ask()).headers['content-location'];
+  await site.addSource('uploads/dog.jpg', jpeg('blue'));
+  await ask();
+  const stored = (await ask()).headers['content-location'];
+  const statuses = async () => [(await site.get(superseded)).status, (await site.get(stored)).status];
+
+  await rename(site.sourcePath('uploads'), `${site.folder}/away`);
+  await ask();
+  expect([await site.files(), (await ask()).status, await statuses()]).toEqual([[], 404, [404, 404]]);
+
+  await rename(`${site.folder}/away`, site.sourcePath('uploads'));
+  await expect.poll(statuses).toEqual([302, 200]);
 });
 
 test.each(['missing', 'empty'])('a source folder that is %s keeps its results', async (state) => {
@@ -110,7 +117,7 @@ test.each(['missing', 'empty'])('a source folder that is %s keeps its results', 
   );
 });
 
-test('an origin is asked conditionally; a failure keeps the results and a 404 purges them', async () => {
+test('an origin is asked conditionally; a failure keeps the results and a 404 evicts them', async () => {
   const pictures = { red: await jpeg('red'), blue: await jpeg('blue') };
   const serving = (colour) => (req, res) =>
     res
@@ -166,6 +173,22 @@ describe('refresh', () => {
     expect([await colourOf(site, fresh[39]), await colourOf(site, old[39])]).toEqual(['blue', 'red']);
     await expect.poll(() => other.thumbs.urls(SIZES), { timeout: 5000 }).toEqual(fresh);
   });
+
+  test.each([{}, { publicUrl: 'https://cdn.example.com' }])(
+    'of an unchanged source makes nothing, also just after an eviction: %j',
+    async (options) => {
+      const site = await startSite(options);
+      await site.thumbs.warm(SIZES.slice(0, 3));
+      await site.addSource('cat.jpg', jpeg('blue'));
+      await site.thumbs.refresh('cat.jpg');
+      await thumbwell(['gc', '--max-size', '0'], { ...environmentOf(site), THUMBWELL_PUBLIC_URL: options.publicUrl });
+      expect([await site.thumbs.refresh('cat.jpg'), await site.rows(), site.renders()]).toEqual([
+        { replaced: 0 },
+        [],
+        6,
+      ]);
+    },
+  );
 
   test('does not let a render of the old bytes be recorded after it', async () => {
     const site = await startSite();

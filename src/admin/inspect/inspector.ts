@@ -5,6 +5,7 @@ import type { Cache } from '../../lookup/cache.ts';
 import { type EntryRow, publicEntry, publicRow } from '../../lookup/entry.ts';
 import type { Invalidations } from '../../lookup/invalidations.ts';
 import type { Maker } from '../../make/maker.ts';
+import type { FleetMounts } from '../../sources/fleet-mounts.ts';
 import { isSameContent } from '../../sources/version.ts';
 import { forEachAtOnce } from '../../support/iterate.ts';
 import { Semaphore } from '../../support/semaphore.ts';
@@ -22,7 +23,7 @@ interface InspectorDeps extends FilePlaces, SubjectDeps, Pick<Maker, 'probe'> {
   cache: Cache;
   invalidations: Invalidations;
   urls: Urls;
-  lackingMounts(): Promise<string[]>;
+  fleetMounts: FleetMounts;
 }
 
 export interface InspectOptions {
@@ -106,7 +107,7 @@ export class Inspector {
     if (source === null) return nothing;
     if (made.length > 0 && made.every(({ job }) => job?.inPlace?.sourceless)) return { ...nothing, state: 'route' };
     try {
-      const lacking = (await this.#deps.lackingMounts()).find((prefix) => source.startsWith(prefix));
+      const lacking = (await this.#deps.fleetMounts.lacking()).find((prefix) => source.startsWith(prefix));
       if (lacking) return { ...nothing, state: 'unreachable', reason: `These settings lack the mount ${lacking}` };
       const earlier = made.find(({ sourceVersion }) => sourceVersion)?.sourceVersion ?? '';
       const current = await withTimeout(sources.recheck(source, earlier));

@@ -4,6 +4,7 @@ import {
   anyOf,
   asNumber,
   exactTime,
+  IS_INTERNAL,
   matching,
   milliseconds,
   NOW,
@@ -18,6 +19,13 @@ import { type FileName, parseUid } from '../../job/uid.ts';
 import { PAGE_SIZE, pagesAfter } from '../../support/iterate.ts';
 import type { Entry, EntryRow, Totals } from '../entry.ts';
 import { type NewEntry, type Recorded, recordStatement } from './record-statement.ts';
+
+export interface SizedResult extends FileName {
+  source: string;
+  size: number;
+  sourceVersion: string | null;
+  isInternal: boolean;
+}
 
 interface EvictionCandidate extends FileName {
   source: string;
@@ -141,6 +149,18 @@ export class EntryTable {
         .execute();
     const next = 'source' in selector || 'prefix' in selector ? bySource : bySignature;
     return pagesAfter<EntryRow>(async (last) => (await next(last)).map(toRow));
+  }
+
+  /** The results that were made by reading these sources. A sourceless one only has the same name. */
+  madeFrom(sources: string[]): Promise<SizedResult[]> {
+    return this.#db.bulk
+      .selectFrom('entries')
+      .select(['signature', 'uid', 'source', 'size', 'source_version as sourceVersion', IS_INTERNAL.as('isInternal')])
+      .where('job', 'is not', null)
+      .where('source', '=', anyOf(sources))
+      .where('source_version', 'is not', null)
+      .$narrowType<{ source: string; size: number }>()
+      .execute();
   }
 
   /** It reads the whole table. */

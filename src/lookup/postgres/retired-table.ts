@@ -4,6 +4,7 @@ import {
   anyOf,
   asNumber,
   exactTime,
+  IS_INTERNAL,
   matching,
   NOW,
   secondsAgo,
@@ -23,6 +24,11 @@ interface DueFile {
   due: string;
   /** An entry names this file again, so it must stay. */
   isLive: boolean;
+}
+
+export interface RetiredResult extends FileName {
+  job: Job;
+  sourceVersion: string | null;
 }
 
 export interface RetireOptions {
@@ -58,11 +64,11 @@ export class RetiredTable {
       .with('kept', (db) =>
         db
           .insertInto('retired')
-          .columns(['uid', 'signature', 'source', 'size', 'job', 'file_until'])
+          .columns(['uid', 'signature', 'source', 'size', 'source_version', 'job', 'file_until'])
           .expression((eb) =>
             eb
               .selectFrom('gone')
-              .select(['uid', 'signature', 'source', 'size'])
+              .select(['uid', 'signature', 'source', 'size', 'source_version'])
               .select([
                 keepJob ? 'job' : sql<null>`null::jsonb`.as('job'),
                 secondsAhead(keepFileSeconds).as('file_until'),
@@ -73,6 +79,7 @@ export class RetiredTable {
           .onConflict((conflict) =>
             conflict.column('uid').doUpdateSet(({ ref }) => ({
               source: ref('excluded.source'),
+              source_version: ref('excluded.source_version'),
               job: ref('excluded.job'),
               file_until: ref('excluded.file_until'),
               retired_at: NOW,
@@ -115,18 +122,30 @@ export class RetiredTable {
       .execute();
   }
 
+  /** Makes the files of these sources due now. Only internal results lose their jobs. */
+  expireFilesOf(sources: string[]): Promise<FileName[]> {
+    return this.#db.bulk
+      .updateTable('retired')
+      .set({ file_until: NOW, job: sql`case when not ${IS_INTERNAL} then job end` })
+      .where('job', 'is not', null)
+      .where('source', '=', anyOf(sources))
+      .where((eb) => eb.or([eb('file_until', 'is not', null), IS_INTERNAL]))
+      .returning(['signature', 'uid'])
+      .execute();
+  }
+
   /** Undefined if there is no such row, or it has been purged. */
   async jobOf(uid: string): Promise<Job | undefined> {
     const row = await this.#db.live.selectFrom('retired').select('job').where('uid', '=', uid).executeTakeFirst();
     return row?.job ?? undefined;
   }
 
-  /** This source's results that were retired lately, and whose jobs have no entry now. */
-  notRemade(source: string, withinSeconds: number): Promise<(FileName & { job: Job })[]> {
+  /** This source's results that were retired lately, and whose jobs have no entry now. Of each job, the latest. */
+  notRemade(source: string, withinSeconds: number): Promise<RetiredResult[]> {
     return this.#db.live
       .selectFrom('retired')
       .distinctOn('signature')
-      .select(['signature', 'uid', 'job'])
+      .select(['signature', 'uid', 'job', 'source_version as sourceVersion'])
       .$narrowType<{ job: Job }>()
       .where('source', '=', source)
       .where('job', 'is not', null)
@@ -134,6 +153,8 @@ export class RetiredTable {
       .where(({ not, exists, selectFrom }) =>
         not(exists(selectFrom('entries').select('signature').whereRef('entries.signature', '=', 'retired.signature'))),
       )
+      .orderBy('signature')
+      .orderBy('retired_at', 'desc')
       .execute();
   }
 

@@ -1,0 +1,110 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { withoutQuery } from '../job/source.ts';
+import type { IndexWriter } from '../lookup/index-writer.ts';
+import type { EntryTable } from '../lookup/postgres/entry-table.ts';
+import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
+import type { Sweeper } from '../results/sweeper.ts';
+import type { Sources } from '../sources/sources.ts';
+import { forEachAtOnce, inPages } from '../support/iterate.ts';
+import type { Monitor } from '../support/monitor.ts';
+import type { Shutdown } from '../support/shutdown.ts';
+import type { MissingTable } from './missing-table.ts';
+
+/** A file that is being replaced can be missing for a moment. */
+const SECOND_LOOK_MS = 500;
+const PERIODS_UNTIL_EVICTION = 10;
+const REVIEW_MS = { least: 100, most: 3_600_000 };
+const CHECKS_AT_ONCE = 4;
+
+interface DeletedSourcesDeps {
+  sources: Sources;
+  missing: MissingTable;
+  entries: EntryTable;
+  retired: RetiredTable;
+  writer: IndexWriter;
+  sweeper: Sweeper;
+  monitor: Monitor;
+  shutdown: Shutdown;
+  /** The `revalidate` setting. */
+  periodSeconds: number;
+}
+
+/**
+ * The one rule for "this source is gone": it was missing, it is still missing some time later, and its location is
+ * healthy. The rule can be wrong, as when a volume is away. So results are only evicted, and a mistake costs a render.
+ */
+export class DeletedSources {
+  readonly #deps: DeletedSourcesDeps;
+
+  constructor(deps: DeletedSourcesDeps) {
+    this.#deps = deps;
+  }
+
+  /** From now on, this node looks once a period for the sources that any node has missed. */
+  start(): void {
+    const { monitor, shutdown, periodSeconds } = this.#deps;
+    if (periodSeconds === 0) return;
+    shutdown.every(Math.min(REVIEW_MS.most, Math.max(REVIEW_MS.least, periodSeconds * 1000)), () =>
+      monitor.faults.reportAndContinue('upkeep', this.#review(), { place: 'deletions' }),
+    );
+  }
+
+  /** For a source that a check did not find. Its results stay for ten periods, in case another node has it. */
+  async markMissing(source: string): Promise<void> {
+    if (this.#deps.periodSeconds > 0) return this.#deps.missing.add(source);
+    if ((await this.confirm([source])).length > 0) await this.#evictAndLog(source);
+  }
+
+  markFound(source: string): Promise<void> {
+    return this.#deps.missing.remove(source);
+  }
+
+  /** Of sources in one location that were missing just now, those that are gone. Rejects if that cannot be told. */
+  async confirm(missed: string[]): Promise<string[]> {
+    if (missed.length > 0) await sleep(SECOND_LOOK_MS);
+    return this.#stillMissing(missed);
+  }
+
+  /** Deletes their files at once, but keeps the jobs of their thumbnails. Gives how many files the store would not delete. */
+  async evict(gone: string[]): Promise<number> {
+    const { entries, retired, writer, sweeper } = this.#deps;
+    for await (const page of inPages(await entries.madeFrom(gone)))
+      await writer.retire(page, { keepJob: true, keepFileSeconds: 0 });
+    let undeletable = 0;
+    for await (const page of inPages(await retired.expireFilesOf(gone)))
+      undeletable += (await sweeper.sweep(page)).refused;
+    return undeletable;
+  }
+
+  async #stillMissing(missed: string[]): Promise<string[]> {
+    const { sources } = this.#deps;
+    const found = new Set<string>();
+    await forEachAtOnce(missed, CHECKS_AT_ONCE, async (source) => (await sources.exists(source)) && found.add(source));
+    const gone = missed.filter((source) => !found.has(source));
+    if (gone[0]) await sources.checkRootOf(gone[0]);
+    return gone;
+  }
+
+  /** During a deploy, one node may lack a file that another has. Any node that finds it ends the wait. */
+  async #review(): Promise<void> {
+    const { sources, missing, monitor, shutdown, periodSeconds } = this.#deps;
+    const reviewOne = async (source: string, seconds: number): Promise<void> => {
+      if ((await this.#stillMissing([source])).length === 0) await missing.remove(source);
+      else if (seconds >= PERIODS_UNTIL_EVICTION * periodSeconds) await this.#evictAndLog(source);
+    };
+    for await (const page of missing.pages()) {
+      await forEachAtOnce(page, CHECKS_AT_ONCE, async ({ source, seconds }) => {
+        if (shutdown.signal.aborted || !sources.locations.of(source)) return;
+        const details = { place: sources.locations.nameOf(source), source: withoutQuery(source) };
+        await monitor.faults.reportAndContinue('revalidation', reviewOne(source, seconds), details);
+      });
+    }
+  }
+
+  async #evictAndLog(source: string): Promise<void> {
+    const { missing, monitor } = this.#deps;
+    await this.evict([source]);
+    await missing.remove(source);
+    monitor.log.info({ source: withoutQuery(source) }, 'A source was deleted');
+  }
+}
