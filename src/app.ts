@@ -262,6 +262,7 @@ function build(role: Role, resources: Resources): App {
     renderer,
     problems,
     monitor,
+    closing: shutdown.signal,
   });
   const [isOptimized, hasSource] = [optimizer.covers, sources.locations.isConfigured];
   const rewriterFor = rewritersFrom({

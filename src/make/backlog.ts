@@ -1,74 +1,41 @@
-import { LRUCache } from 'lru-cache';
 import { isPermanent } from '../errors.ts';
 import type { HashedJob } from '../job/signature.ts';
 import { withoutQuery } from '../job/source.ts';
 import type { Entry } from '../lookup/entry.ts';
+import { BackgroundQueue } from '../support/background-queue.ts';
 import type { Faults } from '../support/faults.ts';
-import type { Shutdown } from '../support/shutdown.ts';
 import type { FindOrMake } from './find-or-make.ts';
 
-const MAX_WAITING = 2000;
-const REST_MS = 60_000;
+const CAPACITY = 2000;
+const BACKOFF_MS = 60_000;
 
-interface BacklogDeps {
-  findOrMake: FindOrMake;
-  faults: Faults;
-  shutdown: Shutdown;
-}
+/** The cost of an in-place job, or a way to learn it. */
+export type Pixels = number | (() => Promise<number>);
 
-/** Jobs that a request found missing but did not wait for. */
+/** Jobs that a request found missing but did not wait for. The queue's keys are their signatures. */
 export class Backlog {
-  readonly #deps: BacklogDeps;
-  readonly #waiting = new Map<string, Promise<unknown>>();
-  /** Those that failed or could not be recorded, which every request would otherwise start again. */
-  readonly #resting = new LRUCache<string, true>({ max: 10 * MAX_WAITING, ttl: REST_MS });
+  readonly queue: BackgroundQueue<Entry | undefined>;
+  readonly #findOrMake: FindOrMake;
+  readonly #closing: AbortSignal;
 
-  constructor(deps: BacklogDeps) {
-    this.#deps = deps;
+  constructor(findOrMake: FindOrMake, faults: Faults, closing: AbortSignal) {
+    this.queue = new BackgroundQueue({ part: 'backlog', capacity: CAPACITY, backoffMs: BACKOFF_MS, faults, closing });
+    this.#findOrMake = findOrMake;
+    this.#closing = closing;
   }
 
-  /** Whether `add` would queue it. */
-  wants(signature: string): boolean {
-    return !this.#waiting.has(signature) && !this.#resting.has(signature) && this.#waiting.size < MAX_WAITING;
-  }
-
-  has(signature: string): boolean {
-    return this.#waiting.has(signature);
-  }
-
-  /**
-   * A job that finds the backlog full is added again by a later request. `pixels` is the cost of an in-place job.
-   * Resolves when the backlog has let the job go, with its entry if it was made.
-   */
-  async add(wanted: HashedJob, pixels?: number): Promise<Entry | undefined> {
-    const { signature, job } = wanted;
-    const { findOrMake, faults, shutdown } = this.#deps;
-    if (!this.wants(signature)) return undefined;
-    const made = findOrMake
-      .inBackground(wanted, { pixels, signal: shutdown.signal })
-      .then(({ entry, from }) => {
-        if (from !== 'unrecorded') return entry;
-        this.#resting.set(signature, true);
-        return undefined;
-      })
-      .catch((error: unknown) => {
-        this.#resting.set(signature, true);
+  /** Gives the job's entry once it is made; undefined if it is not, or was queued already. */
+  async add(wanted: HashedJob, pixels?: Pixels): Promise<Entry | undefined> {
+    if (!this.queue.accepts(wanted.signature)) return undefined;
+    return this.queue.add(wanted.signature, { source: withoutQuery(wanted.job.source) }, async () => {
+      const options = { pixels: typeof pixels === 'function' ? await pixels() : pixels, signal: this.#closing };
+      const result = await this.#findOrMake.inBackground(wanted, options).catch((error: unknown) => {
         // A source that is missing or bad is the site's own matter, and no fault of this node.
-        if (!shutdown.signal.aborted && !isPermanent(error))
-          faults.report('backlog', error, { source: withoutQuery(job.source) });
-        return undefined;
-      })
-      .finally(() => this.#waiting.delete(signature));
-    this.#waiting.set(signature, made);
-    return made;
-  }
-
-  forgetFailures(): void {
-    this.#resting.clear();
-  }
-
-  /** Resolves when all that is waiting now has been dealt with. */
-  async settled(): Promise<void> {
-    await Promise.all(this.#waiting.values());
+        if (!isPermanent(error)) throw error;
+      });
+      if (result && result.from !== 'unrecorded') return result.entry;
+      this.queue.backOff(wanted.signature); // every request would otherwise start it again
+      return undefined;
+    });
   }
 }

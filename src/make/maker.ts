@@ -90,11 +90,11 @@ export function createMaker({ config, monitor, shutdown, sources, privacy, looku
     claims,
   });
 
-  const backlog = new Backlog({ findOrMake, faults, shutdown });
-  const placeholders = new Backlog({ findOrMake, faults, shutdown });
+  const backlog = new Backlog(findOrMake, faults, shutdown.signal);
+  const placeholders = new Backlog(findOrMake, faults, shutdown.signal);
   invalidations.on('#failures', () => {
     failures.clear();
-    for (const each of [backlog, placeholders]) each.forgetFailures();
+    for (const each of [backlog, placeholders]) each.queue.endBackoff();
   });
   return {
     findOrMake,

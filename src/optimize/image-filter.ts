@@ -115,21 +115,19 @@ export class ImageFilter {
 
   async #judge(bytes: Buffer): Promise<Verdict> {
     if (!rasterFormat(bytes)) return this.#visit.res.req.method === 'HEAD' ? 'original' : 'untouched';
-    return (await this.#inTime(this.#findOrOrder(bytes))) ?? 'pending';
+    return (await this.#inTime(this.#findOrQueue(bytes))) ?? 'pending';
   }
 
-  async #findOrOrder(bytes: Buffer): Promise<Verdict> {
-    const { inPlaceResults, monitor } = this.#deps;
+  async #findOrQueue(bytes: Buffer): Promise<Verdict> {
+    const { inPlaceResults } = this.#deps;
     const image = this.#sightingOf(await contentOf(bytes));
     this.#visit.onDigest(image.content);
     const verdict = this.#verdictFor(await inPlaceResults.find(image));
     if (verdict) return verdict;
 
-    const order = monitor.faults.reportAndContinue('backlog', inPlaceResults.orderFor(image, bytes), {
-      source: image.source,
-    });
+    const willBeMade = inPlaceResults.queueSent(image, bytes);
     // Only a personal picture waits to hear whether a source holds it.
-    if (image.isPersonal && !(await order)) return 'untouched';
+    if (image.isPersonal && !(await willBeMade)) return 'untouched';
     inPlaceResults.countMiss();
     return 'pending';
   }

@@ -1,25 +1,28 @@
+import { randomUUID } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { Limits } from '../config.ts';
 import type { Job, Reason } from '../job/job.ts';
 import { type HashedJob, hashed } from '../job/signature.ts';
 import { isUnlisted } from '../job/uid.ts';
 import type { Entry } from '../lookup/entry.ts';
-import type { Backlog } from '../make/backlog.ts';
+import type { Backlog, Pixels } from '../make/backlog.ts';
 import type { Renderer } from '../render/renderer.ts';
 import type { HotFiles } from '../results/hot-files.ts';
 import { isOutgrown, type Result } from '../results/result.ts';
 import type { Revalidator } from '../revalidate/revalidator.ts';
 import type { Locations } from '../sources/locations.ts';
 import { contentIn } from '../sources/version.ts';
+import { BackgroundQueue } from '../support/background-queue.ts';
 import { ByteBudget } from '../support/byte-budget.ts';
+import type { Faults } from '../support/faults.ts';
 import type { Metrics } from '../support/metrics.ts';
 import { ignore } from '../support/time.ts';
 import type { EncodeOptions } from './scope.ts';
 import type { SourceContents } from './source-contents.ts';
 
 const MAX_REMEMBERED = 50_000;
-/** Orders that have yet to reach the backlog. Those that hold their picture's bytes meanwhile must be few. */
-const MAX_ORDERS = { withBytes: 128, without: 2000 };
+/** Pictures whose bytes are held while their source is looked at. */
+const MAX_SENT = 128;
 /** For pictures that no source holds, and that wait for their render. */
 const QUEUED_BYTES = 32e6;
 
@@ -33,6 +36,8 @@ interface InPlaceResultsDeps {
   limits: Limits;
   onMade(entry: Entry): void;
   metrics: Metrics;
+  faults: Faults;
+  closing: AbortSignal;
 }
 
 /** A picture that is about to be sent, and what is wanted of it. */
@@ -51,11 +56,17 @@ export class InPlaceResults {
   /** The job that answered last time. A hit then asks for no other, whose absence only Postgres could confirm. */
   readonly #lastJobs = new LRUCache<string, HashedJob>({ max: MAX_REMEMBERED });
   readonly #seen = new LRUCache<string, true>({ max: MAX_REMEMBERED });
-  readonly #orders = new Map<unknown, Promise<unknown>>();
+  readonly #sent: BackgroundQueue<boolean>;
   readonly #queued = new ByteBudget(QUEUED_BYTES);
 
   constructor(deps: InPlaceResultsDeps) {
     this.#deps = deps;
+    this.#sent = new BackgroundQueue({
+      part: 'backlog',
+      capacity: MAX_SENT,
+      faults: deps.faults,
+      closing: deps.closing,
+    });
   }
 
   /** A reason means that the original is known to be best. */
@@ -86,40 +97,33 @@ export class InPlaceResults {
   }
 
   /** Queues the render of a picture that its source is known to hold. */
-  order(image: SentImage): void {
-    const [{ backlog, contents }, wanted] = [this.#deps, hashed(jobFor(image))];
-    const { signature } = wanted;
-    if (!backlog.wants(signature) || this.#orders.has(signature) || this.#orders.size >= MAX_ORDERS.without) return;
+  queueFromSource(image: SentImage): void {
+    const { contents } = this.#deps;
     // If the source cannot be read, the render will say so.
-    const pixels = contents.withBytes(image.source, (bytes) => this.#pixelsIn(bytes)).catch(() => 0);
-    const order = pixels.then((cost) => {
-      this.#orders.delete(signature);
-      this.#queue(wanted, cost);
-    });
-    this.#orders.set(signature, order);
+    const pixels = (): Promise<number> =>
+      contents.withBytes(image.source, (bytes) => this.#pixelsIn(bytes)).catch(() => 0);
+    void this.#make(hashed(jobFor(image)), pixels);
   }
 
-  /** Queues the render of bytes that a site has sent. False if they will never get one. */
-  orderFor(image: SentImage & { content: string }, bytes: Buffer): Promise<boolean> {
-    // A later request tries again.
-    if (this.#orders.size >= MAX_ORDERS.withBytes) return Promise.resolve(true);
-    const order = this.#orderFor(image, bytes).finally(() => this.#orders.delete(order));
-    this.#orders.set(order, order);
-    return order;
+  /** Queues the render of bytes that a site has sent. False if they will not get one. Never fails. */
+  async queueSent(image: SentImage & { content: string }, bytes: Buffer): Promise<boolean> {
+    const key = randomUUID(); // each view counts
+    if (!this.#sent.accepts(key)) return true; // a later request tries again
+    return (await this.#sent.add(key, { source: image.source }, () => this.#queueSent(image, bytes))) ?? false;
   }
 
-  /** Resolves when all that has been ordered has been dealt with. */
+  /** Resolves when all that is queued now has been made, or has failed. */
   async settled(): Promise<void> {
-    await Promise.allSettled(this.#orders.values());
-    await this.#deps.backlog.settled();
+    await this.#sent.settled();
+    await this.#deps.backlog.queue.settled();
   }
 
-  async #orderFor(image: SentImage & { content: string }, bytes: Buffer): Promise<boolean> {
+  async #queueSent(image: SentImage & { content: string }, bytes: Buffer): Promise<boolean> {
     const { contents, backlog } = this.#deps;
     const { source, content, isPersonal } = image;
     const [held, sourceless] = [hashed(jobFor(image)), hashed(jobFor(image, true))];
-    if (backlog.has(held.signature) || (await contents.holds(source, content, bytes.length))) {
-      if (backlog.wants(held.signature)) this.#queue(held, await this.#pixelsIn(bytes));
+    if (backlog.queue.has(held.signature) || (await contents.holds(source, content, bytes.length))) {
+      if (backlog.queue.accepts(held.signature)) void this.#make(held, await this.#pixelsIn(bytes));
       return true;
     }
     if (isPersonal) return false;
@@ -127,21 +131,19 @@ export class InPlaceResults {
     // A captcha or a live chart is never seen again, and so costs no render.
     const isRepeat = this.#seen.has(sourceless.signature);
     this.#seen.set(sourceless.signature, true);
-    if (isRepeat && backlog.wants(sourceless.signature) && this.#queued.take(bytes.length))
-      void backlog.add({ ...sourceless, bytes }, await this.#pixelsIn(bytes)).then((entry) => {
-        this.#queued.giveBack(bytes.length);
-        if (entry) this.#deps.onMade(entry);
-      });
+    if (isRepeat && backlog.queue.accepts(sourceless.signature) && this.#queued.take(bytes.length))
+      void this.#make({ ...sourceless, bytes }, await this.#pixelsIn(bytes)).then(() =>
+        this.#queued.giveBack(bytes.length),
+      );
     return true;
   }
 
-  #queue(wanted: HashedJob, pixels: number): void {
-    const { backlog, revalidator } = this.#deps;
-    void backlog.add(wanted, pixels).then((entry) => {
-      if (!entry) return;
-      revalidator.noteMade(entry);
-      this.#deps.onMade(entry);
-    });
+  async #make(wanted: HashedJob, pixels: Pixels): Promise<void> {
+    const { backlog, revalidator, onMade } = this.#deps;
+    const entry = await backlog.add(wanted, pixels);
+    if (!entry) return;
+    revalidator.noteMade(entry);
+    onMade(entry);
   }
 
   /** The cost of a render. A picture that cannot be opened is declined at none. */

@@ -37,6 +37,7 @@ interface OptimizerDeps {
   renderer: Renderer;
   problems: Problems;
   monitor: Monitor;
+  closing: AbortSignal;
 }
 
 /** Pictures at their own URLs, in fewer bytes. */
@@ -54,7 +55,7 @@ export interface Optimizer {
 
 export function createOptimizer(deps: OptimizerDeps): Optimizer {
   const { config, sources, privacy, urls, revalidator, hotFiles, backlog, renderer, problems, monitor } = deps;
-  const [{ limits }, { locations }, { metrics }] = [config, sources, monitor];
+  const [{ limits }, { locations }, { metrics, faults }] = [config, sources, monitor];
   const contents = new SourceContents(sources);
   const onMade = announceFirst(monitor.notices);
   const inPlaceResults = new InPlaceResults({
@@ -66,6 +67,8 @@ export function createOptimizer(deps: OptimizerDeps): Optimizer {
     renderer,
     limits,
     metrics,
+    faults,
+    closing: deps.closing,
     onMade,
   });
   const digests = new LRUCache<string, string>({ max: MAX_FILES });

@@ -9,6 +9,7 @@ import type { RetiredResult, RetiredTable } from '../lookup/postgres/retired-tab
 import type { Maker } from '../make/maker.ts';
 import type { Sources } from '../sources/sources.ts';
 import { ageOf, contentIn, isSameContent } from '../sources/version.ts';
+import { BackgroundQueue } from '../support/background-queue.ts';
 import { forEachAtOnce } from '../support/iterate.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
@@ -35,10 +36,12 @@ interface ReplacerDeps extends Pick<Maker, 'findOrMake' | 'scheduler' | 'rendere
 /** Brings a source's results up to date with it. The old files stay for `grace`, since cached pages point at them. */
 export class Replacer {
   readonly #deps: ReplacerDeps;
-  #remaking = 0;
+  readonly #remakes: BackgroundQueue;
 
   constructor(deps: ReplacerDeps) {
+    const [{ faults }, closing] = [deps.monitor, deps.shutdown.signal];
     this.#deps = deps;
+    this.#remakes = new BackgroundQueue({ part: 'remaking', capacity: MAX_REMAKING, faults, closing });
   }
 
   /** Results under `minAgeMs` old stay for now: two nodes with different copies would replace each other's for ever. */
@@ -107,16 +110,11 @@ export class Replacer {
   }
 
   #remakeLater({ job, signature, uid }: RetiredResult): void {
-    if (this.#remaking >= MAX_REMAKING) return;
-    const { scheduler, findOrMake, retired, monitor, shutdown } = this.#deps;
+    const { scheduler, findOrMake, retired, shutdown } = this.#deps;
     const unlessPurged = async (): Promise<unknown> => (await retired.jobOf(uid)) && findOrMake.get({ job, signature });
-    this.#remaking += 1;
-    scheduler
-      .inBackground({ source: job.source, signal: shutdown.signal }, unlessPurged)
-      .catch((error: unknown) => {
-        if (!shutdown.signal.aborted) monitor.faults.report('remaking', error, { source: withoutQuery(job.source) });
-      })
-      .finally(() => (this.#remaking -= 1));
+    void this.#remakes.add(uid, { source: withoutQuery(job.source) }, () =>
+      scheduler.inBackground({ source: job.source, signal: shutdown.signal }, unlessPurged),
+    );
   }
 }
 

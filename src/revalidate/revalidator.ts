@@ -6,6 +6,7 @@ import type { Entry } from '../lookup/entry.ts';
 import type { Purpose, TwoTierIndex } from '../lookup/two-tier-index.ts';
 import type { Sources } from '../sources/sources.ts';
 import { ageOf, isSameContent } from '../sources/version.ts';
+import { BackgroundQueue } from '../support/background-queue.ts';
 import { KeyedSemaphore } from '../support/keyed-semaphore.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
@@ -34,17 +35,17 @@ export class Revalidator {
   readonly #periodMs: number;
   /** By source, the version that this node saw last. */
   readonly #latest = new LRUCache<string, string>({ max: MAX_REMEMBERED });
-  /** Sources that were missing or unreachable, and are not looked at again for a period. */
-  readonly #resting: LRUCache<string, true>;
   readonly #queriesSeen = new LRUCache<string, true>({ max: MAX_REMEMBERED });
-  readonly #checks = new Map<string, Promise<void>>();
-  readonly #lanes = new KeyedSemaphore(CHECKS_AT_ONCE);
+  /** A source that was missing or unreachable is not looked at again for a period. */
+  readonly #checks: BackgroundQueue;
+  readonly #slots = new KeyedSemaphore(CHECKS_AT_ONCE);
   #isStarted = false;
 
   constructor(deps: RevalidatorDeps) {
     this.#deps = deps;
     this.#periodMs = deps.config.revalidate * 1000;
-    this.#resting = new LRUCache({ max: MAX_REMEMBERED, ttl: Math.ceil(Math.max(1000, this.#periodMs)) });
+    const [{ faults }, closing, backoffMs] = [deps.monitor, deps.shutdown.signal, Math.max(1000, this.#periodMs)];
+    this.#checks = new BackgroundQueue({ part: 'revalidation', capacity: MAX_PENDING, backoffMs, faults, closing });
   }
 
   /** Until this is called, using an entry sets off no check. */
@@ -54,8 +55,8 @@ export class Revalidator {
   }
 
   /** Resolves when the checks that are under way have ended. */
-  async settled(): Promise<void> {
-    await Promise.all(this.#checks.values());
+  settled(): Promise<void> {
+    return this.#checks.settled();
   }
 
   /** Looks jobs up in one batch, and has the sources of what it finds checked when due. It waits for no source. */
@@ -69,10 +70,11 @@ export class Revalidator {
   /** Checks the source in the background if the entry is over a period old, unless we have seen the same content since. */
   recheckIfDue(entry: Entry): void {
     const { source, sourceVersion: used } = entry;
-    if (!this.#isStarted || !source || !used || ageOf(used) < this.#periodMs || this.#resting.has(source)) return;
+    if (!this.#isStarted || !source || !used || ageOf(used) < this.#periodMs) return;
     const latest = this.#latest.get(source) ?? used;
     if (isSameContent(latest, used) && ageOf(latest) < this.#periodMs) return;
-    void this.#once(`source ${source}`, source, async () => {
+    if (!this.#checks.accepts(keyOf(source))) return;
+    void this.#queue(keyOf(source), source, async () => {
       const isUnchanged = await this.#check(source, used, this.#periodMs);
       if (isUnchanged && entry.sourceSize === null) await this.#deps.replacer.addFacts(source);
     });
@@ -82,7 +84,7 @@ export class Revalidator {
   noteMade({ source, sourceVersion }: Entry): void {
     if (!source || !sourceVersion) return;
     const replace = (): Promise<void> => this.#deps.replacer.replaceLater(source, sourceVersion, this.#periodMs);
-    void this.#once(`made ${sourceVersion} ${source}`, source, replace);
+    void this.#queue(`made ${sourceVersion} ${source}`, source, replace);
   }
 
   hasSeenQuery(signature: string, query: string): boolean {
@@ -97,7 +99,7 @@ export class Revalidator {
     if (query === '' || !source || !used) return false;
     const key = `${signature}?${query}`;
     if (!this.hasSeenQuery(signature, query)) {
-      const check = this.#once(key, source, () =>
+      const check = this.#queue(key, source, () =>
         this.#check(source, used, 0).finally(() => this.#queriesSeen.set(key, true)),
       );
       await withDeadline(check, QUERY_WAIT_MS, () => new Error('still checking')).catch(ignore);
@@ -109,27 +111,18 @@ export class Revalidator {
   async refresh(source: string): Promise<number> {
     const { version, replaced } = await this.#deps.replacer.replaceNow(source);
     this.#latest.set(source, version);
-    this.#resting.delete(source);
+    this.#checks.endBackoff(keyOf(source));
     await this.#deps.deletedSources.markFound(source);
     return replaced;
   }
 
-  /** Runs a check in its place's lane, unless it is under way or too many are. Never fails: the results are then kept. */
-  async #once(key: string, source: string, check: () => Promise<unknown>): Promise<void> {
-    const { sources, monitor, shutdown } = this.#deps;
-    if (this.#checks.has(key) || this.#checks.size >= MAX_PENDING) return this.#checks.get(key);
+  /** A check waits only for those of its own location. If it fails, the results are kept. */
+  #queue(key: string, source: string, check: () => Promise<unknown>): Promise<unknown> {
+    const { sources, shutdown } = this.#deps;
     const place = sources.locations.nameOf(source);
-    const done = this.#lanes
-      .of(place)
-      .run(check, shutdown.signal)
-      .then(ignore, (error: unknown) => {
-        this.#resting.set(source, true);
-        if (!shutdown.signal.aborted)
-          monitor.faults.report('revalidation', error, { place, source: withoutQuery(source) });
-      })
-      .finally(() => this.#checks.delete(key));
-    this.#checks.set(key, done);
-    return done;
+    return this.#checks.add(key, { place, source: withoutQuery(source) }, () =>
+      this.#slots.of(place).run(check, shutdown.signal),
+    );
   }
 
   /** True if the source still holds what `used` was made from. Results under `minAgeMs` old are not replaced. */
@@ -141,7 +134,7 @@ export class Revalidator {
 
     if (current === undefined) {
       await deletedSources.markMissing(source);
-      if (this.#periodMs > 0) this.#resting.set(source, true);
+      if (this.#periodMs > 0) this.#checks.backOff(keyOf(source));
       this.#latest.delete(source);
       return false;
     }
@@ -150,4 +143,9 @@ export class Revalidator {
     this.#latest.set(source, current);
     return isSameContent(current, used);
   }
+}
+
+/** Of a source's periodic check. */
+function keyOf(source: string): string {
+  return `source ${source}`;
 }

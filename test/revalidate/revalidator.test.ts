@@ -239,7 +239,7 @@ describe('refresh', () => {
   ])('a %s on any node forgets that a placeholder has failed', async (_, forget) => {
     const site = await startSite();
     await site.thumbs.image('new.jpg');
-    await site.parts.maker.placeholders.settled();
+    await site.parts.maker.placeholders.queue.settled();
     await site.addSource('new.jpg', jpeg('blue'));
     await forget((await startNode(site)).thumbs);
     await expect.poll(() => site.thumbs.image('new.jpg'), { timeout: 10_000 }).toHaveProperty('placeholder');

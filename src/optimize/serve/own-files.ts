@@ -70,7 +70,7 @@ export async function ownFileResponse(
 
   if (found) {
     inPlaceResults.countMiss();
-    inPlaceResults.order(found.missing);
+    inPlaceResults.queueFromSource(found.missing);
   }
   answer.headers['Cache-Control'] = `public, max-age=${Math.min(seconds, BRIEFLY_SECONDS)}`;
   // With a date, a cache could keep the original for ever. Its ETag does no harm, since no result shares it.
