@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import { hasCode, ThumbwellError } from '../errors.ts';
+import { Breaker } from '../support/breaker.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Metrics } from '../support/metrics.ts';
 import { afterDeadline, ignore } from '../support/time.ts';
@@ -18,7 +19,7 @@ import { runStatement, type Session } from './session.ts';
 
 const MAX_CALLS = 10_000;
 const SUSPICIOUS_MS = 500;
-const PROBE_INTERVAL_MS = 500;
+const CLOSED = 'Thumbwell is closed';
 const LOST_MS = 60_000;
 const MIN_CONNECT_MS = 5000;
 
@@ -46,12 +47,14 @@ export class Pool {
   /** Statements that failed. When one of them works again, the fault is over. */
   readonly #failing = new Set<string>();
   readonly #closing = new AbortController();
-  #downBecause: unknown;
+  readonly #breaker = new Breaker({
+    probe: () => this.#checkServer(),
+    onDown: (reason) => this.#onDown(reason),
+    onUp: () => this.#onUp(),
+  });
   #isReadOnly = false;
   #answers = 0;
   #beforeFirstUse: (() => Promise<unknown>) | undefined;
-  #probing: Promise<void> | undefined;
-  #nextProbe: NodeJS.Timeout | undefined;
 
   /** `outage` is for a start while Postgres is down. No query is then sent until its `prepare` has succeeded. */
   constructor(deps: PoolDeps, outage?: { reason: unknown; prepare(): Promise<unknown> }) {
@@ -62,18 +65,18 @@ export class Pool {
         isAtConnectionLimit(error) ? deps.faults.report('connection_limit', error) : this.#unavailable(error),
     });
     this.#beforeFirstUse = outage?.prepare;
-    if (outage) this.#markDown(outage.reason);
+    if (outage) this.#breaker.trip(outage.reason);
   }
 
   get isUp(): boolean {
-    return this.#downBecause === undefined;
+    return this.#breaker.downBecause === undefined;
   }
 
   query(text: string, values: readonly unknown[] = [], deadlineMs = this.#deps.deadlineMs): Promise<pg.QueryResult> {
-    if (!this.isUp) return Promise.reject(this.#unavailable(this.#downBecause));
+    if (!this.isUp) return Promise.reject(this.#unavailable(this.#breaker.downBecause));
     if (this.#calls.size >= MAX_CALLS) return Promise.reject(this.#unavailable(QUEUE_IS_FULL));
 
-    const cancel = afterDeadline(SUSPICIOUS_MS, () => this.#probe());
+    const cancel = afterDeadline(SUSPICIOUS_MS, () => this.#breaker.suspect());
     return this.#call(text, values, deadlineMs).then(
       (result) => {
         cancel();
@@ -84,7 +87,7 @@ export class Pool {
         cancel();
         if (isOurMistake(reason)) throw reason;
         this.#failing.add(text);
-        if (!this.#nextProbe) this.#probe();
+        this.#breaker.suspect();
         throw this.#unavailable(reason);
       },
     );
@@ -92,8 +95,8 @@ export class Pool {
 
   async close(): Promise<void> {
     this.#closing.abort();
-    clearTimeout(this.#nextProbe);
-    this.#failAll('Thumbwell is closed');
+    this.#breaker.close(CLOSED);
+    for (const fail of this.#calls) fail(CLOSED);
     this.#connections.close();
     await new Promise(setImmediate); // lets the connections say goodbye
   }
@@ -147,17 +150,6 @@ export class Pool {
     }
   }
 
-  #probe(): void {
-    if (this.#closing.signal.aborted) return;
-    clearTimeout(this.#nextProbe);
-    this.#nextProbe = undefined;
-    this.#probing ??= this.#checkServer()
-      .catch((error: unknown) => this.#markDown(error))
-      .finally(() => {
-        this.#probing = undefined;
-      });
-  }
-
   /** Rejects if Postgres is down. */
   async #checkServer(): Promise<void> {
     const { server, deadlineMs } = this.#deps;
@@ -176,35 +168,27 @@ export class Pool {
     this.#connections.discard(session);
     await this.#beforeFirstUse?.();
     this.#beforeFirstUse = undefined;
-    this.#markUp(session);
+    if (this.#isReadOnly && !session.isReadOnly) this.#endFault();
+    this.#isReadOnly = session.isReadOnly;
+    if (this.isUp) this.#watchIfReadOnly();
   }
 
-  #markUp({ isReadOnly }: Session): void {
-    if (this.#closing.signal.aborted) return;
-    if (!this.isUp || (this.#isReadOnly && !isReadOnly)) this.#endFault();
-    this.#downBecause = undefined;
-    this.#isReadOnly = isReadOnly;
-    if (!isReadOnly) return;
+  /** Queries still read from such a server. Probes go on, to notice when it takes writes again. */
+  #watchIfReadOnly(): void {
+    if (!this.#isReadOnly) return;
     this.#deps.faults.report('postgres', new ThumbwellError('database_unavailable', READ_ONLY));
-    this.#probeLater();
+    this.#breaker.probeLater();
   }
 
-  #markDown(reason: unknown): void {
-    if (this.#closing.signal.aborted) return;
+  #onUp(): void {
+    this.#endFault();
+    this.#watchIfReadOnly();
+  }
+
+  #onDown(reason: unknown): void {
     this.#deps.faults.report('postgres', errorFor(reason));
-    this.#failAll(reason);
-    this.#connections.discardAll();
-    this.#probeLater();
-  }
-
-  #probeLater(): void {
-    clearTimeout(this.#nextProbe);
-    this.#nextProbe = setTimeout(() => this.#probe(), PROBE_INTERVAL_MS).unref();
-  }
-
-  #failAll(reason: unknown): void {
-    this.#downBecause = reason;
     for (const fail of this.#calls) fail(reason);
+    this.#connections.discardAll();
   }
 
   #endFault(): void {

@@ -1,11 +1,9 @@
-import { repeat } from './time.ts';
-
 const PROBE_MS = 500;
 
 interface BreakerHooks {
-  /** Resolves if the server answers again. */
+  /** Resolves if the server answers. */
   probe(): Promise<unknown>;
-  /** Hears of the first failure, and of each probe that fails. */
+  /** Hears of each failure, a probe's included. */
   onDown(reason: unknown): void;
   onUp(): void;
 }
@@ -14,7 +12,8 @@ interface BreakerHooks {
 export class Breaker {
   readonly #hooks: BreakerHooks;
   #downBecause: unknown;
-  #stopProbing: (() => Promise<void>) | undefined;
+  #nextProbe: NodeJS.Timeout | undefined;
+  #isProbing = false;
   #isClosed = false;
 
   constructor(hooks: BreakerHooks) {
@@ -30,25 +29,35 @@ export class Breaker {
     if (this.#isClosed) return;
     this.#downBecause = reason;
     this.#hooks.onDown(reason);
-    this.#stopProbing ??= repeat(PROBE_MS, () =>
-      this.#hooks.probe().then(
-        () => this.#reset(),
-        (error: unknown) => this.trip(error),
-      ),
-    );
+    if (!this.#isProbing) this.probeLater();
+  }
+
+  /** For a failure that may be the call's own: the breaker trips only if a probe fails too. */
+  suspect(): void {
+    if (!this.#nextProbe) void this.#probe();
+  }
+
+  probeLater(): void {
+    this.#nextProbe ??= setTimeout(() => {
+      this.#nextProbe = undefined;
+      void this.#probe();
+    }, PROBE_MS).unref();
   }
 
   /** It stays down for good. */
-  close(reason: Error): void {
+  close(reason: unknown): void {
     this.#isClosed = true;
     this.#downBecause = reason;
-    void this.#stopProbing?.();
+    clearTimeout(this.#nextProbe);
   }
 
-  #reset(): void {
-    if (this.#isClosed) return;
-    void this.#stopProbing?.();
-    this.#stopProbing = undefined;
+  async #probe(): Promise<void> {
+    if (this.#isProbing || this.#isClosed) return;
+    this.#isProbing = true;
+    const [outcome] = await Promise.allSettled([this.#hooks.probe()]);
+    this.#isProbing = false;
+    if (outcome.status === 'rejected') return this.trip(outcome.reason);
+    if (this.#isClosed || this.#downBecause === undefined) return;
     this.#downBecause = undefined;
     this.#hooks.onUp();
   }
