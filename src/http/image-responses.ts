@@ -1,6 +1,7 @@
 import { digestIn } from '../job/uid.ts';
 import type { Urls } from '../job/urls.ts';
 import type { Result } from '../results/result.ts';
+import { CacheControl } from '../support/cache-control.ts';
 import { isMatched } from '../support/etag.ts';
 import type { Headers, HttpRequest, HttpResponse } from './exchange.ts';
 
@@ -46,7 +47,8 @@ export function imageResponse(
 export function restrict({ headers }: HttpResponse, isPrivate: boolean, expires: number | undefined): void {
   const secondsLeft = Math.max(0, Math.floor((expires ?? Number.POSITIVE_INFINITY) - Date.now() / 1000));
   delete headers['Content-Location'];
-  headers['Cache-Control'] = String(headers['Cache-Control'] ?? 'no-store')
-    .replace('public', isPrivate ? 'private' : 'public')
-    .replace(/(?<=max-age=)\d+/, (seconds) => `${Math.min(Number(seconds), secondsLeft)}`);
+  const ours = String(headers['Cache-Control'] ?? 'no-store');
+  const directives = new CacheControl(isPrivate ? ours.replace('public', 'private') : ours);
+  if ((directives.seconds('max-age') ?? 0) > secondsLeft) directives.setSeconds('max-age', secondsLeft);
+  headers['Cache-Control'] = `${directives}`;
 }

@@ -1,4 +1,5 @@
 // What a response's headers say of its picture, and what they become.
+
 import type { ServerResponse } from 'node:http';
 import { CACHE_STATUS } from '../http/image-responses.ts';
 import { isOwnResponse } from '../http/node-adapter.ts';
@@ -6,6 +7,7 @@ import { headerOf } from '../intercept/head.ts';
 import { ABOUT_THE_OLD_BYTES, removeHeaders, VALIDATORS } from '../intercept/validators.ts';
 import { digestIn } from '../job/uid.ts';
 import type { Result } from '../results/result.ts';
+import { banOnCopies, CacheControl, isPersonal } from '../support/cache-control.ts';
 
 /** How long an original may be cached while its result is being made. */
 export const BRIEFLY_SECONDS = 5;
@@ -27,22 +29,18 @@ export function mayChange(res: ServerResponse): boolean {
   return (
     (hasRasterType(res) || UNTYPED.test(headerOf(res, 'Content-Type'))) &&
     !isOwnResponse(res) &&
-    !/\bno-(store|transform)\b/i.test(headerOf(res, 'Cache-Control')) &&
+    !banOnCopies((name) => res.getHeader(name)) &&
     !/^\s*attachment/i.test(headerOf(res, 'Content-Disposition'))
   );
 }
 
-export function isPersonal(res: ServerResponse): boolean {
-  return (
-    /\bprivate\b/i.test(headerOf(res, 'Cache-Control')) ||
-    /cookie|authorization|\*/i.test(headerOf(res, 'Vary')) ||
-    res.hasHeader('Set-Cookie')
-  );
+export function isForOneVisitor(res: ServerResponse): boolean {
+  return isPersonal((name) => res.getHeader(name));
 }
 
 /** Without one, browsers guess a lifetime from `Last-Modified`. */
 export function hasLifetime(res: ServerResponse): boolean {
-  return /\b(max-age|no-cache)\b/i.test(headerOf(res, 'Cache-Control')) || res.hasHeader('Expires');
+  return new CacheControl(res.getHeader('Cache-Control')).has('max-age', 'no-cache') || res.hasHeader('Expires');
 }
 
 export function varyOnAccept(res: ServerResponse): void {
@@ -52,9 +50,10 @@ export function varyOnAccept(res: ServerResponse): void {
 
 /** It never loosens `private`, `no-cache` or `no-store`. */
 export function setLifetime(res: ServerResponse, seconds: number | undefined): void {
-  const header = headerOf(res, 'Cache-Control');
-  if (seconds === undefined || /\b(private|no-cache|no-store)\b/i.test(header)) return;
-  res.setHeader('Cache-Control', withMaxAge(header, seconds));
+  if (seconds === undefined) return;
+  const directives = new CacheControl(res.getHeader('Cache-Control'));
+  if (!directives.has('private', 'no-cache', 'no-store'))
+    res.setHeader('Cache-Control', `${directives.setSeconds('max-age', seconds)}`);
 }
 
 /** For an original that a result will soon replace. With a validator, a cache could keep it for ever. */
@@ -65,11 +64,11 @@ export function cacheBriefly(res: ServerResponse): void {
     : undefined;
   const implied = untilExpiry ?? (res.hasHeader('Last-Modified') ? BRIEFLY_SECONDS : 0);
   for (const name of ['Cache-Control', ...FOR_CDNS.filter(res.hasHeader, res)]) {
-    const header = headerOf(res, name);
-    if (/\bno-(cache|store)\b/i.test(header)) continue;
-    const seconds = Math.min(BRIEFLY_SECONDS, Number(/\bmax-age="?(\d+)/i.exec(header)?.[1] ?? implied));
-    const lasting = /^(immutable|stale-while-revalidate|s-maxage=(?!0))/i;
-    res.setHeader(name, withMaxAge(header, seconds, lasting));
+    const directives = new CacheControl(res.getHeader(name)).delete('immutable', 'stale-while-revalidate');
+    if (directives.has('no-cache', 'no-store')) continue;
+    if (directives.seconds('s-maxage') !== 0) directives.delete('s-maxage');
+    const seconds = Math.min(BRIEFLY_SECONDS, directives.seconds('max-age') ?? implied);
+    res.setHeader(name, `${directives.setSeconds('max-age', seconds)}`);
   }
   // A 304 must name what it confirms.
   if (res.statusCode !== 304) removeHeaders(res, VALIDATORS);
@@ -84,13 +83,6 @@ export function describeResult(res: ServerResponse, { entry, from }: Result): st
   res.setHeader('Content-Type', entry.contentType ?? '');
   res.appendHeader('Cache-Status', CACHE_STATUS[from]);
   return etag;
-}
-
-function withMaxAge(header: string, seconds: number, unwanted?: RegExp): string {
-  const directives = header.split(',').map((directive) => directive.trim());
-  const kept = directives.filter((directive) => directive !== '' && !unwanted?.test(directive));
-  const index = kept.findIndex((directive) => /^max-age=/i.test(directive));
-  return kept.toSpliced(index === -1 ? kept.length : index, 1, `max-age=${seconds}`).join(', ');
 }
 
 /** Why the original is sent, for `thumbwell check`. It asks in `Accept`, so that no visitor's answer differs. */

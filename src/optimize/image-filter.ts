@@ -14,7 +14,7 @@ import type { ByteBudget } from '../support/byte-budget.ts';
 import { isMatched } from '../support/etag.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { afterDeadline, ignore, withDeadline } from '../support/time.ts';
-import { cacheBriefly, describeResult, isPersonal, reasonHeader, setLifetime, varyOnAccept } from './headers.ts';
+import { cacheBriefly, describeResult, isForOneVisitor, reasonHeader, setLifetime, varyOnAccept } from './headers.ts';
 import type { InPlaceResults, SentImage } from './in-place-results.ts';
 import type { EncodeOptions } from './scope.ts';
 
@@ -154,7 +154,7 @@ export class ImageFilter {
 
   #sightingOf(content: string): SentImage & { content: string } {
     const { res, source, encoding } = this.#visit;
-    return { source, encoding, content, isPersonal: isPersonal(res) };
+    return { source, encoding, content, isPersonal: isForOneVisitor(res) };
   }
 
   #send(verdict: Verdict, original: Buffer): Buffer {

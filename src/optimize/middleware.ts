@@ -5,7 +5,7 @@ import { intercept, type Middleware } from '../intercept/intercept.ts';
 import { CONDITIONS, hideWhile } from '../intercept/validators.ts';
 import { hasRasterName } from '../job/source.ts';
 import type { Locations } from '../sources/locations.ts';
-import { hasLifetime, hasRasterType, isPersonal, mayChange, varyOnAccept } from './headers.ts';
+import { hasLifetime, hasRasterType, isForOneVisitor, mayChange, varyOnAccept } from './headers.ts';
 import { type FilterDeps, ImageFilter } from './image-filter.ts';
 import { onPipedFile } from './piped-file.ts';
 import type { Scope } from './scope.ts';
@@ -20,7 +20,7 @@ interface OptimizeMiddlewareDeps extends FilterDeps {
 export function optimizeMiddleware(deps: OptimizeMiddlewareDeps, scope: Scope): Middleware {
   /** A personal picture that no source can hold is never changed. */
   const isOurs = (res: ServerResponse, source: string): boolean =>
-    mayChange(res) && (!isPersonal(res) || deps.locations.of(source) !== undefined);
+    mayChange(res) && (!isForOneVisitor(res) || deps.locations.of(source) !== undefined);
 
   /** This visitor gets the original, but a cache must know that another might not. */
   function markVariants(res: ServerResponse, url: string): void {

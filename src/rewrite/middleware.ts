@@ -5,6 +5,7 @@ import { headerOf, isEncoded } from '../intercept/head.ts';
 import { intercept, type Middleware } from '../intercept/intercept.ts';
 import { CONDITIONS, hideWhile } from '../intercept/validators.ts';
 import { forwardedPrefix } from '../job/outer-path.ts';
+import { CacheControl } from '../support/cache-control.ts';
 import type { Logger } from '../support/log.ts';
 import { Document } from './document.ts';
 import type { RewriteOptions } from './options.ts';
@@ -52,7 +53,7 @@ function looksLikePage(res: ServerResponse, maxBytes: number): boolean {
     HTML.test(headerOf(res, 'Content-Type')) &&
     !WITHOUT_A_PAGE.includes(res.statusCode) &&
     !isEncoded(res) &&
-    !/\bno-transform\b/i.test(headerOf(res, 'Cache-Control')) &&
+    !new CacheControl(res.getHeader('Cache-Control')).has('no-transform') &&
     !/^attachment/i.test(headerOf(res, 'Content-Disposition')) &&
     Number(headerOf(res, 'Content-Length')) <= maxBytes
   );

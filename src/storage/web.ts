@@ -4,7 +4,7 @@ import type { LookupFunction } from 'node:net';
 import { Agent, type Dispatcher, request } from 'undici';
 import { quote, systemCode, ThumbwellError } from '../errors.ts';
 import { allowedOrigin, findOrigin, type Origin } from '../job/origins.ts';
-import { forbidsSharing } from '../support/cache-control.ts';
+import { banOnCopies, type HeaderReader, isPersonal } from '../support/cache-control.ts';
 import { ignore } from '../support/time.ts';
 import { decoded } from './content-encoding.ts';
 import { isPrivateAddress } from './private-address.ts';
@@ -57,7 +57,8 @@ export class Web {
     const headersFor: HeadersFor = (hop) => ({ 'accept-encoding': 'gzip, br', ...conditionFor(validator, hop) });
     return this.#get(url, headersFor, async (response) => {
       try {
-        const isUncacheable = this.#home !== undefined && forbidsSharing(response.headers);
+        const header: HeaderReader = (name) => response.headers[name];
+        const isUncacheable = this.#home !== undefined && (isPersonal(header) || banOnCopies(header) !== undefined);
         if (response.statusCode === 304 && validator)
           return isUncacheable || !isAsBefore(response, validator) ? await this.read(url, maxBytes) : 'unchanged';
         if (!hasFile(response, [200])) return undefined;

@@ -1,6 +1,7 @@
 import { REASONS, type Reason } from '../../job/job.ts';
 import { REASON_HEADER } from '../../optimize/headers.ts';
 import { rasterFormat } from '../../render/sniff.ts';
+import { banOnCopies, isPersonal } from '../../support/cache-control.ts';
 import type { Fetched } from './site-client.ts';
 
 const MAX_DETAIL = 200;
@@ -29,17 +30,13 @@ export function whyNotHelped(answer: Fetched): string {
   if (!rasterFormat(bytes))
     return `it is ${header('content-type') || 'of no type'}, and no JPEG, PNG, GIF, WebP, AVIF or BMP`;
 
-  const forbidding = /\bno-(store|transform)\b/i.exec(header('cache-control'))?.[0];
+  const forbidding = banOnCopies(header);
   if (forbidding) return `the site sends it with Cache-Control: ${forbidding}`;
   if (header('content-encoding')) return 'the site compresses it before optimize() sees it';
   if (/^\s*attachment/i.test(header('content-disposition'))) return 'the site sends it as a download';
   if (/\baccept\b(?!-)/i.test(header('vary')))
     return 'a cache or the site itself chose this answer; does a CDN ignore Vary: Accept?';
-  if (
-    /private/i.test(header('cache-control')) ||
-    /cookie|authorization/i.test(header('vary')) ||
-    headers.has('set-cookie')
-  )
+  if (isPersonal(header))
     return 'it may be for this visitor alone (private, or with a cookie); set source to the folder that holds it';
   if (/nginx/i.test(header('server')))
     return 'nginx sent it by itself; include thumbwell.conf in its location, see that Thumbwell is running, and read its log';
