@@ -1,8 +1,8 @@
 import { DEFAULT_QUALITY, type Job } from '../job/job.ts';
 import type { SourceFacts } from '../job/source.ts';
 import { operationsFor, type Size } from './geometry.ts';
+import type { Header } from './header.ts';
 import { areaOf } from './memory.ts';
-import type { Picture } from './picture.ts';
 
 const SIDE = 2048;
 /** Nearer to the master's own size than this, scaling twice would show. */
@@ -25,7 +25,10 @@ export function masterJob(source: string): Job {
  * Only a photograph gets one, since a graphic that is scaled twice loses its flat colours, and grows many times larger.
  * An ordinary JPEG shrinks as it is decoded, so its master would save less than it costs.
  */
-export function deservesMaster({ header, facts, isPhotograph }: Picture, isFar: boolean): boolean {
+export function deservesMaster(
+  { header, facts, isPhotograph }: { header: Header; facts: SourceFacts; isPhotograph: boolean },
+  isFar: boolean,
+): boolean {
   const { format, width, height, animation, isLossy, jpegQuality = 100 } = header;
   if (animation || width * height < SMALL_PIXELS || ['svg', 'gif', 'avif'].includes(format)) return false;
   // The results of a poor JPEG get a lower quality, which its master would not call for.

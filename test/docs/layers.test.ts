@@ -20,6 +20,18 @@ test('imports point down the list in docs/architecture.md', () => {
   expect(own.filter(({ file, name }) => layerOf(join(dirname(file), name)) < layerOf(file))).toEqual([]);
 });
 
+test('no file imports itself through others', () => {
+  const importsOf = (file) =>
+    imports.filter((one) => one.file === file && one.name.startsWith('.')).map(({ name }) => join(dirname(file), name));
+  const graph = new Map(files.map((file) => [file, importsOf(file)]));
+  const isInCircle = (file) => {
+    const reached = new Set(graph.get(file));
+    for (const next of reached) for (const further of graph.get(next) ?? []) reached.add(further);
+    return reached.has(file);
+  };
+  expect(files.filter(isInCircle)).toEqual([]);
+});
+
 test("only the library's face and the commands see the wiring", () => {
   const users = imports.filter(({ name }) => name.endsWith('/app.ts')).map(({ file }) => file.split('/')[0]);
   expect([...new Set(users)].sort()).toEqual(['cli', 'thumbwell.ts']);
