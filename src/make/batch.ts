@@ -1,8 +1,15 @@
 import type { Job } from '../job/job.ts';
 import type { HashedJob } from '../job/signature.ts';
-import type { Result } from '../results/result.ts';
+import type { Entry } from '../lookup/entry.ts';
+import type { Lease } from '../lookup/postgres/lease.ts';
+import type { Leases } from '../lookup/postgres/leases.ts';
+import { batched } from '../support/batch.ts';
 import type { Flight } from '../support/single-flight.ts';
 import { ignore } from '../support/time.ts';
+import type { Claim, Claims } from './claims.ts';
+import type { OpenSource } from './job-renderer.ts';
+import type { Masters } from './masters.ts';
+import type { Scheduler } from './scheduler.ts';
 
 /** A job that is to be made. */
 export interface RenderRequest extends HashedJob, Pick<Flight, 'closeToNewcomers'> {
@@ -10,66 +17,77 @@ export interface RenderRequest extends HashedJob, Pick<Flight, 'closeToNewcomers
   signal: AbortSignal;
 }
 
-export type RenderOutcome = Result | 'held-elsewhere';
+interface BatchDeps {
+  leases: Leases;
+  scheduler: Scheduler;
+  claims: Claims;
+  masters: Masters;
+}
 
-/** The orders for one source that are in hand at the same time. More can join while the first are being worked on. */
+/** What the jobs that want one source at the same time share: a slot, a lease, and one read. It ends with its last job. */
 export class Batch {
   readonly source: string;
-  readonly #unsettled = new Map<RenderRequest, (outcome: Promise<RenderOutcome>) => void>();
-  readonly #untaken = new Set<RenderRequest>();
-  readonly #over = new AbortController();
+  readonly lease: Lease;
+  /** `performance.now()` when it got its slot, and so before the source was read. */
+  startedAt: number | undefined;
+  masterEntry: Entry | Promise<Entry | undefined> | undefined;
+  master: Promise<OpenSource | undefined> | undefined;
+  original: Promise<OpenSource> | undefined;
+  readonly #deps: BatchDeps;
+  readonly #claimInOneStatement = batched(process.nextTick, (requests: RenderRequest[]) => this.#claimAll(requests));
+  readonly #requests = new Set<RenderRequest>();
+  readonly #ended = new AbortController();
+  readonly #slot: Promise<unknown>;
   #openUntil = Number.POSITIVE_INFINITY;
-  #hasBegun = false;
-  #wake: () => void = ignore;
 
-  constructor(source: string) {
+  constructor(source: string, deps: BatchDeps) {
     this.source = source;
-  }
-
-  get isOpen(): boolean {
-    return !this.signal.aborted && performance.now() < this.#openUntil;
-  }
-
-  /** Aborts when no order is left. */
-  get signal(): AbortSignal {
-    return this.#over.signal;
-  }
-
-  get jobs(): Job[] {
-    return [...this.#unsettled.keys()].map(({ job }) => job);
-  }
-
-  add(order: RenderRequest): Promise<RenderOutcome> {
-    const { signal } = order;
-    const leave = (): unknown => this.#hasBegun || this.settle(order, Promise.reject(signal.reason));
-    if (!this.#hasBegun) signal.addEventListener('abort', leave);
-    return new Promise((resolve) => {
-      this.#unsettled.set(order, resolve);
-      this.#untaken.add(order);
-      this.#wake();
+    this.lease = deps.leases.open(source);
+    this.#deps = deps;
+    this.#slot = deps.scheduler
+      .holdReadSlot(source, this.ended)
+      .then(() => (this.startedAt = performance.now()), ignore);
+    // After a purge, no new request may get what is being made of the old bytes.
+    this.lease.whenLost(() => {
+      this.closeIn(0);
+      for (const request of this.#requests) request.closeToNewcomers();
     });
   }
 
-  /** Gives the orders in groups, as they arrive, until all have been settled. */
-  async *arrivals(): AsyncGenerator<RenderRequest[]> {
-    this.#hasBegun = true;
-    while (this.#unsettled.size > 0) {
-      const orders = [...this.#untaken];
-      this.#untaken.clear();
-      if (orders.length > 0) yield orders;
-      else await new Promise<void>((resolve) => (this.#wake = resolve));
-    }
+  /** Whether more jobs may join. */
+  get isOpen(): boolean {
+    return performance.now() < this.#openUntil;
   }
 
-  settle(order: RenderRequest, outcome: Promise<RenderOutcome>): void {
-    const done = (): void => {
-      this.#unsettled.get(order)?.(outcome);
-      this.#unsettled.delete(order);
-      if (this.#unsettled.size === 0) this.#over.abort('over');
-      this.#wake();
-    };
-    this.#untaken.delete(order);
-    outcome.then(done, done);
+  /** Aborts when its last job has left. */
+  get ended(): AbortSignal {
+    return this.#ended.signal;
+  }
+
+  get jobs(): Job[] {
+    return [...this.#requests].map(({ job }) => job);
+  }
+
+  /** Resolves once the batch has its slot. Whatever the outcome, the caller must `leave`. */
+  async join(request: RenderRequest): Promise<void> {
+    this.#requests.add(request);
+    if (this.startedAt !== undefined) return;
+    await new Promise((resolve, reject) => {
+      request.signal.addEventListener('abort', () => reject(request.signal.reason));
+      void this.#slot.then(resolve);
+    });
+  }
+
+  /** The first claim takes the lease, before the read. So a purge that comes after the read finds the lease, and revokes it. */
+  async claim(request: RenderRequest): Promise<Claim> {
+    return (await this.#claimInOneStatement([request])).get(request) ?? { state: 'cannot-record' };
+  }
+
+  leave(request: RenderRequest): void {
+    this.#requests.delete(request);
+    if (this.#requests.size > 0) return;
+    this.#ended.abort('ended');
+    void this.lease.release();
   }
 
   /** A job that comes after that gets a batch of its own, and so newer bytes. */
@@ -77,9 +95,12 @@ export class Batch {
     this.#openUntil = Math.min(this.#openUntil, performance.now() + ms);
   }
 
-  /** After a purge, no new request may get what is being made of the old bytes. */
-  closeWithFlights(): void {
-    this.closeIn(0);
-    for (const order of this.#unsettled.keys()) order.closeToNewcomers();
+  async #claimAll(requests: RenderRequest[]): Promise<Map<RenderRequest, Claim>> {
+    const { claims, masters } = this.#deps;
+    // This comes before the query. The other way round, a master that is recorded in between would be missed by both.
+    const masterOnItsWay = masters.onItsWay(this.source);
+    const { claimed, master } = await claims.take(this.lease, this.source, requests);
+    this.masterEntry ??= master ?? masterOnItsWay;
+    return claimed;
   }
 }

@@ -27,6 +27,8 @@ export type Claim =
   | { state: 'held-elsewhere' }
   | { state: 'cannot-record' };
 
+export type RenderOutcome = Result | 'held-elsewhere';
+
 /** Settles which node makes a job, so that the fleet renders it once. */
 export class Claims {
   readonly #deps: ClaimsDeps;
@@ -37,14 +39,14 @@ export class Claims {
 
   /**
    * Claims jobs of one source, and then looks them up again, since another node may have made them while they waited.
-   * The same statement finds the source's master. Never fails.
+   * The same statement finds the source's master. Never fails: a job that it leaves out cannot be recorded.
    */
   async take<Job extends HashedJob>(
     lease: Lease,
     source: string,
     jobs: Job[],
   ): Promise<{ claimed: Map<Job, Claim>; master?: Entry }> {
-    const claimed = new Map<Job, Claim>(jobs.map((job) => [job, { state: 'cannot-record' }]));
+    const claimed = new Map<Job, Claim>();
     const [signatures, master] = [jobs.map(({ signature }) => signature), hashed(masterJob(source)).signature];
     // Without Postgres or the store we cannot remember a thumbnail, but we can still show one.
     const report = (error: unknown): undefined =>

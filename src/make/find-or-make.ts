@@ -78,11 +78,11 @@ export class FindOrMake {
   }
 
   /** Another node's render is awaited outside the source's turn, so that the wait holds up no other source. */
-  async #make(order: RenderRequest): Promise<Result> {
+  async #make(request: RenderRequest): Promise<Result> {
     const { sourceWork, claims } = this.#deps;
-    const outcome = await sourceWork.make(order);
+    const outcome = await sourceWork.make(request);
     if (outcome !== 'held-elsewhere') return outcome;
-    return (await claims.waitFor(order.signature, order.signal)) ?? this.#make(order);
+    return (await claims.waitFor(request.signature, request.signal)) ?? this.#make(request);
   }
 }
 

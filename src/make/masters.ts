@@ -12,7 +12,7 @@ import type { Sources } from '../sources/sources.ts';
 import { ageOf, isSameContent } from '../sources/version.ts';
 import type { Faults } from '../support/faults.ts';
 import { ignore } from '../support/time.ts';
-import type { RenderOutcome } from './batch.ts';
+import type { RenderOutcome } from './claims.ts';
 import type { OpenSource } from './job-renderer.ts';
 
 const UNREACHABLE = 'unreachable';

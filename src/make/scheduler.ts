@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import type { Limits } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import type { Cost } from '../render/picture.ts';
@@ -45,7 +46,7 @@ export class Scheduler {
   readonly #sources: Sources;
   /** The admitted jobs of each place, as the controllers that end their waits. */
   readonly #admitted = new Map<string, Set<AbortController>>();
-  readonly #turns: KeyedSemaphore;
+  readonly #readSlots: KeyedSemaphore;
   readonly #cores: Semaphore;
   /** Those that have a core. */
   readonly #encodes = new Set<AbortController>();
@@ -61,7 +62,7 @@ export class Scheduler {
     this.#limits = limits;
     this.#sources = sources;
     // More turns than cores, so that reading and storing overlap with rendering.
-    this.#turns = new KeyedSemaphore(limits.renders * 2 + 2);
+    this.#readSlots = new KeyedSemaphore(limits.renders * 2 + 2);
     this.#cores = new Semaphore(limits.renders, WHOLE_BUDGET);
   }
 
@@ -93,9 +94,16 @@ export class Scheduler {
     }
   }
 
-  /** Only a source whose turn has come is read, so the queue holds no bytes. */
-  inTurn(source: string, signal: AbortSignal, work: () => Promise<void>): Promise<void> {
-    return this.#track(this.#turns.of(this.#sources.locations.nameOf(source)).run(work, signal));
+  /** A source is read only once it has a slot, so the queue holds no bytes. `until` frees the slot, or ends the wait for it. */
+  holdReadSlot(source: string, until: AbortSignal): Promise<void> {
+    const slots = this.#readSlots.of(this.#sources.locations.nameOf(source));
+    return new Promise((resolve, reject) => {
+      const hold = async (): Promise<void> => {
+        resolve();
+        if (!until.aborted) await once(until, 'abort');
+      };
+      this.#track(slots.run(hold, until)).catch(reject);
+    });
   }
 
   /** Runs `work` when a core is free, and its cost fits the budgets. */

@@ -1,10 +1,10 @@
 import { hashed } from '../job/signature.ts';
-import type { Entry } from '../lookup/entry.ts';
 import type { Leases } from '../lookup/postgres/leases.ts';
 import { masterJob, startsByScaling } from '../render/master.ts';
+import type { Result } from '../results/result.ts';
 import { ignore } from '../support/time.ts';
-import { Batch, type RenderOutcome, type RenderRequest } from './batch.ts';
-import type { Claim, Claims } from './claims.ts';
+import { Batch, type RenderRequest } from './batch.ts';
+import type { Claim, Claims, RenderOutcome } from './claims.ts';
 import type { JobRenderer, OpenSource } from './job-renderer.ts';
 import type { Masters } from './masters.ts';
 import type { Recorder } from './recorder.ts';
@@ -23,102 +23,82 @@ interface SourceWorkDeps {
   closing: AbortSignal;
 }
 
-/** What the jobs of a batch share. Each is read at most once. */
-interface Shared {
-  batch: Batch;
-  startedAt: number;
-  masterEntry?: Entry | Promise<Entry | undefined>;
-  master?: Promise<OpenSource | undefined>;
-  original?: Promise<OpenSource>;
-}
-
-/** Makes jobs, source by source. Those that want one source at about the same time share a turn, a lease and a read. */
+/** Claims, reads, renders and records. Jobs that want one source at about the same time do so as a batch. */
 export class SourceWork {
   readonly #deps: SourceWorkDeps;
-  readonly #latest = new Map<string, Batch>();
+  /** The latest batch of each source. */
+  readonly #batches = new Map<string, Batch>();
 
   constructor(deps: SourceWorkDeps) {
     this.#deps = deps;
   }
 
-  async make(order: RenderRequest): Promise<RenderOutcome> {
-    order.signal.throwIfAborted();
-    const { source, inPlace } = order.job;
-    // A job that brings its own bytes has nothing to share.
-    const key = inPlace?.sourceless ? order.signature : `source ${source}`;
-    const latest = this.#latest.get(key);
-    if (latest?.isOpen) return latest.add(order);
-
-    const batch = new Batch(source);
-    this.#latest.set(key, batch);
-    const outcome = batch.add(order);
-    this.#deps.scheduler
-      .inTurn(source, batch.signal, () => this.#workOn(batch))
-      .catch(ignore) // every order left before the turn came
-      .finally(() => this.#latest.get(key) === batch && this.#latest.delete(key));
-    return outcome;
+  async make(request: RenderRequest): Promise<RenderOutcome> {
+    request.signal.throwIfAborted();
+    const { source, inPlace } = request.job;
+    // A sourceless job cannot share a read with other jobs.
+    const key = inPlace?.sourceless ? request.signature : `source ${source}`;
+    const latest = this.#batches.get(key);
+    return this.#makeIn(latest?.isOpen ? latest : this.#startBatch(key, source), request);
   }
 
-  /** Never fails: each order's failure is its own outcome. */
-  async #workOn(batch: Batch): Promise<void> {
-    const { leases, claims, masters } = this.#deps;
-    // The lease is taken before the read, so a purge that comes after the read always finds it, and revokes it.
-    const lease = leases.open(batch.source);
-    lease.whenLost(() => batch.closeWithFlights());
-    const shared: Shared = { batch, startedAt: performance.now() };
-
-    for await (const orders of batch.arrivals()) {
-      // This comes before the query. The other way round, a master that is recorded in between would be missed by both.
-      const masterOnItsWay = masters.onItsWay(batch.source);
-      const { claimed, master } = await claims.take(lease, batch.source, orders);
-      shared.masterEntry ??= master ?? masterOnItsWay;
-      for (const [order, claim] of claimed) {
-        // The lease lasts as long as the slowest job of the batch, and this one may be asked for again before that.
-        const outcome = this.#finish(order, claim, shared).finally(() => lease.giveUp(order.signature));
-        batch.settle(order, outcome);
-      }
-    }
-    void lease.release();
-  }
-
-  async #finish(order: RenderRequest, claim: Claim, shared: Shared): Promise<RenderOutcome> {
-    const [{ jobRenderer, recorder }, { batch }] = [this.#deps, shared];
-    if (claim.state === 'held-elsewhere') return claim.state;
-    const made = claim.state === 'already-made' ? claim.result : recorder.recentlyUnrecorded(order, claim);
-    if (made) return made;
+  async #makeIn(batch: Batch, request: RenderRequest): Promise<RenderOutcome> {
     try {
-      const source = (await this.#openMaster(order, shared)) ?? (await this.#openOriginal(order, shared));
+      await batch.join(request);
+      const claim = await batch.claim(request);
+      if (claim.state === 'held-elsewhere') return claim.state;
+      if (claim.state === 'already-made') return claim.result;
+      return this.#deps.recorder.recentlyUnrecorded(request, claim) ?? (await this.#render(batch, request, claim));
+    } finally {
+      // The lease lasts as long as the slowest job of the batch, and this one may be asked for again before that.
+      await batch.lease.giveUp(request.signature);
+      batch.leave(request);
+    }
+  }
+
+  async #render(batch: Batch, request: RenderRequest, claim: Claim): Promise<Result> {
+    const { jobRenderer, recorder } = this.#deps;
+    try {
+      const source = (await this.#openMaster(batch, request)) ?? (await this.#openOriginal(batch, request));
       batch.closeIn(FRESH_MS);
-      this.#orderMasterIfSlow(order, source, batch);
-      const rendered = await jobRenderer.render(order, source, batch.jobs, order.signal);
-      this.#orderMasterIfSlow(order, source, batch); // only a render tells whether a PNG is a photograph
-      return await recorder.record(order, rendered, claim, shared.startedAt);
+      this.#addMasterIfSlow(batch, request, source);
+      const rendered = await jobRenderer.render(request, source, batch.jobs, request.signal);
+      this.#addMasterIfSlow(batch, request, source); // only a render tells whether a PNG is a photograph
+      return await recorder.record(request, rendered, claim, batch.startedAt ?? 0);
     } catch (error) {
       batch.closeIn(0); // the source may be at fault, and be mended before the next job comes
-      await recorder.noteFailure(order, claim, error);
+      await recorder.noteFailure(request, claim, error);
       throw error;
     }
   }
 
+  #startBatch(key: string, source: string): Batch {
+    const { leases, scheduler, claims, masters } = this.#deps;
+    const batch = new Batch(source, { leases, scheduler, claims, masters });
+    batch.ended.addEventListener('abort', () => this.#batches.get(key) === batch && this.#batches.delete(key));
+    this.#batches.set(key, batch);
+    return batch;
+  }
+
   /** Undefined if no master suits the job, or if the original is being read anyway. */
-  async #openMaster({ job }: RenderRequest, shared: Shared): Promise<OpenSource | undefined> {
+  async #openMaster(batch: Batch, { job }: RenderRequest): Promise<OpenSource | undefined> {
     const { masters } = this.#deps;
-    const entry = !shared.original && startsByScaling(job) && (await shared.masterEntry);
+    const entry = !batch.original && startsByScaling(job) && (await batch.masterEntry);
     if (!entry || !masters.suits(job, entry)) return undefined;
-    shared.master ??= masters.open(entry);
-    return shared.master;
+    batch.master ??= masters.open(entry);
+    return batch.master;
   }
 
-  #openOriginal(order: RenderRequest, shared: Shared): Promise<OpenSource> {
-    shared.original ??= this.#deps.jobRenderer.open(order);
-    return shared.original;
+  #openOriginal(batch: Batch, request: RenderRequest): Promise<OpenSource> {
+    batch.original ??= this.#deps.jobRenderer.open(request);
+    return batch.original;
   }
 
-  /** It is one more order of the batch, for which nobody waits. If it exists, its claim finds that out. */
-  #orderMasterIfSlow({ job }: RenderRequest, source: OpenSource, batch: Batch): void {
+  /** Adds the master to the batch, as a job that no request waits for. If it exists, its claim finds that out. */
+  #addMasterIfSlow(batch: Batch, { job }: RenderRequest, source: OpenSource): void {
     const { masters, closing } = this.#deps;
     if (!startsByScaling(job) || !masters.isWantedFor(job.source, source)) return;
-    const order = { ...hashed(masterJob(job.source)), signal: closing, closeToNewcomers: ignore };
-    masters.expect(job.source, batch.add(order));
+    const request = { ...hashed(masterJob(job.source)), signal: closing, closeToNewcomers: ignore };
+    masters.expect(job.source, this.#makeIn(batch, request));
   }
 }
