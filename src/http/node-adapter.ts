@@ -79,10 +79,15 @@ export function send(req: IncomingMessage, res: ServerResponse, { status, header
   // What is left of a refused body is thrown away, so that the client gets to read the answer.
   if (status === 413) req.resume();
   res.writeHead(status, headers);
-  if (Number(headers['Content-Length']) > LARGE_BYTES) dropIfStalled(res);
+  sendBody(res, body, Number(headers['Content-Length']));
+}
+
+/** `length` is in bytes. */
+export function sendBody(res: ServerResponse, body: HttpResponse['body'], length: number): void {
+  if (length > LARGE_BYTES) dropIfStalled(res);
   if (body instanceof Readable)
     pipeline(body, res, ignore); // routes.ts reports a body that fails
-  else res.end(req.method === 'HEAD' ? undefined : body);
+  else res.end(res.req.method === 'HEAD' ? undefined : body);
 }
 
 /** Ends the connection of a client that has stopped reading. One that reads slowly is left alone. */

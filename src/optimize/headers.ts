@@ -5,12 +5,15 @@ import { CACHE_STATUS } from '../http/image-responses.ts';
 import { isOwnResponse } from '../http/node-adapter.ts';
 import { headerOf } from '../intercept/head.ts';
 import { ABOUT_THE_OLD_BYTES, removeHeaders, VALIDATORS } from '../intercept/validators.ts';
+import type { Reason } from '../job/job.ts';
 import { digestIn } from '../job/uid.ts';
 import type { Result } from '../results/result.ts';
 import { banOnCopies, CacheControl, isPersonal } from '../support/cache-control.ts';
+import { isMatched } from '../support/etag.ts';
+import type { Metrics } from '../support/metrics.ts';
 
 /** How long an original may be cached while its result is being made. */
-export const BRIEFLY_SECONDS = 5;
+const BRIEFLY_SECONDS = 5;
 
 export const ASKS_FOR_REASON = 'application/x-thumbwell-reason';
 export const REASON_HEADER = 'Thumbwell-Reason';
@@ -57,7 +60,7 @@ export function setLifetime(res: ServerResponse, seconds: number | undefined): v
 }
 
 /** For an original that a result will soon replace. With a validator, a cache could keep it for ever. */
-export function cacheBriefly(res: ServerResponse): void {
+function cacheBriefly(res: ServerResponse): void {
   // Never for longer than the site allows.
   const untilExpiry = res.hasHeader('Expires')
     ? Math.max(0, Math.floor((Date.parse(headerOf(res, 'Expires')) - Date.now()) / 1000) || 0)
@@ -74,18 +77,36 @@ export function cacheBriefly(res: ServerResponse): void {
   if (res.statusCode !== 304) removeHeaders(res, VALIDATORS);
 }
 
-/** Only its own `ETag` earns a result a 304: a date cannot tell it from the original. */
-export function describeResult(res: ServerResponse, { entry, from }: Result): string {
-  const etag = `"${digestIn(entry.uid)}"`;
+/** What goes out at a picture's URL: a result, or else the original, with the reason if there is one. */
+export type Choice = Result | Reason | 'pending' | 'original';
+
+/**
+ * Turns the original's headers into those of the choice, for `optimize()` and `serve` alike. True if the client has the
+ * result already. Only its own `ETag` earns a result a 304: a date cannot tell it from the original.
+ */
+export function applyChoice(
+  res: ServerResponse,
+  choice: Choice,
+  ifNoneMatch: string | undefined,
+  metrics: Metrics,
+): boolean {
+  varyOnAccept(res);
+  if (typeof choice === 'string') {
+    if (choice === 'pending') cacheBriefly(res);
+    // `thumbwell check` asks in `Accept`, so that no visitor's response differs.
+    if (choice !== 'original' && res.req.headers.accept?.includes(ASKS_FOR_REASON))
+      res.setHeader(REASON_HEADER, choice);
+    return false;
+  }
+  const { entry, bytes, from } = choice;
+  const [etag, type] = [`"${digestIn(entry.uid)}"`, entry.contentType ?? ''];
   removeHeaders(res, ABOUT_THE_OLD_BYTES);
   if (hasLifetime(res)) res.removeHeader('Last-Modified');
   res.setHeader('ETag', etag);
-  res.setHeader('Content-Type', entry.contentType ?? '');
+  res.setHeader('Content-Type', type);
   res.appendHeader('Cache-Status', CACHE_STATUS[from]);
-  return etag;
-}
-
-/** Why the original is sent, for `thumbwell check`. It asks in `Accept`, so that no visitor's answer differs. */
-export function reasonHeader(accept: string | undefined, reason: string | undefined): Record<string, string> {
-  return reason && accept?.includes(ASKS_FOR_REASON) ? { [REASON_HEADER]: reason } : {};
+  if (isMatched(ifNoneMatch, etag)) return true;
+  if (res.req.method === 'GET')
+    metrics.savedBytes.inc({ format: type.slice('image/'.length) }, (entry.sourceSize ?? 0) - bytes.length);
+  return false;
 }

@@ -11,10 +11,9 @@ import type { Result } from '../results/result.ts';
 import { LARGE_BYTES } from '../results/result-files.ts';
 import { contentOf } from '../sources/version.ts';
 import type { ByteBudget } from '../support/byte-budget.ts';
-import { isMatched } from '../support/etag.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { afterDeadline, ignore, withDeadline } from '../support/time.ts';
-import { cacheBriefly, describeResult, isForOneVisitor, reasonHeader, setLifetime, varyOnAccept } from './headers.ts';
+import { applyChoice, type Choice, isForOneVisitor, setLifetime } from './headers.ts';
 import type { InPlaceResults, SentImage } from './in-place-results.ts';
 import type { EncodeOptions } from './scope.ts';
 
@@ -41,8 +40,8 @@ export interface Visit {
   onDigest(content: string): void;
 }
 
-/** A result, or else how the original goes out: as it is, as one of several variants, or briefly. */
-type Verdict = Result | 'untouched' | 'original' | 'pending';
+/** `untouched`: the response is none of our business, and does not even vary. */
+type Verdict = Choice | 'untouched';
 
 /** Holds one response's picture until it is known what to send: a result of those very bytes, or else the picture. */
 export class ImageFilter {
@@ -53,7 +52,6 @@ export class ImageFilter {
   readonly #timeUp: Promise<undefined>;
   #stopClock: () => void = ignore;
   #verdict: Verdict | undefined;
-  #declined: Reason | undefined;
   #held: Buffer[] = [];
   #size = 0;
   /** What a large result has taken of the budget. */
@@ -77,8 +75,7 @@ export class ImageFilter {
     if (!isWanted) this.#verdict = 'untouched';
     else if (head.declaredLength > deps.limits.sourceBytes) {
       deps.monitor.metrics.unhelpedBytes.inc({ reason: 'too_large' }, head.declaredLength);
-      this.#declined = 'too_large';
-      this.#verdict = 'original';
+      this.#verdict = 'too_large';
     }
   }
 
@@ -142,8 +139,7 @@ export class ImageFilter {
 
   /** A large result stays in memory until its client has read it. With no room for that, the original streams. */
   #verdictFor(found: Result | Reason | undefined): Verdict | undefined {
-    if (typeof found === 'string') this.#declined = found;
-    if (typeof found !== 'object') return found && 'original';
+    if (typeof found !== 'object') return found;
     const [{ length }, { res }] = [found.bytes, this.#visit];
     if (length <= LARGE_BYTES) return found;
     dropIfStalled(res);
@@ -158,31 +154,24 @@ export class ImageFilter {
   }
 
   #send(verdict: Verdict, original: Buffer): Buffer {
-    const { res, withheld } = this.#visit;
+    const [{ res, withheld, maxAge, ifNoneMatch }, head] = [this.#visit, this.#head];
     this.#stopClock();
-    this.#head.send(() => {
-      if (verdict !== 'untouched') varyOnAccept(res);
-      if (typeof verdict === 'object') return this.#describe(verdict);
-      // The body is the site's own, so the site's validators decide after all.
-      const validators = { etag: headerOf(res, 'ETag'), 'last-modified': headerOf(res, 'Last-Modified') };
-      if (fresh({ 'cache-control': res.req.headers['cache-control'], ...withheld }, validators))
-        this.#head.setNotModified();
-      if (verdict === 'pending') cacheBriefly(res);
-      const reason = reasonHeader(res.req.headers.accept, verdict === 'pending' ? verdict : this.#declined);
-      for (const [name, value] of Object.entries(reason)) res.setHeader(name, value);
+    head.send(() => {
+      if (typeof verdict === 'object') {
+        setLifetime(res, maxAge);
+        head.setLength(verdict.bytes.length);
+      } else {
+        // The body is the site's own, so the site's validators decide after all.
+        const validators = { etag: headerOf(res, 'ETag'), 'last-modified': headerOf(res, 'Last-Modified') };
+        if (fresh({ 'cache-control': res.req.headers['cache-control'], ...withheld }, validators))
+          head.setNotModified();
+      }
+      if (verdict !== 'untouched' && applyChoice(res, verdict, ifNoneMatch, this.#deps.monitor.metrics))
+        head.setNotModified();
     });
     if (typeof verdict !== 'object') return original;
     this.#letGo();
     return verdict.bytes;
-  }
-
-  #describe(result: Result): void {
-    const { res, maxAge, ifNoneMatch } = this.#visit;
-    setLifetime(res, maxAge);
-    const etag = describeResult(res, result);
-    this.#head.setLength(result.bytes.length);
-    if (isMatched(ifNoneMatch, etag)) this.#head.setNotModified();
-    else if (res.req.method === 'GET') this.#deps.inPlaceResults.countSaving(result);
   }
 
   #letGo(): void {

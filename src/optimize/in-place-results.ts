@@ -91,11 +91,6 @@ export class InPlaceResults {
     this.#deps.metrics.served.inc({ tier: 'absent' });
   }
 
-  countSaving({ entry, bytes }: Result): void {
-    const format = entry.contentType?.slice('image/'.length) ?? '';
-    this.#deps.metrics.savedBytes.inc({ format }, (entry.sourceSize ?? 0) - bytes.length);
-  }
-
   /** Queues the render of a picture that its source is known to hold. */
   queueFromSource(image: SentImage): void {
     const { contents } = this.#deps;

@@ -1,15 +1,15 @@
+import type { ServerResponse } from 'node:http';
 import type { Limits } from '../../config.ts';
-import type { Headers, HttpRequest, HttpResponse } from '../../http/exchange.ts';
+import { type Headers, type HttpRequest, type HttpResponse, withHeaders } from '../../http/exchange.ts';
 import { fileResponse } from '../../http/file-responses.ts';
-import { CACHE_STATUS, imageResponse } from '../../http/image-responses.ts';
-import type { Reason } from '../../job/job.ts';
-import { digestIn } from '../../job/uid.ts';
+import { sendBody } from '../../http/node-adapter.ts';
+import { removeHeaders } from '../../intercept/validators.ts';
 import { lookupTooSlow } from '../../lookup/two-tier-index.ts';
-import type { Result } from '../../results/result.ts';
 import type { Sources } from '../../sources/sources.ts';
+import type { Metrics } from '../../support/metrics.ts';
 import type { Monitor } from '../../support/monitor.ts';
 import { withDeadline } from '../../support/time.ts';
-import { BRIEFLY_SECONDS, reasonHeader } from '../headers.ts';
+import { applyChoice, type Choice } from '../headers.ts';
 import type { InPlaceResults, SentImage } from '../in-place-results.ts';
 import type { Scope } from '../scope.ts';
 import type { SourceContents } from '../source-contents.ts';
@@ -28,75 +28,83 @@ export interface OwnFileDeps {
   limits: Limits;
 }
 
-type Found = { result: Result; changedAt?: Date } | { missing: SentImage } | Reason | 'original';
+/** The response with the file's own headers. `sendOwnFile` fits them to the choice. */
+export interface OwnFileResponse extends HttpResponse {
+  choice?: Choice;
+}
+
+interface OwnFileLookup {
+  /** Undefined if there is no result yet. */
+  choice: Choice | undefined;
+  image?: SentImage;
+  changedAt?: Date;
+}
 
 /**
- * Over a folder or a bucket, `serve` is itself the site. So it looks up first, and a hit reads no source.
- * Undefined if there is no raster image of that name.
+ * Over a folder or a bucket, `serve` is itself the site. So it looks up before it opens the file, and a hit reads no
+ * source. Undefined if there is no raster image of that name.
  */
 export async function ownFileResponse(
   deps: OwnFileDeps,
   request: HttpRequest,
   source: string,
-): Promise<HttpResponse | undefined> {
+): Promise<OwnFileResponse | undefined> {
   const { scope, inPlaceResults, monitor, limits } = deps;
-  const seconds = scope.maxAge ?? USUAL_SECONDS;
   const lookup = withDeadline(lookUp(deps, request, source), limits.pageMs, lookupTooSlow);
-  const found = await monitor.faults.reportAndContinue('optimize', lookup, { source });
-  const headers: Headers = { Vary: 'Accept', 'Cache-Control': `public, max-age=${seconds}` };
+  const { choice, image, changedAt } = (await monitor.faults.reportAndContinue('optimize', lookup, { source })) ?? {};
+  const headers: Headers = {
+    'Cache-Control': `public, max-age=${scope.maxAge ?? USUAL_SECONDS}`,
+    'X-Content-Type-Options': 'nosniff',
+  };
 
-  if (typeof found === 'object' && 'result' in found) {
-    const { result, changedAt } = found;
-    headers['Cache-Status'] = CACHE_STATUS[result.from];
-    // nginx hides our lifetime, and browsers then guess one from this date. Only the ETag earns a 304.
+  if (typeof choice === 'object') {
+    headers['Content-Length'] = choice.bytes.length;
     if (changedAt) headers['Last-Modified'] = changedAt.toUTCString();
-    const file = { digest: digestIn(result.entry.uid), contentType: result.entry.contentType ?? '' };
-    const answer = imageResponse(request, result, file, headers);
-    if (answer.body && request.method === 'GET') inPlaceResults.countSaving(result);
-    return answer;
+    return { status: 200, headers, body: (request.method === 'GET' && choice.asStream?.()) || choice.bytes, choice };
   }
-
-  const answer = await originalResponse(deps, request, source);
-  if (!answer || answer.status >= 400) return answer;
-  Object.assign(answer.headers, headers);
-  Object.assign(
-    answer.headers,
-    reasonHeader(
-      request.header('accept'),
-      found === 'original' ? undefined : typeof found === 'string' ? found : 'pending',
-    ),
-  );
-  if (typeof found === 'string') return answer;
-
-  if (found) {
+  const original = await originalResponse(deps, request, source);
+  if (!original || original.status >= 400) return original;
+  if (image && !choice) {
     inPlaceResults.countMiss();
-    inPlaceResults.queueFromSource(found.missing);
+    inPlaceResults.queueFromSource(image);
   }
-  answer.headers['Cache-Control'] = `public, max-age=${Math.min(seconds, BRIEFLY_SECONDS)}`;
-  // With a date, a cache could keep the original for ever. Its ETag does no harm, since no result shares it.
-  delete answer.headers['Last-Modified'];
-  return answer;
+  return { ...withHeaders(original, headers), choice: choice ?? 'pending' };
 }
 
-async function lookUp(deps: OwnFileDeps, request: HttpRequest, source: string): Promise<Found> {
+export function sendOwnFile(
+  res: ServerResponse,
+  { status, headers, body }: HttpResponse,
+  choice: Choice,
+  metrics: Metrics,
+): void {
+  for (const [name, value] of Object.entries(headers)) res.setHeader(name, value);
+  res.statusCode = status;
+  const isNotModified = applyChoice(res, choice, res.req.headers['if-none-match'], metrics);
+  // nginx hides our lifetime, and browsers then guess one from this date.
+  if (typeof choice === 'object' && headers['Last-Modified']) res.setHeader('Last-Modified', headers['Last-Modified']);
+  if (isNotModified) removeHeaders(res, ['Content-Type', 'Content-Length']);
+  res.writeHead(isNotModified ? 304 : status);
+  sendBody(res, isNotModified ? undefined : body, Number(headers['Content-Length']));
+}
+
+async function lookUp(deps: OwnFileDeps, request: HttpRequest, source: string): Promise<OwnFileLookup> {
   const { scope, contents, inPlaceResults, monitor, limits } = deps;
   const formats = scope.formatsFor(request.header('accept'));
-  if (formats.length === 0 || ABOUT_THE_FILE.some((name) => request.header(name) !== undefined)) return 'original';
+  if (formats.length === 0 || ABOUT_THE_FILE.some((name) => request.header(name) !== undefined))
+    return { choice: 'original' };
   const local = await contents.localFile(source);
-  if (local === 'missing') return 'original';
+  if (local === 'missing') return { choice: 'original' };
   const file = local === 'remote' ? undefined : local;
   if (file && file.size > limits.sourceBytes) {
     monitor.metrics.unhelpedBytes.inc({ reason: 'too_large' }, file.size);
-    return 'too_large';
+    return { choice: 'too_large' };
   }
   const image = {
     source,
     encoding: scope.encodingFor(source, request.header('accept')),
     content: file && (await contents.of(source, file)),
   };
-  const result = await inPlaceResults.find(image);
-  if (typeof result === 'string') return result;
-  return result ? { result, changedAt: file?.changedAt } : { missing: image };
+  return { choice: await inPlaceResults.find(image), image, changedAt: file?.changedAt };
 }
 
 async function originalResponse(

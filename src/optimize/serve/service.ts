@@ -20,13 +20,13 @@ import { ignore } from '../../support/time.ts';
 import { setLifetime } from '../headers.ts';
 import { isFileOfNginx } from './nginx.ts';
 import { originResponse, VIA } from './origin.ts';
-import { type OwnFileDeps, ownFileResponse } from './own-files.ts';
+import { type OwnFileDeps, type OwnFileResponse, ownFileResponse, sendOwnFile } from './own-files.ts';
 
 const NAMES_A_JOB = /[?&](s|sha|preset|w|width)=/;
 const MAY_BE_GRANTED = /[?&](s|preset)=/;
 
 /** A 404 that `isFinal` is for a picture that exists, so the routes must not find another at its path. */
-type PictureResponse = HttpResponse & { isRelayed?: boolean; isFinal?: boolean };
+type PictureResponse = OwnFileResponse & { isRelayed?: boolean; isFinal?: boolean };
 
 interface OptimizeServiceDeps extends OwnFileDeps {
   config: Config;
@@ -77,6 +77,7 @@ export function optimizeService(deps: OptimizeServiceDeps, routes: NodeHandler):
 
   function reply(req: IncomingMessage, res: ServerResponse, answer: PictureResponse): void {
     if (answer.isRelayed) filter(req, res, () => relay(req, res, answer));
+    else if (answer.choice) sendOwnFile(res, answer, answer.choice, monitor.metrics);
     else send(req, res, answer);
   }
 
