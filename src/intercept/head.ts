@@ -117,7 +117,11 @@ function lengthOf(res: ServerResponse): number {
   return Number(res.getHeader('Content-Length'));
 }
 
-/** Node keeps a fixed head as text in `_header`, and sends it with the first bytes of the body. */
+/**
+ * Node keeps a fixed head as text in `_header`, and sends it with the first bytes of the body. No public call takes that
+ * back. Putting off `writeHead` instead would change what a site sees: `headersSent`, the errors of late `setHeader`
+ * calls, and the moment at which `on-headers` hooks run. test/intercept fails on a Node that renames these fields.
+ */
 function holdHttp1(res: ServerResponse, fix: () => void): (() => void) | undefined {
   fix();
   const { statusMessage } = res;

@@ -5,7 +5,7 @@ import { missingEnd, segmentsOf } from './formats/jpeg.ts';
 import { chunksOf } from './formats/png.ts';
 import { unwrappedText, withReadablePictures } from './formats/svg.ts';
 import { webpChunks } from './formats/webp.ts';
-import { isSvg, type SourceFormat, sniff } from './sniff.ts';
+import { binaryFormat, isSvg, type SourceFormat, sniff } from './sniff.ts';
 
 /** We check the limits ourselves. sharp's default `failOn` would refuse JPEGs with harmless stray bytes. */
 export const INPUT: SharpOptions = { limitInputPixels: false, failOn: 'error', autoOrient: true };
@@ -36,7 +36,7 @@ export async function prepare(
   maxBytes: number,
   toPng: (picture: Buffer) => Promise<Buffer>,
 ): Promise<Input> {
-  const text = await unwrappedText(source, maxBytes);
+  const text = binaryFormat(source) ? undefined : await unwrappedText(source, maxBytes);
   const bytes = text && isSvg(text) ? text : source;
   const input: Input = { format: sniff(bytes), bytes, options: INPUT, size: source.length };
   // Before sharp sees the file, since its own parsers have no such limits.

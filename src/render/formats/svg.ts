@@ -1,5 +1,6 @@
 import { promisify } from 'node:util';
 import { gunzip } from 'node:zlib';
+import iconv from 'iconv-lite';
 import { hasCode, systemCode, ThumbwellError } from '../../errors.ts';
 import { tooLarge } from '../../storage/storage.ts';
 import { isSvg } from '../sniff.ts';
@@ -21,11 +22,8 @@ export async function unwrappedText(bytes: Buffer, maxBytes: number): Promise<Bu
 }
 
 function fromUtf16(bytes: Buffer): Buffer | undefined {
-  const start = bytes.toString('hex', 0, 2);
-  const encoding = ['fffe', '3c00'].includes(start) ? 'utf-16le' : ['feff', '003c'].includes(start) && 'utf-16be';
-  if (!encoding) return undefined;
   const decode = (part: Buffer): Buffer =>
-    Buffer.from(new TextDecoder(encoding).decode(part).replace(/^<\?xml.{0,200}?\?>/s, ''));
+    Buffer.from(iconv.decode(part, 'utf-16').replace(/^<\?xml.{0,200}?\?>/s, ''));
   return isSvg(decode(bytes.subarray(0, HEAD_BYTES))) ? decode(bytes) : undefined;
 }
 
