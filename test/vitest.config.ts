@@ -27,6 +27,8 @@ export default defineConfig(({ mode }) => ({
     setupFiles: 'test/support/setup.ts',
     sequence: process.argv.some((word) => word.includes('shuffle')) ? {} : { sequencer: LongestFirst },
     maxWorkers: 4,
+    // A larger young generation, so that the workers collect garbage less often.
+    execArgv: ['--max-semi-space-size=64'],
     isolate: false,
     testTimeout: 180_000,
     hookTimeout: 180_000,

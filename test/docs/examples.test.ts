@@ -1,6 +1,6 @@
 import { createHmac } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { mkdir, symlink, writeFile } from 'node:fs/promises';
+import { mkdir, writeFile } from 'node:fs/promises';
 import { delimiter, dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parseConfig } from '../../dist/src/config.js';
@@ -8,15 +8,29 @@ import { STATUS } from '../../dist/src/http/problem.js';
 import { JobResolver, requestFor } from '../../dist/src/job/resolver.js';
 import { Urls } from '../../dist/src/job/urls.js';
 import { tempFolder } from '../support/cleanup.ts';
-import { BIN, environmentOf, ROOT, spawnServer, startServer, thumbwell } from '../support/command.ts';
+import { environmentOf, ROOT, spawnServer, startServer, thumbwell } from '../support/command.ts';
 import { examplesIn, pages, tokenVectors } from '../support/docs.ts';
+import { serve } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
 import { createWorld } from '../support/site.ts';
 
 // TypeScript examples are checked against the installed package, in test/package.
 const textOf = (name) => pages.find((page) => page.name === `docs/${name}.md`).text;
 
-test('the shell examples run', { timeout: 300_000 }, async () => {
+/** A `thumbwell` for the shell, which has this process run the command. It fails with curl's exit code if that does. */
+async function commandScript(env, cwd) {
+  const url = await serve(async (req, res) => {
+    const args = Buffer.concat(await req.toArray())
+      .toString()
+      .split('\0')
+      .slice(0, -1);
+    const { code, stdout, stderr } = await thumbwell(args, env, { cwd });
+    res.writeHead(code === 0 ? 200 : 500).end(stdout + stderr);
+  });
+  return `#!/bin/sh\nprintf '%s\\0' "$@" | curl -sS --fail-with-body --noproxy '*' --data-binary @- ${url}\n`;
+}
+
+test('the shell examples run', async () => {
   const world = await createWorld({ secret: 'example-secret' });
   const cwd = world.folder;
   await world.addSource('products/1.jpg', jpeg('blue'));
@@ -25,7 +39,7 @@ test('the shell examples run', { timeout: 300_000 }, async () => {
   await writeFile(join(cwd, 'thumbs.csv'), 'signature,uid');
   await writeFile(join(cwd, 'thumbwell.config.mjs'), 'export default { presets: { card: { w: 40 } } };');
   await mkdir(join(cwd, 'bin'));
-  await symlink(BIN, join(cwd, 'bin/thumbwell'));
+  await writeFile(join(cwd, 'bin/thumbwell'), await commandScript(environmentOf(world), cwd), { mode: 0o755 });
   await world.sql('create schema ~; create table ~.thumbs (signature text, uid text)');
 
   const { url, get } = await startServer(environmentOf(world), [], { cwd });
@@ -42,7 +56,7 @@ test('the shell examples run', { timeout: 300_000 }, async () => {
     await get(made);
     const script = code.replaceAll('http://localhost:3000', url).replaceAll('curl ', 'curl --fail --noproxy "*" ');
     const result = await thumbwell([], env, { cwd, program: ['sh', '-e', '-c', script] });
-    expect(result.code, `${page}:\n${code}${result.stderr}`).toBe(0);
+    expect(result.code, `${page}:\n${code}${result.stdout}${result.stderr}`).toBe(0);
   }
 });
 

@@ -3,16 +3,19 @@ import { mkdir, readdir, symlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { getRequestListener } from '@hono/node-server';
 import express from 'express';
-import { expect, test } from 'vitest';
+import { beforeEach, expect, test } from 'vitest';
 import { freePort } from '../../dist/src/embedded/processes.js';
 import { perTest, tempFolder } from '../support/cleanup.ts';
 import { ROOT, start, thumbwell } from '../support/command.ts';
 import { pages, tokenVectors } from '../support/docs.ts';
+import { encodeInProcess } from '../support/encoder.ts';
 import { BROWSER, listen, send, serve, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg, sizeOf } from '../support/pictures.ts';
 import { startNginx, startS3 } from '../support/servers.ts';
 import { startSite } from '../support/site.ts';
 import { findTool } from '../support/tools.ts';
+
+beforeEach(encodeInProcess);
 
 const sections = pages
   .find(({ name }) => name === 'docs/recipes.md')

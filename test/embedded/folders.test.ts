@@ -46,7 +46,7 @@ test('git sees nothing of a first run', async () => {
   const git = (...args) => execFileSync('git', args, { cwd, encoding: 'utf8', stdio: 'pipe' });
   git('init');
   await writeFile(join(cwd, 'mine.txt'), '');
-  const server = await spawnServer({}, ['--gallery'], { cwd });
+  const server = await startServer({}, ['--gallery'], { cwd });
   expect((await server.get('/img/dawn.jpg?w=10')).cache).toBe('fwd=miss; stored');
   expect(git('status', '--porcelain', '--untracked-files=all')).toBe('?? mine.txt\n');
 });
@@ -86,7 +86,7 @@ test('in a read-only working folder, with an external Postgres and store, the ca
   await mkdir(world.options.store);
 
   const env = { ...environmentOf(world), THUMBWELL_DATA_DIR: '', MEMCACHED_SERVERS: '' };
-  const server = await spawnServer(env, [], { cwd });
+  const server = await startServer(env, [], { cwd });
   const ask = async () => (await server.get('/img/cat.jpg?w=40')).cache;
   expect([await ask(), await ask(), existsSync(join(cwd, '.thumbwell/run'))]).toEqual([
     'fwd=miss; stored',
@@ -104,7 +104,7 @@ test('the demo, tried on one folder after another, shows each its own pictures a
   }
   const urls = [];
   for (const colour of ['red', 'blue', 'red']) {
-    const server = await spawnServer({}, ['--gallery', colour], { cwd });
+    const server = await startServer({}, ['--gallery', colour], { cwd });
     urls.push(/<img src="(.*?)"/.exec((await server.get('/')).text)[1].replaceAll('&amp;', '&'));
     expect(await colourAt((await server.get(urls.at(-1))).bytes)).toBe(colour);
     expect((await thumbwell(['inspect', 'IMG_0001.jpg'], {}, { cwd })).stdout).toMatch('The source is unchanged');

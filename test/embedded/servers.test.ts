@@ -5,13 +5,13 @@ import { expect, test } from 'vitest';
 import { migrationsFor } from '../../dist/migrations/index.js';
 import { isAlive } from '../../dist/src/embedded/processes.js';
 import { perTest, tempFolder } from '../support/cleanup.ts';
-import { printed, spawnServer, thumbwell } from '../support/command.ts';
+import { printed, startServer, thumbwell } from '../support/command.ts';
 import { jpeg } from '../support/pictures.ts';
 import { runSite, serversOf } from './site-script.ts';
 
 test('a command beside a server uses its store, and one in another folder finds nothing and makes nothing', async () => {
   const cwd = await tempFolder();
-  const server = await spawnServer({}, ['--gallery', '--store', 'elsewhere', '--namespace', 'shop'], { cwd });
+  const server = await startServer({}, ['--gallery', '--store', 'elsewhere', '--namespace', 'shop'], { cwd });
   const file = join(
     cwd,
     (await server.get('/img/dawn.jpg?w=10')).headers['content-location'].replace('/files', 'elsewhere'),

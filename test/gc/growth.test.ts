@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { skipAheadWithDate, skipping } from '../support/clock.ts';
 import { createWorld, startLibrary } from '../support/world.ts';
 
 test('the library keeps to maxSize, at its start and as it renders', async () => {
@@ -9,10 +10,14 @@ test('the library keeps to maxSize, at its start and as it renders', async () =>
   for (let v = 1; v < 5; v++) await make(unbounded, v);
 
   const node = await startLibrary(world, { maxSize: first.bytes.length * 2 });
-  await expect.poll(world.files).toHaveLength(2);
+  await expect.poll(skipping(1000, world.files)).toHaveLength(2);
+
   for (let v = 5; v < 10; v++) await make(node, v);
   await expect
-    .poll(async () => (await world.rows()).map(({ job }) => job.version), { timeout: 90_000 })
+    .poll(async () => {
+      skipAheadWithDate(1000);
+      return (await world.rows()).map(({ job }) => job.version);
+    })
     .toEqual(['8', '9']);
   await expect.poll(world.files).toHaveLength(2);
   expect((await node.get(first.headers['content-location'])).bytes).toEqual(first.bytes);
@@ -24,7 +29,7 @@ test('the library keeps to unusedFor', async () => {
   for (const w of [10, 20]) await node.image('cat.jpg', { w });
   await world.sql(`update ~.entries set used_at = now() - interval '91 days' where width = 10`);
   await startLibrary(world, { unusedFor: '90d' });
-  await expect.poll(world.rows).toMatchObject([{ width: 20 }]);
+  await expect.poll(skipping(1000, world.rows)).toMatchObject([{ width: 20 }]);
 });
 
 test('old rows leave every table, with no gc and no worker', async () => {

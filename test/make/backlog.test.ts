@@ -1,9 +1,12 @@
 import sharp from 'sharp';
-import { expect, test, vi } from 'vitest';
+import { beforeEach, expect, test, vi } from 'vitest';
 import { hashed } from '../../dist/src/job/signature.js';
+import { encodeInProcess } from '../support/encoder.ts';
 import { holdNext } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';
+
+beforeEach(encodeInProcess);
 
 const inPlace = (source, content?) => hashed({ source, steps: [], inPlace: { formats: ['webp'], content } });
 

@@ -1,6 +1,7 @@
 import { mkdir, readFile, rm, truncate, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { skipAhead } from '../support/clock.ts';
 import { gate, holdNext, startOrigin } from '../support/network.ts';
 import { colourAt, difference, jpeg, texture } from '../support/pictures.ts';
 import { createWorld, startNode, startSite, uidOf } from '../support/site.ts';
@@ -183,6 +184,7 @@ test('a file in heavy demand comes from memory, and its loss is still noticed', 
   await times(10, ask);
   await rm(site.storePath(uidOf(first)));
   expect([(await ask()).status, await site.files()]).toEqual([200, []]);
+  skipAhead(10_001);
   await expect.poll(async () => [(await ask()).status, await site.files()]).toEqual([200, [uidOf(first)]]);
 });
 
@@ -193,6 +195,7 @@ test('a read is shared only for a moment: a later size shows the source as it is
   await sibling.reached;
   await site.addSource('cat.jpg', jpeg('blue'));
   let w = 40;
+  skipAhead(1001);
   await expect.poll(async () => colourAt((await site.image('cat.jpg', { w: ++w })).bytes)).toBe('blue');
   sibling.open();
   // So the read expired by itself, and not because the held write ran out of time.

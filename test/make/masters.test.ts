@@ -8,19 +8,24 @@ import { masterJob } from '../../dist/src/render/master.js';
 import { Renderer } from '../../dist/src/render/renderer.js';
 import { scoreOf } from '../bench/score.ts';
 import { holdNext, startOrigin } from '../support/network.ts';
-import { colourAt, grainy, jpeg, sizeOf } from '../support/pictures.ts';
+import { colourAt, grainy, jpeg, memoized, sizeOf } from '../support/pictures.ts';
 import { render } from '../support/render.ts';
 import { startSite } from '../support/site.ts';
 import { magick } from '../support/tools.ts';
 
-const grain = { width: 4000, height: 2000, channels: 3, noise: { type: 'gaussian', mean: 8, sigma: 3 } };
-const pngs = {};
-/** A photograph, as far as anything can tell, of one colour. */
-const largePng = (colour) =>
-  (pngs[colour] ??= sharp({ create: grain })
-    .linear([1, 1, 1], colour === 'red' ? [240, 0, 0] : [0, 0, 240])
-    .png({ compressionLevel: 1 })
-    .toBuffer());
+const grain = { width: 16_000, height: 20, channels: 3, noise: { type: 'gaussian', mean: 8, sigma: 3 } };
+/** A photograph of 8 megapixels and one colour, as far as anything can tell. It is a strip, so that its master is small. */
+const largePng = memoized(async (colour) =>
+  sharp(
+    await sharp({ create: grain })
+      .linear([1, 1, 1], colour === 'red' ? [240, 0, 0] : [0, 0, 240])
+      .png()
+      .toBuffer(),
+  )
+    .extend({ bottom: 480, extendWith: 'repeat' })
+    .png({ compressionLevel: 0 })
+    .toBuffer(),
+);
 const masters = async (site) => (await site.rows()).filter(({ job }) => job.master);
 
 async function siteWithMaster(name, source, options?) {
@@ -139,11 +144,19 @@ describe('what a job gives does not depend on what was asked for before it, or w
     return `<text x="20" y="${40 * row + 30}" font-size="30" fill="${colour}">${`Line ${row} of a long report. `.repeat(10)}</text>`;
   });
   const svg = `<svg xmlns="http://www.w3.org/2000/svg" width="3600" height="2400">${lines.join('')}</svg>`;
-  const text = () => sharp(Buffer.from(svg)).flatten({ background: 'white' });
+  const drawn = memoized(() =>
+    sharp(Buffer.from(svg)).flatten({ background: 'white' }).png({ compressionLevel: 0 }).toBuffer(),
+  );
 
   test.each([
-    ['a PNG of text', () => text().png().toBuffer()],
-    ['the same, uncompressed', () => text().png({ compressionLevel: 0 }).toBuffer()],
+    [
+      'a PNG of text',
+      async () =>
+        sharp(await drawn())
+          .png()
+          .toBuffer(),
+    ],
+    ['the same, uncompressed', drawn],
   ])('%s', async (_, draw) => {
     const [source, site] = [await draw(), await startSite()];
     for (const name of ['after.png', 'with.png']) await site.addSource(name, source);
@@ -166,7 +179,7 @@ describe('what a job gives does not depend on what was asked for before it, or w
   test("a graphic's master, which an earlier release kept, is passed over", async () => {
     const site = await siteWithMaster('a.png', largePng('red'));
     // The bytes for each pixel of text on a gradient, before it is scaled and after.
-    await site.sql('update ~.entries set source_size = 0.37 * 4000 * 2000, size = 1.43 * width * height');
+    await site.sql('update ~.entries set source_size = 0.37 * 16000 * 500, size = 1.43 * width * height');
     await site.image('a.png', { w: 101 });
     expect(site.reads).toHaveBeenCalledTimes(1);
   });

@@ -47,6 +47,7 @@ test.each(['SIGKILL', 'SIGSTOP'])('if the node that holds a job gets %s, another
     .poll(() => `${spawnSync(path, ['-o', 'stat=', '-p', `${holder.child.pid}`], { env }).stdout}`)
     .toMatch(/^\s*([TZ]|$)/);
   held.open();
+  await site.sql(`update ~.leases set expires_at = now()`); // rather than wait five seconds
   expect((await second).cache).toBe('fwd=miss; stored');
 
   holder.child.kill('SIGCONT');

@@ -3,6 +3,7 @@ import { parseConfig } from '../../dist/src/config.js';
 import { Scheduler } from '../../dist/src/make/scheduler.js';
 import { SingleFlight } from '../../dist/src/support/single-flight.js';
 import { perTest } from '../support/cleanup.ts';
+import { skipAhead } from '../support/clock.ts';
 import { gate, holdNext } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';
@@ -185,12 +186,6 @@ describe('background work', () => {
       },
       end: (source) => tick(ends[source]()),
     };
-  }
-
-  function skipAhead(ms) {
-    const now = performance.now.bind(performance);
-    const clock = vi.spyOn(performance, 'now').mockImplementation(() => now() + ms);
-    perTest.add(() => clock.mockRestore());
   }
 
   test('waits for requests, but not for ever', async () => {

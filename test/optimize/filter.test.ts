@@ -8,6 +8,7 @@ import express from 'express';
 import { describe, expect, test, vi } from 'vitest';
 import { ByteBudget } from '../../dist/src/support/byte-budget.js';
 import { perTest } from '../support/cleanup.ts';
+import { skipAheadWithDate } from '../support/clock.ts';
 import { BROWSER, gate, holdNext } from '../support/network.ts';
 import { difference, grainy } from '../support/pictures.ts';
 import { asking, photo, startApp, startShop, typeOf } from './shop.ts';
@@ -188,9 +189,7 @@ describe('a file that the site pipes', () => {
     await site.addSource('other.jpg', Buffer.concat([await photo(2), Buffer.alloc(99_999)]).subarray(0, 99_999));
     await site.addSource('photo.jpg', Buffer.concat([await photo(), Buffer.alloc(99_999)]).subarray(0, 99_999));
     for (const name of ['photo.jpg', 'other.jpg']) await utimes(site.sourcePath(name), 1, 1);
-    const now = Date.now;
-    const clock = vi.spyOn(Date, 'now').mockImplementation(() => now() + 2500);
-    perTest.add(() => clock.mockRestore());
+    skipAheadWithDate(2500);
     return { ...site, lastRead: () => streams.at(-1).bytesRead };
   }
 

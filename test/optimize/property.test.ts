@@ -3,11 +3,14 @@ import { join } from 'node:path';
 import compression from 'compression';
 import express from 'express';
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { beforeEach, expect, test } from 'vitest';
+import { encodeInProcess } from '../support/encoder.ts';
 import { BROWSER, send, serve } from '../support/network.ts';
 import { difference, grainy } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';
 import { photo } from './shop.ts';
+
+beforeEach(encodeInProcess);
 
 const oneOf = (...choices) => fc.constantFrom(...choices);
 const rarely = (...choices) => fc.oneof({ weight: 3, arbitrary: fc.constant({}) }, oneOf(...choices));

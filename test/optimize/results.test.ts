@@ -10,7 +10,7 @@ import { ADMIN, startSite } from '../support/site.ts';
 import { asking, photo, startShop, typeOf } from './shop.ts';
 
 test('the original goes out at once and briefly, the result is made once, and then it is served in place', async () => {
-  const site = await startShop();
+  const site = await startShop({}, undefined, { spawnsEncoder: true });
   const render = holdNext(site.parts.maker.renderer, 'open', 'before');
   const first = await Promise.all(['photo.jpg', 'photo.jpg', 'photo.jpg?v=1'].map((name) => site.see(name)));
   await render.reached;
@@ -93,7 +93,7 @@ describe('what it makes of each picture', () => {
     ['a.gif', () => screenRecording(3)],
     ['moving.png', () => apng([{ image: sharp(sample('red.png')) }, { image: sharp(sample('red.png')).flop() }])],
   ])('%s keeps every pixel and frame', async (name, draw) => {
-    const site = await startShop();
+    const site = await startShop({}, undefined, { spawnsEncoder: name === 'a.gif' });
     await site.addSource(name, draw());
     const answer = await site.settled(name);
     const { pages = 1 } = await sharp(answer.bytes).metadata();
@@ -127,7 +127,7 @@ describe('what it makes of each picture', () => {
   ])(
     '%s is remembered for %s, and the original is served',
     async (reason, name, draw, accept = BROWSER.headers.accept) => {
-      const site = await startShop();
+      const site = await startShop({}, undefined, { spawnsEncoder: reason === 'unreadable' });
       await site.addSource(name, draw());
       await site.settled(name, asking({ accept }));
       const { bytes, headers } = await site.settled(name, asking({ accept }));
@@ -206,7 +206,7 @@ test('it is inspected, purged and collected like all else, and a lost file is ma
 });
 
 test('a render that runs out of time is remembered, and is a fault', async () => {
-  const site = await startShop({}, undefined, { limits: { renderMs: 1 } });
+  const site = await startShop({}, undefined, { spawnsEncoder: true, limits: { renderMs: 1 } });
   expect([typeOf(await site.settled('photo.jpg')), await site.rows()]).toMatchObject([
     'image/jpeg',
     [{ declined: 'timeout' }],

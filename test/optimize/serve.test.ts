@@ -1,13 +1,16 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import express from 'express';
-import { describe, expect, test } from 'vitest';
+import { beforeEach, describe, expect, test } from 'vitest';
 import { environmentOf, startServer, thumbwell } from '../support/command.ts';
+import { encodeInProcess } from '../support/encoder.ts';
 import { BROWSER, send, serve, startOrigin } from '../support/network.ts';
 import { difference, sizeOf } from '../support/pictures.ts';
 import { startNginx, startS3 } from '../support/servers.ts';
 import { createWorld } from '../support/world.ts';
 import { asking, photo, typeOf } from './shop.ts';
+
+beforeEach(encodeInProcess);
 
 const FILES = {
   'img/photo.jpg': photo,

@@ -1,14 +1,16 @@
 import express from 'express';
+import { encodeInProcess } from '../support/encoder.ts';
 import { BROWSER, send, serve } from '../support/network.ts';
-import { grainy } from '../support/pictures.ts';
+import { grainy, memoized } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';
 
-export const photo = (seed?) => grainy(300, 200, seed).jpeg({ quality: 95 }).toBuffer();
+export const photo = memoized((seed?) => grainy(300, 200, seed).jpeg({ quality: 95 }).toBuffer());
 export const typeOf = (answer) => answer.headers['content-type'];
 export const asking = (more) => ({ headers: { ...BROWSER.headers, ...more } });
 
-/** A Thumbwell whose source holds photo.jpg, and the application that `build` makes with it. */
-export async function startApp(build, overrides = {}, base = '') {
+/** A Thumbwell whose source holds photo.jpg, and the application that `build` makes with it. `spawnsEncoder` keeps the child process. */
+export async function startApp(build, { spawnsEncoder = false, ...overrides } = {}, base = '') {
+  if (!spawnsEncoder) encodeInProcess();
   const site = await startSite({ basePath: '/_thumbwell', ...overrides });
   await site.addSource('photo.jpg', photo());
   const url = await serve(await build(site.thumbs, site.sourcePath('')));

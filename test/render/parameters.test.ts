@@ -7,6 +7,7 @@ import {
   corners,
   difference,
   grainy,
+  memoized,
   pixelAt,
   plain,
   quadrants,
@@ -63,7 +64,8 @@ const CASES = [
   [{ w: 200, blur: 2, sharpen: 1 }, '200x100', 'red lime blue yellow'],
 ];
 
-describe.each(Object.entries(sources))('%s', (kind, source) => {
+describe.each(Object.entries(sources))('%s', (kind, draw) => {
+  const source = memoized(draw);
   const isAnimated = /GIF|WebP/.test(kind);
 
   test.each(CASES)('%j', async (parameters, size, colours) => {
@@ -176,7 +178,7 @@ test('any combination on any shape gives the size that is recorded, within its b
       fc.boolean(),
       async (width, height, w, h, others, isAnimated) => {
         const frames = [plain('red', width, height), plain('blue', width, height)];
-        const result = await render(isAnimated ? animation(frames, 'gif') : frames[0].png().toBuffer(), {
+        const result = await render(isAnimated ? animation(frames, 'gif', { effort: 1 }) : frames[0].png().toBuffer(), {
           w,
           h,
           ...others,

@@ -3,7 +3,7 @@ import { createServer, ServerResponse } from 'node:http';
 import { Duplex } from 'node:stream';
 import { describe, expect, test, vi } from 'vitest';
 import { perTest } from '../support/cleanup.ts';
-import { environmentOf, spawnServer } from '../support/command.ts';
+import { environmentOf, startServer } from '../support/command.ts';
 import { holdNext, send } from '../support/network.ts';
 import { grainy, jpeg } from '../support/pictures.ts';
 import { startNode, startSite, uidOf } from '../support/site.ts';
@@ -115,7 +115,7 @@ describe('once the reading thread has started', () => {
       );
       made.push(await site.image(`${seed}.jpg`, { w: 200 }));
     }
-    const server = await spawnServer(environmentOf({ options: { ...site.options, limits: { memoryBytes: 20_000 } } }));
+    const server = await startServer(environmentOf({ options: { ...site.options, limits: { memoryBytes: 20_000 } } }));
     const wrong = [];
     for (let round = 0; round < 40; round++) {
       const wanted = [...made, ...made.slice(0, round % 7)];

@@ -1,10 +1,10 @@
 import express from 'express';
 import { beforeAll, expect, test } from 'vitest';
-import { perFile, perTest } from '../support/cleanup.ts';
+import { perFile } from '../support/cleanup.ts';
 import { serve } from '../support/network.ts';
 import { animation, jpeg, plain, quadrants, sizeOf, texture } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';
-import { magick, startChromium } from '../support/tools.ts';
+import { magick, reusedPages, startChromium } from '../support/tools.ts';
 
 const IMAGES = `
   <img id="natural" src="/images/photo.jpg">
@@ -20,9 +20,9 @@ const IMAGES = `
   <img id="drawing" src="/images/logo.svg">`;
 const pageOf = (body) => `<!doctype html><style>.half { width: 50% } img { display: block }</style>${body}`;
 
-let browser;
+let blankPage;
 beforeAll(async () => {
-  browser = await startChromium(perFile);
+  blankPage = reusedPages(await startChromium(perFile));
 });
 
 async function startShop(body, options = {}) {
@@ -44,9 +44,7 @@ async function startShop(body, options = {}) {
 
 /** Each view has an empty cache. */
 async function view(url, deviceScaleFactor = 1) {
-  const context = await browser.newContext({ viewport: { width: 1000, height: 800 }, deviceScaleFactor });
-  perTest.add(() => context.close());
-  const page = await context.newPage();
+  const page = await blankPage({ viewport: { width: 1000, height: 800 }, deviceScaleFactor });
   const requests = [];
   page.on('request', (request) => request.resourceType() === 'image' && requests.push(new URL(request.url()).pathname));
   await page.goto(url);

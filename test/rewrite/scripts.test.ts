@@ -4,17 +4,20 @@ import helmet from 'helmet';
 import { createElement } from 'react';
 import { renderToString } from 'react-dom/server';
 import sharp from 'sharp';
-import { beforeAll, expect, test } from 'vitest';
-import { perFile, perTest } from '../support/cleanup.ts';
+import { beforeAll, beforeEach, expect, test } from 'vitest';
+import { perFile } from '../support/cleanup.ts';
 import { ROOT } from '../support/command.ts';
+import { encodeInProcess } from '../support/encoder.ts';
 import { serve } from '../support/network.ts';
 import { apng, colourAt, grainy, jpeg, plain, sample } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';
-import { startChromium } from '../support/tools.ts';
+import { reusedPages, startChromium } from '../support/tools.ts';
 
-let browser;
+beforeEach(encodeInProcess);
+
+let blankPage;
 beforeAll(async () => {
-  browser = await startChromium(perFile);
+  blankPage = reusedPages(await startChromium(perFile));
 });
 
 /** `shop.body` is the page, behind both rewrite() and optimize(). */
@@ -35,9 +38,7 @@ async function startShop(body, options = {}, overrides = {}) {
 
   /** With an empty cache. */
   shop.view = async (deviceScaleFactor = 1) => {
-    const context = await browser.newContext({ deviceScaleFactor });
-    perTest.add(() => context.close());
-    const page = await context.newPage();
+    const page = await blankPage({ deviceScaleFactor });
     const [images, errors] = [[], []];
     page.on(
       'response',

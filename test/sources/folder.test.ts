@@ -1,6 +1,7 @@
 import { rename, symlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { skipAhead, skipping } from '../support/clock.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { jpeg, sizeOf } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';
@@ -55,6 +56,7 @@ describe('sources in a folder', () => {
     expect(reads).toBeLessThan(10);
 
     await site.addSource('bad.jpg', jpeg('blue'));
+    skipAhead(2001);
     await expect.poll(async () => (await site.image('bad.jpg', { w: 1 })).status).toBe(200);
   });
 });
@@ -66,7 +68,7 @@ test('an origin that hangs is noticed when it is only asked whether a source has
   const { version } = await sources.read(`${origin.url}/a.jpg`);
   origin.handler = (_req, res) => held.pass().then(() => res.end(red));
   const check = sources.recheck(`${origin.url}/a.jpg`, version);
-  await expect.poll(() => sources.stalls.isStalled(origin.url), { timeout: 10_000 }).toBe(true);
+  await expect.poll(skipping(1001, () => sources.stalls.isStalled(origin.url))).toBe(true);
   held.open();
   await check;
   expect(sources.stalls.isStalled(origin.url)).toBe(false);

@@ -1,13 +1,16 @@
 import { mkdir, readFile, symlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import express from 'express';
-import { expect, test } from 'vitest';
+import { beforeEach, expect, test } from 'vitest';
 import { tempFolder } from '../support/cleanup.ts';
 import { environmentOf, thumbwell } from '../support/command.ts';
+import { encodeInProcess } from '../support/encoder.ts';
 import { BROWSER, send, serve, startOrigin } from '../support/network.ts';
 import { colourAt, grainy, jpeg } from '../support/pictures.ts';
 import { startS3 } from '../support/servers.ts';
 import { ADMIN, createWorld, startNode, startSite } from '../support/site.ts';
+
+beforeEach(encodeInProcess);
 
 const KEY = 'Bearer key-for-the-cms';
 

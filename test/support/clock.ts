@@ -1,5 +1,7 @@
 // A clock that tests can move forward. vitest's fake timers would stop time, which real servers and sockets do not allow.
 
+import { perTest } from './cleanup.ts';
+
 const [realNow, realSetInterval, realClearInterval] = [performance.now.bind(performance), setInterval, clearInterval];
 const intervals = new Map();
 let skipped = 0;
@@ -24,6 +26,14 @@ export function installClock() {
 export function skipAhead(ms) {
   skipped += ms;
   for (const interval of [...intervals.values()]) if (interval.ms <= ms) interval.run();
+}
+
+/** Also adds `ms` to `Date.now()`, until the test ends. Postgres's clock stays behind. */
+export function skipAheadWithDate(ms) {
+  const { now } = Date;
+  Date.now = () => now() + ms;
+  perTest.add(() => Object.assign(Date, { now }));
+  skipAhead(ms);
 }
 
 /** For `expect.poll`: skips `ms` ahead before each call of `look`. */

@@ -113,8 +113,11 @@ export function printed(run, pattern) {
   });
 }
 
-/** Starts `serve` or `worker` in this process. It has `env` and `cwd` only while it starts and stops, so give it absolute paths. */
-export async function startInProcess(args, env, { cwd = ROOT, cleanup = perTest } = {}) {
+/** Starts `serve` or `worker` in this process. It has `env` only while it starts and stops. A `cwd` holds until the test ends. */
+export async function startInProcess(args, env, { cwd = process.cwd(), cleanup = perTest } = {}) {
+  const before = process.cwd();
+  process.chdir(cwd);
+  cleanup.add(() => process.chdir(before));
   const run = recordOutput(newStreams());
   const onSigterm = await withProcess(env, cwd, run.streams, async () => {
     const others = process.listeners('SIGTERM');

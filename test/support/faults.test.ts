@@ -3,6 +3,7 @@ import sharp from 'sharp';
 import { describe, expect, test, vi } from 'vitest';
 import dragonflyUrls from '../schemes/dragonfly/urls.json' with { type: 'json' };
 import { perTest } from './cleanup.ts';
+import { skipping } from './clock.ts';
 import { environmentOf, spawnServer } from './command.ts';
 import { gate, holdNext } from './network.ts';
 import { jpeg } from './pictures.ts';
@@ -55,14 +56,14 @@ describe('a fault that is served through is logged once with its cause, counted,
   test('replaying purges', async () => {
     const site = await startSite();
     const { calls } = sabotage(site.parts.lookup.cache.servers[0], 'position');
-    await expect.poll(() => calls.length).toBeGreaterThan(1);
+    await expect.poll(skipping(1000, () => calls.length)).toBeGreaterThan(1);
     await expectSeenOnce(site, 'invalidations');
   });
 
   test('recording use', async () => {
     const site = await startSite();
     const { calls } = sabotage(site.parts.lookup.usage, 'flush');
-    await expect.poll(() => calls.length).toBeGreaterThan(1);
+    await expect.poll(skipping(2000, () => calls.length)).toBeGreaterThan(1);
     await expectSeenOnce(site, 'usage');
   });
 
@@ -75,7 +76,7 @@ describe('a fault that is served through is logged once with its cause, counted,
     const answer = site.image('cat.jpg', { preset: 'slow' });
     await held.reached;
     await site.sql(`alter table ~.leases add constraint "the true cause" check (false) not valid`);
-    await expect.poll(site.health).toMatchObject({ status: 'degraded', faults: [{ part: 'leases' }] });
+    await expect.poll(skipping(1000, site.health)).toMatchObject({ status: 'degraded', faults: [{ part: 'leases' }] });
     expect(site.complaints()).toMatchObject([{ reason: expect.stringContaining('the true cause') }]);
     held.open();
     await answer;

@@ -13,6 +13,16 @@ const COLOURS = {
   gray: [128, 128, 128],
 };
 
+/** Draws each picture once. Callers must leave the bytes as they are. */
+export function memoized(draw) {
+  const drawn = new Map();
+  return (...args) => {
+    const key = JSON.stringify(args);
+    if (!drawn.has(key)) drawn.set(key, draw(...args));
+    return drawn.get(key);
+  };
+}
+
 export function plain(colour, width = 400, height = 200) {
   return sharp({ create: { width, height, channels: colour === 'transparent' ? 4 : 3, background: colour } });
 }
@@ -87,10 +97,7 @@ export function grainy(width = 600, height = 400, seed = 1) {
   for (let index = 0; index < width * height; index++) {
     const [x, y, grain] = [index % width, Math.floor(index / width), random(13)];
     const shades = [Math.sin(x / 19 + y / 31 + seed), Math.sin(y / 17 - x / 43), Math.cos((x * y) / 9000)];
-    data.set(
-      shades.map((shade) => 120 + 90 * shade + grain),
-      index * 3,
-    );
+    for (let channel = 0; channel < 3; channel++) data[index * 3 + channel] = 120 + 90 * shades[channel] + grain;
   }
   return sharp(data, { raw: { width, height, channels: 3 } });
 }
@@ -142,7 +149,9 @@ export async function difference(first, second) {
     [first, second].map((bytes) => sharp(bytes).flatten({ background: 'gray' }).raw().toBuffer()),
   );
   if (a.length !== b.length) throw new Error(`The sizes differ: ${await sizeOf(first)} and ${await sizeOf(second)}`);
-  return a.reduce((sum, value, index) => sum + Math.abs(value - b[index]), 0) / a.length;
+  let sum = 0;
+  for (let index = 0; index < a.length; index++) sum += Math.abs(a[index] - b[index]);
+  return sum / a.length;
 }
 
 /** A few kilobytes that hold 220 frames of 1280×720. Each frame adds one white pixel, on row `top`. */

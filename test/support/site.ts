@@ -16,8 +16,33 @@ export async function startNode(world, overrides = {}, cleanup = perTest) {
   return { ...node, parts, inHand };
 }
 
+const idleSchemas = [];
+
+/** Gives the world an earlier test's tables, emptied, which costs a fifth of migrating. Tests of migration use `createWorld`. */
+async function reuseSchema(world) {
+  const { sql, options } = world;
+  if (idleSchemas.length > 0) await sql(`alter schema ${idleSchemas.pop()} rename to ~`);
+  let isAltered = false;
+  world.sql = (text, values) => {
+    isAltered ||= /\b(alter|create|drop|truncate|kysely_migration|generate_series)\b/i.test(text);
+    return sql(text, values);
+  };
+  perTest.add(async () => {
+    const tables = await sql(
+      `select relname from pg_class where relnamespace = to_regnamespace('~') and relkind = 'r' and relname not like 'kysely%'`,
+    );
+    if (isAltered || tables.length === 0) return;
+    await sql(
+      `${tables.map(({ relname }) => `delete from ~.${relname};`).join('')} alter table ~.tasks alter id restart`,
+    );
+    idleSchemas.push(options.namespace);
+  });
+}
+
 export async function startSite(overrides = {}, cleanup = perTest) {
-  return startNode(await createWorld(overrides, cleanup), {}, cleanup);
+  const world = await createWorld(overrides, cleanup);
+  if (cleanup === perTest && !('databaseUrl' in overrides || 'namespace' in overrides)) await reuseSchema(world);
+  return startNode(world, {}, cleanup);
 }
 
 export function startNodeWithoutMemcached(world, overrides = {}) {

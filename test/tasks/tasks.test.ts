@@ -1,7 +1,8 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
-import { environmentOf, printed, start, startServer, thumbwell } from '../support/command.ts';
+import { skipAhead, skipping } from '../support/clock.ts';
+import { environmentOf, start, startInProcess, startServer, thumbwell } from '../support/command.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
 import { createWorld, startNode, startSite } from '../support/site.ts';
@@ -161,8 +162,17 @@ test('after kill -9 of a worker, another takes up its work', async () => {
   await doomed.stop('SIGKILL');
   held.open();
 
-  await printed(start(['worker'], environmentOf(site)), /waiting for tasks/);
-  await expect.poll(() => task(id), { timeout: 80_000, interval: 500 }).toMatchObject({ state: 'done', done: 3 });
+  const schema = `${site.options.namespace}_tasks`;
+  // As if half a minute had passed, after which a message expires and pg-boss looks for such messages.
+  await site.sql(`update ${schema}.job set started_on = started_on - interval '31s' where state = 'active'`);
+  await site.sql(`update ${schema}.version set maintained_on = maintained_on - interval '31s'`);
+  await startInProcess(['worker'], environmentOf(site));
+  await expect
+    .poll(
+      skipping(5000, () => task(id)),
+      { interval: 200 },
+    )
+    .toMatchObject({ state: 'done', done: 3 });
 });
 
 test('a store that is over its budget at the start is collected; a new schedule replaces the old', async () => {
@@ -229,6 +239,7 @@ test('a message that takes longer than its expiry is renewed, so its worker is n
   const read = async () =>
     (await site.sql(`select state, started_on::text as since from ${jobs} where name = 'warm'`))[0];
   const { since } = await read();
+  skipAhead(5000);
   await expect.poll(async () => (await read()).since).not.toBe(since);
   held.open();
   expect([await taken, (await read()).state]).toEqual([true, 'completed']);
