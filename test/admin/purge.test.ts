@@ -2,7 +2,7 @@ import pg from 'pg';
 import { describe, expect, test, vi } from 'vitest';
 import { localSubscriber } from '../../dist/src/lookup/subscriber.js';
 import { perTest } from '../support/cleanup.ts';
-import { environmentOf, thumbwell } from '../support/command.ts';
+import { environmentOf, report, thumbwell } from '../support/command.ts';
 import { holdNext, startProxy } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { startMemcached } from '../support/servers.ts';
@@ -36,7 +36,7 @@ test.each([
 test('superseded and collected results go too', async () => {
   const site = await startSite({ revalidate: 0 });
   const collected = await site.image('cat.jpg', { w: 10 });
-  await site.parts.collector.collect({ maxSize: 0 });
+  await report(site, 'gc', '--max-size', '0');
   const superseded = await site.image(...CAT);
   await site.addSource('cat.jpg', jpeg('blue'));
   await expect.poll(async () => colourAt((await site.image(...CAT)).bytes)).toBe('blue');
@@ -68,7 +68,7 @@ test('if the store fails, the entries still go, and the files follow later', asy
   );
   expect([(await site.rows()).length, (await site.files()).length]).toEqual([0, 1]);
   storage.remove = remove;
-  await site.parts.collector.collect({});
+  await report(site, 'gc');
   expect(await site.files()).toEqual([]);
 });
 
@@ -165,9 +165,9 @@ test.each(['the node that purged', 'a node that starts later'])(
     // Asked all the way through its return, so that no moment of trust can slip by.
     const sightings = [];
     const look = async () => {
-      const answers = await node.parts.lookup.index.readMany([signature, 'other']);
-      if (answers.has(signature)) sightings.push(answers.get(signature));
-      return answers.get('other').tier;
+      const entries = await node.lookUp([signature, 'other']);
+      if (entries[signature]) sightings.push(entries[signature]);
+      return entries.other.tier;
     };
     await expect.poll(look, { interval: 1 }).toBe('memcached');
     expect(sightings).toEqual([]);

@@ -49,7 +49,11 @@ test.each([
   ['of a release that noted no store', ({ sql }) => sql('delete from ~.notes').then(() => 'store')],
   [
     'moved by a server, which left the files behind',
-    async (site) => (await startNode(site, { store: await tempFolder() })).parts.config.store,
+    async (site) => {
+      const store = await tempFolder();
+      await startNode(site, { store });
+      return store;
+    },
   ],
 ])("a store that is %s is the site's", async (_, arrange) => {
   const site = await siteWithResult();

@@ -2,6 +2,8 @@ import { cp, mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { EntryTable } from '../../dist/src/lookup/postgres/entry-table.js';
+import { skipAheadWithDate, skipping } from '../support/clock.ts';
+import { report } from '../support/command.ts';
 import { holdNext } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
 import { startMemcachedWithPassword } from '../support/servers.ts';
@@ -31,12 +33,14 @@ describe('gc', () => {
     const made = await makeSeveral(site, 4);
     await ageUse(site);
     await site.get(made[0].headers['content-location']);
+    const justUsed = () => site.sql(`select from ~.entries where used_at > now() - interval '1 hour'`);
+    await expect.poll(skipping(2000, justUsed)).toHaveLength(1);
     const maxSize = made[0].bytes.length * 2;
 
     const expected = { collected: 2, collectedBytes: maxSize };
-    expect(await site.parts.collector.collect({ maxSize, dryRun: true })).toMatchObject(expected);
+    expect(await report(site, 'gc', '--max-size', `${maxSize}`, '--dry-run')).toMatchObject(expected);
     expect(await site.files()).toHaveLength(4);
-    expect(await site.parts.collector.collect({ maxSize })).toMatchObject(expected);
+    expect(await report(site, 'gc', '--max-size', `${maxSize}`)).toMatchObject(expected);
     expect((await site.files()).sort()).toEqual([made[0], made[3]].map(uidOf).sort());
     expect(await site.thumbs.url('cat.jpg', { w: 40, v: 1 })).toMatch('/img/');
 
@@ -48,14 +52,14 @@ describe('gc', () => {
     const site = await startSite();
     const [old, recent] = await makeSeveral(site, 2);
     await site.sql(`update ~.entries set used_at = now() - interval '91 days' where uid = $1`, [uidOf(old)]);
-    expect(await site.parts.collector.collect({ unusedFor: 90 * 86_400 })).toMatchObject({
+    expect(await report(site, 'gc', '--unused-for', '90d')).toMatchObject({
       collected: 1,
       oldRecipes: 0,
     });
     expect(await site.files()).toEqual([uidOf(recent)]);
 
     await site.sql(`update ~.retired set retired_at = now() - interval '181 days'`);
-    expect(await site.parts.collector.collect({})).toMatchObject({ collected: 0, oldRecipes: 1 });
+    expect(await report(site, 'gc')).toMatchObject({ collected: 0, oldRecipes: 1 });
     expect((await site.get(old.headers['content-location'])).status).toBe(404);
   });
 
@@ -79,10 +83,10 @@ describe('gc', () => {
   test('behind a CDN, an entry leaves the lookup a grace period before its file', async () => {
     const site = await startSite({ publicUrl: 'https://cdn.example.com' });
     await makeSeveral(site, 1);
-    await site.parts.collector.collect({ maxSize: 0 });
+    await report(site, 'gc', '--max-size', '0');
     expect([(await site.rows()).length, (await site.files()).length]).toEqual([0, 1]);
     await site.sql(`update ~.retired set file_until = file_until - interval '1 day'`);
-    expect(await site.parts.collector.collect({})).toMatchObject({ expiredFiles: 1 });
+    expect(await report(site, 'gc')).toMatchObject({ expiredFiles: 1 });
     expect(await site.files()).toEqual([]);
   });
 
@@ -100,13 +104,13 @@ describe('gc', () => {
     for (const key of [...others, `${folder}/.thumbwell-0123456789abcdef.tmp`]) await plant(site, key);
     await site.thumbs.index.write('theirs', { uid: 'readme.txt' });
 
-    expect(await site.parts.collector.collect({ maxSize: 0, unusedFor: 0 })).toMatchObject({
+    expect(await report(site, 'gc', '--max-size', '0', '--unused-for', '1')).toMatchObject({
       collected: 0,
       orphans: 1,
     });
-    await expect
-      .poll(async () => (await site.parts.collector.collect({})) && (await site.files()).sort())
-      .toEqual(others.sort());
+    skipAheadWithDate(60_000); // a temporary file is left alone while it may still be being written
+    await report(site, 'gc');
+    expect((await site.files()).sort()).toEqual(others.sort());
     expect(await readFile(site.sourcePath('cat.jpg'))).toEqual(await jpeg('red'));
   });
 
@@ -115,7 +119,7 @@ describe('gc', () => {
     const written = holdNext(site.parts.results.files, 'write', 'after');
     const answer = site.image('cat.jpg', { w: 40 });
     await written.reached;
-    expect((await site.parts.collector.collect({})).orphans).toBe(0);
+    expect((await report(site, 'gc')).orphans).toBe(0);
     written.open();
     expect([uidOf(await answer)]).toEqual(await site.files());
   });
@@ -125,9 +129,9 @@ describe('gc', () => {
     const stuck = uidOf((await makeSeveral(site, 5))[0]);
     await rm(site.storePath(stuck));
     await plant(site, `${stuck}/in-the-way`);
-    expect(await site.parts.collector.collect({ maxSize: 0 })).toMatchObject({ collected: 5, undeletable: 1 });
+    expect(await report(site, 'gc', '--max-size', '0')).toMatchObject({ collected: 5, undeletable: 1 });
     expect(await site.files()).toEqual([`${stuck}/in-the-way`]);
-    expect(await site.parts.collector.collect({})).toMatchObject({ expiredFiles: 0, undeletable: 1 });
+    expect(await report(site, 'gc')).toMatchObject({ expiredFiles: 0, undeletable: 1 });
   });
 
   test('two runs at once take the excess once', async () => {
@@ -162,9 +166,9 @@ describe('gc', () => {
 });
 
 describe('verify', () => {
-  const verify = (site, repair = false) => site.parts.newVerifier(repair).run();
-  const counts = (report, field) =>
-    Object.fromEntries(Object.entries(report.disagreements).map(([kind, tally]) => [kind, tally[field]]));
+  const verify = (site, repair = false) => report(site, 'verify', ...(repair ? ['--repair'] : []));
+  const counts = ({ disagreements }, field) =>
+    Object.fromEntries(Object.entries(disagreements).map(([kind, tally]) => [kind, tally[field]]));
 
   test('finds each kind of disagreement, changes nothing, and repairs when asked', async () => {
     const site = await startSite();
@@ -186,8 +190,8 @@ describe('verify', () => {
       memcached_without_row: 1,
       orphan_file: 1,
     };
-    for (const report of [await verify(site), await verify(site)])
-      expect([counts(report, 'found'), report.remaining]).toEqual([each, 6]);
+    for (const found of [await verify(site), await verify(site)])
+      expect([counts(found, 'found'), found.remaining]).toEqual([each, 6]);
     const repaired = await verify(site, true);
     expect([counts(repaired, 'repaired'), repaired.remaining]).toEqual([each, 0]);
     expect((await verify(site)).disagreements).toEqual({});
@@ -197,7 +201,7 @@ describe('verify', () => {
   test('a file that cannot be made again is not called repaired', async () => {
     const site = await startSite();
     await rm(site.storePath(uidOf((await makeSeveral(site, 1))[0])));
-    const sourceless = await startNode(site, { source: undefined });
+    const sourceless = { options: { ...site.options, source: undefined } };
     expect(await verify(sourceless, true)).toMatchObject({
       remaining: 1,
       notes: [expect.stringContaining('No source location')],

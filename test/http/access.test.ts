@@ -1,8 +1,10 @@
 import { createHmac } from 'node:crypto';
 import express from 'express';
 import { describe, expect, test } from 'vitest';
-import { BROWSER, send, serve, startOrigin } from '../support/network.ts';
+import { environmentOf, report, thumbwell } from '../support/command.ts';
+import { BROWSER, send, serve, startOrigin, startProxy } from '../support/network.ts';
 import { grainy, jpeg, sizeOf } from '../support/pictures.ts';
+import { atPort } from '../support/servers.ts';
 import { createWorld, SECRET, startNode, startSite, uidOf } from '../support/site.ts';
 
 const OPEN = { presets: { card: { w: 40, public: true } }, publicSizes: { widths: [64, 128], qualities: [75] } };
@@ -49,10 +51,10 @@ describe('private', () => {
       await before.image('papers/id.jpg', { w: 40 }),
       await before.image('papers/id.jpg', { w: 41 }),
     ];
-    await before.parts.lookup.writer.retire(
-      [{ signature: before.thumbs.signature('papers/id.jpg', { w: 41 }), uid: uidOf(collected) }],
-      { keepJob: true, keepFileSeconds: 60 },
-    );
+    // Behind a CDN, a collected result keeps its file for a while.
+    await before.sql(`update ~.entries set used_at = now() - interval '91 days' where uid = $1`, [uidOf(collected)]);
+    const gc = ['gc', '--unused-for', '90d', '--public-url', 'https://cdn.example'];
+    expect([(await report(before, ...gc)).collected, (await before.files()).length]).toEqual([1, 2]);
     const plainTag = '<img src="/images/papers/id.jpg" width=20>';
     const converted = (await pageThrough(before, plainTag, { prefix: '/images/' }))
       .match(/src="(.*?)"/)[1]
@@ -85,7 +87,10 @@ describe('private', () => {
       await site.thumbs.url('papers/id.jpg', { w: 40 }),
       (await site.thumbs.image('papers/id.jpg', { w: 40 })).src,
     ]).toEqual([jobUrl, jobUrl]);
-    expect(await site.parts.optimizer.warming({})('papers/id.jpg')).toEqual([]);
+    const env = { ...environmentOf(site), THUMBWELL_PRIVATE: 'papers/' };
+    expect((await thumbwell(['warm', '--optimize', '--prefix', 'papers/'], env)).stderr).toMatch(
+      'There are no sources there',
+    );
     expect((await site.get('/img/cat.jpg?preset=card', BROWSER)).status).toBe(200);
   });
 
@@ -112,8 +117,12 @@ describe('private', () => {
   test('while Postgres cannot say whose file it is, /files serves none', async () => {
     const before = await startSite({ memcachedServers: false });
     const stored = (await before.image('cat.jpg')).headers['content-location'];
-    const site = await startNode(before, { private: ['cat.jpg'] });
-    await site.parts.pool.close();
+    const wire = await startProxy(Number(new URL(before.options.databaseUrl).port));
+    const site = await startNode(before, {
+      private: ['cat.jpg'],
+      databaseUrl: atPort(before.options.databaseUrl, wire.port),
+    });
+    wire.cut();
     expect((await site.get(stored)).status).toBe(503);
   });
 

@@ -1,4 +1,6 @@
 import { expect, test } from 'vitest';
+import { skipping } from '../support/clock.ts';
+import { report } from '../support/command.ts';
 import { startProxy } from '../support/network.ts';
 import { createWorld, startNode } from '../support/site.ts';
 
@@ -7,7 +9,7 @@ const logPurges = (world, count) =>
   world.sql(`do $$ begin for page in 1..${count} loop
     insert into ~.invalidations (signatures) select array_agg('tw1_' || md5(page || ' ' || n)) from generate_series(1, 1000) n;
     commit; end loop; end $$`);
-const tierOf = async (node, signature) => (await node.api('GET', `/v1/entries/${signature}`)).json.tier;
+const tierOf = async (node, signature) => (await node.entry(signature)).tier;
 
 test('a Memcached that starts empty is told of no purge from before', async () => {
   const world = await createWorld();
@@ -39,7 +41,7 @@ test.each([
   for (const index of [0, 0, 1]) tiers.push(await tierOf(nodes[index], 'kept'));
   expect(tiers).toEqual(['postgres', 'memcached', 'memcached']);
   expect(await world.memcached.get(world.key('purged'))).toMatch('a.pdf');
-  expect((await nodes[0].parts.newVerifier(false).run()).disagreements).not.toHaveProperty('memcached_without_row');
+  expect((await report(nodes[0], 'verify')).disagreements).not.toHaveProperty('memcached_without_row');
 });
 
 test('one that has missed a little keeps what it holds', async () => {
@@ -49,8 +51,9 @@ test('one that has missed a little keeps what it holds', async () => {
   for (const signature of ['kept', 'purged']) await node.thumbs.index.write(signature, { uid: 'a.pdf' });
   wire.cut();
   await node.thumbs.purge({ signature: 'purged' });
+  await node.thumbs.index.write('probe', { uid: 'a.pdf' });
   wire.switchTo(world.memcached.port);
-  await expect.poll(() => node.parts.lookup.cache.servers[0].isUsable).toBe(true);
+  await expect.poll(skipping(1000, () => tierOf(node, 'probe'))).toBe('memcached');
   expect([await tierOf(node, 'kept'), await node.thumbs.index.read('purged')]).toEqual(['memcached', undefined]);
 });
 

@@ -123,7 +123,7 @@ describe('the two-tier read', () => {
     const site = await startSite();
     await site.sql(`insert into ~.entries (signature, uid) select 'asset-' || n, n from generate_series(0, 19999) n`);
     expect((await site.thumbs.index.readMany(names(20_000))).size).toBe(20_000);
-    expect((await site.parts.lookup.index.read('asset-19999')).tier).toBe('memcached');
+    expect((await site.entry('asset-19999')).tier).toBe('memcached');
   });
 
   test('junk under our keys is a miss, and is overwritten', async () => {
@@ -139,8 +139,8 @@ describe('the two-tier read', () => {
       await site.memcached.get(site.key('b')),
     ]) {
       await site.memcached.set(site.key('a'), junk);
-      expect(await site.parts.lookup.index.read('a')).toMatchObject({ tier: 'postgres', uid: 'a.pdf' });
-      expect((await site.parts.lookup.index.read('a')).tier).toBe('memcached');
+      expect(await site.entry('a')).toMatchObject({ tier: 'postgres', uid: 'a.pdf' });
+      expect((await site.entry('a')).tier).toBe('memcached');
     }
   });
 

@@ -33,7 +33,7 @@ test.each([
     const outcome = await Promise.race([server.isReachable().then((is) => is || 'refused'), new Promise(setImmediate)]);
     expect(outcome).toBe('refused');
     expect((await site.image('cat.jpg', { w: 21 })).cache).toBe('fwd=miss; stored');
-    expect((await site.parts.monitor.totals()).tier_faults.memcached).toBeGreaterThan(0);
+    expect((await site.api('GET', '/v1/stats')).json.counters.tier_faults.memcached).toBeGreaterThan(0);
 
     await mend(bad);
     await expect.poll(askAll).toEqual(['hit; detail=memcached']);

@@ -2,6 +2,7 @@ import { describe, expect, inject, test } from 'vitest';
 import { openTransport } from '../../dist/src/lookup/memcached/open-transport.js';
 import { parseMemcachedAddress } from '../../dist/src/support/memcached-address.js';
 import { perTest, tempFolder } from '../support/cleanup.ts';
+import { report } from '../support/command.ts';
 import { holdNext, startProxy } from '../support/network.ts';
 import {
   createCertificate,
@@ -79,7 +80,7 @@ describe.each(Object.entries(SET_UPS))('%s', (name, setUp) => {
     const ask = async (node = site) => (await node.image('cat.jpg', { w: 40 })).cache;
     expect([await ask(), await ask(other)]).toEqual(['fwd=miss; stored', 'hit; detail=memcached']);
     expect((await site.api('GET', '/v1/stats')).json.memcached[0].figures).not.toBeNull();
-    expect(await site.parts.newVerifier(false).run()).toMatchObject({ entries: 1, remaining: 0 });
+    expect(await report(site, 'verify')).toMatchObject({ entries: 1, remaining: 0 });
 
     await other.thumbs.purge({ source: 'cat.jpg' });
     expect(await site.thumbs.url('cat.jpg', { w: 40 })).toMatch('/img/');
@@ -126,9 +127,9 @@ test('behind nutcracker, a server that missed a purge is not believed when it re
 
   const sightings = [];
   const look = async () => {
-    const entries = await site.parts.lookup.index.readMany(['purged', 'other']);
-    if (entries.has('purged')) sightings.push(entries.get('purged'));
-    return entries.get('other').tier;
+    const entries = await site.lookUp(['purged', 'other']);
+    if (entries.purged) sightings.push(entries.purged);
+    return entries.other.tier;
   };
   await expect.poll(look, { interval: 1 }).toBe('memcached');
   expect(sightings).toEqual([]);
@@ -164,8 +165,8 @@ describe.each(['', 'text://'])('a connection that goes wrong (%shost:port)', (sc
       wire.onAnswer = onAnswer;
       client.write(chunk.subarray(0, chunk.length - 30), () => client.resetAndDestroy());
     };
-    expect(await site.parts.lookup.index.read('a')).toMatchObject({ tier: 'postgres', uid: 'a.pdf' });
-    await expect.poll(() => site.parts.lookup.index.read('b')).toMatchObject({ tier: 'memcached', uid: 'b.pdf' });
+    expect(await site.entry('a')).toMatchObject({ tier: 'postgres', uid: 'a.pdf' });
+    await expect.poll(() => site.entry('b')).toMatchObject({ tier: 'memcached', uid: 'b.pdf' });
   });
 
   test('answers that come a byte at a time are put together, each for its own call', async () => {
@@ -219,5 +220,5 @@ describe('a server that is listed wrongly', () => {
 test('the longest of our keys is short enough', async () => {
   const site = await startSite({ namespace: `n${Date.now()}`.padEnd(40, 'n') });
   await site.thumbs.index.write('s'.repeat(200), { uid: 'a.pdf' });
-  expect((await site.parts.lookup.index.read('s'.repeat(200))).tier).toBe('memcached');
+  expect((await site.entry('s'.repeat(200))).tier).toBe('memcached');
 });

@@ -43,7 +43,7 @@ test('small pictures go before the long GIFs that were asked for first', async (
   await Promise.all(small.map(view));
   await expect.poll(() => added).toHaveBeenCalledTimes(20);
   first.open();
-  await site.parts.optimizer.settled();
+  await site.optimized();
   const types = (await site.rows()).map(({ source }) => source.split('.')[1]);
   expect(types).toEqual(['gif', ...Array(16).fill('jpg'), 'gif', 'gif', 'gif']);
 });

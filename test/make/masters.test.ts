@@ -7,6 +7,7 @@ import { jpegQuality } from '../../dist/src/render/formats/jpeg.js';
 import { masterJob } from '../../dist/src/render/master.js';
 import { Renderer } from '../../dist/src/render/renderer.js';
 import { scoreOf } from '../bench/score.ts';
+import { report } from '../support/command.ts';
 import { holdNext, startOrigin } from '../support/network.ts';
 import { colourAt, grainy, jpeg, memoized, sizeOf } from '../support/pictures.ts';
 import { render } from '../support/render.ts';
@@ -69,10 +70,7 @@ test('a size that is too large for the master, or a crop, is made from the sourc
 test('a master is an ordinary entry without a URL, and goes when it is stale, lost or purged', async () => {
   const site = await siteWithMaster('a.png', largePng('red'));
   const [{ uid, size }] = await masters(site);
-  expect([(await site.get(`/files/${uid}`)).status, (await site.parts.status.stats()).bytes > size]).toEqual([
-    404,
-    true,
-  ]);
+  expect([(await site.get(`/files/${uid}`)).status, (await report(site, 'stats')).bytes > size]).toEqual([404, true]);
 
   await site.addSource('a.png', largePng('blue'));
   expect(await colourAt((await site.image('a.png', { w: 101 })).bytes)).toBe('blue');

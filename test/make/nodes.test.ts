@@ -1,7 +1,8 @@
 import { spawnSync } from 'node:child_process';
 import { connect } from 'node:net';
 import { expect, test } from 'vitest';
-import { BIN, environmentOf, ROOT, spawnServer, startServer } from '../support/command.ts';
+import { skipAheadWithDate } from '../support/clock.ts';
+import { BIN, environmentOf, ROOT, report, spawnServer, startServer } from '../support/command.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { ADMIN, createWorld, startSite } from '../support/site.ts';
@@ -70,12 +71,14 @@ test.each([
   expect(await server.ended).toBe('SIGKILL');
 
   await site.sql('delete from ~.leases'); // as they would lapse
-  const report = await site.parts.newVerifier(false).run();
-  expect([report.entries, Object.keys(report.disagreements)]).toEqual([
+  const found = await report(site, 'verify');
+  expect([found.entries, Object.keys(found.disagreements)]).toEqual([
     entries,
     point === 'after rename' ? ['orphan_file'] : [],
   ]);
-  await expect.poll(async () => (await site.parts.collector.collect({})) && (await site.files()).length).toBe(entries);
+  skipAheadWithDate(60_000); // a temporary file is left alone while it may still be being written
+  await report(site, 'gc');
+  expect(await site.files()).toHaveLength(entries);
   expect(await colourAt((await site.image('cat.jpg')).bytes)).toBe('red');
 });
 

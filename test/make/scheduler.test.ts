@@ -41,7 +41,7 @@ describe('bounds', () => {
       json: { code: 'overloaded' },
     });
     expect((await site.image('cat.jpg', { w: 40 })).cache).toBe('hit; detail=memcached');
-    expect(site.parts.maker.scheduler.load.running).toBe(1);
+    expect((await site.renderQueue()).running).toBe(1);
     expect(reads).toBeLessThanOrEqual(4);
 
     site.core.open();
@@ -77,9 +77,7 @@ describe('bounds', () => {
   test('a render that never ends fails at its deadline, and gives its core to the next', async () => {
     const site = await siteWithSlowPreset({ renderMs: 1500 });
     expect((await site.image('cat.jpg', { preset: 'slow' })).json.detail).toMatch('limits.renderMs');
-    expect([site.parts.maker.scheduler.load.running, (await site.image('cat.jpg', { w: 40 })).status]).toEqual([
-      0, 200,
-    ]);
+    expect([(await site.renderQueue()).running, (await site.image('cat.jpg', { w: 40 })).status]).toEqual([0, 200]);
   });
 
   test('bookkeeping that hangs does not cost a request its answer', async () => {

@@ -8,7 +8,8 @@ import express from 'express';
 import { describe, expect, test, vi } from 'vitest';
 import { ByteBudget } from '../../dist/src/support/byte-budget.js';
 import { perTest } from '../support/cleanup.ts';
-import { skipAheadWithDate } from '../support/clock.ts';
+import { skipAhead, skipAheadWithDate } from '../support/clock.ts';
+import { report } from '../support/command.ts';
 import { BROWSER, gate, holdNext } from '../support/network.ts';
 import { difference, grainy } from '../support/pictures.ts';
 import { asking, photo, startApp, startShop, typeOf } from './shop.ts';
@@ -76,7 +77,7 @@ describe('pictures that a route makes', () => {
     );
     await site.addSource('avatar', photo(1));
     for (const user of [2, 3]) await site.see(`/avatar?user=${user}`);
-    await site.parts.optimizer.settled();
+    await site.optimized();
     expect(site.renders()).toBe(0);
 
     for (const user of [2, 3, 1]) await site.settled(`/avatar?user=${user}`);
@@ -117,8 +118,8 @@ describe('pictures that a route makes', () => {
     );
     await site.settled('/chart/');
     await rm(site.storePath((await site.files())[0]));
-    site.parts.results.hotFiles.clear();
-    expect([(await site.parts.newVerifier(true).run()).remaining, await site.rows()]).toEqual([0, []]);
+    skipAhead(10_001); // after which a copy in memory is checked against its file
+    expect([(await report(site, 'verify', '--repair')).remaining, await site.rows()]).toEqual([0, []]);
     expect(typeOf(await site.settled('/chart/'))).toBe('image/avif');
   });
 
@@ -155,7 +156,7 @@ describe('what is held', () => {
     await expect.poll(async () => typeOf(await site.see('photo.jpg'))).toBe('image/avif');
     holdNext(site.parts.results.hotFiles, 'read', 'before');
     expect((await site.see('photo.jpg')).bytes.equals(await photo())).toBe(true);
-    await expect.poll(() => site.parts.status.readiness().faults).toMatchObject([{ part: 'optimize' }]);
+    await expect.poll(async () => (await site.health()).faults).toMatchObject([{ part: 'optimize' }]);
   });
 
   test.each([true, false])('one over limits.sourceBytes goes out as it is (it has a length: %s)', async (hasLength) => {

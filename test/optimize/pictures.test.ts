@@ -162,7 +162,7 @@ describe('exact pixels', () => {
       [['tiles/*.png', 'tile'], false],
     ]) {
       const url = await serve(express().use(site.thumbs.optimize({ lossless }), express.static(site.sourcePath(''))));
-      await send(url, '/tiles/1/a.png', BROWSER).then(site.parts.optimizer.settled);
+      await send(url, '/tiles/1/a.png', BROWSER).then(site.optimized);
       const answer = await send(url, '/tiles/1/a.png', BROWSER);
       expect([lossless, typeOf(answer), await isExact(answer.bytes)]).toEqual([
         lossless,
@@ -220,11 +220,16 @@ describe('bytes where they show', () => {
 });
 
 test('exclude takes patterns', async () => {
-  const site = await startShop({ exclude: ['*.png', 'raw/**', 'a/*/x*y.jpg', '**/old'] });
-  const { covers } = site.parts.optimizer;
+  const exclude = ['*.png', 'raw/**', 'a/*/x*y.jpg', '**/old'];
+  const site = await startApp((thumbs) =>
+    express().use(thumbs.optimize({ exclude }), async (_req, res) => res.type('jpg').send(await photo())),
+  );
   const left = ['b.png', 'deep/er/B.PNG', 'raw/1/a.jpg', 'a/b/xy.jpg', 'a/b/x-y.jpg', 'p/q/old/a.jpg', 'old/a.jpg'];
   const taken = ['b.png.jpg', 'p/raw/a.jpg', 'a/b/c/xy.jpg', 'a/b/yx.jpg', 'older/a.jpg'];
-  expect([...left, ...taken].filter((name) => covers(`/images/${name}`))).toEqual(taken);
+  const varying = [];
+  for (const name of [...left, ...taken])
+    if ((await site.see(`/${name}`)).headers.vary === 'Accept') varying.push(name);
+  expect(varying).toEqual(taken);
 });
 
 test('purge --in-place has those results made again, and keeps the thumbnails', async () => {

@@ -96,7 +96,7 @@ test('any site gives any request the same status, headers and picture with optim
       };
       const request = { method, headers: { accept, ...cookie, ...conditions[condition] } };
       const actual = await send(through, path, request);
-      await world.parts.optimizer.settled();
+      await world.optimized();
       const isResult = actual.cache !== undefined;
       // The site's validators say nothing of a changed body.
       const expected = await send(plain, path, isResult ? { method, headers: { accept, ...cookie } } : request);

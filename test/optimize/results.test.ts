@@ -2,7 +2,8 @@ import { rm, utimes, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import sharp from 'sharp';
 import { describe, expect, test } from 'vitest';
-import { environmentOf, thumbwell } from '../support/command.ts';
+import { skipAhead } from '../support/clock.ts';
+import { environmentOf, report, thumbwell } from '../support/command.ts';
 import { diagram, screenRecording } from '../support/drawings.ts';
 import { BROWSER, holdNext } from '../support/network.ts';
 import { apng, difference, grainy, jpeg, sample, withChunk } from '../support/pictures.ts';
@@ -136,10 +137,8 @@ describe('what it makes of each picture', () => {
         'public, max-age=86400',
         1,
       ]);
-      expect((await site.parts.status.stats()).optimized.unhelped).toEqual([
-        { source: name, bytes: bytes.length, reason },
-      ]);
-      expect(await site.parts.newVerifier(false).run()).toMatchObject({ entries: 1, remaining: 0 });
+      expect((await report(site, 'stats')).optimized.unhelped).toEqual([{ source: name, bytes: bytes.length, reason }]);
+      expect(await report(site, 'verify')).toMatchObject({ entries: 1, remaining: 0 });
     },
   );
 });
@@ -187,15 +186,13 @@ test("a guard's Cache-Control and Vary stand, and the result has no other URL", 
 test('it is inspected, purged and collected like all else, and a lost file is made again', async () => {
   const site = await startShop();
   await site.settled('photo.jpg');
-  expect((await site.parts.inspector.inspect('photo.jpg')).findings).toMatchObject([
-    { results: [{ kind: 'inPlace', store: 'intact', agree: true }] },
-  ]);
+  expect(await report(site, 'inspect', 'photo.jpg')).toMatchObject([{ kind: 'inPlace', store: 'intact', agree: true }]);
   const removals = [
     () => site.thumbs.purge({ source: 'photo.jpg' }),
-    () => site.parts.collector.collect({ maxSize: 0 }),
+    () => report(site, 'gc', '--max-size', '0'),
     async () => {
       await rm(site.storePath((await site.files())[0]));
-      site.parts.results.hotFiles.clear();
+      skipAhead(10_001); // after which a copy in memory is checked against its file
     },
   ];
   for (const remove of removals) {
@@ -211,14 +208,14 @@ test('a render that runs out of time is remembered, and is a fault', async () =>
     'image/jpeg',
     [{ declined: 'timeout' }],
   ]);
-  expect((await site.parts.status.readiness()).faults).toMatchObject([{ part: 'render' }]);
+  expect((await site.health()).faults).toMatchObject([{ part: 'render' }]);
 });
 
 test('a fault of ours sends the original, and is seen', async () => {
   const site = await startShop();
   await site.sql('alter table ~.entries rename to hidden');
   expect(await site.see('photo.jpg')).toMatchObject({ status: 200, headers: { 'content-type': 'image/jpeg' } });
-  expect(site.parts.status.readiness().status).toBe('degraded');
+  expect((await site.health()).status).toBe('degraded');
 });
 
 test('warm --optimize does a folder beforehand, and operators see the gain', async () => {

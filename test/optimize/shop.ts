@@ -19,7 +19,7 @@ export async function startApp(build, { spawnsEncoder = false, ...overrides } = 
   async function settled(path, request?) {
     for (const _sighting of [1, 2]) {
       await see(path, request);
-      await site.parts.optimizer.settled();
+      await site.optimized();
     }
     return see(path, request);
   }

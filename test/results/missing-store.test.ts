@@ -1,4 +1,5 @@
 // A store that is missing or failing may still hold every file, and a thumbnail may be the only copy of its picture.
+import { existsSync } from 'node:fs';
 import { rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
@@ -53,7 +54,7 @@ test('a purge while its volume is gone exits with 1, and the next deletes the fi
   expect([(await site.run('purge', '--all')).code, await site.rows()]).toEqual([1, []]);
   await site.mount();
   expect((await site.run('purge', '--all')).code).toBe(0);
-  expect(await site.parts.store.stat(uid)).toBeUndefined();
+  expect(existsSync(join(site.options.store, uid))).toBe(false);
 });
 
 test('a bucket that does not exist is a fault before any visitor comes', async () => {

@@ -243,7 +243,7 @@ test('a page whose lookup passes its deadline goes out with job URLs, and render
   holdNext(hasty.parts.lookup.cache, 'read', 'before');
   const body = `<img src="${hasty.thumbs.jobUrl('cat.jpg', { w: 40 })}"><img src="${hasty.thumbs.jobUrl('cat.jpg', { w: 41 })}">`;
   const { text } = await send(await serve(express().use(hasty.thumbs.rewrite(), (_req, res) => res.send(body))), '/');
-  expect([text, hasty.renders(), hasty.inHand()]).toEqual([body, 1, 0]);
+  expect([text, hasty.renders(), await hasty.inHand()]).toEqual([body, 1, 0]);
 });
 
 test('mistakes in the set-up are warned of, once each', async () => {

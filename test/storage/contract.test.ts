@@ -139,10 +139,13 @@ describe('S3', () => {
     expect(await second.thumbs.refresh(source)).toEqual({ replaced: 1 });
     await expect.poll(async () => colourAt((await first.image(source, { w: 40 })).bytes)).toBe('red');
     expect(await colourAt((await first.get(made[0].headers['content-location'])).bytes)).toBe('blue');
-    expect((await first.parts.newVerifier(false).run()).remaining).toBe(0);
+    expect((await thumbwell(['verify', '--json'], { ...environmentOf(world), ...real.env })).json.remaining).toBe(0);
 
     await first.thumbs.purge({ source });
-    expect([await keysOf(first.parts.store), [...first.complaints(), ...second.complaints()]]).toEqual([[], []]);
+    expect([await keysOf(await open(world.options.store)), [...first.complaints(), ...second.complaints()]]).toEqual([
+      [],
+      [],
+    ]);
   });
 
   test('a real server refuses a wrong signature, which is not taken for missing', async ({ skip }) => {
@@ -171,7 +174,7 @@ describe('S3', () => {
     const site = await startSite({ source: 's3://no-such-bucket' });
     await expect.poll(site.health).toMatchObject({ status: 'degraded', faults: [{ part: 'source' }] });
     expect((await site.image('cat.jpg')).status).toBe(502);
-    await expect(site.parts.sources.find('cat.jpg')).rejects.toThrow('NoSuchBucket');
+    expect(JSON.stringify(site.complaints())).toMatch('NoSuchBucket');
     await writeFile(join(site.folder, 'rows.csv'), `signature,uid\n${'a'.repeat(40)},a.jpg`);
     expect(
       await thumbwell(['import-dragonfly', join(site.folder, 'rows.csv')], { ...environmentOf(site), ...real.env }),

@@ -173,16 +173,14 @@ describe('an origin with odd habits', () => {
   test('a redirect that moves to an older file with no ETag', async () => {
     const files = { '/new': [await jpeg('red'), 2025], '/old': [picture, 2020] };
     let target = '/new';
-    const { site, source } = await siteOver((req, res) => {
+    const { site, source, colour } = await siteOver((req, res) => {
       if (req.url === '/a.jpg') return res.writeHead(302, { location: target }).end();
       const [bytes, date] = [files[req.url][0], new Date(`${files[req.url][1]}-01-01`)];
       if (Date.parse(req.headers['if-modified-since']) >= date) res.writeHead(304).end();
       else res.writeHead(200, { 'last-modified': date.toUTCString() }).end(bytes);
     });
-    const { version } = await site.parts.sources.read(source);
-    const contentNow = async () => (await site.parts.sources.recheck(source, version)).slice(0, 12);
-    expect(await contentNow()).toBe(version.slice(0, 12));
+    expect([await colour(), await site.thumbs.refresh(source)]).toEqual(['red', { replaced: 0 }]);
     target = '/old';
-    expect(await contentNow()).not.toBe(version.slice(0, 12));
+    expect([await site.thumbs.refresh(source), await colour()]).toEqual([{ replaced: 1 }, 'blue']);
   });
 });

@@ -26,6 +26,7 @@ export function environmentOf({ options }) {
     THUMBWELL_SECRET: options.secret,
     THUMBWELL_ADMIN_TOKEN: options.adminToken,
     THUMBWELL_ORIGINS: options.origins,
+    THUMBWELL_PUBLIC_URL: options.publicUrl,
     THUMBWELL_DRAGONFLY_SECRET: options.dragonflySecret,
     THUMBWELL_LIMITS: Object.entries(options.limits ?? {})
       .map((pair) => pair.join('='))
@@ -101,6 +102,13 @@ export async function thumbwell(args, env = {}, options = {}) {
     stderr: run.stderr,
     json: args.includes('--json') && run.stdout ? JSON.parse(run.stdout) : undefined,
   };
+}
+
+/** What a command prints with `--json`, when it is run beside this site. */
+export async function report(site, ...args) {
+  const { json, stderr } = await thumbwell([...args, '--json'], environmentOf(site));
+  if (json === undefined) throw new Error(`thumbwell ${args.join(' ')} printed nothing:\n${stderr}`);
+  return json;
 }
 
 /** Resolves with the match once the command has printed it. */

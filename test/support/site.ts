@@ -4,7 +4,7 @@ import { createWorld, startLibrary } from './world.ts';
 
 export { ADMIN, createWorld, SECRET, uidOf } from './world.ts';
 
-/** The library as `createThumbwell` wires it, with its insides in reach. */
+/** The library as `createThumbwell` wires it, with its `parts` in reach for gates and injected faults. */
 export async function startNode(world, overrides = {}, cleanup = perTest) {
   let parts;
   const node = await startLibrary(world, overrides, cleanup, async (options) => {
@@ -12,8 +12,10 @@ export async function startNode(world, overrides = {}, cleanup = perTest) {
     return publicApi(parts);
   });
   /** How many jobs have been admitted, and have not ended. */
-  const inHand = () => Object.values(parts.maker.scheduler.load).reduce((sum, count) => sum + count);
-  return { ...node, parts, inHand };
+  const inHand = async () => Object.values(await node.renderQueue()).reduce((sum, count) => sum + count);
+  /** A barrier for what `optimize()` does in the background. Nothing that a user sees says that no work is coming. */
+  const optimized = () => parts.optimizer.settled();
+  return { ...node, parts, inHand, optimized };
 }
 
 const idleSchemas = [];

@@ -72,6 +72,7 @@ export async function startLibrary(world, overrides = {}, cleanup = perTest, cre
   const app = express().use(thumbs.router);
   const url = await serve(app, cleanup);
   const get = (path, request?) => send(url, path, request);
+  const base = ({ ...world.options, ...overrides }.basePath ?? '/_thumbwell').replace(/\/$/, '');
   return {
     ...world,
     thumbs,
@@ -81,7 +82,17 @@ export async function startLibrary(world, overrides = {}, cleanup = perTest, cre
     get,
     image: (source, parameters?, request?) => get(thumbs.jobUrl(source, parameters), request),
     api: (method, path, json?) => get(path, { method, json, headers: ADMIN }),
-    health: async () => (await get('/readyz')).json,
+    /** The entry as the API gives it, with the tier that held it. */
+    entry: async (signature) => (await get(`/v1/entries/${signature}`, { headers: ADMIN })).json,
+    lookUp: async (signatures) =>
+      (await get('/v1/lookup', { method: 'POST', json: { signatures }, headers: ADMIN })).json.entries,
+    /** From `/metrics`: how many renders are `running` and how many are `waiting`. */
+    async renderQueue() {
+      const { text } = await get('/metrics', { headers: ADMIN });
+      const samples = text.matchAll(/^thumbwell_render_queue{state="(\w+)"} (\d+)/gm);
+      return Object.fromEntries([...samples].map(([, state, count]) => [state, Number(count)]));
+    },
+    health: async () => (await get(`${base}/readyz`)).json,
     renders: () => logs.filter(({ message }) => message === 'Rendered').length,
     complaints: () => logs.filter(({ level }) => level === 'warn' || level === 'error'),
   };

@@ -2,7 +2,7 @@ import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { skipAhead, skipping } from '../support/clock.ts';
-import { environmentOf, start, startInProcess, startServer, thumbwell } from '../support/command.ts';
+import { environmentOf, report, start, startInProcess, startServer, thumbwell } from '../support/command.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
 import { createWorld, startNode, startSite } from '../support/site.ts';
@@ -10,6 +10,16 @@ import { createWorld, startNode, startSite } from '../support/site.ts';
 const picture = await jpeg('blue');
 const jobsOf = (sources) => sources.map((source) => [{ source, steps: [] }]);
 
+/** Queues a task that warms these sources, and gives its id. */
+async function enqueue(site, sources) {
+  await writeFile(join(site.folder, 'list.txt'), sources.join('\n'));
+  return (await report(site, 'warm', '--list', join(site.folder, 'list.txt'), 'w=10', '--detach')).id;
+}
+
+const taskOf = async (site, id) => (await report(site, 'tasks')).find((task) => task.id === id);
+const startWorker = (site) => startInProcess(['worker'], environmentOf(site));
+
+/** For the tests that hold a message, or race to open the queue. */
 async function queueOf({ parts }) {
   const queue = await parts.openQueue();
   return {
@@ -92,32 +102,32 @@ test('a failure that may pass is retried later, and given up in the end', async 
     res.writeHead(req.url === '/flaky' && origin.requests.length > 2 ? 200 : 503).end(picture),
   );
   const site = await startSite({ origins: origin.url });
-  const { queue, startWorker, task } = await queueOf(site);
-  const id = await queue.warm('test', jobsOf([`${origin.url}/flaky`, `${origin.url}/down`]));
-  startWorker();
+  const id = await enqueue(site, [`${origin.url}/flaky`, `${origin.url}/down`]);
+  await startWorker(site);
 
   const waits = `select extract(epoch from start_after - started_on)::float8 as seconds from ${site.options.namespace}_tasks.job where state = 'retry'`;
   await expect.poll(() => site.sql(waits)).toEqual([{ seconds: expect.toSatisfy((seconds) => seconds >= 2) }]);
-  await expect.poll(() => task(id)).toMatchObject({ state: 'running', done: 1, retrying: 1 });
+  await expect
+    .poll(() => taskOf(site, id), { interval: 250 })
+    .toMatchObject({ state: 'running', done: 1, retrying: 1 });
   await expect.poll(() => site.sql(waits)).toEqual([{ seconds: expect.toSatisfy((seconds) => seconds >= 4) }]);
 
   await site.sql(`update ${site.options.namespace}_tasks.job set retry_count = retry_limit - 1, start_after = now()`);
-  await expect.poll(() => task(id)).toMatchObject({ state: 'failed', done: 1, failed: 1 });
-  expect(await queue.tasks.failures(id)).toMatchObject([{ error: 'The origin answered 503' }]);
+  await expect.poll(() => taskOf(site, id), { interval: 250 }).toMatchObject({ state: 'failed', done: 1, failed: 1 });
+  expect((await report(site, 'tasks', `${id}`)).failures).toMatchObject([{ error: 'The origin answered 503' }]);
 });
 
 test('cancelling stops a task that is running, and one that is queued', async () => {
   const held = gate();
   const origin = await startOrigin((_req, res) => held.pass().then(() => res.end(picture)));
   const site = await startSite({ origins: origin.url, limits: { renders: 1, storageMs: 150_000 } });
-  const { queue, startWorker, task } = await queueOf(site);
-  const running = await queue.warm(
-    'running',
-    jobsOf(Array.from({ length: 60 }, (_, index) => `${origin.url}/${index}`)),
+  const running = await enqueue(
+    site,
+    Array.from({ length: 60 }, (_, index) => `${origin.url}/${index}`),
   );
-  const queued = await queue.warm('queued', jobsOf([`${origin.url}/queued`]));
-  const last = await queue.warm('last', jobsOf(['cat.jpg']));
-  startWorker();
+  const queued = await enqueue(site, [`${origin.url}/queued`]);
+  const last = await enqueue(site, ['cat.jpg']);
+  await startWorker(site);
   await held.reached;
 
   for (const id of [running, queued]) {
@@ -126,7 +136,7 @@ test('cancelling stops a task that is running, and one that is queued', async ()
     );
   }
   held.open();
-  await expect.poll(async () => (await task(last)).state).toBe('done');
+  await expect.poll(async () => (await taskOf(site, last)).state, { interval: 250 }).toBe('done');
   expect(origin.requests).toHaveLength(1);
 });
 
@@ -155,22 +165,24 @@ test('after kill -9 of a worker, another takes up its work', async () => {
   const held = gate();
   const origin = await startOrigin((_req, res) => held.pass().then(() => res.end(picture)));
   const site = await startSite({ origins: origin.url });
-  const { queue, task } = await queueOf(site);
-  const id = await queue.warm('test', jobsOf([`${origin.url}/a`, `${origin.url}/b`, 'cat.jpg']));
+  const id = await enqueue(site, [`${origin.url}/a`, `${origin.url}/b`, 'cat.jpg']);
   const doomed = start(['worker'], environmentOf(site));
   await held.reached;
   await doomed.stop('SIGKILL');
   held.open();
 
+  await site.sql(`update ~.leases set expires_at = now()`);
   const schema = `${site.options.namespace}_tasks`;
   // As if half a minute had passed, after which a message expires and pg-boss looks for such messages.
-  await site.sql(`update ${schema}.job set started_on = started_on - interval '31s' where state = 'active'`);
+  await site.sql(
+    `update ${schema}.job set started_on = started_on - interval '31s', retry_delay = 0 where state = 'active'`,
+  );
   await site.sql(`update ${schema}.version set maintained_on = maintained_on - interval '31s'`);
-  await startInProcess(['worker'], environmentOf(site));
+  await startWorker(site);
   await expect
     .poll(
-      skipping(5000, () => task(id)),
-      { interval: 200 },
+      skipping(5000, () => taskOf(site, id)),
+      { interval: 500 },
     )
     .toMatchObject({ state: 'done', done: 3 });
 });

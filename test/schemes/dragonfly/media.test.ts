@@ -7,7 +7,7 @@ import { parseConfig } from '../../../dist/src/config.js';
 import { JobResolver } from '../../../dist/src/job/resolver.js';
 import { DragonflyScheme } from '../../../dist/src/schemes/dragonfly/url-scheme.js';
 import { perFile, tempFolder } from '../../support/cleanup.ts';
-import { environmentOf, thumbwell } from '../../support/command.ts';
+import { environmentOf, report, thumbwell } from '../../support/command.ts';
 import { DRAGONFLY_SECRET, encoded, joined, media, shaOf, signatureOf } from '../../support/dragonfly.ts';
 import { send, serve, startOrigin } from '../../support/network.ts';
 import {
@@ -313,7 +313,7 @@ describe('originals', () => {
 test('rewrite() upgrades /media URLs that are validly signed, and inspect reads them', async () => {
   const url = media(CAT, ['p', 'thumb', '33x']);
   const stored = (await site.get(url)).headers['content-location'];
-  expect((await site.parts.inspector.inspect(url)).findings).toMatchObject([{ results: [{ store: 'intact' }] }]);
+  expect(await report(site, 'inspect', url)).toMatchObject([{ store: 'intact' }]);
   const others = `<img src="${url.slice(0, -1)}"><img src="${media(CAT)}"><img src="/media/logo.png">`;
   const app = express().use(site.thumbs.rewrite(), site.thumbs.router, (_req, res) =>
     res.send(`<img src="${url}">${others}`),
