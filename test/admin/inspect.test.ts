@@ -114,7 +114,7 @@ describe("a source's state", () => {
     expect([await isCalledOld(old), await isCalledOld(await urlOf())]).toEqual([true, false]);
   });
 
-  test('is unchanged, changed or gone, with dates and the command that mends it', async () => {
+  test('is unchanged, changed or gone, with dates and the command that fixes it', async () => {
     const site = await startInspected();
     const name = "it's.jpg";
     await site.addSource(name, jpeg('red'));
@@ -146,7 +146,7 @@ describe("a source's state", () => {
     expect((await site.run('inspect', 'cut.png')).stderr).toMatch(/It gives no picture: .*damaged/);
   });
 
-  test('is unreachable, and not gone, while its place fails', async () => {
+  test('is unreachable, and not gone, while its location fails', async () => {
     const picture = await jpeg('blue');
     const origin = await startOrigin((_req, res) => res.end(picture));
     const site = await startInspected({ origins: origin.url });

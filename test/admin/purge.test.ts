@@ -163,14 +163,14 @@ test.each(['the node that purged', 'a node that starts later'])(
     if (who === 'a node that starts later') node = await startNode(world, options);
 
     // Asked all the way through its return, so that no moment of trust can slip by.
-    const sightings = [];
+    const staleHits = [];
     const look = async () => {
       const entries = await node.lookUp([signature, 'other']);
-      if (entries[signature]) sightings.push(entries[signature]);
+      if (entries[signature]) staleHits.push(entries[signature]);
       return entries.other.tier;
     };
     await expect.poll(look, { interval: 1 }).toBe('memcached');
-    expect(sightings).toEqual([]);
+    expect(staleHits).toEqual([]);
   },
 );
 
@@ -255,18 +255,18 @@ test('a purge waits for a new render to end, and then deletes the old file', asy
   expect([uidOf(await fresh)]).toEqual(await site.files());
 });
 
-test('a replacement that is still waiting its turn is not made after a purge', async () => {
+test('a replacement that is still waiting for a slot is not made after a purge', async () => {
   const site = await startSite({ revalidate: 0 });
   await site.image(...CAT);
   await site.addSource('cat.jpg', jpeg('blue'));
   const { scheduler } = site.parts.maker;
   const waiting = holdNext(scheduler, 'inBackground', 'before');
-  const turn = vi.spyOn(scheduler, 'inBackground');
+  const queued = vi.spyOn(scheduler, 'inBackground');
   await site.image(...CAT);
   await waiting.reached;
   await site.thumbs.purge({ source: 'cat.jpg' });
   waiting.open();
-  await turn.mock.results[0].value;
+  await queued.mock.results[0].value;
   expect([site.renders(), await site.rows()]).toEqual([1, []]);
 });
 

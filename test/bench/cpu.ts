@@ -41,7 +41,7 @@ export async function cpuDuring(pid, work) {
   await work();
   const { servers, ...after } = usage(pid);
   return {
-    ...Object.fromEntries(Object.entries(after).map(([place, ms]) => [place, ms - before[place]])),
+    ...Object.fromEntries(Object.entries(after).map(([part, ms]) => [part, ms - before[part]])),
     // One by one, because a backend may end meanwhile.
     servers: [...servers].reduce((sum, [id, ms]) => sum + ms - (before.servers.get(id) ?? 0), 0),
   };

@@ -41,7 +41,7 @@ export async function life(stage) {
         .toBuffer(),
     ),
   );
-  const figures = { peak: 0, requests: 0, failed: 0, slowestStopMs: 0 };
+  const stats = { peak: 0, requests: 0, failed: 0, slowestStopMs: 0 };
   const uploads = [];
   mkdirSync(join(source, 'uploads'), { recursive: true });
 
@@ -68,7 +68,7 @@ export async function life(stage) {
       { ...stage, program: [process.execPath, `${ROOT}test/bench/life-site.js`] },
     );
     const [url] = await printed(site, /http\S+/);
-    const watch = setInterval(() => (figures.peak = Math.max(figures.peak, residentBytes(site.child.pid))), 20);
+    const watch = setInterval(() => (stats.peak = Math.max(stats.peak, residentBytes(site.child.pid))), 20);
     const paths = [
       ...[...assets, ...uploads].map((name) => `/${name}`),
       ...uploads.map((name) => `/thumb?source=${name}`),
@@ -80,14 +80,14 @@ export async function life(stage) {
         const { status } = first.headers.location
           ? await send(url, first.headers.location, BROWSER).catch(() => ({}))
           : first;
-        figures.requests += 1;
-        if (status !== 200) figures.failed += 1;
+        stats.requests += 1;
+        if (status !== 200) stats.failed += 1;
       }
     };
     await Promise.all(Array.from({ length: VISITORS }, visit));
     const stopping = performance.now();
     assert.equal(await site.stop(), 0, site.stderr);
-    figures.slowestStopMs = Math.max(figures.slowestStopMs, performance.now() - stopping);
+    stats.slowestStopMs = Math.max(stats.slowestStopMs, performance.now() - stopping);
     clearInterval(watch);
   }
 
@@ -110,9 +110,9 @@ export async function life(stage) {
   const [swept, collected] = [await left(), await left('--missing-sources')];
 
   heading("A site's life", 'figure', 'value', 'goal');
-  row('peak memory, with the encoder', `${Math.round(figures.peak / 1e6)} MB`, 'under 512 MB');
-  row('failed requests', `${figures.failed} of ${figures.requests}`, 'none');
-  row('slowest stop', `${Math.round(figures.slowestStopMs)} ms`, 'under 2,000 ms');
+  row('peak memory, with the encoder', `${Math.round(stats.peak / 1e6)} MB`, 'under 512 MB');
+  row('failed requests', `${stats.failed} of ${stats.requests}`, 'none');
+  row('slowest stop', `${Math.round(stats.slowestStopMs)} ms`, 'under 2,000 ms');
   row('results in place of deleted sources', swept.stale.filter(({ isInPlace }) => isInPlace).length, 'none');
   row(
     'thumbnails of deleted sources, before and after gc --missing-sources',

@@ -11,7 +11,7 @@ import { ADMIN, createWorld, startNode, startSite } from '../support/site.ts';
 test.each([
   ['killed', (postgres) => postgres.kill(), (postgres) => postgres.start()],
   ['frozen', (postgres) => postgres.freeze(), (postgres) => postgres.thaw()],
-])('with Postgres %s, images and pages go on, /v1 says 503, and it recovers', async (_, fail, mend) => {
+])('with Postgres %s, images and pages go on, /v1 says 503, and it recovers', async (_, fail, recover) => {
   const postgres = await startPostgres();
   const world = await createWorld({ databaseUrl: postgres.url, limits: { databaseMs: 3000, pageMs: 500 } });
   const [node, server] = [await startNode(world), await startServer(environmentOf(world))];
@@ -56,7 +56,7 @@ test.each([
     'refused',
   );
 
-  await mend(postgres);
+  await recover(postgres);
   await expect.poll(async () => (await server.get(cold)).cache).toBe('hit; detail=memcached');
   expect([(await server.get(forgotten)).cache, await server.stop()]).toEqual(['hit; detail=postgres', 0]);
 });

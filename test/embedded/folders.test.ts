@@ -115,7 +115,9 @@ test('the demo, tried on one folder after another, shows each its own pictures a
   expect(urls[1]).not.toBe(urls[0]);
 });
 
-test("a command that root runs beside another user's server leaves that user's notes theirs", async ({ skip }) => {
+test("a command that root runs beside another user's server leaves that user's state files theirs", async ({
+  skip,
+}) => {
   skip(process.getuid() !== 0, 'it needs root');
   const folder = await tempFolder();
   await chown(folder, 1234, 1234);

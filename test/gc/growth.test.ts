@@ -45,9 +45,9 @@ test('old rows leave every table, with no gc and no worker', async () => {
 
   await startLibrary(world);
   const left = `select array(select uid from ~.retired) as retired, (select count(*)::int from ~.invalidations) as log,
-    (select count(*)::int from ~.purged_sources) as notes`;
-  await expect.poll(() => world.sql(left)).toEqual([{ retired: ['recent'], log: 0, notes: 10_001 }]);
-  // The notes that went still count, as one for every source.
+    (select count(*)::int from ~.purged_sources) as purges`;
+  await expect.poll(() => world.sql(left)).toEqual([{ retired: ['recent'], log: 0, purges: 10_001 }]);
+  // The purge records that went still count, as one for every source.
   const oldest = `select is_prefix, name, purged_at > now() - interval '10100s' as "isLatest" from ~.purged_sources order by purged_at`;
   expect((await world.sql(oldest))[0]).toEqual({ is_prefix: true, name: '', isLatest: true });
 });

@@ -172,10 +172,10 @@ test('cors lets the listed origins read images and their errors, and nothing els
     expect(allowed(await site.get(path, from('https://app.test')))).toBe('https://app.test');
   expect((await site.image('cat.jpg', {}, from('https://app.test', 'OPTIONS'))).status).toBe(204);
 
-  const stranger = await site.image('cat.jpg', {}, from('https://other.test'));
+  const otherOrigin = await site.image('cat.jpg', {}, from('https://other.test'));
   expect([
-    allowed(stranger),
-    stranger.headers.vary,
+    allowed(otherOrigin),
+    otherOrigin.headers.vary,
     allowed(await site.get('/readyz', from('https://app.test'))),
   ]).toEqual([undefined, 'Origin', undefined]);
   expect(allowed(await (await startNode(site, { cors: '*' })).image('cat.jpg'))).toBe('*');

@@ -8,14 +8,14 @@ import { startSite } from '../support/site.ts';
 const underSubApp = (app) => serve(express().use('/shop', app));
 const behindNginx = (header) => async (app) =>
   startNginx(`location /shop/ { proxy_pass ${await serve(app)}/; ${header} }`);
-const TOLD = 'proxy_set_header X-Forwarded-Prefix /shop;';
+const PREFIX_HEADER = 'proxy_set_header X-Forwarded-Prefix /shop;';
 
 test.each([
   ['a sub-app', underSubApp, '/shop/images/', '/images/'],
   ['a sub-app, with the whole prefix', underSubApp, '/shop/images/', '/shop/images/'],
   ['a sub-app, with relative URLs', underSubApp, '../images/', '/images/'],
   ['a sub-app, with the whole basePath', underSubApp, '/shop/images/', '/images/', '/shop/_thumbwell'],
-  ['nginx that says what it strips', behindNginx(TOLD), '/shop/images/', '/images/'],
+  ['nginx that says what it strips', behindNginx(PREFIX_HEADER), '/shop/images/', '/images/'],
   ['nginx that does not, with relative URLs', behindNginx(''), '../images/', '/images/'],
   ['nginx that does not, with basePath', behindNginx(''), '/shop/images/', '/shop/images/', '/shop/_thumbwell'],
   ['the same, with relative URLs', behindNginx(''), '../images/', '/images/', '/shop/_thumbwell'],

@@ -209,11 +209,11 @@ describe('properties', () => {
       pairs.map(([path, given]) => JSON.parse(JSON.stringify(jobs.resolve(requestFor(path, given), 'webp'))));
     fc.assert(
       fc.property(source, options, options, (path, given, other) => {
-        // Neighbours differ in one parameter, or have text moved across the border between two.
-        const neighbours = Object.entries(other).map(([key, value]) => [path, { ...given, [key]: value }]);
+        // Near misses differ in one parameter, or have text moved across the border between two.
+        const nearMisses = Object.entries(other).map(([key, value]) => [path, { ...given, [key]: value }]);
         const all = jobsOf([
           [path, given],
-          ...neighbours,
+          ...nearMisses,
           [`${path}a`, { ...given, v: 'b' }],
           [path, { ...given, v: 'ab' }],
         ]);

@@ -15,7 +15,7 @@ test.each([
   for (const spy of spies) expect(spy.mock.calls.map(([piece]) => piece.length)).toEqual([5000, 5000, 2000]);
 });
 
-test('more writes at once than the queue of queries holds wait their turn', async () => {
+test('more writes at once than the queue of queries holds wait for a slot', async () => {
   const site = await startSite();
   const held = holdNext(site.parts.lookup.entries, 'recordForeign', 'before');
   const writes = Promise.all(names(10_100).map((name) => site.thumbs.index.write(name, { uid: 'a.pdf' })));

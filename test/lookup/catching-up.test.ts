@@ -11,7 +11,7 @@ const logPurges = (world, count) =>
     commit; end loop; end $$`);
 const tierOf = async (node, signature) => (await node.entry(signature)).tier;
 
-test('a Memcached that starts empty is told of no purge from before', async () => {
+test('a Memcached that starts empty is sent no purge from before', async () => {
   const world = await createWorld();
   const first = await startNode(world);
   await first.thumbs.index.write('kept', { uid: 'a.pdf' });
@@ -25,7 +25,7 @@ test('a Memcached that starts empty is told of no purge from before', async () =
 });
 
 test.each([
-  ['has lost its place in the log', (world) => world.memcached.command(`delete ${world.options.namespace}#told`)],
+  ['has lost its cursor in the log', (world) => world.memcached.command(`delete ${world.options.namespace}#told`)],
   ['has missed a large purge', (world) => logPurges(world, 80)],
 ])('a Memcached that %s is not believed about what it held, and gets no tombstones', async (_, happen) => {
   const world = await createWorld();

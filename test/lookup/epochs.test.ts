@@ -116,10 +116,10 @@ test('one Memcached name that leads to two servers in turn does not bring a purg
   const node = await startLibrary(world, { memcachedServers: `127.0.0.1:${name.port}` });
   for (const signature of ['purged', 'other']) await node.thumbs.index.write(signature, { uid: 'a.pdf' });
 
-  const sightings = [];
+  const staleHits = [];
   const look = async () => {
     const { entries } = (await node.api('POST', '/v1/lookup', { signatures: ['purged', 'other'] })).json;
-    sightings.push(entries.purged);
+    staleHits.push(entries.purged);
     return entries.other.tier;
   };
   name.switchTo(second.port);
@@ -127,8 +127,8 @@ test('one Memcached name that leads to two servers in turn does not bring a purg
   await node.thumbs.purge({ signature: 'purged' });
   expect(await first.get(world.key('purged'))).toMatch('a.pdf');
 
-  sightings.length = 0;
+  staleHits.length = 0;
   name.switchTo(first.port);
   await expect.poll(look, { interval: 1 }).toBe('memcached');
-  expect(sightings.filter(Boolean)).toEqual([]);
+  expect(staleHits.filter(Boolean)).toEqual([]);
 });

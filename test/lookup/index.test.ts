@@ -110,7 +110,7 @@ describe('the two-tier read', () => {
     expect(spies.flatMap((spy) => spy.mock.calls)).toEqual([]);
   });
 
-  test('only a page believes the note that there was no entry', async () => {
+  test('only a page believes a cached miss', async () => {
     const site = await startSite();
     await site.parts.lookup.index.readMany(['late'], 'offer');
     await site.sql(`insert into ~.entries (signature, uid) values ('late', 'late.pdf')`);

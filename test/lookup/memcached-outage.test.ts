@@ -12,7 +12,7 @@ test.each([
   ['frozen', (server) => server.freeze(), (server) => server.thaw()],
 ])(
   'with one of two servers %s, no request fails, the other is still used, and it is taken back',
-  async (_, fail, mend) => {
+  async (_, fail, recover) => {
     const [bad, good] = [await startMemcached(), await startMemcached()];
     const site = await startSite({ memcachedServers: [bad.address, good.address], limits: { memcachedMs: 1000 } });
     const askAll = async () => {
@@ -35,7 +35,7 @@ test.each([
     expect((await site.image('cat.jpg', { w: 21 })).cache).toBe('fwd=miss; stored');
     expect((await site.api('GET', '/v1/stats')).json.counters.tier_faults.memcached).toBeGreaterThan(0);
 
-    await mend(bad);
+    await recover(bad);
     await expect.poll(askAll).toEqual(['hit; detail=memcached']);
     expect(site.renders()).toBe(25);
   },
@@ -53,7 +53,7 @@ test('a node starts and serves while its Memcached is away', async () => {
 
 test('a server at its connection limit is said to be', async () => {
   const memcached = await startMemcached(undefined, { args: ['-c', '40', '-t', '1'] });
-  // Once its one thread has answered, it has closed the connection that waited for its start, which would free a place later.
+  // Once its one thread has answered, it has closed the connection that waited for its start, which would free a slot later.
   await memcached.stat('pid');
   const crowd = Array.from({ length: 50 }, () => connect(memcached.port, '127.0.0.1').on('error', () => {}));
   perTest.add(() => crowd.map((socket) => socket.destroy()));

@@ -125,14 +125,14 @@ test('behind nutcracker, a server that missed a purge is not believed when it re
   await site.thumbs.purge({ signature: 'purged' });
   wire.isCut = false;
 
-  const sightings = [];
+  const staleHits = [];
   const look = async () => {
     const entries = await site.lookUp(['purged', 'other']);
-    if (entries.purged) sightings.push(entries.purged);
+    if (entries.purged) staleHits.push(entries.purged);
     return entries.other.tier;
   };
   await expect.poll(look, { interval: 1 }).toBe('memcached');
-  expect(sightings).toEqual([]);
+  expect(staleHits).toEqual([]);
 });
 
 describe.each(['', 'text://'])('a connection that goes wrong (%shost:port)', (scheme) => {
@@ -211,8 +211,8 @@ describe('a server that is listed wrongly', () => {
     const { address } = await startMemcachedWithPassword('user', 'word');
     for (const login of ['user:wrong@', ''])
       await expect(open(login + address).get(['a'])).rejects.toThrow(/Auth|closed/);
-    const stranger = await createCertificate(await tempFolder(), 'DNS:elsewhere');
-    const untrusted = await startMemcached(perTest, { args: withTls(stranger) });
+    const unknownCertificate = await createCertificate(await tempFolder(), 'DNS:elsewhere');
+    const untrusted = await startMemcached(perTest, { args: withTls(unknownCertificate) });
     await expect(open(`tls://${untrusted.address}`).get(['a'])).rejects.toThrow('self-signed');
   });
 });

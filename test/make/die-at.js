@@ -18,7 +18,7 @@ await file.close();
 
 const original = owners[method][method];
 owners[method][method] = async function (...args) {
-  if (method === 'rename' && !args[1].includes('tw1_')) return original.apply(this, args); // a note, not a result
+  if (method === 'rename' && !args[1].includes('tw1_')) return original.apply(this, args); // a state file, not a result
   if (method === 'claim' && args[0][0].startsWith('#')) return original.apply(this, args); // upkeep's, not a render's
   if (when === 'halfway') await original.call(this, args[0].subarray(0, 100));
   if (when === 'after') await original.apply(this, args);

@@ -98,7 +98,7 @@ describe('bounds', () => {
     await running;
   });
 
-  test('when the first of several clients leaves a queued job, the others keep its place', async () => {
+  test('when the first of several clients leaves a queued job, the others keep its position', async () => {
     const site = await siteWithSlowPreset({ waiting: 1 });
     const running = site.image('cat.jpg', { preset: 'slow' });
     await site.core.reached;
@@ -158,12 +158,12 @@ test('a size that is abandoned while a slow sibling runs is rendered when it is 
 });
 
 describe('background work', () => {
-  /** Sources are named `place/name`. */
+  /** Sources are named `location/name`. */
   function schedulerWith(renders) {
     const [stalled, started, ends] = [new Set(), [], {}];
     const sources = {
       locations: { nameOf: (source) => source.split('/')[0] },
-      stalls: { isStalled: (place) => stalled.has(place) },
+      stalls: { isStalled: (location) => stalled.has(location) },
     };
     const scheduler = new Scheduler(parseConfig({ limits: { renders } }).limits, sources);
     const leaving = new AbortController();
@@ -178,7 +178,7 @@ describe('background work', () => {
       stalled,
       started,
       request: (source) => void work(source)(),
-      chore(source, pixels?) {
+      background(source, pixels?) {
         scheduler.inBackground({ source, pixels, signal: leaving.signal }, work(source)).catch(() => {});
         return tick();
       },
@@ -187,18 +187,18 @@ describe('background work', () => {
   }
 
   test('waits for requests, but not for ever', async () => {
-    const { started, request, chore } = schedulerWith(2);
+    const { started, request, background } = schedulerWith(2);
     request('disk/wanted');
-    await Promise.all([chore('disk/a'), chore('disk/b')]);
+    await Promise.all([background('disk/a'), background('disk/b')]);
     expect(started).toEqual(['disk/wanted']);
     skipAhead(11_000);
     await expect.poll(() => started).toEqual(['disk/wanted', 'disk/a']);
   });
 
   test('encodes one whole picture at a time, the smallest first, and lets a thumbnail pass', async () => {
-    const { started, chore, end } = schedulerWith(2);
-    await Promise.all([chore('disk/first', 9e6), chore('disk/large', 9e6), chore('disk/small', 1e5)]);
-    await chore('disk/thumbnail');
+    const { started, background, end } = schedulerWith(2);
+    await Promise.all([background('disk/first', 9e6), background('disk/large', 9e6), background('disk/small', 1e5)]);
+    await background('disk/thumbnail');
     await end('disk/thumbnail');
     expect(started).toEqual(['disk/first', 'disk/thumbnail']);
     await end('disk/first');
@@ -206,20 +206,20 @@ describe('background work', () => {
   });
 
   test('does not let small pictures pass a large one for ever', async () => {
-    const { started, chore, end } = schedulerWith(1);
-    await Promise.all([chore('disk/first', 1e5), chore('disk/large', 1e9)]);
+    const { started, background, end } = schedulerWith(1);
+    await Promise.all([background('disk/first', 1e5), background('disk/large', 1e9)]);
     skipAhead(601_000);
-    await chore('disk/small', 1e5);
+    await background('disk/small', 1e5);
     await end('disk/first');
     expect(started).toEqual(['disk/first', 'disk/large']);
   });
 
   test('that hangs on one origin holds up no other, and still gives way to a request', async () => {
-    const { stalled, started, request, chore, end } = schedulerWith(1);
-    await Promise.all([chore('far/a', 1), chore('far/b', 1)]);
+    const { stalled, started, request, background, end } = schedulerWith(1);
+    await Promise.all([background('far/a', 1), background('far/b', 1)]);
     stalled.add('far');
     request('disk/wanted');
-    await chore('disk/a', 1);
+    await background('disk/a', 1);
     expect(started).toEqual(['far/a', 'disk/wanted']);
     await end('disk/wanted');
     await expect.poll(() => started.slice(2)).toEqual(['disk/a']);

@@ -70,7 +70,7 @@ describe.each([
 });
 
 describe('pictures that a route makes', () => {
-  test('each gets its own result at its second sighting, and none supersedes another', async () => {
+  test('each gets its own result on its second request, and none supersedes another', async () => {
     const site = await startApp(
       withRoute(async (req, res) => res.send(await photo(Number(req.query.user)))),
       { revalidate: 0.001 },

@@ -17,7 +17,7 @@ export async function startApp(build, { spawnsEncoder = false, ...overrides } = 
   const see = (path, request = BROWSER) => send(url, base + path, request);
   /** The answer once two requests have had their effect. */
   async function settled(path, request?) {
-    for (const _sighting of [1, 2]) {
+    for (const _request of [1, 2]) {
       await see(path, request);
       await site.optimized();
     }

@@ -117,8 +117,8 @@ describe('a club with a login, CORS and hashed assets loads smaller pictures, an
     expect(member.seen).toMatchObject({ widths: [400, 400, 400], isReadable: true });
     await expect.poll(async () => (await view(ours, logIn)).bytes).toBeLessThan(member.bytes / 3);
     await expect.poll(async () => (await view(ours, logIn)).seen).toEqual(member.seen);
-    const stranger = await view(plain);
-    expect([stranger.seen.widths, (await view(ours)).seen]).toEqual([[400, 0, 400], stranger.seen]);
+    const anonymous = await view(plain);
+    expect([anonymous.seen.widths, (await view(ours)).seen]).toEqual([[400, 0, 400], anonymous.seen]);
   }
 
   test('in Express, with no source and no secret', async () => {

@@ -1,7 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
 const CALM_MS = 4000; // at the start, so that there is something to lose
-const MENDS = { kill: 'start', freeze: 'thaw', failOver: 'promote', forbidWrites: 'allowWrites', fill: 'makeRoom' };
+const RECOVERIES = {
+  kill: 'start',
+  freeze: 'thaw',
+  failOver: 'promote',
+  forbidWrites: 'allowWrites',
+  fill: 'makeRoom',
+};
 
 /** mulberry32: small, and the same on every machine. */
 export function seeded(seed) {
@@ -46,6 +52,6 @@ async function disturb(each, fault, lastsMs) {
   each.healthySince = Number.POSITIVE_INFINITY;
   await each.server[fault]();
   await sleep(lastsMs);
-  await each.server[MENDS[fault]]();
+  await each.server[RECOVERIES[fault]]();
   each.healthySince = Date.now();
 }

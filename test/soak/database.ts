@@ -14,7 +14,7 @@ export async function startDatabase(cleanup) {
   const database = {
     url: atPort(primary.url, address.port),
     /** What is acknowledged before this time may be lost, since the standby did not hear of it. */
-    history: { healthySince: 0 },
+    epoch: { healthySince: 0 },
     start: () => primary.start(),
     kill: () => primary.kill(),
     freeze: () => primary.freeze(),
@@ -23,7 +23,7 @@ export async function startDatabase(cleanup) {
     allowWrites: () => primary.setReadOnly(false),
     async failOver() {
       standby = await startStandby(primary, cleanup);
-      database.history.healthySince = Number.POSITIVE_INFINITY;
+      database.epoch.healthySince = Number.POSITIVE_INFINITY;
       await standby.fallBehind();
       await sleep(LAG_MS);
       await primary.kill();
@@ -32,7 +32,7 @@ export async function startDatabase(cleanup) {
       await standby.promote();
       primary = standby;
       address.switchTo(primary.port);
-      database.history.healthySince = Date.now();
+      database.epoch.healthySince = Date.now();
     },
   };
   return database;

@@ -101,7 +101,7 @@ async function createFleet() {
     options,
     postgres: part('Postgres', postgres, ['kill', 'freeze', 'failOver', 'forbidWrites']),
     store: part('the store', disk, ['freeze', 'fill']),
-    history: postgres.history,
+    epoch: postgres.epoch,
     caches: caches.map((cache) => part('Memcached', cache)),
     nodes: [],
     crashes: [],
@@ -138,7 +138,7 @@ async function createNode(fleet, faults) {
 
 /**
  * A kill between a file and its row leaves an orphan, which `gc` clears. A failover can bring back the row of a file
- * that was purged, which `verify --repair` mends. Nothing else may disagree.
+ * that was purged, which `verify --repair` fixes. Nothing else may disagree.
  */
 async function verify(fleet, counts) {
   const run = async (...args) =>
@@ -149,7 +149,7 @@ async function verify(fleet, counts) {
     ({ uid, source, created_at }) =>
       source &&
       !isStable(source) &&
-      created_at < fleet.history.healthySince &&
+      created_at < fleet.epoch.healthySince &&
       !existsSync(join(fleet.options.store, uid)),
   );
   counts['rows that a failover brought back'] = broughtBack.length;

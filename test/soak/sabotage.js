@@ -1,4 +1,4 @@
-// Loaded into each node by `npm run soak -- --break`. Memcached is no longer told of purges, against invariant 5.
+// Loaded into each node by `npm run soak -- --break`. Memcached no longer gets purges, against invariant 5.
 import { Shard } from '../../dist/src/lookup/memcached/shard.js';
 
 Shard.prototype.forget = async () => {};

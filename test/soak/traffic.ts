@@ -179,7 +179,7 @@ export class Traffic {
 
   /** Whether a write that began at `start`, and has just been acknowledged, is sure to outlive a failover. */
   #isDurable(start) {
-    return wasHealthySince(start, this.#fleet.history);
+    return wasHealthySince(start, this.#fleet.epoch);
   }
 
   async #health() {

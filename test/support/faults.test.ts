@@ -9,13 +9,13 @@ import { gate, holdNext } from './network.ts';
 import { jpeg } from './pictures.ts';
 import { ADMIN, createWorld, startNode, startSite, uidOf } from './site.ts';
 
-/** Makes every call of a method fail, in a way that no tier knows of. Gives a way to mend it. */
+/** Makes every call of a method fail, in a way that no tier knows of. Gives a way to restore it. */
 function sabotage(object, method) {
   const spy = vi.spyOn(object, method).mockImplementation(async () => {
     throw Object.assign(new Error('the true cause'), { code: 'EODD' });
   });
   perTest.add(() => spy.mockRestore());
-  return { calls: spy.mock.calls, mend: () => spy.mockRestore() };
+  return { calls: spy.mock.calls, restore: () => spy.mockRestore() };
 }
 
 async function expectSeenOnce(site, part) {
@@ -28,10 +28,10 @@ async function expectSeenOnce(site, part) {
 describe('a fault that is served through is logged once with its cause, counted, and shown', () => {
   test('recording a result; and it ends with the next success', async () => {
     const site = await startSite();
-    const { mend } = sabotage(site.parts.lookup.entries, 'record');
+    const { restore } = sabotage(site.parts.lookup.entries, 'record');
     for (const w of [10, 20, 30]) expect((await site.image('cat.jpg', { w })).cache).toBe('fwd=miss');
     await expectSeenOnce(site, 'recording');
-    mend();
+    restore();
     await site.image('cat.jpg', { w: 40 });
     expect(await site.health()).toMatchObject({ status: 'ready', faults: [] });
   });
@@ -42,10 +42,10 @@ describe('a fault that is served through is logged once with its cause, counted,
     const rendered = holdNext(other.parts.results.files, 'write', 'before');
     const first = other.image('cat.jpg');
     await rendered.reached;
-    const { calls, mend } = sabotage(site.parts.lookup.leases, 'isClaimed');
+    const { calls, restore } = sabotage(site.parts.lookup.leases, 'isClaimed');
     const second = site.image('cat.jpg');
     await expect.poll(() => calls.length).toBeGreaterThan(0);
-    mend();
+    restore();
     rendered.open();
     expect([uidOf(await first), site.complaints()[0]]).toMatchObject([
       uidOf(await second),
@@ -94,21 +94,21 @@ describe('a fault that is served through is logged once with its cause, counted,
   test('looking for an import from Dragonfly', async () => {
     const site = await startSite({ dragonflySecret: 'example-secret' });
     const media = dragonflyUrls.filter(({ steps }) => steps[0][0] === 'f' && steps[1]?.[1] === 'thumb').slice(0, 2);
-    const { mend } = sabotage(site.parts.lookup.entries, 'row');
+    const { restore } = sabotage(site.parts.lookup.entries, 'row');
     for (const { url, steps } of media) {
       await site.addSource(steps[0][1], jpeg('red'));
       expect((await site.get(url)).status).toBe(200);
     }
-    mend();
+    restore();
     await expectSeenOnce(site, 'imports');
   });
 
   test("a page's lookup", async () => {
     const site = await startSite();
     site.app.get('/', site.thumbs.rewrite({ prefix: '/i/' }), (_req, res) => res.send('<img src="/i/cat.jpg">'));
-    const { mend } = sabotage(site.parts.lookup.index, 'readMany');
+    const { restore } = sabotage(site.parts.lookup.index, 'readMany');
     for (let count = 0; count < 3; count++) expect((await site.get('/')).text).toMatch('/img/cat.jpg');
-    mend();
+    restore();
     await expectSeenOnce(site, 'pages');
   });
 

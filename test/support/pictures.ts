@@ -134,13 +134,13 @@ export async function colourAt(bytes, x?, y?, page?) {
 }
 
 export async function corners(bytes, page?) {
-  const places = [
+  const points = [
     [0.1, 0.1],
     [0.9, 0.1],
     [0.1, 0.9],
     [0.9, 0.9],
   ];
-  return (await Promise.all(places.map(([x, y]) => colourAt(bytes, x, y, page)))).join(' ');
+  return (await Promise.all(points.map(([x, y]) => colourAt(bytes, x, y, page)))).join(' ');
 }
 
 /** The mean difference per sample, from 0 to 255, of two pictures of one size as they show on grey. */

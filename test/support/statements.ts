@@ -15,7 +15,7 @@ export async function startLoggingPostgres() {
 
   /** All of Thumbwell's, but for its poll of the invalidation log and its probes, whose rate is checked instead. */
   async function statementsDuring(work) {
-    // The last things that a node does at its start: it trims the log, and notes its sweep and gives up that lease.
+    // The last things that a node does at its start: it trims the log, and records its sweep and gives up that lease.
     await expect.poll(postgres.log).toMatch('with "oldest" as');
     await expect.poll(postgres.log).toMatch(/\$2 = '\d+ \d+'.*delete from \S+"leases" where "token" = \$1/s);
     const [offset, start] = [(await postgres.log()).length, Date.now()];

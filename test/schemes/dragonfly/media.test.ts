@@ -281,7 +281,7 @@ describe('originals', () => {
     });
   });
 
-  test('files and URLs come from allowed places only', async () => {
+  test('files and URLs come from allowed locations only', async () => {
     const folder = await tempFolder();
     await mkdir(join(folder, 'public'));
     for (const name of ['public/a.jpg', 'private.jpg']) await writeFile(join(folder, name), await jpeg('blue'));
