@@ -12,9 +12,9 @@ import type { Schema } from './db/migrate.ts';
 import { openPool } from './db/open-pool.ts';
 import type { Pool } from './db/pool.ts';
 import { Postgres } from './db/postgres.ts';
-import { noteAsLastSite, registerInstance } from './embedded/instances.ts';
+import { registerInstance, saveAsLastSite } from './embedded/instances.ts';
 import { type Servers, startMissingServers } from './embedded/local-servers.ts';
-import { noteServerSettings } from './embedded/server-settings.ts';
+import { saveServerSettings } from './embedded/server-settings.ts';
 import { Collector } from './gc/collector.ts';
 import { startHousekeeping } from './gc/housekeeping.ts';
 import { keepToBudget } from './gc/size-budget.ts';
@@ -330,8 +330,8 @@ function schemesFor(config: Config, urls: Urls, resolver: JobResolver): Required
 async function startSiteDuties(role: Role, app: App): Promise<void> {
   const { config, monitor, shutdown, storeCheck, sourceSweep, collector, maker } = app;
   const recordStore = (): Promise<unknown> =>
-    monitor.faults.reportAndContinue('upkeep', storeCheck.record(), { place: 'store' });
-  await Promise.all([recordStore(), noteServerSettings(config), noteAsLastSite(config)]);
+    monitor.faults.reportAndContinue('upkeep', storeCheck.record(), { which: 'store' });
+  await Promise.all([recordStore(), saveServerSettings(config), saveAsLastSite(config)]);
   // Postgres may have been down, or have been restored since.
   shutdown.every(RECORD_STORE_MS, recordStore);
   sourceSweep.runHourly();

@@ -7,7 +7,7 @@ import { parseOrigin } from './job/origins.ts';
 import { readParameters } from './job/parameters.ts';
 import { Privacy } from './job/privacy.ts';
 import type { Preset } from './job/resolver.ts';
-import { canonicalSource, faultInPath, isUrl } from './job/source.ts';
+import { canonicalSource, isUrl, whyBadPath } from './job/source.ts';
 import type { LimitName, OptimizeOptions, Processor, ThumbwellOptions } from './options.ts';
 import { parseDatabaseUrl } from './support/database-url.ts';
 import type { Logger } from './support/log.ts';
@@ -189,7 +189,7 @@ export function parseConfig(options: unknown, nameOf: (key: string) => string = 
   return config;
 }
 
-export function storeOf({ store, dataDir }: Pick<Config, 'store' | 'dataDir'>): string {
+export function storeOf({ store, dataDir }: Config): string {
   return store ?? join(dataDir, 'files');
 }
 
@@ -201,7 +201,7 @@ export function checkPrivateIsSigned({ private: paths, secret }: Config): void {
 
 function privatePath(written: string): string {
   const path = written.replace(/^\.?\/|\/$/g, '');
-  const fault = path.includes('*') ? 'holds a wildcard' : faultInPath(path);
+  const fault = path.includes('*') ? 'holds a wildcard' : whyBadPath(path);
   if (fault) throw new Error(`must be subpaths such as papers/, and ${quote(written)} ${fault}`);
   return path;
 }

@@ -17,9 +17,9 @@ export const DISAGREEMENTS = {
 export type Disagreement = keyof typeof DISAGREEMENTS;
 export type FileState = 'intact' | 'present' | 'missing' | 'damaged';
 
-export interface FilePlaces {
+export interface FileStores {
   files: ResultFiles;
-  foreignFiles: Pick<ForeignFiles, 'ofRow'>;
+  foreignFiles: ForeignFiles;
 }
 
 /** An empty cache agrees with anything. */
@@ -31,7 +31,7 @@ export function cacheDisagreement(cached: CacheValue | undefined, row: Entry | u
 }
 
 /** Only our own files can be checked for damage; another program's is merely present. */
-export async function fileState({ files, foreignFiles }: FilePlaces, row: EntryRow): Promise<FileState> {
+export async function fileState({ files, foreignFiles }: FileStores, row: EntryRow): Promise<FileState> {
   if (!row.job) return (await foreignFiles.ofRow(row)) ? 'present' : 'missing';
   const bytes = await files.read(row.uid);
   return typeof bytes === 'string' ? bytes : 'intact';

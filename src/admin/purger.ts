@@ -1,7 +1,6 @@
 import { ThumbwellError } from '../errors.ts';
 import { type Kind, kindOf } from '../job/job.ts';
-import type { Selector } from '../job/selector.ts';
-import { inEverySpelling } from '../job/selector.ts';
+import { inEachUnicodeForm, type Selector } from '../job/selector.ts';
 import type { EntryRow } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { Invalidations } from '../lookup/invalidations.ts';
@@ -12,7 +11,7 @@ import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { Sweeper } from '../results/sweeper.ts';
 
 /** A new render of the same job holds the claim that we need to delete the old file. We wait this long for it. */
-const PATIENCE_MS = 10_000;
+const CLAIM_WAIT_MS = 10_000;
 const SOURCES_PREVIEWED = 50;
 
 interface PurgerDeps {
@@ -40,16 +39,16 @@ export class Purger {
   async purge(selector: Selector, only?: Kind): Promise<number> {
     const { retired, sweeper, forgetFailures } = this.#deps;
     let [purged, undeleted] = [0, 0];
-    for (const spelling of inEverySpelling(selector)) {
-      const { count, tookMaster } = await this.#takeDown(spelling, only);
+    for (const form of inEachUnicodeForm(selector)) {
+      const { count, hadMaster } = await this.#retireAll(form, only);
       // A render that began during the purge may have read a master just before it went. A second pass catches that.
-      purged += count + (tookMaster ? (await this.#takeDown(spelling)).count : 0);
+      purged += count + (hadMaster ? (await this.#retireAll(form)).count : 0);
     }
     await forgetFailures();
 
-    for (const spelling of inEverySpelling(selector)) {
-      for await (const page of retired.duePages(spelling)) {
-        const { refused, busy } = await sweeper.sweep(page, PATIENCE_MS);
+    for (const form of inEachUnicodeForm(selector)) {
+      for await (const page of retired.duePages(form)) {
+        const { refused, busy } = await sweeper.sweep(page, CLAIM_WAIT_MS);
         undeleted += refused + busy;
       }
     }
@@ -65,8 +64,8 @@ export class Purger {
   ): Promise<{ entries: number; sources: { source: string; entries: number }[]; otherSources: number }> {
     const [counts, others] = [new Map<string, number>(), new Set<string>()];
     let entries = 0;
-    for (const spelling of inEverySpelling(selector)) {
-      for await (const page of this.#pages(spelling, only)) {
+    for (const form of inEachUnicodeForm(selector)) {
+      for await (const page of this.#pages(form, only)) {
         entries += page.length;
         for (const name of page.map(({ source, uid }) => source ?? uid)) {
           if (counts.has(name) || counts.size < SOURCES_PREVIEWED) counts.set(name, (counts.get(name) ?? 0) + 1);
@@ -85,17 +84,17 @@ export class Purger {
    * A result is first claimed, then an entry, and then retired. We go through them in that same order, so one that
    * moves on while we work is caught at the next step.
    */
-  async #takeDown(selector: Selector, only?: Kind): Promise<{ count: number; tookMaster: boolean }> {
+  async #retireAll(selector: Selector, only?: Kind): Promise<{ count: number; hadMaster: boolean }> {
     const { leases, purged, invalidations, retired, writer } = this.#deps;
-    let [count, tookMaster] = [0, false];
+    let [count, hadMaster] = [0, false];
     await leases.revoke(selector);
-    if (!only && (await purged.note(selector))) await invalidations.announce('#imports');
+    if (!only && (await purged.record(selector))) await invalidations.broadcast('#imports');
     for await (const page of this.#pages(selector, only)) {
       count += (await writer.retire(page, { keepJob: false, keepFileSeconds: 0 })).length;
-      tookMaster ||= page.some(({ job }) => job?.master);
+      hadMaster ||= page.some(({ job }) => job?.master);
     }
     if (!only) for await (const page of retired.pages(selector)) await retired.purge(page);
-    return { count, tookMaster };
+    return { count, hadMaster };
   }
 
   async *#pages(selector: Selector, only?: Kind): AsyncGenerator<EntryRow[]> {

@@ -1,5 +1,4 @@
-import type { AliasedExpression } from 'kysely';
-import { type Kysely, sql } from 'kysely';
+import { type AliasedExpression, type Kysely, sql } from 'kysely';
 import type { Database } from '../db/database.ts';
 import { asNumber, matching } from '../db/expressions.ts';
 import type { Postgres } from '../db/postgres.ts';

@@ -12,7 +12,7 @@ import type { Optimized, SpaceUsage, StatsQueries, Unhelped } from './stats-quer
 
 const LISTED = 10;
 const PARTS_LISTED = 50;
-const MEMCACHED_FIGURES = ['curr_items', 'bytes', 'limit_maxbytes', 'get_hits', 'get_misses', 'evictions', 'uptime'];
+const MEMCACHED_STATS = ['curr_items', 'bytes', 'limit_maxbytes', 'get_hits', 'get_misses', 'evictions', 'uptime'];
 
 interface StatusDeps {
   cache: Cache;
@@ -25,7 +25,7 @@ interface StatusDeps {
   maxSize: number | undefined;
 }
 
-export interface Readiness {
+interface Readiness {
   status: 'ready' | 'degraded' | 'closing';
   tiers: Record<string, TierState>;
   faults: ActiveFault[];
@@ -48,7 +48,7 @@ export class Status {
   readonly #deps: StatusDeps;
   readonly #sharedStats = new SingleFlight<Stats>();
   readonly #sharedUsage = new SingleFlight<SpaceUsage>();
-  readonly #turn = new Semaphore(1);
+  readonly #slot = new Semaphore(1);
 
   constructor(deps: StatusDeps) {
     this.#deps = deps;
@@ -86,13 +86,13 @@ export class Status {
 
   #usageUnder(prefix: string): Promise<SpaceUsage> {
     return this.#sharedUsage.join(prefix, undefined, () =>
-      this.#turn.run(() => this.#deps.statsQueries.usageUnder(prefix, PARTS_LISTED)),
+      this.#slot.run(() => this.#deps.statsQueries.usageUnder(prefix, PARTS_LISTED)),
     );
   }
 
   async #stats(): Promise<Stats> {
     const { cache, statsQueries, retired, maxSize } = this.#deps;
-    const memcached = Promise.all(cache.servers.map(figuresOf));
+    const memcached = Promise.all(cache.servers.map(memcachedStatsOf));
     const kinds = await statsQueries.byKind();
     const sum = (name: keyof Totals): number => kinds.reduce((total, kind) => total + kind[name], 0);
     const hasInPlace = kinds.some(({ kind }) => kind === 'inPlace');
@@ -112,9 +112,9 @@ export class Status {
   }
 }
 
-async function figuresOf(server: CacheServer): Promise<Stats['memcached'][number]> {
+async function memcachedStatsOf(server: CacheServer): Promise<Stats['memcached'][number]> {
   const all = await server.stats();
-  const given = MEMCACHED_FIGURES.filter((name) => all?.[name] !== undefined);
+  const given = MEMCACHED_STATS.filter((name) => all?.[name] !== undefined);
   return {
     server: server.name,
     figures: all ? Object.fromEntries(given.map((name) => [name, Number(all[name])])) : null,

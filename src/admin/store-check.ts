@@ -9,7 +9,7 @@ import type { Storage } from '../storage/storage.ts';
 import { ignore, withDeadline } from '../support/time.ts';
 
 const SAMPLE = 20;
-const PATIENCE_MS = 2000;
+const TIMEOUT_MS = 2000;
 
 interface StoreCheckDeps {
   metadata: MetadataTable;
@@ -18,7 +18,7 @@ interface StoreCheckDeps {
   config: Config;
 }
 
-interface StoreNote {
+interface StoreRecord {
   host: string;
   location: string;
 }
@@ -43,7 +43,7 @@ export class StoreCheck {
   async whyNotSitesStore(addsFiles: boolean): Promise<string | undefined> {
     const { metadata, entries, store, config } = this.#deps;
     const [own, text] = [describe(config), await metadata.get('store')];
-    const site: StoreNote | undefined = text && JSON.parse(text);
+    const site: StoreRecord | undefined = text && JSON.parse(text);
     const verdict = site && (await withTimeout(compare(own, site)));
     if (verdict === 'same') return undefined;
 
@@ -56,7 +56,7 @@ export class StoreCheck {
   }
 }
 
-async function compare(own: StoreNote, site: StoreNote): Promise<'same' | 'other' | undefined> {
+async function compare(own: StoreRecord, site: StoreRecord): Promise<'same' | 'other' | undefined> {
   if (!isFolder(own.location) || !isFolder(site.location)) {
     if (own.location === site.location) return 'same';
     // A bucket may be mounted as a folder, but has only one name.
@@ -68,12 +68,12 @@ async function compare(own: StoreNote, site: StoreNote): Promise<'same' | 'other
   return ours?.dev === theirs.dev && ours.ino === theirs.ino ? 'same' : 'other';
 }
 
-function describe(config: StoreCheckDeps['config']): StoreNote {
+function describe(config: Config): StoreRecord {
   const location = storeOf(config);
   return { host: hostname(), location: isFolder(location) ? resolve(location) : location.replace(/\/+$/, '') };
 }
 
 /** A takedown must not wait for a store that is down. */
 function withTimeout<T>(work: Promise<T>): Promise<T | undefined> {
-  return withDeadline(work, PATIENCE_MS, () => new Error('no answer')).catch(ignore);
+  return withDeadline(work, TIMEOUT_MS, () => new Error('no answer')).catch(ignore);
 }

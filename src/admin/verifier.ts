@@ -9,12 +9,12 @@ import type { FindOrMake } from '../make/find-or-make.ts';
 import type { Sweeper } from '../results/sweeper.ts';
 import { forEachAtOnce, inPages } from '../support/iterate.ts';
 import { ignore } from '../support/time.ts';
-import { cacheDisagreement, type Disagreement, type FilePlaces, fileDisagreement, fileState } from './compare.ts';
+import { cacheDisagreement, type Disagreement, type FileStores, fileDisagreement, fileState } from './compare.ts';
 
 const FILES_AT_ONCE = 16;
 const EXAMPLES_OF_EACH = 10;
 
-interface VerifierDeps extends FilePlaces {
+interface VerifierDeps extends FileStores {
   servers: CacheServer[];
   entries: EntryTable;
   retired: RetiredTable;
@@ -23,7 +23,7 @@ interface VerifierDeps extends FilePlaces {
   findOrMake: FindOrMake;
 }
 
-export interface VerifyReport {
+interface VerifyReport {
   entries: number;
   /** By kind: how many were found, how many of those were repaired, and the first few. */
   disagreements: Partial<Record<Disagreement, { found: number; repaired: number; examples: string[] }>>;
@@ -58,7 +58,7 @@ export class Verifier {
       const present = await Promise.all(orphans.map(({ uid }) => files.storage.stat(uid)));
       const found = orphans.filter((_, index) => present[index]);
       const isRepaired = this.#repair && (await sweeper.discard(found)).refused === 0;
-      for (const { uid } of found) this.#note('orphan_file', uid, isRepaired);
+      for (const { uid } of found) this.#count('orphan_file', uid, isRepaired);
     }
     return this.#report;
   }
@@ -95,11 +95,11 @@ export class Verifier {
     const { invalidations } = this.#deps;
     if (this.#repair) await invalidations.append([...wrong.keys()]).then(() => invalidations.replay());
     const left = this.#repair ? await this.#disagreeing(server, [...wrong.keys()]) : wrong;
-    for (const [signature, kind] of wrong) this.#note(kind, signature, !left.has(signature));
+    for (const [signature, kind] of wrong) this.#count(kind, signature, !left.has(signature));
   }
 
   async #disagreeing(server: CacheServer, signatures: string[]): Promise<Map<string, Disagreement>> {
-    const values = await server.peek(signatures, await this.#deps.invalidations.history());
+    const values = await server.peek(signatures, await this.#deps.invalidations.epoch());
     const rows = new Map((await this.#deps.entries.read(signatures)).map((row) => [row.signature, row]));
     const wrong = new Map<string, Disagreement>();
     for (const [signature, value] of values) {
@@ -115,12 +115,12 @@ export class Verifier {
     if (this.#repair && row.job)
       await this.#deps.findOrMake
         .inBackground({ job: row.job, signature: row.signature })
-        .catch((error: unknown) => this.#noteFailure(row, error));
+        .catch((error: unknown) => this.#addFailure(row, error));
     // If the source is gone too, the entry has left the lookup, which also ends the disagreement.
-    this.#note(kind, row.uid, this.#repair && !(await this.#isStillBad(row)));
+    this.#count(kind, row.uid, this.#repair && !(await this.#isStillBad(row)));
   }
 
-  #noteFailure({ uid }: EntryRow, error: unknown): void {
+  #addFailure({ uid }: EntryRow, error: unknown): void {
     const { notes } = this.#report;
     if (notes.length < EXAMPLES_OF_EACH) notes.push(`${uid} could not be made again: ${explain(error)}`);
   }
@@ -134,7 +134,7 @@ export class Verifier {
     return fileDisagreement(await fileState(this.#deps, row), row);
   }
 
-  #note(kind: Disagreement, name: string, isRepaired: boolean): void {
+  #count(kind: Disagreement, name: string, isRepaired: boolean): void {
     const tally = this.#report.disagreements[kind] ?? { found: 0, repaired: 0, examples: [] };
     this.#report.disagreements[kind] = tally;
     tally.found += 1;

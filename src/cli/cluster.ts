@@ -42,7 +42,7 @@ export function shareOfLimits({ limits, workers }: Config, slot: number): Config
 /** For a worker: lets it speak for all of them. */
 export const throughPrimary: Gatherer = (own) => {
   const primary = cluster.worker as Peer;
-  answerWith(primary, async () => [await own()]);
+  replyWith(primary, async () => [await own()]);
   return () => ask(primary, 'gather', SNAPSHOT_MS * 2);
 };
 
@@ -74,7 +74,7 @@ export class Workers {
   #fork(slot: number): Promise<number> {
     const worker = cluster.fork({ THUMBWELL_WORKER_SLOT: slot }).on('error', ignore);
     this.#running.add(worker);
-    answerWith(worker, () => this.#gather());
+    replyWith(worker, () => this.#gather());
     return new Promise((resolve, reject) => {
       worker.once('listening', ({ port }) => resolve(port));
       worker.once('exit', (code, signal) => {
@@ -111,7 +111,7 @@ function withoutGauges({ metrics, errors }: Readings): Readings {
   return { errors, metrics: metrics.filter(({ type }) => String(type) !== 'gauge') };
 }
 
-function answerWith(peer: Peer, collect: () => Promise<Readings[]>): void {
+function replyWith(peer: Peer, collect: () => Promise<Readings[]>): void {
   peer.on('message', async (message) => {
     if ('question' in message) peer.send({ id: message.id, answer: await collect() }, ignore);
   });

@@ -23,15 +23,15 @@ export function describeFinding(finding: Finding): string[] {
 function describeResult(result: Inspection): string[] {
   const { signature, kind, memcached, postgres, store, url, agree, disagreements, sourceState } = result;
   const since = (time: Date | null | undefined): string => (time ? `since ${formatTime(time)}` : '');
-  const held = (entry: PublicEntry | string): string[] =>
+  const cellsOf = (entry: PublicEntry | string): string[] =>
     typeof entry === 'string'
       ? [entry]
       : ['held', dimensions(entry), entry.size === null ? '-' : formatBytes(entry.size)];
   const table = [
-    ['  Memcached', ...held(memcached === 'in-process' ? 'none' : memcached), since(result.memcachedSince)],
+    ['  Memcached', ...cellsOf(memcached === 'in-process' ? 'none' : memcached), since(result.memcachedSince)],
     [
       '  Postgres',
-      ...held(postgres ?? 'absent'),
+      ...cellsOf(postgres ?? 'absent'),
       postgres ? `${since(postgres.createdAt)}, last used ${formatTime(postgres.usedAt)}` : '',
     ],
     [

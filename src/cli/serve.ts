@@ -5,8 +5,7 @@ import { join, resolve, sep } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import { type App, type Role, start } from '../app.ts';
-import type { Config } from '../config.ts';
-import { checkPrivateIsSigned } from '../config.ts';
+import { type Config, checkPrivateIsSigned } from '../config.ts';
 import { createDataFolder } from '../embedded/data-folder.ts';
 import { namespaceOfItsOwn } from '../embedded/instances.ts';
 import { keptSecret } from '../embedded/kept-secret.ts';
@@ -26,7 +25,6 @@ import { ignore } from '../support/time.ts';
 import { parseSeconds } from '../support/units.ts';
 import type { Queue } from '../tasks/queue.ts';
 import { shareOfLimits, throughPrimary, Workers, workerSlot } from './cluster.ts';
-import { describeTiers, greeting } from './greeting.ts';
 import { loggerFor, requireSitesStore, stopSignal } from './session.ts';
 import { type Flags, loadConfig, loadConfigBesideServer, withSettings } from './settings.ts';
 import { print } from './terminal.ts';
@@ -146,27 +144,27 @@ async function inDataFolder<T>(dataDir: string, write: () => Promise<T>): Promis
   }
 }
 
-interface Running {
+interface Started {
   /** Printed once the whole start has succeeded. */
   greeting: string[];
   /** Lets the requests in flight finish, before anything closes. */
   stop?(): Promise<void>;
 }
 
-async function runUntilStopped(role: Role, config: Config, begin: (app: App) => Promise<Running>): Promise<void> {
+async function runUntilStopped(role: Role, config: Config, begin: (app: App) => Promise<Started>): Promise<void> {
   const stopped = stopSignal();
   const monitor = new Monitor(loggerFor(config, true), workerSlot() === undefined ? undefined : throughPrimary);
-  let running: Running = { greeting: [] };
+  let started: Started = { greeting: [] };
   const { shutdown } = await start(role, config, monitor, async (app) => {
     // Idle connections and signal handlers do not keep a process alive.
     const keepAlive = setInterval(ignore, 3_600_000);
     app.shutdown.add(() => clearInterval(keepAlive));
-    running = await begin(app);
+    started = await begin(app);
   });
   try {
-    await print(...running.greeting);
+    await print(...started.greeting);
     monitor.log.info({ signal: await stopped }, 'Stopping');
-    await running.stop?.();
+    await started.stop?.();
   } finally {
     await shutdown.run();
   }
@@ -215,11 +213,7 @@ async function startServer(
   return { port: (server.address() as AddressInfo).port, stop: () => drain(server, DRAIN_MS) };
 }
 
-async function startCluster({
-  config,
-  monitor,
-  shutdown,
-}: Pick<App, 'config' | 'monitor' | 'shutdown'>): Promise<Listening> {
+async function startCluster({ config, monitor, shutdown }: App): Promise<Listening> {
   const workers = new Workers(monitor.log);
   shutdown.add(() => workers.stop());
   return { port: await workers.start(config.workers), stop: () => workers.stop() };
@@ -238,4 +232,24 @@ function requireSource({ source, mounts, origins }: Config): void {
     'bad_setting',
     'Name the images: give a folder, s3://bucket/prefix or a URL prefix, or set THUMBWELL_SOURCE',
   );
+}
+
+function greeting(app: App, port: number, tokenFile: string | undefined): string[] {
+  const { host, secret, unsigned, basePath } = app.config;
+  const address = `http://${host.includes(':') ? `[${host}]` : host}:${port}`;
+  const audience = unsigned ? 'from anyone' : 'from this machine only';
+  return [
+    `Thumbwell is listening on ${address} (${describeTiers(app)})`,
+    ...(secret.length === 0 ? [`No THUMBWELL_SECRET is set, so unsigned URLs are accepted, ${audience}.`] : []),
+    ...(tokenFile ? [`The admin token for ${basePath}/admin and ${basePath}/v1 is in ${tokenFile}`] : []),
+  ];
+}
+
+function describeTiers({ config, servers }: App): string {
+  const names = servers.memcachedServers.map(({ name }) => name).join(', ');
+  const cache =
+    names === ''
+      ? 'in-process cache tier'
+      : `${config.memcachedServers && config.memcachedServers.length > 0 ? 'Memcached' : 'private memcached'} at ${names}`;
+  return `${cache}; ${config.databaseUrl ? 'external' : 'embedded'} Postgres`;
 }

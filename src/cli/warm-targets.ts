@@ -4,7 +4,7 @@ import { explain, quote } from '../errors.ts';
 import type { MountSettings } from '../job/mounts.ts';
 import { badParameter, type Parameters, readParameters } from '../job/parameters.ts';
 import type { JobResolver } from '../job/resolver.ts';
-import { canonicalSource, faultInPath, isHidden, isUrl } from '../job/source.ts';
+import { canonicalSource, isHidden, isUrl, whyBadPath } from '../job/source.ts';
 import type { Locations } from '../sources/locations.ts';
 import { isFolder } from '../storage/open-storage.ts';
 import { readText } from '../support/text-file.ts';
@@ -27,7 +27,7 @@ export function variantsOf(pairs: [string, string][]): Parameters[] {
 /** A folder is named as sources are, or by its path on disk. */
 export async function prefixOfFolder(folder: string, mounts: MountSettings[]): Promise<string> {
   const name = (sourceAtPath(folder, mounts) ?? folder).replace(/^\.(\/|$)|\/+$/g, '');
-  if (name !== '' && faultInPath(name))
+  if (name !== '' && whyBadPath(name))
     throw badParameter(`${quote(folder)} is not a folder within the source location`);
 
   const mount = mounts.find(({ prefix }) => `${name}/`.startsWith(prefix));
@@ -39,8 +39,8 @@ export async function prefixOfFolder(folder: string, mounts: MountSettings[]): P
   return name === '' || found?.isFile() ? name : `${name}/`;
 }
 
-export async function* sourcesUnder(locations: Pick<Locations, 'list'>, prefix: string): AsyncGenerator<string> {
-  for await (const key of locations.list(prefix)) if (!isHidden(key) && !faultInPath(key)) yield key;
+export async function* sourcesUnder(locations: Locations, prefix: string): AsyncGenerator<string> {
+  for await (const key of locations.list(prefix)) if (!isHidden(key) && !whyBadPath(key)) yield key;
 }
 
 /** One source a line. The whole list is checked before any of it is queued. */

@@ -136,11 +136,11 @@ async function warmIndex(
 
   // Memcached makes room by dropping what it was given before, and does not say so.
   let evicted = 0;
-  const history = await invalidations.history();
+  const epoch = await invalidations.epoch();
   for await (const page of entries.pages(selector)) {
     const values = await cache.peek(
       page.map((row) => row.signature),
-      history,
+      epoch,
     );
     evicted += [...values.values()].filter((value) => value === 'absent').length;
   }

@@ -1,13 +1,13 @@
 import { setMaxListeners } from 'node:events';
 import type { Socket } from 'node:net';
-import { sever } from './server.ts';
+import { destroyConnection } from './server.ts';
 import type { Session } from './session.ts';
 
 const MAX_OPEN = 10;
 const IDLE_MS = 60_000;
 const PAUSE_AFTER_REFUSAL_MS = 1000;
 
-export interface Borrower {
+interface Borrower {
   resolve(session: Session): void;
   reject(reason: unknown): void;
 }
@@ -61,7 +61,7 @@ export class Connections {
     this.#idle = this.#idle.filter((idle) => idle.session !== session);
     // `end` says goodbye, but would wait for ever on a frozen server.
     void session.client.end();
-    setImmediate(() => sever(session.client));
+    setImmediate(() => destroyConnection(session.client));
     this.#lend();
   }
 

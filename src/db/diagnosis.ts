@@ -45,12 +45,12 @@ export function isOurMistake(error: unknown): boolean {
 }
 
 /** A deadlock, or "already exists": another node was doing the same thing at the same moment. */
-export function isClash(error: unknown): boolean {
+export function isConflict(error: unknown): boolean {
   return ['40P01', '42P06', '42P07', '42710'].includes(stateOf(error));
 }
 
 /** Whether waiting may mend it, as opposed to a wrong password, certificate or database name. */
-export function mayPass(error: unknown): boolean {
+export function isTransient(error: unknown): boolean {
   if (isRefusedLogin(error)) return false;
   if (stateOf(error) === '08P01') return says(error, '08P01', POOLER_OUTAGE);
   if (error instanceof pg.DatabaseError) return isReadOnly(error) || /^(08|53|57)/.test(stateOf(error));

@@ -20,7 +20,7 @@ const int = <const Column extends string>(column: Column): Field<number> & { col
  * statements and Memcached's values all follow from this list, so a new column is its migration and one line here.
  * Add it at the end, so that the nodes of two releases can share a Memcached. No text may hold a line break.
  */
-export const FIELDS = {
+const FIELDS = {
   contentType: text('content_type'),
   /** In bytes. */
   size: int('size'),

@@ -23,7 +23,7 @@ export class MetadataTable {
 
   /** The values whose names start with `prefix`, and that have been set within this time. */
   async recent(prefix: string, seconds: number): Promise<string[]> {
-    const notes = this.#db.live.selectFrom('notes').select('value').where('name', '^@', prefix);
-    return (await notes.where('noted_at', '>', secondsAgo(seconds)).execute()).map(({ value }) => value);
+    const rows = this.#db.live.selectFrom('notes').select('value').where('name', '^@', prefix);
+    return (await rows.where('noted_at', '>', secondsAgo(seconds)).execute()).map(({ value }) => value);
   }
 }

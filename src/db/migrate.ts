@@ -11,7 +11,7 @@ import { migrationsFor } from '../../migrations/index.ts';
 import { explain, hasCode, ThumbwellError } from '../errors.ts';
 import { afterDeadline } from '../support/time.ts';
 import { poolOf } from './postgres.ts';
-import { type PostgresServer, sever, tlsHint } from './server.ts';
+import { destroyConnection, type PostgresServer, tlsHint } from './server.ts';
 
 const MIGRATION_MS = 10 * 60_000;
 
@@ -66,7 +66,7 @@ export async function migrate(
   try {
     const { client } = await server.connect(connectMs);
     const pool = poolOf((text, values) => client.query(text, values));
-    const cancel = afterDeadline(MIGRATION_MS, () => sever(client));
+    const cancel = afterDeadline(MIGRATION_MS, () => destroyConnection(client));
     try {
       await client.query('begin isolation level read committed');
       await client.query('set local statement_timeout = 0');
@@ -80,7 +80,7 @@ export async function migrate(
   } catch (error) {
     if (hasCode(error, 'bad_setting', 'not_found')) throw error;
     // It stops the start, so only the operator sees it.
-    const message = `Cannot use the Postgres at ${server.place} (${explain(error)}); ${tlsHint(error) ?? 'check DATABASE_URL'}`;
+    const message = `Cannot use the Postgres at ${server.address} (${explain(error)}); ${tlsHint(error) ?? 'check DATABASE_URL'}`;
     throw new ThumbwellError('database_unavailable', message, error);
   }
 }

@@ -8,13 +8,13 @@ import { Connections } from './connections.ts';
 import {
   diagnose,
   isAtConnectionLimit,
-  isClash,
+  isConflict,
   isOurMistake,
   isReadOnly,
   QUEUE_IS_FULL,
   READ_ONLY,
 } from './diagnosis.ts';
-import { type PostgresServer, sever } from './server.ts';
+import { destroyConnection, type PostgresServer } from './server.ts';
 import { runStatement, type Session } from './session.ts';
 
 const MAX_CALLS = 10_000;
@@ -53,7 +53,7 @@ export class Pool {
     onUp: () => this.#onUp(),
   });
   #isReadOnly = false;
-  #answers = 0;
+  #responses = 0;
   #beforeFirstUse: (() => Promise<unknown>) | undefined;
 
   /** `outage` is for a start while Postgres is down. No query is then sent until its `prepare` has succeeded. */
@@ -112,10 +112,10 @@ export class Pool {
         end();
         reject(reason);
       };
-      const answersBefore = this.#answers;
+      const responsesBefore = this.#responses;
       let isSent = false;
       const cancel = afterDeadline(deadlineMs, () =>
-        fail(!isSent && this.#answers > answersBefore ? QUEUE_IS_FULL : `no answer within ${deadlineMs} ms`),
+        fail(!isSent && this.#responses > responsesBefore ? QUEUE_IS_FULL : `no answer within ${deadlineMs} ms`),
       );
       this.#calls.add(fail);
       const leaveQueue = this.#connections.borrow({
@@ -133,10 +133,10 @@ export class Pool {
    * that waits for a lock, and opening another each time would use up the server's connections.
    */
   async #run(session: Session, text: string, values: readonly unknown[], deadlineMs: number): Promise<pg.QueryResult> {
-    const cancel = afterDeadline(deadlineMs + LOST_MS, () => sever(session.client));
+    const cancel = afterDeadline(deadlineMs + LOST_MS, () => destroyConnection(session.client));
     try {
       const result = await runStatement(session, text, values as unknown[]);
-      this.#answers += 1;
+      this.#responses += 1;
       this.#connections.giveBack(session);
       return result;
     } catch (error) {
@@ -153,15 +153,15 @@ export class Pool {
   /** Rejects if Postgres is down. */
   async #checkServer(): Promise<void> {
     const { server, deadlineMs } = this.#deps;
-    const patienceMs = this.isUp ? Math.max(deadlineMs / 2, server.connectMs * 2) : connectDeadline(deadlineMs);
-    const answersBefore = this.#answers;
-    const ping = this.isUp ? this.#call('select 1', [], patienceMs).catch(ignore) : undefined;
+    const timeoutMs = this.isUp ? Math.max(deadlineMs / 2, server.connectMs * 2) : connectDeadline(deadlineMs);
+    const responsesBefore = this.#responses;
+    const ping = this.isUp ? this.#call('select 1', [], timeoutMs).catch(ignore) : undefined;
     let session: Session;
     try {
-      session = await server.connect(patienceMs, this.#closing.signal);
+      session = await server.connect(timeoutMs, this.#closing.signal);
     } catch (error) {
       await ping;
-      if (this.#answers > answersBefore || (this.isUp && isAtConnectionLimit(error))) return;
+      if (this.#responses > responsesBefore || (this.isUp && isAtConnectionLimit(error))) return;
       throw error;
     }
     this.#connections.keepOnlyLike(session);
@@ -199,7 +199,7 @@ export class Pool {
   #unavailable(reason: unknown): ThumbwellError {
     const error = errorFor(reason);
     this.#deps.metrics.tierFaults.inc({ tier: 'postgres' });
-    if (!isClash(reason)) this.#deps.faults.report('postgres', error);
+    if (!isConflict(reason)) this.#deps.faults.report('postgres', error);
     return error;
   }
 }

@@ -15,7 +15,7 @@ export class Postgres {
   /** For upkeep, which may take minutes on a large table. */
   readonly bulk: Kysely<Database>;
 
-  constructor(pool: Pick<Pool, 'query'>, schema: string) {
+  constructor(pool: Pool, schema: string) {
     const within = (deadlineMs?: number): Kysely<Database> => {
       const dialect = new PostgresDialect({ pool: poolOf((text, values) => pool.query(text, values, deadlineMs)) });
       return new Kysely<Database>({ dialect }).withSchema(schema);

@@ -1,8 +1,7 @@
 import pg from 'pg';
-import { systemCode } from '../errors.ts';
+import { systemCode, ThumbwellError } from '../errors.ts';
 import { type DatabaseUrl, parseDatabaseUrl } from '../support/database-url.ts';
 import { afterDeadline, ignore } from '../support/time.ts';
-import { checkLogin } from './login.ts';
 import { type Session, startSession, TYPES } from './session.ts';
 
 const NO_TLS = 'The server does not support SSL connections'; // pg gives this error no code
@@ -10,14 +9,14 @@ const NO_TLS = 'The server does not support SSL connections'; // pg gives this e
 /** The Postgres at one URL, and how to connect to it. */
 export class PostgresServer {
   /** `host:port/database`, for messages: it holds no password. */
-  readonly place: string;
+  readonly address: string;
   /** How long the last connection took to open, in milliseconds. */
   connectMs = 0;
   readonly url: DatabaseUrl;
 
   constructor(url: string) {
     this.url = parseDatabaseUrl(url);
-    this.place = placeOf(url);
+    this.address = databaseAddress(url);
   }
 
   /** `signal` gives up sooner. */
@@ -34,14 +33,14 @@ export class PostgresServer {
   }
 }
 
-export function placeOf(url: string): string {
+export function databaseAddress(url: string): string {
   // Without its TLS settings, which would have pg read files and print warnings.
   const { host, port, database } = new pg.Client(url.replace(/(?<=[?&])ssl\w*=[^&]*/g, ''));
   return `${host}:${port}/${database}`;
 }
 
 /** A polite close would wait for ever on a frozen server. */
-export function sever(client: pg.Client, reason?: Error): void {
+export function destroyConnection(client: pg.Client, reason?: Error): void {
   client.connection.stream.destroy(reason);
 }
 
@@ -74,14 +73,17 @@ async function open(
   // A connection that breaks emits an error, which would end the process. Its query fails too, and says why.
   client.on('error', ignore);
   const giveUp = (): void =>
-    sever(client, Object.assign(new Error(`no answer within ${Math.round(deadlineMs)} ms`), { code: 'ETIMEDOUT' }));
+    destroyConnection(
+      client,
+      Object.assign(new Error(`no answer within ${Math.round(deadlineMs)} ms`), { code: 'ETIMEDOUT' }),
+    );
   const cancel = afterDeadline(deadlineMs, giveUp);
   signal?.addEventListener('abort', giveUp);
   try {
     await client.connect();
     return await startSession(client);
   } catch (error) {
-    sever(client);
+    destroyConnection(client);
     throw error;
   } finally {
     cancel();
@@ -104,4 +106,33 @@ function queryOf(parameters: Record<string, string>): string {
   return Object.entries(parameters)
     .map(([name, value]) => `${name}=${escaped(value)}`)
     .join('&');
+}
+
+/**
+ * Enforces `channel_binding` and `require_auth`, which node-postgres does not. We hear of the server's request before it
+ * does, and cut the connection, so the password is never sent.
+ */
+function checkLogin({ connection }: pg.Client, { channelBinding, logins }: DatabaseUrl): void {
+  const check = (login: string, isBound = false): void => {
+    const unmet = !logins.includes(login)
+      ? 'require_auth'
+      : channelBinding === 'require' && !isBound && 'channel_binding=require';
+    if (!unmet) return;
+    const message = `Postgres asks for a way of logging in (${login}) that does not meet ${unmet}`;
+    connection.stream.destroy(new ThumbwellError('bad_setting', message));
+  };
+  let hasLoggedIn = false;
+  const passwordAs = (login: string) => (): void => {
+    hasLoggedIn = true;
+    check(login);
+  };
+  connection
+    .prependListener('authenticationCleartextPassword', passwordAs('password'))
+    .prependListener('authenticationMD5Password', passwordAs('md5'))
+    .prependListener('authenticationSASL', ({ mechanisms }: { mechanisms: string[] }) =>
+      check('scram-sha-256', mechanisms.includes('SCRAM-SHA-256-PLUS')),
+    )
+    // SCRAM counts only once the server has proved, in this last step, that it knows the password.
+    .prependListener('authenticationSASLFinal', () => (hasLoggedIn = true))
+    .prependListener('authenticationOk', () => hasLoggedIn || check('none'));
 }

@@ -31,9 +31,9 @@ export function readNote<T>(path: string): Promise<T | undefined> {
 }
 
 /** A reader sees the old note or the new one, never half of one. A full disk is no error. */
-export async function writeNote(path: string, note: object): Promise<void> {
+export async function writeNote(path: string, value: object): Promise<void> {
   const draft = `${path}.${randomUUID()}`;
-  const text = JSON.stringify(note, null, 2);
+  const text = JSON.stringify(value, null, 2);
   try {
     await writeFile(draft, text, { mode: 0o600 });
     // A command under sudo must not lock the folder's owner out of it.

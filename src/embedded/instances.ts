@@ -2,7 +2,7 @@ import { hash, randomUUID } from 'node:crypto';
 import { mkdir, readdir, realpath, rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import type { Config } from '../config.ts';
-import { placeOf } from '../db/server.ts';
+import { databaseAddress } from '../db/server.ts';
 import { explain, ThumbwellError } from '../errors.ts';
 import { isFolder } from '../storage/open-storage.ts';
 import type { Logger } from '../support/log.ts';
@@ -34,31 +34,31 @@ const inThisProcess = new Set<Instance>();
 export async function registerInstance(config: Config, isServer: boolean, log: Logger): Promise<() => Promise<void>> {
   const own = await describe(config);
   const [running, last] = [await runningIn(own.dataDir), await lastIn(own.dataDir)];
-  const isRival = (other: Instance): boolean => clashes(own, other);
+  const clashesWithOwn = (other: Instance): boolean => clashes(own, other);
 
-  const refused = [...inThisProcess, ...(isServer ? running : [])].find(isRival);
+  const refused = [...inThisProcess, ...(isServer ? running : [])].find(clashesWithOwn);
   if (refused) throw new ThumbwellError('bad_setting', describeClash(own, refused, 'is in use'));
-  const suspect = [...running, ...last].find(isRival);
+  const suspect = [...running, ...last].find(clashesWithOwn);
   if (suspect)
     log.warn({}, `${describeClash(own, suspect, 'has been used')} If the folder has only moved, all is well.`);
 
   inThisProcess.add(own);
-  const note = join(own.dataDir, 'run', `instance-${randomUUID()}.json`);
+  const file = join(own.dataDir, 'run', `instance-${randomUUID()}.json`);
   try {
     await createDataFolder(own.dataDir);
     await mkdir(join(own.dataDir, 'run'), { recursive: true, mode: 0o700 });
-    await writeNote(note, own);
+    await writeNote(file, own);
   } catch (error) {
     log.info({ reason: explain(error) }, 'The data folder cannot be written, so commands will find no note there');
   }
   return async () => {
     inThisProcess.delete(own);
-    await rm(note, { force: true }).catch(ignore);
+    await rm(file, { force: true }).catch(ignore);
   };
 }
 
 /** Once a site has started, so that one which fails to start misleads nobody. `registerInstance` has logged why it may fail. */
-export async function noteAsLastSite(config: Config): Promise<void> {
+export async function saveAsLastSite(config: Config): Promise<void> {
   const others = (await lastIn(config.dataDir)).filter(({ namespace }) => namespace !== config.namespace);
   await writeNote(join(config.dataDir, LAST_SITES), [await describe(config), ...others].slice(0, MAX_SITES)).catch(
     ignore,
@@ -81,19 +81,19 @@ export async function otherDatabaseOfSite(config: Config): Promise<string | unde
 }
 
 export function databaseOf({ databaseUrl }: Config): string {
-  return databaseUrl ? `the Postgres at ${placeOf(databaseUrl)}` : 'the embedded Postgres';
+  return databaseUrl ? `the Postgres at ${databaseAddress(databaseUrl)}` : 'the embedded Postgres';
 }
 
 async function describe(config: Config): Promise<Instance> {
   const { source, namespace } = config;
-  const spellings = async (location: string): Promise<string[]> =>
+  const aliasesOf = async (location: string): Promise<string[]> =>
     !isFolder(location) ? [location.replace(/\/+$/, '')] : [resolve(location), await realpath(location)];
   return {
     process: identify(process.pid),
     dataDir: resolve(config.dataDir),
     database: databaseOf(config),
     namespace,
-    source: source === undefined ? [] : await spellings(source),
+    source: source === undefined ? [] : await aliasesOf(source),
   };
 }
 
@@ -115,7 +115,7 @@ async function runningIn(dataDir: string): Promise<Instance[]> {
 function clashes(own: Instance, other: Instance): boolean {
   const sharesIndex = (['dataDir', 'database', 'namespace'] as const).every((key) => own[key] === other[key]);
   const bothHaveSources = own.source.length > 0 && other.source.length > 0;
-  return sharesIndex && bothHaveSources && !own.source.some((spelling) => other.source.includes(spelling));
+  return sharesIndex && bothHaveSources && !own.source.some((alias) => other.source.includes(alias));
 }
 
 function describeClash({ namespace, source }: Instance, other: Instance, verb: string): string {

@@ -1,5 +1,8 @@
+import { spawn } from 'node:child_process';
 import { existsSync } from 'node:fs';
+import type { Socket } from 'node:net';
 import { join, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import type { Config } from '../config.ts';
 import { explain, ThumbwellError } from '../errors.ts';
 import { type MemcachedAddress, parseMemcachedAddress } from '../support/memcached-address.ts';
@@ -10,7 +13,6 @@ import { keptSecret } from './kept-secret.ts';
 import { memcachedProgram, privateMemcached } from './memcached.ts';
 import { embeddedPostgres, embeddedPostgresUrl } from './postgres.ts';
 import { type Program, SharedServer } from './shared-server.ts';
-import { stopAfterDeath } from './stop-after-death.ts';
 
 const WATCH_MS = 2000;
 
@@ -38,11 +40,11 @@ export async function startMissingServers(
   const stopWatching = repeat(WATCH_MS, () =>
     faults.reportAndContinue('embedded', Promise.all(joined.map((server) => server.reviveIfDead()))),
   );
-  let callOff: () => void = ignore;
+  let cancelStop: () => void = ignore;
   const close = async (): Promise<void> => {
     await stopWatching();
     await Promise.all(joined.map((server) => server.leave()));
-    callOff();
+    cancelStop();
   };
 
   try {
@@ -57,7 +59,7 @@ export async function startMissingServers(
     const port = await (memcached && share(memcached))?.catch((error: unknown) => {
       log.warn({ reason: explain(error) }, 'A private memcached cannot be started, so the cache is in this process');
     });
-    if (joined.length > 0 && !handlesSignals) callOff = stopAfterDeath(dataDir);
+    if (joined.length > 0 && !handlesSignals) cancelStop = stopAfterDeath(dataDir);
     return { databaseUrl, memcachedServers: port ? [parseMemcachedAddress(`127.0.0.1:${port}`)] : listed || [], close };
   } catch (error) {
     await close();
@@ -78,4 +80,29 @@ export async function stopLeftServers(dataDir: string): Promise<string[]> {
     if (await new SharedServer(program, dataDir).stopIfLeft()) stopped.push(program.name);
   }
   return stopped;
+}
+
+/**
+ * A site often ends without closing us: the library handles no signals, and `next build` kills its workers. So a shell waits
+ * for the site's end of a pipe to close, and then runs `thumbwell stop`. That does nothing while others use the servers.
+ * Gives a function that calls it off.
+ */
+function stopAfterDeath(dataDir: string): () => void {
+  if (!import.meta.url) return ignore;
+  const command = [
+    process.execPath,
+    fileURLToPath(new URL('../cli/bin.cjs', import.meta.url)),
+    'stop',
+    '--data-dir',
+    dataDir,
+  ];
+  const shell = spawn('/bin/sh', ['-c', 'read _; exec "$@"', 'sh', ...command], {
+    cwd: '/',
+    env: {},
+    detached: true,
+    stdio: ['pipe', 'ignore', 'ignore'],
+  });
+  shell.on('error', ignore).unref();
+  (shell.stdin as Socket | null)?.unref();
+  return () => void (shell.pid && shell.kill());
 }

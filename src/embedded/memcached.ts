@@ -22,7 +22,7 @@ export function memcachedProgram(program: string, dataDir: string, isDetached: b
     start: (port) =>
       launch(program, ['-l', '127.0.0.1', '-p', `${port}`, '-U', '0', '-m', `${MEGABYTES}`], logFile, isDetached),
     isReady: accepts,
-    lastWords: () => lastLines(logFile),
+    logTail: () => lastLines(logFile),
     stop: (server) => stop(server, 'SIGKILL'), // it has nothing to save, and takes a second over SIGTERM
   };
 }

@@ -18,17 +18,17 @@ export async function postgresHome(dataDir: string): Promise<string> {
   const home = join(dataDir, 'postgres');
   const account = serverAccount();
   if (!(await lstat(home).catch(ignore))) {
-    const place = !account || (await isReachable(dataDir)) ? home : join(SPARE_HOME, randomBytes(8).toString('hex'));
-    if (place !== home) await mkdir(SPARE_HOME, { recursive: true }).then(() => chmod(SPARE_HOME, 0o755));
-    await mkdir(place, { mode: 0o700 });
-    if (account) await chown(place, account.uid, account.gid);
-    if (place !== home) await symlink(place, home);
+    const target = !account || (await isReachable(dataDir)) ? home : join(SPARE_HOME, randomBytes(8).toString('hex'));
+    if (target !== home) await mkdir(SPARE_HOME, { recursive: true }).then(() => chmod(SPARE_HOME, 0o755));
+    await mkdir(target, { mode: 0o700 });
+    if (account) await chown(target, account.uid, account.gid);
+    if (target !== home) await symlink(target, home);
   }
-  const place = await realpath(home).catch(ignore);
-  if (place && (!account || (await isReachable(dirname(place))))) return place;
+  const target = await realpath(home).catch(ignore);
+  if (target && (!account || (await isReachable(dirname(target))))) return target;
   throw new ThumbwellError(
     'bad_setting',
-    `${home} ${place ? 'is in a folder that only root can enter' : 'is a broken link'}`,
+    `${home} ${target ? 'is in a folder that only root can enter' : 'is a broken link'}`,
   );
 }
 

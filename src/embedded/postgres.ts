@@ -56,7 +56,7 @@ export function embeddedPostgres(dataDir: string, password: string, isDetached: 
       return written.port === port && written.status === 'ready' && isAlive(identify(written.pid));
     },
 
-    lastWords: () => lastLines(logFile),
+    logTail: () => lastLines(logFile),
     stop: (server) => stop(server, 'SIGINT'), // Postgres's "fast" shutdown
   };
 }

@@ -11,11 +11,11 @@ const FILE = 'server-settings.json';
  * A server on the embedded Postgres leaves a note of where its things are. Commands that run beside it start from
  * that note: a purge that looked in another store would report success, and leave the files.
  */
-export async function noteServerSettings(config: Config): Promise<void> {
+export async function saveServerSettings(config: Config): Promise<void> {
   if (config.databaseUrl) return;
   const absolute = (location?: string): string | undefined =>
     !location || !isFolder(location) ? location : resolve(location);
-  const note: ThumbwellOptions = {
+  const settings: ThumbwellOptions = {
     source: absolute(config.source),
     // Without their headers, which are secret.
     mounts: Object.fromEntries(config.mounts.map(({ prefix, location }) => [prefix, absolute(location) ?? location])),
@@ -38,7 +38,7 @@ export async function noteServerSettings(config: Config): Promise<void> {
     origins: config.origins.map(({ origin, path, mayBePrivate }) => (mayBePrivate ? 'private:' : '') + origin + path),
     memcachedServers: config.memcachedServers === false ? false : config.memcachedServers.map(formatMemcachedAddress),
   };
-  await writeNote(join(config.dataDir, FILE), note);
+  await writeNote(join(config.dataDir, FILE), settings);
 }
 
 export async function readServerSettings({ databaseUrl, dataDir }: Config): Promise<ThumbwellOptions | undefined> {

@@ -15,7 +15,7 @@ export interface Program {
   start(port: number, previous?: ProcessId): Promise<ProcessId>;
   isReady(port: number): Promise<boolean>;
   /** The end of its log, to explain a start that failed. */
-  lastWords(): Promise<string>;
+  logTail(): Promise<string>;
   stop(server: ProcessId): Promise<void>;
 }
 
@@ -69,7 +69,7 @@ export class SharedServer {
         await this.#program.stop(server);
         throw new ThumbwellError(
           'bad_setting',
-          `The embedded ${this.#program.name} did not start:\n${await this.#program.lastWords()}`,
+          `The embedded ${this.#program.name} did not start:\n${await this.#program.logTail()}`,
         );
       }
       this.#server = server;

@@ -15,9 +15,9 @@ import { findOrphans } from './orphans.ts';
 /** How long a collected result's job is kept, so that its stored URL can be rebuilt. */
 export const KEEP_JOB_SECONDS = 180 * 86_400;
 /** Only one collection runs at a time: two would each measure the excess, and each take all of it. */
-const COLLECTOR = '#gc';
+const LOCK = '#gc';
 const EXAMPLES = 10;
-const TURN_WAIT_MS = 10_000;
+const LOCK_WAIT_MS = 10_000;
 
 interface CollectorDeps {
   entries: EntryTable;
@@ -32,7 +32,7 @@ interface CollectorDeps {
 
 export type GcLimits = Pick<Config, 'maxSize' | 'unusedFor'>;
 
-export interface CollectOptions extends GcLimits {
+interface CollectOptions extends GcLimits {
   dryRun?: boolean;
   /** Stops early, between two pages. */
   signal?: AbortSignal;
@@ -40,7 +40,7 @@ export interface CollectOptions extends GcLimits {
   resumeAfter?: string;
 }
 
-export interface CollectReport {
+interface CollectReport {
   /** Results that left the lookup, and their bytes. They keep their job. */
   collected: number;
   collectedBytes: number;
@@ -80,7 +80,7 @@ export class Collector {
         report.expiredFiles += dryRun ? page.length : tallied(await sweeper.sweep(page));
         if (signal?.aborted) return { ...report, resumeAfter: '' };
       }
-      await this.#alone((lease) => this.#collectUnused(options, report, lease));
+      await this.#withLock((lease) => this.#collectUnused(options, report, lease));
       if (signal?.aborted) return { ...report, resumeAfter: '' };
     }
 
@@ -102,14 +102,14 @@ export class Collector {
   /** Only the part that needs no walk through the store. Undefined, with nothing done, while another node is at it. */
   async collectOverBudget(options: CollectOptions): Promise<CollectReport | undefined> {
     const report = emptyReport();
-    return (await this.#deps.leases.ifAlone(COLLECTOR, (lease) => this.#collectUnused(options, report, lease)))
+    return (await this.#deps.leases.tryWithLock(LOCK, (lease) => this.#collectUnused(options, report, lease)))
       ? report
       : undefined;
   }
 
-  async #alone(work: (lease: Lease) => Promise<void>): Promise<void> {
-    for (const end = Date.now() + TURN_WAIT_MS; Date.now() < end; await sleep(100))
-      if (await this.#deps.leases.ifAlone(COLLECTOR, work)) return;
+  async #withLock(work: (lease: Lease) => Promise<void>): Promise<void> {
+    for (const end = Date.now() + LOCK_WAIT_MS; Date.now() < end; await sleep(100))
+      if (await this.#deps.leases.tryWithLock(LOCK, work)) return;
     throw new ThumbwellError('overloaded', 'Another gc is running; try again when it has finished');
   }
 

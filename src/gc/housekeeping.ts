@@ -26,10 +26,10 @@ interface HousekeepingDeps {
 /** What every node does by itself, with or without a worker. All of it is safe to do on many nodes at once. */
 export async function startHousekeeping(deps: HousekeepingDeps): Promise<void> {
   const { invalidations, usage, faults, shutdown } = deps;
-  const trim = (): Promise<void> => faults.reportAndContinue('upkeep', trimTables(deps), { place: 'trim' });
+  const trim = (): Promise<void> => faults.reportAndContinue('upkeep', trimTables(deps), { which: 'trim' });
   shutdown.every(EVERY_MS.poll, async () => invalidations.poll());
   shutdown.every(EVERY_MS.flush, () => faults.reportAndContinue('usage', usage.flush()));
-  shutdown.every(EVERY_MS.sweep, () => faults.reportAndContinue('upkeep', sweepDueFiles(deps), { place: 'sweep' }));
+  shutdown.every(EVERY_MS.sweep, () => faults.reportAndContinue('upkeep', sweepDueFiles(deps), { which: 'sweep' }));
   shutdown.every(EVERY_MS.trim, trim);
 
   // A long replay goes on in the background, and Postgres answers meanwhile.

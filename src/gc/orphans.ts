@@ -4,7 +4,7 @@ import type { ResultFiles } from '../results/result-files.ts';
 import { isTemporary } from '../storage/folder.ts';
 import { inPages } from '../support/iterate.ts';
 
-export interface Orphans {
+interface Orphans {
   /** Named like our results, but no row accounts for them. */
   orphans: FileName[];
   temporary: string[];

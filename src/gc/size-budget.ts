@@ -2,7 +2,7 @@ import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
 import type { Collector, GcLimits } from './collector.ts';
 
-const LOOK_MS = 1000;
+const POLL_MS = 1000;
 const LONGEST_PAUSE_MS = 3_600_000;
 /** A run reads the whole table, so runs get at most this share of the time. */
 const BUSY_SHARE = 0.02;
@@ -34,6 +34,6 @@ export function keepToBudget(
     last = { stored, latestNext, earliestNext: Math.min(latestNext, start + (Date.now() - start) / BUSY_SHARE) };
   };
 
-  const onError = (error: unknown): undefined => monitor.faults.report('upkeep', error, { place: 'budget' });
-  shutdown.every(LOOK_MS, () => collectIfDue().catch(onError));
+  const onError = (error: unknown): undefined => monitor.faults.report('upkeep', error, { which: 'budget' });
+  shutdown.every(POLL_MS, () => collectIfDue().catch(onError));
 }

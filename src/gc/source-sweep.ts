@@ -11,7 +11,7 @@ import type { Sweeper } from '../results/sweeper.ts';
 import type { DeletedSources } from '../revalidate/deleted-sources.ts';
 import type { FleetMounts } from '../sources/fleet-mounts.ts';
 import type { Sources } from '../sources/sources.ts';
-import { contentIn, isSameContent, seenAt, validatorIn } from '../sources/version.ts';
+import { contentDigestIn, isSameContent, seenAt, validatorIn } from '../sources/version.ts';
 import type { FileInfo, Storage } from '../storage/storage.ts';
 import { inPages } from '../support/iterate.ts';
 import type { Monitor } from '../support/monitor.ts';
@@ -20,13 +20,13 @@ import { ignore } from '../support/time.ts';
 import type { KnownSource, SweepQueries } from './sweep-queries.ts';
 
 const HOUR_MS = 3_600_000;
-const LOOK_MS = 60_000;
+const POLL_MS = 60_000;
 /** A node that starts also sweeps, since it may not live for an hour. But sweeps get at most this share of the time. */
 const BUSY_SHARE = 0.02;
 const UNUSED_SECONDS = 7 * 86_400;
 /** Between this machine and the one that dates a source's file. */
 const CLOCK_SKEW_MS = 60_000;
-const TURN_WAIT_MS = 60_000;
+const LOCK_WAIT_MS = 60_000;
 const EXAMPLES = 10;
 
 interface SourceSweepDeps {
@@ -44,7 +44,7 @@ interface SourceSweepDeps {
   config: Config;
 }
 
-export interface SweepOptions {
+interface SweepOptions {
   /** What to do about the thumbnails of sources that are gone. */
   thumbnails: 'ignore' | 'count' | 'remove';
   dryRun?: boolean;
@@ -83,18 +83,18 @@ export class SourceSweep {
       const isStarting = nextAt === 0;
       nextAt = Date.now() + HOUR_MS;
       await this.#runUnlessRecent(isStarting).catch((error: unknown) => {
-        if (!shutdown.signal.aborted) monitor.faults.report('upkeep', error, { place: 'sources' });
+        if (!shutdown.signal.aborted) monitor.faults.report('upkeep', error, { which: 'sources' });
       });
     };
     const first = runIfDue();
     shutdown.add(() => first);
-    shutdown.every(LOOK_MS, runIfDue);
+    shutdown.every(POLL_MS, runIfDue);
   }
 
   async run(options: SweepOptions): Promise<SweepReport> {
     const report = emptyReport();
-    for (const end = Date.now() + TURN_WAIT_MS; Date.now() < end; await sleep(100))
-      if (await this.#deps.leases.ifAlone('#sweep', () => this.#sweep(options, report))) return report;
+    for (const end = Date.now() + LOCK_WAIT_MS; Date.now() < end; await sleep(100))
+      if (await this.#deps.leases.tryWithLock('#sweep', () => this.#sweep(options, report))) return report;
     throw new ThumbwellError(
       'overloaded',
       'Another node is looking for deleted sources; try again when it has finished',
@@ -104,10 +104,10 @@ export class SourceSweep {
   async #runUnlessRecent(isStarting: boolean): Promise<void> {
     const { leases, metadata, fleetMounts, monitor } = this.#deps;
     await fleetMounts.recordOwn();
-    await leases.ifAlone('#sweep', async () => {
+    await leases.tryWithLock('#sweep', async () => {
       const [start, report] = [Date.now(), emptyReport()];
       const [lastAt = 0, lastMs = 0] = (await metadata.get('sweep'))?.split(' ').map(Number) ?? [];
-      if (Math.abs(start - lastAt) < Math.min(isStarting ? lastMs / BUSY_SHARE : HOUR_MS, HOUR_MS - LOOK_MS)) return;
+      if (Math.abs(start - lastAt) < Math.min(isStarting ? lastMs / BUSY_SHARE : HOUR_MS, HOUR_MS - POLL_MS)) return;
       await this.#sweep({ thumbnails: 'ignore' }, report);
       await metadata.set('sweep', `${start} ${Date.now() - start}`);
       if (report.internal.entries + report.unchecked.length > 0)
@@ -222,7 +222,7 @@ export class SourceSweep {
 
 /** Each node's copy of a file has a validator of its own. So another validator counts only with a new size or time. */
 function mayHaveChanged({ states }: KnownSource, { validator, size, changedAt }: FileInfo): boolean {
-  if (new Set(states.map(({ version }) => contentIn(version))).size > 1) return true;
+  if (new Set(states.map(({ version }) => contentDigestIn(version))).size > 1) return true;
   return states.some(
     (state) =>
       validatorIn(state.version) !== validator &&

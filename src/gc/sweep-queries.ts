@@ -4,7 +4,7 @@ import { IS_INTERNAL, NOW, secondsAgo } from '../db/expressions.ts';
 import type { Postgres } from '../db/postgres.ts';
 import type { FileName } from '../job/uid.ts';
 import type { SizedResult } from '../lookup/postgres/entry-table.ts';
-import { contentIn } from '../sources/version.ts';
+import { contentDigestIn } from '../sources/version.ts';
 import { PAGE_SIZE, pagesAfter } from '../support/iterate.ts';
 
 /** A source that has results, and the states of it that its internal results were made from. */
@@ -68,7 +68,7 @@ export class SweepQueries {
       .set({ source_version: version })
       .where('job', 'is not', null)
       .where('source', '=', source)
-      .where('source_version', '^@', contentIn(version))
+      .where('source_version', '^@', contentDigestIn(version))
       .where(IS_INTERNAL)
       .execute();
   }

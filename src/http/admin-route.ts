@@ -33,7 +33,7 @@ export function adminRoute(
     if (hasToken(request, adminToken)) return undefined;
     const error = new ThumbwellError('unauthorized', 'This route needs the admin token: Authorization: Bearer <token>');
     const schemes = READ_METHODS.includes(request.method) ? ['Basic', 'Bearer'] : ['Bearer'];
-    const problem = problems.answer(request, error);
+    const problem = problems.respond(request, error);
     const isPerson = request.header('accept')?.includes('text/html');
     return withHeaders(isPerson ? { ...page(LOG_IN), status: problem.status } : problem, {
       'WWW-Authenticate': schemes.map((name) => `${name} realm="thumbwell"`),

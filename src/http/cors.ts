@@ -1,5 +1,11 @@
-import type { Headers, HttpRequest, HttpResponse, Route } from './exchange.ts';
-import { READ_METHODS, withHeaders } from './exchange.ts';
+import {
+  type Headers,
+  type HttpRequest,
+  type HttpResponse,
+  READ_METHODS,
+  type Route,
+  withHeaders,
+} from './exchange.ts';
 
 const EXPOSED = 'Cache-Status, Content-Location, ETag';
 const PREFLIGHT_SECONDS = 86_400;
@@ -8,21 +14,23 @@ const PREFLIGHT_SECONDS = 86_400;
 export function withCors(route: Route, origins: string[]): Route {
   if (origins.length === 0) return route;
   return (request) => {
-    const answer = route(request);
-    if (answer instanceof Promise) return answer.then((ready) => shared(request, ready, origins));
-    return answer && shared(request, answer, origins);
+    const response = route(request);
+    if (response instanceof Promise) return response.then((ready) => addCorsHeaders(request, ready, origins));
+    return response && addCorsHeaders(request, response, origins);
   };
 }
 
 /** It never allows credentials. */
-export function shared(request: HttpRequest, answer: HttpResponse, origins: string[]): HttpResponse {
-  if (origins.length === 0) return answer;
+export function addCorsHeaders(request: HttpRequest, response: HttpResponse, origins: string[]): HttpResponse {
+  if (origins.length === 0) return response;
   const origin = origins.includes('*') ? '*' : origins.find((allowed) => allowed === request.header('origin'));
   const vary: Headers =
-    origin === '*' ? {} : { Vary: [answer.headers.Vary ?? answer.headers.vary, 'Origin'].filter(Boolean).join(', ') };
-  if (!origin) return withHeaders(answer, vary);
+    origin === '*'
+      ? {}
+      : { Vary: [response.headers.Vary ?? response.headers.vary, 'Origin'].filter(Boolean).join(', ') };
+  if (!origin) return withHeaders(response, vary);
   const headers = { ...vary, 'Access-Control-Allow-Origin': origin, 'Access-Control-Expose-Headers': EXPOSED };
-  if (request.method !== 'OPTIONS') return withHeaders(answer, headers);
+  if (request.method !== 'OPTIONS') return withHeaders(response, headers);
   const allowed = { 'Access-Control-Allow-Methods': READ_METHODS.join(', '), 'Access-Control-Allow-Headers': '*' };
   return { status: 204, headers: { ...headers, ...allowed, 'Access-Control-Max-Age': PREFLIGHT_SECONDS } };
 }

@@ -37,8 +37,8 @@ export type Route = (request: HttpRequest) => HttpResponse | Promise<HttpRespons
 export function firstOf(...routes: Route[]): Route {
   return (request) => {
     for (const route of routes) {
-      const answer = route(request);
-      if (answer) return answer;
+      const response = route(request);
+      if (response) return response;
     }
     return undefined;
   };
@@ -59,7 +59,7 @@ export function json(value: unknown, status = 200): HttpResponse {
   return text('application/json; charset=utf-8', JSON.stringify(value), status);
 }
 
-export function page(markup: Pick<Markup, 'text'>): HttpResponse {
+export function page(markup: Markup): HttpResponse {
   return text('text/html; charset=utf-8', markup.text);
 }
 
@@ -72,6 +72,6 @@ export function redirectToOriginal({ askedFor, url }: HttpRequest, fallback: str
   return redirect(path ? relativeUrl(splitQuery(askedFor ?? url)[0], path) : fallback);
 }
 
-export function withHeaders(answer: HttpResponse, headers: Headers): HttpResponse {
-  return { ...answer, headers: { ...answer.headers, ...headers } };
+export function withHeaders(response: HttpResponse, headers: Headers): HttpResponse {
+  return { ...response, headers: { ...response.headers, ...headers } };
 }

@@ -8,7 +8,7 @@ export function fetchHandler(route: Route): (request: Request) => Promise<Respon
   return async (request) => {
     if (typeof request?.url !== 'string' || typeof request.headers?.get !== 'function')
       throw new ThumbwellError('bad_parameter', 'fetch() takes a web Request. In Hono, that is c.req.raw');
-    const { status, headers, body } = (await route(incoming(request))) as HttpResponse;
+    const { status, headers, body } = (await route(toHttpRequest(request))) as HttpResponse;
     const pairs = Object.entries(headers).flatMap(([name, values]) =>
       [values].flat().map((value): [string, string] => [name, `${value}`]),
     );
@@ -17,7 +17,7 @@ export function fetchHandler(route: Route): (request: Request) => Promise<Respon
   };
 }
 
-function incoming(request: Request): HttpRequest {
+function toHttpRequest(request: Request): HttpRequest {
   const { pathname, search } = new URL(request.url);
   return {
     method: request.method,

@@ -1,7 +1,6 @@
 import { isUnlisted, type OwnUid, parseUid } from '../job/uid.ts';
 import { decodePath, splitQuery, type Urls } from '../job/urls.ts';
-import type { StoredUrls } from '../make/stored-urls.ts';
-import { noSuchFile } from '../make/stored-urls.ts';
+import { noSuchFile, type StoredUrls } from '../make/stored-urls.ts';
 import type { ForeignFiles } from '../results/foreign-files.ts';
 import { type Result, servedBy } from '../results/result.ts';
 import { IMMUTABLE } from '../storage/storage.ts';
@@ -42,15 +41,15 @@ export function filesRoute({ urls, storedUrls, foreignFiles, problems, metrics }
 
   function serve(request: HttpRequest): HttpResponse | Promise<HttpResponse> {
     const start = performance.now();
-    const timed = (answer: HttpResponse): HttpResponse => {
+    const timed = (response: HttpResponse): HttpResponse => {
       metrics.requestSeconds.observe({ route: 'files' }, secondsSince(start));
-      return answer;
+      return response;
     };
     const uid = decodePath(splitQuery(request.url)[0].slice(urls.filePrefix.length));
     const own = parseUid(uid);
-    if (isUnlisted(uid)) return problems.answer(request, noSuchFile());
-    const answer = own ? ours(request, uid, own) : theirs(request, uid);
-    return answer.then(timed, (error: unknown) => timed(problems.answer(request, error)));
+    if (isUnlisted(uid)) return problems.respond(request, noSuchFile());
+    const response = own ? ours(request, uid, own) : theirs(request, uid);
+    return response.then(timed, (error: unknown) => timed(problems.respond(request, error)));
   }
 
   return (request) =>

@@ -1,7 +1,7 @@
 import { ThumbwellError } from '../errors.ts';
 import { type JobResolver, requestFor } from '../job/resolver.ts';
 import { hashed } from '../job/signature.ts';
-import { faultInPath, hasOtherExtension, isHidden } from '../job/source.ts';
+import { hasOtherExtension, isHidden, whyBadPath } from '../job/source.ts';
 import { encodePath } from '../job/token.ts';
 import { decodePath, splitQuery, type Urls } from '../job/urls.ts';
 import type { Images } from '../links/images.ts';
@@ -64,7 +64,7 @@ export function galleryRoute(deps: GalleryDeps): Route {
 
 function whyLeftOut(key: string, { resolver }: GalleryDeps): string | undefined {
   if (isHidden(key)) return 'hidden';
-  if (faultInPath(key)) return 'named as no source may be';
+  if (whyBadPath(key)) return 'named as no source may be';
   if (resolver.privacy.covers(key)) return 'private';
   return hasOtherExtension(key) ? 'not named as a picture that Thumbwell reads' : undefined;
 }

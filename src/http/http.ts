@@ -24,13 +24,12 @@ import { type AnyRouter, expressRouter, type MountPaths } from './express-adapte
 import { fetchHandler } from './fetch-adapter.ts';
 import { filesRoute } from './files-route.ts';
 import { galleryRoute } from './gallery.ts';
-import { healthRoute } from './health-route.ts';
 import { jobRoute } from './job-route.ts';
 import { localOnly } from './local-only.ts';
 import { type NodeHandler, nodeHandler } from './node-adapter.ts';
 import { Problems } from './problem.ts';
 import { relocated } from './relocated.ts';
-import { catchingErrors, notFoundRoute } from './routes.ts';
+import { catchingErrors, healthRoute, notFoundRoute } from './routes.ts';
 
 interface HttpDeps {
   config: Config;

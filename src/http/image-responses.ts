@@ -17,7 +17,7 @@ export const CACHE_STATUS: Record<Result['from'], string> = {
   unrecorded: 'thumbwell; fwd=miss',
 };
 
-export function resultResponse(request: HttpRequest, result: Result, urls: Pick<Urls, 'storedUrlOf'>): HttpResponse {
+export function resultResponse(request: HttpRequest, result: Result, urls: Urls): HttpResponse {
   const { entry, from } = result;
   const headers: Headers = { 'Cache-Control': FIVE_MINUTES, 'Cache-Status': CACHE_STATUS[from] };
   const storedUrl = urls.storedUrlOf(entry);

@@ -2,8 +2,7 @@ import { hasCode, ThumbwellError } from '../errors.ts';
 import type { Privacy } from '../job/privacy.ts';
 import { type HashedJob, hashed } from '../job/signature.ts';
 import type { JobLink, UrlScheme } from '../job/url-schemes.ts';
-import type { Urls } from '../job/urls.ts';
-import { splitQuery } from '../job/urls.ts';
+import { splitQuery, type Urls } from '../job/urls.ts';
 import type { FindOrMake } from '../make/find-or-make.ts';
 import type { ForeignFiles } from '../results/foreign-files.ts';
 import { hasLostAnimation, isWorseThanSource, type Result, servedBy } from '../results/result.ts';
@@ -77,7 +76,7 @@ export function jobRoute({
     original: string,
     found: Result,
   ): Promise<HttpResponse> {
-    const wasStale = await revalidator.isStaleAt(splitQuery(original)[1], found.entry);
+    const wasStale = await revalidator.isStaleForQuery(splitQuery(original)[1], found.entry);
     const result = wasStale ? await findOrMake.get(wanted, request) : found;
     return isWorseThanSource(result.entry)
       ? redirectToOriginal(request, original)
@@ -104,13 +103,13 @@ export function jobRoute({
   }
 
   async function original(request: HttpRequest, { source }: JobLink): Promise<HttpResponse> {
-    const place = sources.locations.require(source);
-    const answer =
-      'web' in place
-        ? await relayedResponse(request, place.web, place.url)
+    const location = sources.locations.require(source);
+    const response =
+      'web' in location
+        ? await relayedResponse(request, location.web, location.url)
         : await sources.find(source).then((file) => file && fileResponse(request, file));
-    if (!answer) throw sourceNotFound(source);
-    return answer;
+    if (!response) throw sourceNotFound(source);
+    return response;
   }
 
   async function serve(request: HttpRequest, link: JobLink): Promise<HttpResponse> {
@@ -120,17 +119,17 @@ export function jobRoute({
     if (isPrivate && link.fallback) return redirectToOriginal(request, link.fallback);
     if (link.expires !== undefined && link.expires * 1000 <= Date.now()) {
       const message = `This URL expired at ${new Date(link.expires * 1000).toISOString()} (its expires parameter)`;
-      return problems.answer(request, new ThumbwellError('expired', message));
+      return problems.respond(request, new ThumbwellError('expired', message));
     }
-    const answer = await (link.wantsOriginal ? original : thumbnail)(request, link).catch(async (error: unknown) => {
-      const problem = problems.answer(request, error, link);
+    const response = await (link.wantsOriginal ? original : thumbnail)(request, link).catch(async (error: unknown) => {
+      const problem = problems.respond(request, error, link);
       if (!whenMissing || !hasCode(error, 'source_not_found') || link.fallback || link.wantsOriginal) return problem;
       return (await monitor.faults.reportAndContinue('when_missing', standIn(request, link, whenMissing))) ?? problem;
     });
-    if (isPrivate || link.expires !== undefined) restrict(answer, isPrivate, link.expires);
-    if (link.isAuto) answer.headers.Vary = 'Accept';
+    if (isPrivate || link.expires !== undefined) restrict(response, isPrivate, link.expires);
+    if (link.isAuto) response.headers.Vary = 'Accept';
     monitor.metrics.requestSeconds.observe({ route: 'img' }, secondsSince(start));
-    return answer;
+    return response;
   }
 
   return (request) => {
@@ -138,7 +137,7 @@ export function jobRoute({
       const link = schemes.read(request.url);
       return link && (problems.unlessMethod(READ_METHODS, request) ?? serve(request, link));
     } catch (error) {
-      return problems.unlessMethod(READ_METHODS, request) ?? problems.answer(request, error);
+      return problems.unlessMethod(READ_METHODS, request) ?? problems.respond(request, error);
     }
   };
 }

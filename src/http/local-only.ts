@@ -11,20 +11,17 @@ export function isLoopback(host: string): boolean {
   return name === 'localhost' || name === '::1' || (isIP(name) === 4 && name.startsWith('127.'));
 }
 
-export function isRefusedAsRemote(
-  { secret, unsigned }: Pick<Config, 'secret' | 'unsigned'>,
-  request: HttpRequest,
-): boolean {
+export function isRefusedAsRemote({ secret, unsigned }: Config, request: HttpRequest): boolean {
   return secret.length === 0 && !unsigned && !isLocal(request);
 }
 
 /** Goes before the routes that would otherwise let anyone ask for any thumbnail. */
-export function localOnly(config: Pick<Config, 'secret' | 'unsigned'>, problems: Problems): Route {
+export function localOnly(config: Config, problems: Problems): Route {
   return (request) => {
     if (!isRefusedAsRemote(config, request)) return undefined;
     const message =
       'With no secret, only direct requests to localhost are served; set THUMBWELL_SECRET or pass --unsigned';
-    return problems.answer(request, new ThumbwellError('not_local', message));
+    return problems.respond(request, new ThumbwellError('not_local', message));
   };
 }
 

@@ -20,11 +20,12 @@ export function isOwnResponse(res: ServerResponse): boolean {
 /** Serves a route on `node:http`. `next` gets the requests that are not the route's. */
 export function nodeHandler(route: Route): NodeHandler {
   return (req, res, next) => {
-    const answer = route(new NodeRequest(req, res));
-    if (!answer) return next?.();
+    const response = route(new NodeRequest(req, res));
+    if (!response) return next?.();
     ownResponses.add(res);
-    if (answer instanceof Promise) answer.then((ready) => send(req, res, ready)).catch((error) => res.destroy(error));
-    else send(req, res, answer);
+    if (response instanceof Promise)
+      response.then((ready) => send(req, res, ready)).catch((error) => res.destroy(error));
+    else send(req, res, response);
   };
 }
 

@@ -60,7 +60,7 @@ export class Problems {
   }
 
   /** A problem document, or a redirect to the link's fallback if it has one. */
-  answer(request: HttpRequest, cause: unknown, link?: Pick<JobLink, 'source' | 'fallback'>): HttpResponse {
+  respond(request: HttpRequest, cause: unknown, link?: JobLink): HttpResponse {
     const error =
       cause instanceof ThumbwellError
         ? cause
@@ -73,10 +73,10 @@ export class Problems {
   unlessMethod(methods: string[], request: HttpRequest): HttpResponse | undefined {
     if (methods.includes(request.method)) return undefined;
     const error = new ThumbwellError('method_not_allowed', `This route takes ${methods.join(', ')}`);
-    return withHeaders(this.answer(request, error), { Allow: methods.join(', ') });
+    return withHeaders(this.respond(request, error), { Allow: methods.join(', ') });
   }
 
-  #report({ method, url }: HttpRequest, error: ThumbwellError, link?: Pick<JobLink, 'source' | 'fallback'>): void {
+  #report({ method, url }: HttpRequest, error: ThumbwellError, link?: JobLink): void {
     const { log, metrics, errors, warnOnce } = this.#monitor;
     const { code } = error;
     const status = STATUS[code];

@@ -7,27 +7,27 @@ import type { HttpRequest, HttpResponse, Route } from './exchange.ts';
  * a part of that, and the stored URLs in their answers get the outer path. Only the site's own mounting decides which
  * URLs are ours: a header that did would let a client step round a guard on our path.
  */
-export function relocated(route: Route, { basePath, filePrefix }: Pick<Urls, 'basePath' | 'filePrefix'>): Route {
-  function place({ url, mountPath }: HttpRequest): { url: string; outerMount: string } {
+export function relocated(route: Route, { basePath, filePrefix }: Urls): Route {
+  function innerUrlOf({ url, mountPath }: HttpRequest): { url: string; outerMount: string } {
     if (mountPath === '' || url.startsWith(`${basePath}/`)) return { url, outerMount: mountPath };
     if (basePath.endsWith(mountPath)) return { url: basePath + url, outerMount: '' };
     return { url: (mountPath + url).startsWith(`${basePath}/`) ? mountPath + url : url, outerMount: mountPath };
   }
 
-  function withOuterPath(outerPath: string, answer: HttpResponse): HttpResponse {
+  function withOuterPath(outerPath: string, response: HttpResponse): HttpResponse {
     for (const name of ['Location', 'Content-Location']) {
-      const url = answer.headers[name];
-      if (typeof url === 'string' && url.startsWith(filePrefix)) answer.headers[name] = outside(outerPath, url);
+      const url = response.headers[name];
+      if (typeof url === 'string' && url.startsWith(filePrefix)) response.headers[name] = outside(outerPath, url);
     }
-    return answer;
+    return response;
   }
 
   return (request) => {
     const { method, mountPath } = request;
     const stripped = forwardedPrefix(request.header('x-forwarded-prefix'));
     if (mountPath === '' && stripped === '') return route(request);
-    const { url, outerMount } = place(request);
-    const answer = route({
+    const { url, outerMount } = innerUrlOf(request);
+    const response = route({
       method,
       url,
       mountPath,
@@ -38,6 +38,6 @@ export function relocated(route: Route, { basePath, filePrefix }: Pick<Urls, 'ba
       header: (name) => request.header(name),
       body: () => request.body(),
     });
-    return answer && Promise.resolve(answer).then((ready) => withOuterPath(stripped + outerMount, ready));
+    return response && Promise.resolve(response).then((ready) => withOuterPath(stripped + outerMount, ready));
   };
 }

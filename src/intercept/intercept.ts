@@ -7,7 +7,7 @@ import { Head, onHead } from './head.ts';
 /** As Express calls it. Any server that has Node's own request and response can too. */
 export type Middleware = (req: IncomingMessage, res: ServerResponse, next: () => void) => void;
 
-export interface Interest {
+interface InterceptHooks {
   /** Judges a response by its status and its headers so far. It may be asked more than once. */
   wants(): boolean;
   /** Called for a response that is wanted, once its head is fixed. */
@@ -18,7 +18,7 @@ export interface Interest {
  * Passes the body of a wanted response through a filter, unknown to the handler that writes it. Every other response
  * goes straight downstream: to Node's own methods, or to those of earlier middleware.
  */
-export function intercept(res: ServerResponse, interest: Interest): void {
+export function intercept(res: ServerResponse, hooks: InterceptHooks): void {
   const methods = res as unknown as Methods;
   const { write, end, flushHeaders, flush, on } = methods;
   let isDecided = false;
@@ -43,19 +43,19 @@ export function intercept(res: ServerResponse, interest: Interest): void {
   };
 
   onHead(res, (fix) => {
-    if (isDecided || res.destroyed || !interest.wants()) {
+    if (isDecided || res.destroyed || !hooks.wants()) {
       decide();
       return fix();
     }
     decide(() => {
       const head = Head.hold(res, fix);
-      return head && new Body(res, head, { write, end, flushHeaders, on }, interest.filterFor);
+      return head && new Body(res, head, { write, end, flushHeaders, on }, hooks.filterFor);
     });
   });
 
   /** As in Node, the head is fixed through `res.writeHead`, so that later middleware still adds its headers. */
   const openBody = (prepare: () => void = ignore): Body | undefined => {
-    if (!isDecided && !res.headersSent && interest.wants()) {
+    if (!isDecided && !res.headersSent && hooks.wants()) {
       prepare();
       res.writeHead(res.statusCode);
     }
@@ -72,10 +72,10 @@ export function intercept(res: ServerResponse, interest: Interest): void {
     ours.end(args);
     return res;
   };
-  const inTurn = (method: () => unknown, ours: Body | undefined): unknown =>
+  const afterPendingWrites = (method: () => unknown, ours: Body | undefined): unknown =>
     ours && !ours.isOver ? ours.flush(() => method.call(res)) : method.call(res);
-  methods.flushHeaders = () => inTurn(flushHeaders, openBody());
-  if (flush) methods.flush = () => inTurn(flush, body);
+  methods.flushHeaders = () => afterPendingWrites(flushHeaders, openBody());
+  if (flush) methods.flush = () => afterPendingWrites(flush, body);
   methods.on = listen;
 }
 

@@ -1,7 +1,7 @@
 import { quote } from '../errors.ts';
 import { badParameter } from './parameters.ts';
 import { checkSignature, SIGNATURE_PREFIX } from './signature.ts';
-import { faultInPath, isUrl } from './source.ts';
+import { isUrl, whyBadPath } from './source.ts';
 import { parseUid } from './uid.ts';
 
 /** Checks the names under which another program wants a file recorded. They must never pass for ours. */
@@ -11,7 +11,7 @@ export function checkForeign(givenSignature: unknown, uid: unknown): { signature
     throw badParameter(`Signatures that start with ${SIGNATURE_PREFIX} are reserved for Thumbwell's own results`);
   }
   if (typeof uid !== 'string') throw badParameter('uid must be a relative path');
-  const fault = isUrl(uid) ? 'is a URL' : parseUid(uid) ? "has the form of Thumbwell's own" : faultInPath(uid);
+  const fault = isUrl(uid) ? 'is a URL' : parseUid(uid) ? "has the form of Thumbwell's own" : whyBadPath(uid);
   if (fault) throw badParameter(`uid must be a plain relative path, and ${quote(uid)} ${fault}`);
   return { signature, uid };
 }

@@ -2,7 +2,7 @@ import { validateHeaderName, validateHeaderValue } from 'node:http';
 import { resolve } from 'node:path';
 import { unescape as percentDecode } from 'node:querystring';
 import { quote } from '../errors.ts';
-import { faultInPath, isUrl, withoutQuery } from './source.ts';
+import { isUrl, whyBadPath, withoutQuery } from './source.ts';
 
 export interface MountSettings {
   /** The start of the names of its sources, with its slash. */
@@ -15,7 +15,7 @@ export interface MountSettings {
 export function checkMounts(given: Record<string, Omit<MountSettings, 'prefix'>>): MountSettings[] {
   const mounts = Object.entries(given).map(([written, mount]) => {
     const name = written.replace(/^\/|\/$/g, '');
-    const fault = faultInPath(name);
+    const fault = whyBadPath(name);
     if (fault) throw new Error(`the name ${quote(written)} ${fault}`);
     if (mount.headers && !isUrl(mount.location)) throw new Error(`${name} has headers, which only a URL can have`);
     for (const [header, value] of Object.entries(mount.headers ?? {})) {

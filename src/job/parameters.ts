@@ -84,7 +84,7 @@ export const RULES = {
 
 const ALIASES = new Map(Object.entries({ width: 'w', height: 'h', f: 'format', quality: 'q' }));
 
-export type ParameterName = keyof typeof RULES;
+type ParameterName = keyof typeof RULES;
 
 /** Parameters as written, each under its one name and in its one spelling. */
 export type Parameters = Partial<Record<ParameterName, string>>;

@@ -1,6 +1,6 @@
 import { unescape as percentDecode } from 'node:querystring';
 import { z } from 'zod';
-import { comparable, faultInPath, isHidden } from './source.ts';
+import { comparable, isHidden, whyBadPath } from './source.ts';
 import { endsInOwnUid } from './uid.ts';
 import { splitQuery } from './urls.ts';
 
@@ -44,7 +44,7 @@ export class Prefix {
     const path = percentDecode(written);
     if (!path.startsWith(this.#prefix) || /%(?![0-9a-f]{2})|#/i.test(written)) return undefined;
     const source = path.slice(this.#prefix.length);
-    if (faultInPath(source) || isHidden(source) || endsInOwnUid(source) || /[\\\uFFFD]/.test(source)) return undefined;
+    if (whyBadPath(source) || isHidden(source) || endsInOwnUid(source) || /[\\\uFFFD]/.test(source)) return undefined;
     return this.excludes(source) ? undefined : source;
   }
 }
@@ -55,14 +55,16 @@ function namesIn(path: string): string[] {
 
 /** No regular expression is built, since a visitor chooses the path and could make one backtrack. */
 function startsWith(names: string[], pattern: string[]): boolean {
-  let places = [0];
+  let offsets = [0];
   for (const part of pattern) {
-    const [first] = places;
+    const [first] = offsets;
     if (first === undefined) return false;
-    places =
-      part === '**' ? [...names.keys()].slice(first) : places.filter((at) => fits(names[at], part)).map((at) => at + 1);
+    offsets =
+      part === '**'
+        ? [...names.keys()].slice(first)
+        : offsets.filter((at) => fits(names[at], part)).map((at) => at + 1);
   }
-  return places.length > 0;
+  return offsets.length > 0;
 }
 
 function fits(name: string | undefined, pattern: string): boolean {

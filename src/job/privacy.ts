@@ -15,7 +15,7 @@ export class Privacy {
 
   constructor(settings: PrivacySettings) {
     this.#mounts = allMounts(settings).map(({ prefix, location }) => ({ prefix, address: addressOf(location) }));
-    this.#paths = settings.private.flatMap((path) => this.#spellings(`${path}/`));
+    this.#paths = settings.private.flatMap((path) => this.#aliasesOf(`${path}/`));
   }
 
   get isInUse(): boolean {
@@ -24,11 +24,11 @@ export class Privacy {
 
   covers(source: string | null): boolean {
     if (!this.isInUse || source === null) return false;
-    return this.#spellings(source).some((spelling) => this.#paths.some((path) => spelling.startsWith(path)));
+    return this.#aliasesOf(source).some((alias) => this.#paths.some((path) => alias.startsWith(path)));
   }
 
   /** Its name, and where it lies: the same file can also be reached by its URL, or by one of Dragonfly's paths. */
-  #spellings(source: string): string[] {
+  #aliasesOf(source: string): string[] {
     const isWhole = isUrl(source) || isAbsolute(source);
     const mount = isWhole ? undefined : this.#mounts.find(({ prefix }) => source.startsWith(prefix));
     const address = isWhole ? addressOf(source) : mount && `${mount.address}/${source.slice(mount.prefix.length)}`;

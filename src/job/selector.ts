@@ -1,7 +1,7 @@
 import { quote } from '../errors.ts';
 import { badParameter } from './parameters.ts';
 import { checkSignature } from './signature.ts';
-import { canonicalSource, isPlainText, spellingsOf } from './source.ts';
+import { canonicalSource, isPlainText, unicodeFormsOf } from './source.ts';
 
 /** Which results an operation concerns. A prefix is matched against the start of each source. */
 export type Selector = { source: string } | { prefix: string } | { signature: string } | { all: true };
@@ -21,7 +21,7 @@ export function checkSelector(value: unknown): Selector {
 }
 
 /** One for each way in which its name may be spelled. */
-export function inEverySpelling(selector: Selector): Selector[] {
-  if ('source' in selector) return spellingsOf(selector.source).map((source) => ({ source }));
-  return 'prefix' in selector ? spellingsOf(selector.prefix).map((prefix) => ({ prefix })) : [selector];
+export function inEachUnicodeForm(selector: Selector): Selector[] {
+  if ('source' in selector) return unicodeFormsOf(selector.source).map((source) => ({ source }));
+  return 'prefix' in selector ? unicodeFormsOf(selector.prefix).map((prefix) => ({ prefix })) : [selector];
 }

@@ -34,7 +34,7 @@ export function withoutQuery(source: string): string {
 export function canonicalSource(source: unknown): string {
   if (typeof source !== 'string') throw new ThumbwellError('bad_source', 'The source must be a path or a URL');
   if (isUrl(source)) return canonicalUrl(source);
-  const fault = faultInPath(source);
+  const fault = whyBadPath(source);
   if (fault) throw new ThumbwellError('bad_source', `The source ${quote(source)} ${fault}`);
   return source;
 }
@@ -49,7 +49,7 @@ function canonicalUrl(text: string): string {
 }
 
 /** Why `path` is not a plain relative path, as the end of a sentence; undefined when it is one. */
-export function faultInPath(path: string): string | undefined {
+export function whyBadPath(path: string): string | undefined {
   if (path === '') return 'is empty';
   if (Buffer.byteLength(path) > MAX_PATH_BYTES) return `is longer than ${MAX_PATH_BYTES} bytes`;
   if (!isPlainText(path)) return 'holds a control character';
@@ -94,7 +94,7 @@ export function mayBeAnimated(source: string): boolean {
  * The ways in which one name may be stored, the given one first. Macs write "é" as two code points (NFD), and nearly
  * everything else as one (NFC). A folder and a file in it can differ in this.
  */
-export function spellingsOf(path: string): string[] {
+export function unicodeFormsOf(path: string): string[] {
   if (isUrl(path) || /^[ -~]*$/.test(path)) return [path];
   const nameStart = path.lastIndexOf('/') + 1;
   const forms = (text: string): string[] => [text, text.normalize('NFC'), text.normalize('NFD')];

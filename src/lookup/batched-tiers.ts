@@ -36,7 +36,7 @@ export function batchedTiers({ cache, entries, usage, metrics }: BatchedTiersDep
       let cached = 0;
       for (const entry of found.values()) {
         if (entry.tier === cache.tier) cached += 1;
-        usage.note(entry, now);
+        usage.touch(entry, now);
       }
       if (purpose === 'own') return metrics.lookups.inc({ tier: 'own' }, signatures.length);
       if (cached > 0) metrics.lookups.inc({ tier: cache.tier }, cached);
@@ -52,8 +52,8 @@ export function batchedTiers({ cache, entries, usage, metrics }: BatchedTiersDep
 
 /** The refill is sent after the callers have their answers, and before the next read. */
 function withBatchedRefill({ entries, absent, refill }: CacheRead): CacheRead {
-  const send = batched(setImmediate, (calls: { rows: Entry[]; lacking: string[] }[]) =>
-    refill([...new Set(calls.flatMap(({ rows }) => rows))], [...new Set(calls.flatMap(({ lacking }) => lacking))]),
+  const send = batched(setImmediate, (calls: { rows: Entry[]; notFound: string[] }[]) =>
+    refill([...new Set(calls.flatMap(({ rows }) => rows))], [...new Set(calls.flatMap(({ notFound }) => notFound))]),
   );
-  return { entries, absent, refill: (rows, lacking) => send([{ rows, lacking }]) };
+  return { entries, absent, refill: (rows, notFound) => send([{ rows, notFound }]) };
 }

@@ -22,8 +22,8 @@ export interface Cache {
   readonly subscribers: Subscriber[];
   /** Never fails: what cannot be read is a miss. */
   read(signatures: string[]): Promise<CacheRead>;
-  /** Changes nothing. `history` is the database's; see invalidations.ts. */
-  peek(signatures: string[], history: string): Promise<Map<string, CacheValue>>;
+  /** Changes nothing. `epoch` is the database's; see invalidations.ts. */
+  peek(signatures: string[], epoch: string): Promise<Map<string, CacheValue>>;
   close(): void;
 }
 
@@ -44,9 +44,9 @@ export interface CacheServer {
   /** False while it is down, or may have missed an invalidation. */
   readonly isUsable: boolean;
   isReachable(): Promise<boolean>;
-  peek(signatures: string[], history: string): Promise<Map<string, CacheValue>>;
+  peek(signatures: string[], epoch: string): Promise<Map<string, CacheValue>>;
   /** When it was given these values. Empty if it will not say. */
-  heldSince(signatures: string[]): Promise<Map<string, Date>>;
+  storedAt(signatures: string[]): Promise<Map<string, Date>>;
   /** All that it holds a value for. Rejects if it will not say. */
   signatures(): AsyncIterable<string>;
   /** Memcached's own figures: none from a proxy, and undefined if it is down. */

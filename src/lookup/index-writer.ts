@@ -19,7 +19,7 @@ interface IndexWriterDeps {
 export class IndexWriter {
   readonly #deps: IndexWriterDeps;
   /** A program may hand us thousands of files at once. They wait here, and leave connections for visitors. */
-  readonly #foreignTurns = new Semaphore(5);
+  readonly #foreignSlots = new Semaphore(5);
 
   constructor(deps: IndexWriterDeps) {
     this.#deps = deps;
@@ -36,14 +36,14 @@ export class IndexWriter {
   }
 
   /** For entries from before 005-source-facts that were made from this content. */
-  async addFacts(source: string, content: string, facts: SourceFacts): Promise<void> {
-    const signatures = await this.#deps.entries.addFacts(source, content, facts);
+  async backfillFacts(source: string, content: string, facts: SourceFacts): Promise<void> {
+    const signatures = await this.#deps.entries.backfillFacts(source, content, facts);
     if (signatures.length > 0) await this.reload(signatures);
   }
 
   /** Records a file that another program made. The first writer wins, and the others get its entry. */
   recordForeign(file: FileName): Promise<{ entry: Entry; isNew: boolean }> {
-    return this.#foreignTurns.run(() => this.#recordForeign(file));
+    return this.#foreignSlots.run(() => this.#recordForeign(file));
   }
 
   async #recordForeign(file: FileName): Promise<{ entry: Entry; isNew: boolean }> {

@@ -4,15 +4,15 @@ import type { Postgres } from '../db/postgres.ts';
 import type { Faults } from '../support/faults.ts';
 import { inPages } from '../support/iterate.ts';
 import { ENTRY_SECONDS } from './cache.ts';
-import { ageOf, type Cursor, localSubscriber, type Subscriber } from './subscriber.ts';
+import { type Cursor, localSubscriber, type Subscriber, sequenceOf } from './subscriber.ts';
 
 /**
  * These stand in the log beside signatures, none of which can hold a `#`. They say that a source's imported thumbnails
  * were purged, and that what failed may work now.
  */
-export type Broadcast = '#imports' | '#failures';
+type Broadcast = '#imports' | '#failures';
 
-interface LogUpdate extends Omit<Cursor, 'floor'> {
+interface LogUpdate extends Omit<Cursor, 'lowWaterMark'> {
   transactions: string[];
   bytes: number;
 }
@@ -39,8 +39,8 @@ export class Invalidations {
     for (const subscriber of subscribers) this.#subscribers.set(subscriber, undefined);
   }
 
-  async history(): Promise<string> {
-    return (await this.#newsSince(NOW)).history;
+  async epoch(): Promise<string> {
+    return (await this.#updateSince(NOW)).epoch;
   }
 
   /** For copies that are wrong although no entry was removed. */
@@ -49,14 +49,14 @@ export class Invalidations {
   }
 
   /** Tells every node something, within a second or two. It has reached this one when this resolves. */
-  async announce(broadcast: Broadcast): Promise<void> {
-    await this.append([broadcast]);
+  async broadcast(name: Broadcast): Promise<void> {
+    await this.append([name]);
     await this.replay();
   }
 
   /** `listener` is also called when a broadcast may have been missed. */
-  on(broadcast: Broadcast, listener: () => void): void {
-    this.subscribe(localSubscriber({ forget: (names) => names.includes(broadcast) && listener(), clear: listener }));
+  on(name: Broadcast, listener: () => void): void {
+    this.subscribe(localSubscriber({ forget: (names) => names.includes(name) && listener(), clear: listener }));
   }
 
   /** Resolves once every subscriber that can be reached has heard of all that was committed before this call. */
@@ -76,18 +76,18 @@ export class Invalidations {
   #replayTo(subscribers: Subscriber[]): Promise<unknown> {
     // Followers at one position, which is all of them as a rule, share one query.
     const shared = new Map<string, Promise<LogUpdate>>();
-    const newsSince = (snapshot: string): Promise<LogUpdate> => {
-      const news = shared.get(snapshot) ?? this.#newsSince(snapshot);
-      shared.set(snapshot, news);
-      return news;
+    const updateSince = (snapshot: string): Promise<LogUpdate> => {
+      const update = shared.get(snapshot) ?? this.#updateSince(snapshot);
+      shared.set(snapshot, update);
+      return update;
     };
     return Promise.all(
       subscribers.map((subscriber) => {
         const replay: Promise<void> = Promise.resolve(this.#subscribers.get(subscriber))
           // After a failure its position has not moved, so the next replay tries again.
           .then(() =>
-            this.#faults.reportAndContinue('invalidations', this.#tell(subscriber, newsSince), {
-              place: subscriber.name,
+            this.#faults.reportAndContinue('invalidations', this.#catchUp(subscriber, updateSince), {
+              which: subscriber.name,
             }),
           )
           .then(() => {
@@ -99,12 +99,12 @@ export class Invalidations {
     );
   }
 
-  async #tell(subscriber: Subscriber, newsSince: (snapshot: string) => Promise<LogUpdate>): Promise<void> {
-    const told = await subscriber.position();
-    const { history, snapshot, transactions: missed, bytes } = await newsSince(told?.snapshot ?? NOW);
-    if (history !== told?.history || missed.length > MAX_MISSED.transactions || bytes > MAX_MISSED.bytes) {
-      subscriber.startOver();
-      return subscriber.advance({ history, snapshot, floor: ageOf(snapshot) });
+  async #catchUp(subscriber: Subscriber, updateSince: (snapshot: string) => Promise<LogUpdate>): Promise<void> {
+    const cursor = await subscriber.cursor();
+    const { epoch, snapshot, transactions: missed, bytes } = await updateSince(cursor?.snapshot ?? NOW);
+    if (epoch !== cursor?.epoch || missed.length > MAX_MISSED.transactions || bytes > MAX_MISSED.bytes) {
+      subscriber.reset();
+      return subscriber.advance({ epoch, snapshot, lowWaterMark: sequenceOf(snapshot) });
     }
     for await (const transactions of inPages(missed, TRANSACTIONS_PER_QUERY)) {
       const rows = await this.#db.live
@@ -114,14 +114,14 @@ export class Invalidations {
         .execute();
       await subscriber.forget(rows.flatMap((row) => row.signatures));
     }
-    subscriber.advance({ history, snapshot, floor: told.floor });
+    subscriber.advance({ epoch, snapshot, lowWaterMark: cursor.lowWaterMark });
   }
 
-  async #newsSince(snapshot: string): Promise<LogUpdate> {
+  async #updateSince(snapshot: string): Promise<LogUpdate> {
     const since = snapshot === NOW ? sql`pg_current_snapshot()` : sql`${snapshot}::pg_snapshot`;
     const table = `"${this.#db.schema}".entries`;
     const { rows } = await sql<LogUpdate>`
-      select extract(epoch from pg_postmaster_start_time())::numeric || ' ' || pg_relation_filenode(${table}) as history,
+      select extract(epoch from pg_postmaster_start_time())::numeric || ' ' || pg_relation_filenode(${table}) as epoch,
         pg_current_snapshot()::text as snapshot,
         coalesce(json_agg(transaction::text), '[]') as transactions, coalesce(sum(bytes), 0) as bytes
       from (

@@ -23,13 +23,13 @@ export class MemoryCache implements Cache {
     }
     const invalidationsAtRead = this.#invalidations;
     // Until it has a place in the log, it would not hear of a purge.
-    const isFollowing = (await this.subscribers[0].position()) !== undefined;
+    const hasCursor = (await this.subscribers[0].cursor()) !== undefined;
     return {
       entries,
       // No notes of absence: a render in another process could not correct them.
       absent: new Set(),
       refill: async (rows) => {
-        if (!isFollowing || this.#invalidations !== invalidationsAtRead) return;
+        if (!hasCursor || this.#invalidations !== invalidationsAtRead) return;
         for (const row of rows) this.#entries.set(row.signature, { ...row, tier: 'memory' });
       },
     };

@@ -4,18 +4,18 @@ export interface Cursor {
    * Names the server process and the table's file. It changes with a failover, a restore or a restart, any of which
    * can lose rows without a word in the log. So copies from another history are never believed.
    */
-  history: string;
+  epoch: string;
   /** Says which transactions had committed. A serial number would not do, because they commit out of order. */
   snapshot: string;
   /**
    * The age of the snapshot at which the subscriber started over. It has heard of nothing earlier, so it believes only
    * copies that were read from Postgres since. That spares it the replay of a log that may be long.
    */
-  floor: number;
+  lowWaterMark: number;
 }
 
 /** How many transactions had ended. Of two snapshots in one history, the one with more is the later. */
-export function ageOf(snapshot: string): number {
+export function sequenceOf(snapshot: string): number {
   const [, next, running] = snapshot.split(':');
   return Number(next) - (running ? running.split(',').length : 0);
 }
@@ -24,23 +24,23 @@ export function ageOf(snapshot: string): number {
 export interface Subscriber {
   readonly name: string;
   /** How far it has been told. Rejects while it is unreachable. */
-  position(): Promise<Cursor | undefined>;
+  cursor(): Promise<Cursor | undefined>;
   /** Stops using all its copies. */
-  startOver(): void;
+  reset(): void;
   forget(signatures: string[]): Promise<void>;
-  advance(position: Cursor): void;
+  advance(cursor: Cursor): void;
 }
 
 /** Follows the log for copies that are kept in this process. */
 export function localSubscriber(copies: { forget(signatures: string[]): void; clear(): void }): Subscriber {
-  let told: Cursor | undefined;
+  let cursor: Cursor | undefined;
   return {
     name: 'this process',
-    position: async () => told,
-    startOver: () => copies.clear(),
+    cursor: async () => cursor,
+    reset: () => copies.clear(),
     forget: async (signatures) => copies.forget(signatures),
-    advance(position) {
-      told = position;
+    advance(next) {
+      cursor = next;
     },
   };
 }

@@ -3,7 +3,7 @@ import { inPages } from '../support/iterate.ts';
 import type { Entry } from './entry.ts';
 import type { EntryTable } from './postgres/entry-table.ts';
 
-const MAX_NOTED = 200_000;
+const MAX_TRACKED = 200_000;
 const ROWS_PER_FLUSH = 2000;
 export const LONGEST_USAGE_PERIOD_SECONDS = 3600;
 const PERIODS_PER_UNUSED_FOR = 10;
@@ -16,7 +16,7 @@ export class Usage {
   readonly #seen = new Set<string>();
   readonly #unwritten = new Set<string>();
   /** A cached entry keeps its old `usedAt`, so this remembers when we last noted each. */
-  readonly #notedAt = new LRUCache<string, number>({ maxSize: MAX_NOTED, sizeCalculation: () => 1 });
+  readonly #queuedAt = new LRUCache<string, number>({ maxSize: MAX_TRACKED, sizeCalculation: () => 1 });
 
   /** `unusedFor` is the setting, in seconds. */
   constructor(table: EntryTable, unusedFor = Number.POSITIVE_INFINITY) {
@@ -24,8 +24,8 @@ export class Usage {
     this.#periodMs = Math.min(LONGEST_USAGE_PERIOD_SECONDS, unusedFor / PERIODS_PER_UNUSED_FOR) * 1000;
   }
 
-  note({ signature, usedAt }: Entry, now = Date.now()): void {
-    if (now - usedAt.getTime() >= this.#periodMs && this.#seen.size < MAX_NOTED) this.#seen.add(signature);
+  touch({ signature, usedAt }: Entry, now = Date.now()): void {
+    if (now - usedAt.getTime() >= this.#periodMs && this.#seen.size < MAX_TRACKED) this.#seen.add(signature);
   }
 
   /** Writes the oldest notes. The rest wait their turn, which bounds the load on Postgres whatever the traffic. */
@@ -40,10 +40,10 @@ export class Usage {
 
   #keepThoseDue(now: number): void {
     for (const signature of this.#seen) {
-      if (this.#unwritten.size >= MAX_NOTED) break;
-      if (now - (this.#notedAt.get(signature) ?? 0) < this.#periodMs) continue;
+      if (this.#unwritten.size >= MAX_TRACKED) break;
+      if (now - (this.#queuedAt.get(signature) ?? 0) < this.#periodMs) continue;
       this.#unwritten.add(signature);
-      this.#notedAt.set(signature, now);
+      this.#queuedAt.set(signature, now);
     }
     this.#seen.clear();
   }

@@ -10,7 +10,7 @@ const CAPACITY = 2000;
 const BACKOFF_MS = 60_000;
 
 /** The cost of an in-place job, or a way to learn it. */
-export type Pixels = number | (() => Promise<number>);
+export type PixelCount = number | (() => Promise<number>);
 
 /** Jobs that a request found missing but did not wait for. The queue's keys are their signatures. */
 export class Backlog {
@@ -25,7 +25,7 @@ export class Backlog {
   }
 
   /** Gives the job's entry once it is made; undefined if it is not, or was queued already. */
-  async add(wanted: HashedJob, pixels?: Pixels): Promise<Entry | undefined> {
+  async add(wanted: HashedJob, pixels?: PixelCount): Promise<Entry | undefined> {
     if (!this.queue.accepts(wanted.signature)) return undefined;
     return this.queue.add(wanted.signature, { source: withoutQuery(wanted.job.source) }, async () => {
       const options = { pixels: typeof pixels === 'function' ? await pixels() : pixels, signal: this.#closing };

@@ -12,7 +12,7 @@ import type { Masters } from './masters.ts';
 import type { Scheduler } from './scheduler.ts';
 
 /** A job that is to be made. */
-export interface RenderRequest extends HashedJob, Pick<Flight, 'closeToNewcomers'> {
+export interface RenderRequest extends HashedJob, Pick<Flight, 'stopSharing'> {
   /** Ends any wait in a queue: nobody wants the result any more, or it has waited too long. */
   signal: AbortSignal;
 }
@@ -50,7 +50,7 @@ export class Batch {
     // After a purge, no new request may get what is being made of the old bytes.
     this.lease.whenLost(() => {
       this.closeIn(0);
-      for (const request of this.#requests) request.closeToNewcomers();
+      for (const request of this.#requests) request.stopSharing();
     });
   }
 
@@ -98,9 +98,9 @@ export class Batch {
   async #claimAll(requests: RenderRequest[]): Promise<Map<RenderRequest, Claim>> {
     const { claims, masters } = this.#deps;
     // This comes before the query. The other way round, a master that is recorded in between would be missed by both.
-    const masterOnItsWay = masters.onItsWay(this.source);
+    const pendingMaster = masters.pendingFor(this.source);
     const { claimed, master } = await claims.take(this.lease, this.source, requests);
-    this.masterEntry ??= master ?? masterOnItsWay;
+    this.masterEntry ??= master ?? pendingMaster;
     return claimed;
   }
 }

@@ -56,7 +56,7 @@ export class Claims {
       const rows = await this.#deps.entries.read([...signatures, master]);
       const entryOf = (wanted: string): Entry | undefined => rows.find(({ signature }) => signature === wanted);
       for (const job of jobs) {
-        const claim = await this.#judge(entryOf(job.signature), ours.has(job.signature) && lease).catch(report);
+        const claim = await this.#claimFor(entryOf(job.signature), ours.has(job.signature) && lease).catch(report);
         if (claim) claimed.set(job, claim);
       }
       return { claimed, master: entryOf(master) };
@@ -66,7 +66,7 @@ export class Claims {
     }
   }
 
-  async #judge(entry: Entry | undefined, lease: Lease | false): Promise<Claim> {
+  async #claimFor(entry: Entry | undefined, lease: Lease | false): Promise<Claim> {
     const result = entry && (await this.#deps.files.resultOf(entry));
     if (result) return { state: 'already-made', result };
     return lease ? { state: 'ours', lease, broken: entry } : { state: 'held-elsewhere' };

@@ -5,7 +5,7 @@ import type { Entry } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
 import type { HotFiles } from '../results/hot-files.ts';
-import { isOutgrown, type Result } from '../results/result.ts';
+import { type Result, wasLimitRaised } from '../results/result.ts';
 import type { ResultFiles } from '../results/result-files.ts';
 import { SingleFlight } from '../support/single-flight.ts';
 import type { RenderRequest } from './batch.ts';
@@ -50,21 +50,21 @@ export class FindOrMake {
 
     return this.#joinFlight(wanted, caller).catch(async (error: unknown) => {
       // A site may have discarded its originals. While the store fails, that is not why this picture is missing.
-      if (entry && isPermanent(error)) await files.confirmLoss();
+      if (entry && isPermanent(error)) await files.checkStoreIsPresent();
       throw error;
     });
   }
 
   /** The same, once requests leave room. */
-  inBackground(wanted: HashedJob, chore: Omit<BackgroundJob, 'source'> = {}): Promise<Result> {
-    return this.#deps.scheduler.inBackground({ ...chore, source: wanted.job.source }, () => this.get(wanted));
+  inBackground(wanted: HashedJob, options: Omit<BackgroundJob, 'source'> = {}): Promise<Result> {
+    return this.#deps.scheduler.inBackground({ ...options, source: wanted.job.source }, () => this.get(wanted));
   }
 
   /** Undefined if there is no entry, or Postgres is down. */
   async #lookUp(wanted: HashedJob, { isOwn }: Caller): Promise<Entry | undefined> {
     const { index, writer, limits } = this.#deps;
     const entry = await index.read(wanted.signature, isOwn ? 'own' : 'request').catch(undefinedIfDown);
-    if (!entry || !isOutgrown(entry, limits)) return entry;
+    if (!entry || !wasLimitRaised(entry, limits)) return entry;
     await writer.retire([entry], { keepJob: false, keepFileSeconds: 0 });
     return undefined;
   }
@@ -72,8 +72,8 @@ export class FindOrMake {
   async #joinFlight(wanted: HashedJob, caller: Caller): Promise<Result> {
     const { failures, scheduler } = this.#deps;
     failures.throwIfKnown(wanted);
-    return this.#flights.join(wanted.signature, caller.signal, ({ abandoned, closeToNewcomers }) =>
-      scheduler.admit(wanted.job.source, abandoned, (signal) => this.#make({ ...wanted, signal, closeToNewcomers })),
+    return this.#flights.join(wanted.signature, caller.signal, ({ abandoned, stopSharing }) =>
+      scheduler.admit(wanted.job.source, abandoned, (signal) => this.#make({ ...wanted, signal, stopSharing })),
     );
   }
 

@@ -10,9 +10,9 @@ import type { Rendered } from '../render/draw.ts';
 import { Picture } from '../render/picture.ts';
 import { dataUrlOf, renderPlaceholder } from '../render/placeholder.ts';
 import type { Renderer } from '../render/renderer.ts';
-import { limitBehind, type Result } from '../results/result.ts';
+import { limitFor, type Result } from '../results/result.ts';
 import type { Sources } from '../sources/sources.ts';
-import { contentIn } from '../sources/version.ts';
+import { contentDigestIn } from '../sources/version.ts';
 import { secondsSince } from '../support/metrics.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { withDeadline } from '../support/time.ts';
@@ -20,7 +20,7 @@ import type { Failures } from './failures.ts';
 
 const EMPTY = { bytes: Buffer.alloc(0), format: 'webp', width: null, height: null } as const;
 /** An origin that takes longer than this to send a source is far. */
-const FAR_MS = 250;
+const SLOW_ORIGIN_MS = 250;
 const NO_FACTS = { sourceWidth: null, sourceHeight: null, sourceFrames: null };
 
 interface JobRendererDeps {
@@ -42,9 +42,9 @@ export interface OpenSource {
   size: number;
   isUncacheable?: boolean;
   /** Its origin was slow to send it. */
-  isFar?: boolean;
+  isSlowOrigin?: boolean;
   /** If `picture` is only a master, what is known of the source that it stands for. */
-  standsFor?: SourceFacts;
+  originalFacts?: SourceFacts;
 }
 
 /** Reads a source, and renders jobs from it into results that are not yet recorded. */
@@ -64,21 +64,21 @@ export class JobRenderer {
     }
     const start = performance.now();
     const { bytes, version, isUncacheable } = await failures.ofSource(source, sources.read(source));
-    const isFar = performance.now() - start > FAR_MS && 'web' in sources.locations.require(source);
+    const isSlowOrigin = performance.now() - start > SLOW_ORIGIN_MS && 'web' in sources.locations.require(source);
     const picture = await failures.ofSource(source, renderer.open(bytes)).catch((error: Error) => error);
-    return { picture, version, isUncacheable, isFar, size: bytes.length };
+    return { picture, version, isUncacheable, isSlowOrigin, size: bytes.length };
   }
 
-  /** `together` is every job that wants this source now, so that they can share a decode. */
+  /** `batchJobs` is every job that wants this source now, so that they can share a decode. */
   async render(
     { job, signature }: HashedJob,
     source: OpenSource,
-    together: Job[],
+    batchJobs: Job[],
     signal: AbortSignal,
   ): Promise<Result> {
     const { monitor, namespace, privacy, limits } = this.#deps;
     const start = performance.now();
-    const draw = (wanted: Job): Promise<Rendered> => drawFrom(source, wanted, together, signal);
+    const draw = (wanted: Job): Promise<Rendered> => drawFrom(source, wanted, batchJobs, signal);
     const outcome = job.inPlace
       ? await this.#inPlace({ job, signature }, job.inPlace, source, signal)
       : await this.#watch({ job, signature }, job.placeholder ? renderPlaceholder(job, draw) : draw(job));
@@ -97,9 +97,9 @@ export class JobRenderer {
       source: job.source,
       sourceVersion: source.version,
       ...(source.picture instanceof Picture ? source.picture.facts : { ...NO_FACTS, sourceSize: source.size }),
-      ...source.standsFor,
+      ...source.originalFacts,
       declined,
-      declinedUnder: limitBehind(declined, limits),
+      declinedUnder: limitFor(declined, limits),
       dataUrl: job.placeholder ? dataUrlOf({ format, bytes }) : null,
       usedAt: new Date(),
     };
@@ -113,7 +113,7 @@ export class JobRenderer {
     source: OpenSource,
     signal: AbortSignal,
   ): Promise<Rendered | Reason> {
-    if (inPlace.content && source.version && inPlace.content !== contentIn(source.version))
+    if (inPlace.content && source.version && inPlace.content !== contentDigestIn(source.version))
       throw new ThumbwellError('source_not_found', 'The source was replaced before its turn came');
     if (source.isUncacheable) return 'uncacheable';
     try {
@@ -139,12 +139,12 @@ export class JobRenderer {
   }
 }
 
-function drawFrom(source: OpenSource, job: Job, together: Job[], signal: AbortSignal): Promise<Rendered> {
-  const { standsFor } = source;
-  if (!standsFor) return pictureIn(source).render(job, together, signal);
+function drawFrom(source: OpenSource, job: Job, batchJobs: Job[], signal: AbortSignal): Promise<Rendered> {
+  const { originalFacts } = source;
+  if (!originalFacts) return pictureIn(source).render(job, batchJobs, signal);
   return pictureIn(source).renderAsMaster(
     job,
-    { width: standsFor.sourceWidth, height: standsFor.sourceHeight },
+    { width: originalFacts.sourceWidth, height: originalFacts.sourceHeight },
     signal,
   );
 }

@@ -106,6 +106,6 @@ export function createMaker({ config, monitor, shutdown, sources, privacy, looku
     failures,
     storedUrls: new StoredUrls({ index, entries, retired, hotFiles, files, findOrMake, privacy }),
     probe: (bytes) => probe({ renderer, scheduler, limits }, bytes),
-    forgetFailures: () => invalidations.announce('#failures'),
+    forgetFailures: () => invalidations.broadcast('#failures'),
   };
 }

@@ -32,18 +32,20 @@ interface MastersDeps {
 export class Masters {
   readonly #deps: MastersDeps;
   /** By source. Never fails. */
-  readonly #onTheirWay = new Map<string, Promise<Entry | undefined>>();
+  readonly #pending = new Map<string, Promise<Entry | undefined>>();
 
   constructor(deps: MastersDeps) {
     this.#deps = deps;
   }
 
-  isWantedFor(name: string, { picture, isFar = false, standsFor }: OpenSource): boolean {
-    return !standsFor && !this.#onTheirWay.has(name) && picture instanceof Picture && deservesMaster(picture, isFar);
+  isWantedFor(name: string, { picture, isSlowOrigin = false, originalFacts }: OpenSource): boolean {
+    return (
+      !originalFacts && !this.#pending.has(name) && picture instanceof Picture && deservesMaster(picture, isSlowOrigin)
+    );
   }
 
   /** Lets later jobs wait for a master that is being made here, rather than decode its source again. */
-  expect(source: string, making: Promise<RenderOutcome>): void {
+  trackPending(source: string, making: Promise<RenderOutcome>): void {
     const entry = making.then(
       (made) => (made === 'held-elsewhere' || made.from === 'unrecorded' ? undefined : made.entry),
       (error: unknown) =>
@@ -51,12 +53,12 @@ export class Masters {
           ? undefined
           : this.#deps.faults.report('backlog', error, { source: withoutQuery(source) }),
     );
-    this.#onTheirWay.set(source, entry);
-    void entry.then(() => this.#onTheirWay.delete(source));
+    this.#pending.set(source, entry);
+    void entry.then(() => this.#pending.delete(source));
   }
 
-  onItsWay(source: string): Promise<Entry | undefined> | undefined {
-    return this.#onTheirWay.get(source);
+  pendingFor(source: string): Promise<Entry | undefined> | undefined {
+    return this.#pending.get(source);
   }
 
   suits(job: Job, master: Entry): boolean {
@@ -76,12 +78,12 @@ export class Masters {
     if (!bytes) return undefined; // the store has failed, and has reported that
     if (typeof bytes === 'string' || !version) {
       await faults.reportAndContinue('upkeep', writer.retire([master], { keepJob: false, keepFileSeconds: 0 }), {
-        place: 'master',
+        which: 'master',
       });
       return undefined;
     }
-    usage.note(master);
-    return { picture: await renderer.open(bytes), standsFor: factsIn(master), version, size: bytes.length };
+    usage.touch(master);
+    return { picture: await renderer.open(bytes), originalFacts: factsIn(master), version, size: bytes.length };
   }
 
   /** A file is looked at each time. An origin is asked once a period, since asking is what makes it slow. */

@@ -9,7 +9,7 @@ import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { Result } from '../results/result.ts';
 import type { ResultFiles } from '../results/result-files.ts';
 import type { Sweeper } from '../results/sweeper.ts';
-import { contentIn } from '../sources/version.ts';
+import { contentDigestIn } from '../sources/version.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { withDeadline } from '../support/time.ts';
 import type { Claim, Claims } from './claims.ts';
@@ -69,9 +69,9 @@ export class Recorder {
   }
 
   /** After a failure that may pass, a broken entry stays, so that `verify` still finds it. */
-  async noteFailure({ job }: HashedJob, claim: Claim, error: unknown): Promise<void> {
+  async onRenderFailure({ job }: HashedJob, claim: Claim, error: unknown): Promise<void> {
     if (claim.state !== 'ours' || !claim.broken || !isPermanent(error)) return;
-    await this.#deps.files.confirmLoss();
+    await this.#deps.files.checkStoreIsPresent();
     await this.#reportAndContinue(job, this.#retireBroken(claim.broken, job));
   }
 
@@ -82,7 +82,7 @@ export class Recorder {
     await files.write(entry.uid, bytes);
     if (broken) await this.#retireBroken(broken, job);
     const { isInserted, othersLackFacts } = await writer.record({ entry, job, lease });
-    if (othersLackFacts) await this.#shareFacts(job.source, entry);
+    if (othersLackFacts) await this.#backfillFacts(job.source, entry);
     if (isInserted) return files.streamable({ ...rendered, from: 'stored' });
 
     // We lost the claim: to a purge, or to a node that thought us dead and whose entry we adopt.
@@ -91,11 +91,11 @@ export class Recorder {
   }
 
   /** Entries from an earlier release lack their source's size. This happens once a source, while that is at hand. */
-  async #shareFacts(source: string, entry: Entry): Promise<void> {
+  async #backfillFacts(source: string, entry: Entry): Promise<void> {
     const [{ writer, monitor }, facts] = [this.#deps, factsIn(entry)];
     if (!facts || !entry.sourceVersion) return;
-    const shared = writer.addFacts(source, contentIn(entry.sourceVersion), facts);
-    await monitor.faults.reportAndContinue('upkeep', shared, { place: 'backfill' });
+    const shared = writer.backfillFacts(source, contentDigestIn(entry.sourceVersion), facts);
+    await monitor.faults.reportAndContinue('upkeep', shared, { which: 'backfill' });
   }
 
   /** Its job is kept, so that its stored URL still works if the new file gets another name. */

@@ -13,10 +13,10 @@ const TIMES_KEPT = 32;
 /** Background work starts after this long even if requests never stop. */
 const STARVED_MS = 10_000;
 /** Costly background work lets cheaper work pass, if that arrives within this long for each pixel. */
-const PASSED_MS = { perPixel: 0.01, most: 600_000 };
+const DELAY_MS = { perPixel: 0.01, most: 600_000 };
 /** A render that only encodes in place hold up stops them after this share of `limits.waitMs`. */
-const PATIENCE_WITH_ENCODES = 0.1;
-const GAVE_WAY = overloaded('The encode gave way to a thumbnail');
+const PREEMPT_AFTER_SHARE_OF_WAIT = 0.1;
+const PREEMPTED = overloaded('The encode gave way to a thumbnail');
 /** No event says that a place has stalled, so waiting background work is looked at this often. */
 const POLL_MS = 50;
 
@@ -30,8 +30,8 @@ export interface BackgroundJob {
 }
 
 interface Queued {
-  place: string;
-  isLong: boolean;
+  location: string;
+  isEncode: boolean;
   dueAt: number;
   start(): void;
 }
@@ -54,8 +54,8 @@ export class Scheduler {
   readonly #underWay = new Set<Promise<unknown>>();
   /** In the order in which they are due. */
   readonly #queued: Queued[] = [];
-  readonly #chores = new Set<Queued>();
-  #choresIdleSince = 0;
+  readonly #background = new Set<Queued>();
+  #backgroundIdleSince = 0;
   #poll: NodeJS.Timeout | undefined;
 
   constructor(limits: Limits, sources: Sources) {
@@ -74,18 +74,18 @@ export class Scheduler {
 
   /** Refuses a job that would only wait out its deadline. `work` gets a signal that ends its waits. */
   async admit<T>(source: string, abandoned: AbortSignal, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    const [place, { renders, waiting, waitMs }] = [this.#sources.locations.nameOf(source), this.#limits];
-    const isRival = (other: string): boolean =>
-      this.#isResponsive(place) ? this.#isResponsive(other) : other === place;
-    const ahead = this.#jobsIn(isRival) - renders;
+    const [location, { renders, waiting, waitMs }] = [this.#sources.locations.nameOf(source), this.#limits];
+    const competes = (other: string): boolean =>
+      this.#isResponsive(location) ? this.#isResponsive(other) : other === location;
+    const ahead = this.#jobsIn(competes) - renders;
     if (ahead >= waiting || (ahead > 0 && (ahead * this.#typicalMs()) / renders > waitMs * SAFE_SHARE_OF_WAIT))
       throw overloaded('Too many renders are waiting; try again shortly');
 
-    const [job, jobs] = [new AbortController(), this.#admitted.get(place) ?? new Set<AbortController>()];
+    const [job, jobs] = [new AbortController(), this.#admitted.get(location) ?? new Set<AbortController>()];
     const late = (): void => job.abort(overloaded(`The render was still waiting after ${waitMs} ms (limits.waitMs)`));
     const timer = setTimeout(late, waitMs);
     abandoned.addEventListener('abort', () => job.abort(abandoned.reason));
-    this.#admitted.set(place, jobs.add(job));
+    this.#admitted.set(location, jobs.add(job));
     try {
       return await this.#track(work(job.signal));
     } finally {
@@ -111,32 +111,32 @@ export class Scheduler {
     const { renderPixels, renderBytes, waitMs } = this.#limits;
     const weight = Math.floor(WHOLE_BUDGET * Math.max(pixels / renderPixels, bytes / renderBytes));
     const hasRoom = this.#cores.hasRoomFor(weight);
-    const patience =
-      hasRoom || stop ? undefined : setInterval(() => this.#stopEncodes(), waitMs * PATIENCE_WITH_ENCODES);
+    const preemptTimer =
+      hasRoom || stop ? undefined : setInterval(() => this.#preemptEncodes(), waitMs * PREEMPT_AFTER_SHARE_OF_WAIT);
     const timed = async (): Promise<T> => {
       const start = performance.now();
-      clearInterval(patience);
+      clearInterval(preemptTimer);
       if (stop) this.#encodes.add(stop);
       const result = await work().finally(() => stop && this.#encodes.delete(stop));
       if (this.#recentMs.push(performance.now() - start) > TIMES_KEPT) this.#recentMs.shift();
       return result;
     };
     // A slow source may have used up the time for waiting. That is no reason to refuse a core that is free.
-    return this.#cores.run(timed, hasRoom ? undefined : signal, weight).finally(() => clearInterval(patience));
+    return this.#cores.run(timed, hasRoom ? undefined : signal, weight).finally(() => clearInterval(preemptTimer));
   }
 
   /** Work whose encode gave way is queued again. */
-  async inBackground<T>(chore: BackgroundJob, work: () => Promise<T>): Promise<T> {
+  async inBackground<T>(job: BackgroundJob, work: () => Promise<T>): Promise<T> {
     for (;;) {
-      const started = await this.#waitForRoom(chore);
+      const started = await this.#waitForRoom(job);
       try {
         return await work();
       } catch (error) {
-        if (error !== GAVE_WAY) throw error;
+        if (error !== PREEMPTED) throw error;
       } finally {
-        this.#chores.delete(started);
-        this.#choresIdleSince = performance.now();
-        this.#startChores();
+        this.#background.delete(started);
+        this.#backgroundIdleSince = performance.now();
+        this.#startBackground();
       }
     }
   }
@@ -149,62 +149,62 @@ export class Scheduler {
   }
 
   /** While other renders run too, the cores are simply busy, and stopping an encode would only starve it. */
-  #stopEncodes(): void {
-    if (this.#encodes.size === this.#cores.running) for (const encode of this.#encodes) encode.abort(GAVE_WAY);
+  #preemptEncodes(): void {
+    if (this.#encodes.size === this.#cores.running) for (const encode of this.#encodes) encode.abort(PREEMPTED);
   }
 
   #waitForRoom({ source, pixels, signal }: BackgroundJob): Promise<Queued> {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
       const leave = (): void => {
-        this.#queued.splice(this.#queued.indexOf(chore), 1);
+        this.#queued.splice(this.#queued.indexOf(queued), 1);
         reject(signal?.reason);
       };
-      const chore: Queued = {
-        place: this.#sources.locations.nameOf(source),
-        isLong: pixels !== undefined,
-        dueAt: performance.now() + Math.min((pixels ?? 0) * PASSED_MS.perPixel, PASSED_MS.most),
+      const queued: Queued = {
+        location: this.#sources.locations.nameOf(source),
+        isEncode: pixels !== undefined,
+        dueAt: performance.now() + Math.min((pixels ?? 0) * DELAY_MS.perPixel, DELAY_MS.most),
         start() {
           signal?.removeEventListener('abort', leave);
-          resolve(chore);
+          resolve(queued);
         },
       };
       signal?.addEventListener('abort', leave);
-      if (this.#queued.length === 0) this.#choresIdleSince = performance.now();
-      this.#queued.splice(this.#queued.findLastIndex(({ dueAt }) => dueAt <= chore.dueAt) + 1, 0, chore);
-      this.#startChores();
+      if (this.#queued.length === 0) this.#backgroundIdleSince = performance.now();
+      this.#queued.splice(this.#queued.findLastIndex(({ dueAt }) => dueAt <= queued.dueAt) + 1, 0, queued);
+      this.#startBackground();
     });
   }
 
-  #startChores(): void {
+  #startBackground(): void {
     const { renders } = this.#limits;
-    const busy = [...this.#chores].filter(({ place }) => this.#isResponsive(place));
+    const busy = [...this.#background].filter(({ location }) => this.#isResponsive(location));
     // A running chore's job is admitted too, so any further ones are requests.
-    const isRequestWaiting = this.#jobsIn((place) => this.#isResponsive(place)) > busy.length;
-    const isStarved = performance.now() - this.#choresIdleSince > STARVED_MS;
+    const isRequestWaiting = this.#jobsIn((location) => this.#isResponsive(location)) > busy.length;
+    const isStarved = performance.now() - this.#backgroundIdleSince > STARVED_MS;
     const room = !isRequestWaiting ? renders : isStarved ? 1 : 0;
-    const mayStart = ({ place, isLong }: Queued): boolean =>
-      !(isLong && busy.some((other) => other.isLong)) &&
-      (this.#isResponsive(place) || [...this.#chores].every((other) => other.place !== place));
+    const mayStart = ({ location, isEncode }: Queued): boolean =>
+      !(isEncode && busy.some((other) => other.isEncode)) &&
+      (this.#isResponsive(location) || [...this.#background].every((other) => other.location !== location));
 
     while (busy.length < room) {
       const index = this.#queued.findIndex(mayStart);
-      const [chore] = index === -1 ? [] : this.#queued.splice(index, 1);
-      if (!chore) break;
-      this.#chores.add(chore);
-      busy.push(chore);
-      chore.start();
+      const [job] = index === -1 ? [] : this.#queued.splice(index, 1);
+      if (!job) break;
+      this.#background.add(job);
+      busy.push(job);
+      job.start();
     }
     clearTimeout(this.#poll);
-    if (this.#queued.length > 0) this.#poll = setTimeout(() => this.#startChores(), POLL_MS);
+    if (this.#queued.length > 0) this.#poll = setTimeout(() => this.#startBackground(), POLL_MS);
   }
 
-  #isResponsive(place: string): boolean {
-    return !this.#sources.stalls.isStalled(place);
+  #isResponsive(location: string): boolean {
+    return !this.#sources.stalls.isStalled(location);
   }
 
-  #jobsIn(isCounted: (place: string) => boolean): number {
-    return [...this.#admitted].reduce((sum, [place, { size }]) => sum + (isCounted(place) ? size : 0), 0);
+  #jobsIn(isCounted: (location: string) => boolean): number {
+    return [...this.#admitted].reduce((sum, [location, { size }]) => sum + (isCounted(location) ? size : 0), 0);
   }
 
   /** The median time on a core of late; 0 until there is enough to go by. */

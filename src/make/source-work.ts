@@ -51,7 +51,7 @@ export class SourceWork {
       return this.#deps.recorder.recentlyUnrecorded(request, claim) ?? (await this.#render(batch, request, claim));
     } finally {
       // The lease lasts as long as the slowest job of the batch, and this one may be asked for again before that.
-      await batch.lease.giveUp(request.signature);
+      await batch.lease.releaseClaim(request.signature);
       batch.leave(request);
     }
   }
@@ -67,7 +67,7 @@ export class SourceWork {
       return await recorder.record(request, rendered, claim, batch.startedAt ?? 0);
     } catch (error) {
       batch.closeIn(0); // the source may be at fault, and be mended before the next job comes
-      await recorder.noteFailure(request, claim, error);
+      await recorder.onRenderFailure(request, claim, error);
       throw error;
     }
   }
@@ -98,7 +98,7 @@ export class SourceWork {
   #addMasterIfSlow(batch: Batch, { job }: RenderRequest, source: OpenSource): void {
     const { masters, closing } = this.#deps;
     if (!startsByScaling(job) || !masters.isWantedFor(job.source, source)) return;
-    const request = { ...hashed(masterJob(job.source)), signal: closing, closeToNewcomers: ignore };
-    masters.expect(job.source, this.#makeIn(batch, request));
+    const request = { ...hashed(masterJob(job.source)), signal: closing, stopSharing: ignore };
+    masters.trackPending(job.source, this.#makeIn(batch, request));
   }
 }

@@ -9,7 +9,7 @@ import { lookupTooSlow } from '../lookup/two-tier-index.ts';
 import { rasterFormat } from '../render/sniff.ts';
 import type { Result } from '../results/result.ts';
 import { LARGE_BYTES } from '../results/result-files.ts';
-import { contentOf } from '../sources/version.ts';
+import { contentDigestOf } from '../sources/version.ts';
 import type { ByteBudget } from '../support/byte-budget.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { afterDeadline, ignore, withDeadline } from '../support/time.ts';
@@ -28,7 +28,7 @@ export interface FilterDeps {
 }
 
 /** One request for what may be a picture. */
-export interface Visit {
+interface ImageRequest {
   res: ServerResponse;
   source: string;
   encoding: EncodeOptions;
@@ -46,20 +46,20 @@ type Verdict = Choice | 'untouched';
 /** Holds one response's picture until it is known what to send: a result of those very bytes, or else the picture. */
 export class ImageFilter {
   readonly #deps: FilterDeps;
-  readonly #visit: Visit;
+  readonly #request: ImageRequest;
   readonly #head: Head;
   /** Resolves when the picture has been held for `limits.pageMs`. */
   readonly #timeUp: Promise<undefined>;
   #stopClock: () => void = ignore;
   #verdict: Verdict | undefined;
-  #held: Buffer[] = [];
+  #buffered: Buffer[] = [];
   #size = 0;
   /** What a large result has taken of the budget. */
   #resultSize = 0;
 
-  constructor(deps: FilterDeps, visit: Visit, head: Head, flow: Flow, isWanted: boolean) {
+  constructor(deps: FilterDeps, request: ImageRequest, head: Head, flow: Flow, isWanted: boolean) {
     this.#deps = deps;
-    this.#visit = visit;
+    this.#request = request;
     this.#head = head;
     this.#timeUp = new Promise((resolve) => {
       this.#stopClock = afterDeadline(deps.limits.pageMs, () => {
@@ -68,8 +68,8 @@ export class ImageFilter {
       });
     });
     // An original stays in memory until its client has read it.
-    visit.res.once('close', () => {
-      this.#letGo();
+    request.res.once('close', () => {
+      this.#release();
       deps.budget.giveBack(this.#resultSize);
     });
     if (!isWanted) this.#verdict = 'untouched';
@@ -82,7 +82,7 @@ export class ImageFilter {
   /** For a body whose digest is known before it is read. True if it need not be read. */
   async decideByDigest(content: string): Promise<boolean> {
     this.#verdict ??= await this.#inTime(
-      this.#deps.inPlaceResults.find(this.#sightingOf(content)).then((found) => this.#verdictFor(found)),
+      this.#deps.inPlaceResults.find(this.#sentImage(content)).then((found) => this.#verdictFor(found)),
     );
     return typeof this.#verdict === 'object';
   }
@@ -90,15 +90,15 @@ export class ImageFilter {
   async filter({ chunks, isLast, isFlushed }: Piece): Promise<Buffer | undefined> {
     if (this.#head.isSent) return typeof this.#verdict === 'object' ? NOTHING : Buffer.concat(chunks);
     const piece = Buffer.concat(chunks);
-    this.#held.push(piece);
+    this.#buffered.push(piece);
     if (!this.#verdict && !this.#mayHold(piece)) this.#verdict = 'original';
 
     const { declaredLength } = this.#head;
     const isWhole = Number.isNaN(declaredLength) ? isLast : this.#size === declaredLength;
     if (!this.#verdict && !isWhole && !isLast && !isFlushed) return undefined;
 
-    const original = this.#held.length === 1 ? piece : Buffer.concat(this.#held);
-    this.#held = [];
+    const original = this.#buffered.length === 1 ? piece : Buffer.concat(this.#buffered);
+    this.#buffered = [];
     this.#verdict ??= isWhole ? await this.#judge(original) : 'original';
     return this.#send(this.#verdict, original);
   }
@@ -111,14 +111,14 @@ export class ImageFilter {
   }
 
   async #judge(bytes: Buffer): Promise<Verdict> {
-    if (!rasterFormat(bytes)) return this.#visit.res.req.method === 'HEAD' ? 'original' : 'untouched';
+    if (!rasterFormat(bytes)) return this.#request.res.req.method === 'HEAD' ? 'original' : 'untouched';
     return (await this.#inTime(this.#findOrQueue(bytes))) ?? 'pending';
   }
 
   async #findOrQueue(bytes: Buffer): Promise<Verdict> {
     const { inPlaceResults } = this.#deps;
-    const image = this.#sightingOf(await contentOf(bytes));
-    this.#visit.onDigest(image.content);
+    const image = this.#sentImage(await contentDigestOf(bytes));
+    this.#request.onDigest(image.content);
     const verdict = this.#verdictFor(await inPlaceResults.find(image));
     if (verdict) return verdict;
 
@@ -133,14 +133,14 @@ export class ImageFilter {
   #inTime(work: Promise<Verdict | undefined>): Promise<Verdict | undefined> {
     const { monitor, limits } = this.#deps;
     const timely = withDeadline(work, limits.pageMs, lookupTooSlow).then((verdict) => ({ verdict }));
-    const outcome = monitor.faults.reportAndContinue('optimize', timely, { source: this.#visit.source });
+    const outcome = monitor.faults.reportAndContinue('optimize', timely, { source: this.#request.source });
     return Promise.race([outcome, this.#timeUp]).then((ended) => (ended ? ended.verdict : 'pending'));
   }
 
   /** A large result stays in memory until its client has read it. With no room for that, the original streams. */
   #verdictFor(found: Result | Reason | undefined): Verdict | undefined {
     if (typeof found !== 'object') return found;
-    const [{ length }, { res }] = [found.bytes, this.#visit];
+    const [{ length }, { res }] = [found.bytes, this.#request];
     if (length <= LARGE_BYTES) return found;
     dropIfStalled(res);
     if (res.closed || !this.#deps.budget.take(length, this.#size)) return 'pending';
@@ -148,13 +148,13 @@ export class ImageFilter {
     return found;
   }
 
-  #sightingOf(content: string): SentImage & { content: string } {
-    const { res, source, encoding } = this.#visit;
+  #sentImage(content: string): SentImage & { content: string } {
+    const { res, source, encoding } = this.#request;
     return { source, encoding, content, isPersonal: isForOneVisitor(res) };
   }
 
   #send(verdict: Verdict, original: Buffer): Buffer {
-    const [{ res, withheld, maxAge, ifNoneMatch }, head] = [this.#visit, this.#head];
+    const [{ res, withheld, maxAge, ifNoneMatch }, head] = [this.#request, this.#head];
     this.#stopClock();
     head.send(() => {
       if (typeof verdict === 'object') {
@@ -170,11 +170,11 @@ export class ImageFilter {
         head.setNotModified();
     });
     if (typeof verdict !== 'object') return original;
-    this.#letGo();
+    this.#release();
     return verdict.bytes;
   }
 
-  #letGo(): void {
+  #release(): void {
     this.#stopClock();
     this.#deps.budget.giveBack(this.#size);
     this.#size = 0;

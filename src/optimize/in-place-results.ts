@@ -5,13 +5,13 @@ import type { Job, Reason } from '../job/job.ts';
 import { type HashedJob, hashed } from '../job/signature.ts';
 import { isUnlisted } from '../job/uid.ts';
 import type { Entry } from '../lookup/entry.ts';
-import type { Backlog, Pixels } from '../make/backlog.ts';
+import type { Backlog, PixelCount } from '../make/backlog.ts';
 import type { Renderer } from '../render/renderer.ts';
 import type { HotFiles } from '../results/hot-files.ts';
-import { isOutgrown, type Result } from '../results/result.ts';
+import { type Result, wasLimitRaised } from '../results/result.ts';
 import type { Revalidator } from '../revalidate/revalidator.ts';
 import type { Locations } from '../sources/locations.ts';
-import { contentIn } from '../sources/version.ts';
+import { contentDigestIn } from '../sources/version.ts';
 import { BackgroundQueue } from '../support/background-queue.ts';
 import { ByteBudget } from '../support/byte-budget.ts';
 import type { Faults } from '../support/faults.ts';
@@ -116,9 +116,9 @@ export class InPlaceResults {
   async #queueSent(image: SentImage & { content: string }, bytes: Buffer): Promise<boolean> {
     const { contents, backlog } = this.#deps;
     const { source, content, isPersonal } = image;
-    const [held, sourceless] = [hashed(jobFor(image)), hashed(jobFor(image, true))];
-    if (backlog.queue.has(held.signature) || (await contents.holds(source, content, bytes.length))) {
-      if (backlog.queue.accepts(held.signature)) void this.#make(held, await this.#pixelsIn(bytes));
+    const [fromSource, sourceless] = [hashed(jobFor(image)), hashed(jobFor(image, true))];
+    if (backlog.queue.has(fromSource.signature) || (await contents.holds(source, content, bytes.length))) {
+      if (backlog.queue.accepts(fromSource.signature)) void this.#make(fromSource, await this.#pixelsIn(bytes));
       return true;
     }
     if (isPersonal) return false;
@@ -133,11 +133,11 @@ export class InPlaceResults {
     return true;
   }
 
-  async #make(wanted: HashedJob, pixels: Pixels): Promise<void> {
+  async #make(wanted: HashedJob, pixels: PixelCount): Promise<void> {
     const { backlog, revalidator, onMade } = this.#deps;
     const entry = await backlog.add(wanted, pixels);
     if (!entry) return;
-    revalidator.noteMade(entry);
+    revalidator.onInPlaceMade(entry);
     onMade(entry);
   }
 
@@ -155,8 +155,8 @@ export class InPlaceResults {
     const entries = await this.#deps.revalidator.locate(jobs, 'offer');
     for (const wanted of jobs) {
       const entry = entries.get(wanted.signature);
-      const madeFrom = wanted.job.inPlace?.content ?? contentIn(entry?.sourceVersion ?? '');
-      if (!entry || isOutgrown(entry, this.#deps.limits) || madeFrom !== (content ?? madeFrom)) continue;
+      const madeFrom = wanted.job.inPlace?.content ?? contentDigestIn(entry?.sourceVersion ?? '');
+      if (!entry || wasLimitRaised(entry, this.#deps.limits) || madeFrom !== (content ?? madeFrom)) continue;
       this.#lastJobs.set(key, wanted);
       return entry;
     }
@@ -166,10 +166,10 @@ export class InPlaceResults {
 
   #jobsFor(image: SentImage): Job[] {
     if (image.content === undefined) return [jobFor(image)];
-    const place = this.#deps.locations.of(image.source);
-    const isRemote = place && ('web' in place || !place.storage.disk);
+    const location = this.#deps.locations.of(image.source);
+    const isRemote = location && ('web' in location || !location.storage.disk);
     return [
-      ...(place ? [jobFor(image)] : []),
+      ...(location ? [jobFor(image)] : []),
       // `warm` does not read a bucket or a URL to name its job.
       ...(isRemote ? [jobFor({ ...image, content: undefined })] : []),
       ...(image.isPersonal ? [] : [jobFor(image, true)]),

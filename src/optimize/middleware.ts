@@ -47,9 +47,9 @@ export function optimizeMiddleware(deps: OptimizeMiddlewareDeps, scope: Scope): 
       wants: () => isWanted() || (res.statusCode === 200 && Object.keys(withheld).length > 0),
       filterFor(head, flow) {
         const encoding = scope.encodingFor(source, req.headers.accept, headerOf(res, 'Content-Type'));
-        const visit = { res, source, encoding, maxAge: scope.maxAge, ifNoneMatch, withheld, onDigest };
+        const request = { res, source, encoding, maxAge: scope.maxAge, ifNoneMatch, withheld, onDigest };
         // Asked again, since earlier middleware has added its headers by now.
-        filter = new ImageFilter(deps, visit, head, flow, !head.isEncoded && isOurs(res, source));
+        filter = new ImageFilter(deps, request, head, flow, !head.isEncoded && isOurs(res, source));
         return filter.filter.bind(filter);
       },
     });

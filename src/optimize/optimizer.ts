@@ -7,6 +7,7 @@ import type { Job } from '../job/job.ts';
 import type { Privacy } from '../job/privacy.ts';
 import { hasRasterName, isUrl } from '../job/source.ts';
 import type { Urls } from '../job/urls.ts';
+import type { Entry } from '../lookup/entry.ts';
 import type { Backlog } from '../make/backlog.ts';
 import type { OptimizeOptions } from '../options.ts';
 import type { Renderer } from '../render/renderer.ts';
@@ -14,8 +15,9 @@ import type { HotFiles } from '../results/hot-files.ts';
 import type { Revalidator } from '../revalidate/revalidator.ts';
 import type { Sources } from '../sources/sources.ts';
 import { ByteBudget } from '../support/byte-budget.ts';
+import type { Logger } from '../support/log.ts';
 import type { Monitor } from '../support/monitor.ts';
-import { announceFirst } from './first-result.ts';
+import { formatBytes } from '../support/units.ts';
 import { InPlaceResults, jobFor } from './in-place-results.ts';
 import { optimizeMiddleware } from './middleware.ts';
 import { parseOptimizeOptions } from './options.ts';
@@ -57,7 +59,7 @@ export function createOptimizer(deps: OptimizerDeps): Optimizer {
   const { config, sources, privacy, urls, revalidator, hotFiles, backlog, renderer, problems, monitor } = deps;
   const [{ limits }, { locations }, { metrics, faults }] = [config, sources, monitor];
   const contents = new SourceContents(sources);
-  const onMade = announceFirst(monitor.notices);
+  const onMade = logFirstResult(monitor.infoLog);
   const inPlaceResults = new InPlaceResults({
     locations,
     contents,
@@ -105,5 +107,19 @@ export function createOptimizer(deps: OptimizerDeps): Optimizer {
         return scope.usualEncodings(source).map((encoding) => jobFor({ source, encoding, content }));
       };
     },
+  };
+}
+
+/** Nothing in a page shows that `optimize()` works, so its first result is announced. */
+function logFirstResult(log: Logger): (entry: Entry) => void {
+  let isLogged = false;
+  return ({ source, sourceSize, size, contentType, declined }) => {
+    if (isLogged || declined) return;
+    isLogged = true;
+    const made = `${source} went from ${formatBytes(sourceSize ?? 0)} to ${formatBytes(size ?? 0)} (${contentType})`;
+    log.info(
+      {},
+      `optimize() has made its first result: ${made}. Pages get it from now on, but a picture in a tab of its own stays the original. To see what a page saves, run: npx thumbwell check URL`,
+    );
   };
 }

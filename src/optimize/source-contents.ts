@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { hasCode, isPermanent } from '../errors.ts';
 import type { Sources } from '../sources/sources.ts';
-import { contentIn } from '../sources/version.ts';
+import { contentDigestIn } from '../sources/version.ts';
 import type { FileInfo } from '../storage/storage.ts';
 import { KeyedSemaphore } from '../support/keyed-semaphore.ts';
 
@@ -14,7 +14,7 @@ const REMOTE_MS = 60_000;
 export class SourceContents {
   readonly #sources: Sources;
   readonly #known = new LRUCache<string, { validator?: string; content: Promise<string> }>({ max: MAX_SOURCES });
-  readonly #lanes = new KeyedSemaphore(READS_AT_ONCE);
+  readonly #readSlots = new KeyedSemaphore(READS_AT_ONCE);
 
   constructor(sources: Sources) {
     this.#sources = sources;
@@ -22,13 +22,13 @@ export class SourceContents {
 
   /** Only the exact name counts, as for a web server. */
   async localFile(source: string): Promise<FileInfo | 'missing' | 'remote'> {
-    const place = this.#sources.locations.of(source);
-    if (!place) return 'missing';
-    if ('web' in place || !place.storage.disk) return 'remote';
+    const location = this.#sources.locations.of(source);
+    if (!location) return 'missing';
+    if ('web' in location || !location.storage.disk) return 'remote';
     const unlessItLeavesItsFolder = (error: unknown): undefined => {
       if (!hasCode(error, 'bad_source')) throw error;
     };
-    return (await place.storage.stat(place.key).catch(unlessItLeavesItsFolder)) ?? 'missing';
+    return (await location.storage.stat(location.key).catch(unlessItLeavesItsFolder)) ?? 'missing';
   }
 
   async holds(source: string, content: string, size: number): Promise<boolean> {
@@ -41,7 +41,7 @@ export class SourceContents {
   of(source: string, file: FileInfo | undefined): Promise<string> {
     const known = this.#known.get(source);
     if (known && known.validator === file?.validator) return known.content;
-    const content = this.#lanes.of(this.#sources.locations.nameOf(source)).run(() => this.#read(source));
+    const content = this.#readSlots.of(this.#sources.locations.nameOf(source)).run(() => this.#read(source));
     this.#known.set(source, { validator: file?.validator, content }, { ttl: file ? 0 : REMOTE_MS });
     if (file) content.catch(() => this.#known.delete(source));
     return content;
@@ -50,12 +50,14 @@ export class SourceContents {
   /** Reads a source, in its turn. */
   withBytes<T>(source: string, use: (bytes: Buffer) => Promise<T>): Promise<T> {
     const sources = this.#sources;
-    return this.#lanes.of(sources.locations.nameOf(source)).run(async () => use((await sources.read(source)).bytes));
+    return this.#readSlots
+      .of(sources.locations.nameOf(source))
+      .run(async () => use((await sources.read(source)).bytes));
   }
 
   async #read(source: string): Promise<string> {
     try {
-      return contentIn((await this.#sources.read(source)).version);
+      return contentDigestIn((await this.#sources.read(source)).version);
     } catch (error) {
       // An origin may well refuse us a picture that it gives to a visitor who has a query or a login.
       if (isPermanent(error) || hasCode(error, 'origin_failed')) return '';

@@ -12,7 +12,7 @@ export interface ColourCodes {
 
 type Matrix = [number, number, number, number, number, number, number, number, number];
 
-const PIXELS_PER_TURN = 2 ** 16; // about two milliseconds of the event loop
+const PIXELS_PER_YIELD = 2 ** 16; // about two milliseconds of the event loop
 const LEVELS = 4096;
 const SRGB_PRIMARIES: Matrix = [1, 0, 0, 0, 1, 0, 0, 0, 1];
 /** From linear light in each set of primaries to linear sRGB. */
@@ -52,7 +52,7 @@ export function differsFromSrgb({ primaries, transfer }: ColourCodes): boolean {
   return primaries in PRIMARIES || transfer in TRANSFERS;
 }
 
-export function isHdr({ transfer }: ColourCodes): boolean {
+function isHdr({ transfer }: ColourCodes): boolean {
   return transfer === PQ || transfer === HLG;
 }
 
@@ -105,8 +105,8 @@ function toneGain(red: number, green: number, blue: number, transfer: number): n
 }
 
 async function forEachPixel(count: number, work: (pixel: number) => void): Promise<void> {
-  for (let start = 0; start < count; start += PIXELS_PER_TURN) {
-    for (let pixel = start; pixel < Math.min(count, start + PIXELS_PER_TURN); pixel += 1) work(pixel);
+  for (let start = 0; start < count; start += PIXELS_PER_YIELD) {
+    for (let pixel = start; pixel < Math.min(count, start + PIXELS_PER_YIELD); pixel += 1) work(pixel);
     await setImmediate();
   }
 }

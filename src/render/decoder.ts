@@ -2,7 +2,7 @@ import sharp, { type Sharp } from 'sharp';
 import type { Limits } from '../config.ts';
 import { badParameter } from '../job/parameters.ts';
 import { fromColourCodes, fromPlainCmyk } from './colour.ts';
-import { decodeElsewhere } from './decode-elsewhere.ts';
+import { decodeInWorker } from './decode-in-worker.ts';
 import { decodeApng } from './formats/apng.ts';
 import { type Header, readHeader } from './header.ts';
 import { INPUT, type Input } from './input.ts';
@@ -32,7 +32,7 @@ export class Decoder {
     const { header, input } = this;
     if (header.isApng) return decodeApng(input.bytes, header, page ?? 0, frames);
     if (header.format === 'heic' || header.format === 'bmp') {
-      this.#asTiff ??= decodeElsewhere(input.bytes, header, this.#limits.renderMs);
+      this.#asTiff ??= decodeInWorker(input.bytes, header, this.#limits.renderMs);
       const tiff = await this.#asTiff;
       const open = (): Sharp => sharp(tiff, { ...INPUT, unlimited: true });
       return { width: header.width, height: header.height, frames, open };

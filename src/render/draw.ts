@@ -1,17 +1,17 @@
 import type { Config } from '../config.ts';
 import type { Job } from '../job/job.ts';
+import { attributionIn } from './attribution.ts';
 import { Deadline } from './deadline.ts';
 import type { Decoder } from './decoder.ts';
 import { type Encoded, encode } from './encoding/encode.ts';
-import type { Finish } from './encoding/encoder.ts';
+import type { OutputSettings } from './encoding/encoder.ts';
 import { backgroundOf, outputFormat } from './encoding/output-format.ts';
 import type { Survey } from './encoding/survey.ts';
 import { changeBy, type Size } from './geometry.ts';
 import type { Header } from './header.ts';
-import { noticeIn } from './notice.ts';
 import { cellOf } from './pixel-art.ts';
 import { Pixels, type Raster } from './raster.ts';
-import { realise, transform } from './transform.ts';
+import { toPixels, transform } from './transform.ts';
 
 export interface Rendered extends Size, Encoded {}
 
@@ -30,33 +30,34 @@ export async function draw(
   job: Job,
   { raster: start, sourceSize, sourceSurvey }: Start,
   { header, input }: Decoder,
-  settings: RenderSettings,
+  { limits, processors, keepCopyright }: RenderSettings,
 ): Promise<Rendered> {
   const whole = start instanceof Pixels && start.width === sourceSize.width ? start : undefined;
-  const finish = finishFor(header, { ...settings, keepCopyright: settings.keepCopyright && !job.placeholder });
+  const output = outputSettingsFor(header, { limits, keepCopyright: keepCopyright && !job.placeholder });
   const background = `#${backgroundOf(job, outputFormat(job, header))}`;
   const context = {
-    ...settings,
-    deadline: finish.deadline,
+    limits,
+    processors,
+    deadline: output.deadline,
     background,
-    isDrawing: header.format === 'svg',
+    isVector: header.format === 'svg',
     cell: whole && sourceSurvey && job.steps.length > 0 ? cellOf(whole, sourceSurvey) : undefined,
   };
 
   const drawn = await transform(start, sourceSize, job.steps, context);
   // Raw pixels are always in colour; on a grey source, sharp would turn the background grey.
-  const { open, width, height, frames } = job.background ? await realise(drawn, context) : drawn;
+  const { open, width, height, frames } = job.background ? await toPixels(drawn, context) : drawn;
   const isFlattened = background.length === '#rrggbb'.length;
   const raster = { width, height, frames, open: () => (isFlattened ? open().flatten({ background }) : open()) };
-  const change = changeBy(job.steps, sourceSize, context.isDrawing);
-  return { ...(await encode({ job, raster, change, input, header, sourceSurvey, finish })), width, height };
+  const change = changeBy(job.steps, sourceSize, context.isVector);
+  return { ...(await encode({ job, raster, change, input, header, sourceSurvey, output })), width, height };
 }
 
 /** Its deadline starts now. */
-export function finishFor(
+export function outputSettingsFor(
   { animation, metadata }: Header,
   { limits, keepCopyright }: Omit<RenderSettings, 'processors'>,
-): Finish {
-  const notice = keepCopyright && metadata ? noticeIn(metadata) : undefined;
-  return { deadline: new Deadline(limits.renderMs), animation, notice };
+): OutputSettings {
+  const attribution = keepCopyright && metadata ? attributionIn(metadata) : undefined;
+  return { deadline: new Deadline(limits.renderMs), animation, attribution };
 }

@@ -50,7 +50,7 @@ export class EncoderProcesses {
     stop.removeEventListener('abort', kill);
     stop.throwIfAborted();
     const message = typeof event === 'object' && 'message' in event ? event.message : undefined;
-    if (typeof message === 'object' && 'outcome' in message && message.rss <= MAX_IDLE_BYTES) this.#rest(child);
+    if (typeof message === 'object' && 'outcome' in message && message.rss <= MAX_IDLE_BYTES) this.#keepIdle(child);
     else this.#end(child);
 
     if (typeof message === 'object' && 'outcome' in message) return message.outcome;
@@ -106,7 +106,7 @@ export class EncoderProcesses {
     return child && this.#idle.delete(child) ? child : undefined;
   }
 
-  #rest(child: ChildProcess): void {
+  #keepIdle(child: ChildProcess): void {
     if (this.#closing.aborted) this.#end(child);
     else this.#idle.set(child, setTimeout(() => this.#end(child), IDLE_MS).unref());
   }

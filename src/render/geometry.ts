@@ -20,10 +20,10 @@ export type Operation =
   | Extract<Step, { op: 'flip' | 'rotate' | 'blur' | 'sharpen' | 'grayscale' | 'process' }>;
 
 /** What `step` means for a picture of this size. A drawing has no resolution, so it may always be enlarged. */
-export function operationsFor(step: Step, size: Size, isDrawing: boolean): Operation[] {
+export function operationsFor(step: Step, size: Size, isVector: boolean): Operation[] {
   switch (step.op) {
     case 'resize':
-      return resize(isDrawing ? { ...step, enlarge: step.enlarge ?? true } : step, size);
+      return resize(isVector ? { ...step, enlarge: step.enlarge ?? true } : step, size);
     case 'crop':
       return [{ op: 'extract', ...cropBox(step, size) }];
     case 'percent':
@@ -42,13 +42,13 @@ export function operationsFor(step: Step, size: Size, isDrawing: boolean): Opera
 export type Change = 'none' | 'moved' | 'resampled';
 
 /** A drawing is drawn at its final size, so scaling it resamples nothing. */
-export function changeBy(steps: Step[], sourceSize: Size, isDrawing: boolean): Change {
+export function changeBy(steps: Step[], sourceSize: Size, isVector: boolean): Change {
   let [size, change]: [Size, Change] = [sourceSize, 'none'];
   for (const step of steps) {
-    for (const operation of operationsFor(step, size, isDrawing)) {
+    for (const operation of operationsFor(step, size, isVector)) {
       if (isIdle(operation, size)) continue;
       const isRightAngle = operation.op === 'rotate' && operation.degrees % 90 === 0;
-      const moves = ['extract', 'smart-crop', 'pad', 'flip', ...(isDrawing ? ['scale'] : [])].includes(operation.op);
+      const moves = ['extract', 'smart-crop', 'pad', 'flip', ...(isVector ? ['scale'] : [])].includes(operation.op);
       if (!moves && !isRightAngle) return 'resampled';
       [size, change] = [sizeAfter(operation, size), 'moved'];
     }
@@ -57,10 +57,10 @@ export function changeBy(steps: Step[], sourceSize: Size, isDrawing: boolean): C
 }
 
 /** What the steps give, without rendering. Undefined if only a render can tell. */
-export function plannedSize(steps: Step[], sourceSize: Size, isDrawing: boolean): Size | undefined {
+export function plannedSize(steps: Step[], sourceSize: Size, isVector: boolean): Size | undefined {
   if (steps.some(isUnpredictable)) return undefined;
   const after = (size: Size, step: Step): Size =>
-    operationsFor(step, size, isDrawing).reduce((before, operation) => sizeAfter(operation, before), size);
+    operationsFor(step, size, isVector).reduce((before, operation) => sizeAfter(operation, before), size);
   return steps.reduce(after, sourceSize);
 }
 
@@ -118,7 +118,7 @@ function resize({ width, height, fit, gravity = 'center', enlarge }: Resize, siz
   // When the picture may not grow, the box shrinks to it and keeps its shape.
   const box = scaled(size, (x * factor) / wanted, (y * factor) / wanted);
   if (gravity === 'attention' || gravity === 'entropy') return [scale, { op: 'smart-crop', strategy: gravity, ...box }];
-  return [scale, { op: 'extract', ...box, ...place(box, picture, gravity) }];
+  return [scale, { op: 'extract', ...box, ...align(box, picture, gravity) }];
 }
 
 function allowed(factor: number, enlarge: Resize['enlarge']): number {
@@ -127,7 +127,7 @@ function allowed(factor: number, enlarge: Resize['enlarge']): number {
 }
 
 function pad(picture: Size, canvas: Size, gravity: Gravity): Operation {
-  const { left, top } = place(picture, canvas, gravity === 'attention' || gravity === 'entropy' ? 'center' : gravity);
+  const { left, top } = align(picture, canvas, gravity === 'attention' || gravity === 'entropy' ? 'center' : gravity);
   return {
     op: 'pad',
     left,
@@ -138,7 +138,7 @@ function pad(picture: Size, canvas: Size, gravity: Gravity): Operation {
 }
 
 /** Where `inner` goes within `outer`: its centre as near the point as the edges allow. */
-function place(
+function align(
   inner: Size,
   outer: Size,
   gravity: Exclude<Gravity, 'attention' | 'entropy'>,

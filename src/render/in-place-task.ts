@@ -1,8 +1,8 @@
 import type { Config } from '../config.ts';
 import type { Reason } from '../job/job.ts';
-import { blame } from './blame.ts';
+import { classifyError } from './classify-error.ts';
 import { Decoder } from './decoder.ts';
-import { finishFor, type Rendered } from './draw.ts';
+import { outputSettingsFor, type Rendered } from './draw.ts';
 import { encodeInPlace, type InPlaceJob } from './encoding/in-place.ts';
 import type { Header } from './header.ts';
 import type { Input } from './input.ts';
@@ -19,7 +19,12 @@ export interface EncodeTask extends Pick<Config, 'limits' | 'keepCopyright'> {
 export function runInPlace(task: EncodeTask): Promise<Rendered | Reason> {
   const { input, header, job, budget, limits } = task;
   const decoder = new Decoder(input, header, limits);
-  return encodeInPlace(decoder, job, finishFor(header, task), budget).catch((error: unknown) =>
-    blame(error, header.format, () => decoder.open(undefined, header.animation ? header.pages : 1), limits.renderMs),
+  return encodeInPlace(decoder, job, outputSettingsFor(header, task), budget).catch((error: unknown) =>
+    classifyError(
+      error,
+      header.format,
+      () => decoder.open(undefined, header.animation ? header.pages : 1),
+      limits.renderMs,
+    ),
   );
 }

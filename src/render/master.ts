@@ -27,13 +27,13 @@ export function masterJob(source: string): Job {
  */
 export function deservesMaster(
   { header, facts, isPhotograph }: { header: Header; facts: SourceFacts; isPhotograph: boolean },
-  isFar: boolean,
+  isSlowOrigin: boolean,
 ): boolean {
   const { format, width, height, animation, isLossy, jpegQuality = 100 } = header;
   if (animation || width * height < SMALL_PIXELS || ['svg', 'gif', 'avif'].includes(format)) return false;
   // The results of a poor JPEG get a lower quality, which its master would not call for.
   if (!isPhotograph || jpegQuality < DEFAULT_QUALITY.jpeg || (!isLossy && isSparse(facts))) return false;
-  return isFar || format === 'heic' || (format !== 'jpeg' && width * height >= LARGE_PIXELS);
+  return isSlowOrigin || format === 'heic' || (format !== 'jpeg' && width * height >= LARGE_PIXELS);
 }
 
 /** Whether a master could serve this job at all. */

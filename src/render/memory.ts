@@ -93,7 +93,7 @@ export function inPlaceBudget(renderBytes: number): number {
   return renderBytes - Math.min(16e6, renderBytes / 8);
 }
 
-export function tooHungry(bytes: number, renderBytes: number): ThumbwellError {
+export function overMemoryLimit(bytes: number, renderBytes: number): ThumbwellError {
   const message = `The render would need about ${formatBytes(bytes)} of memory, more than ${formatBytes(renderBytes)} (limits.renderBytes)`;
   return new ThumbwellError('over_limit', message);
 }

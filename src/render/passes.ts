@@ -3,13 +3,13 @@ import { isIdle, type Operation, type Size, scaled, sizeAfter } from './geometry
 // A sharp pipeline does its operations in this order, and each only once, whatever the order of the calls.
 const PIPELINE_ORDER: Operation['op'][] = ['extract', 'scale', 'extract', 'blur', 'grayscale'];
 
-const MAX_DRAWING_SIDE = 32_767; // librsvg's limit
+const MAX_VECTOR_SIDE = 32_767; // librsvg's limit
 
 /** Groups operations into as few sharp pipelines as give the right pixels. Raw pixels go from each to the next. */
-export function intoPasses(operations: Operation[], size: Size, isDrawing: boolean): Operation[][] {
+export function intoPasses(operations: Operation[], size: Size, isVector: boolean): Operation[][] {
   const passes: Operation[][] = [];
   let slot = PIPELINE_ORDER.length;
-  for (const operation of withoutIdle(scaleFirst(operations, size, isDrawing), size)) {
+  for (const operation of withoutIdle(scaleFirst(operations, size, isVector), size)) {
     slot = PIPELINE_ORDER.indexOf(operation.op, slot + 1);
     if (slot === -1) {
       passes.push([]);
@@ -29,7 +29,7 @@ export function worksOnStrip({ op }: Operation): boolean {
  * Moves the first scale forward, past flips and right angles, so that decoders can shrink as they load. In a
  * drawing it also passes a crop, so that the crop is drawn at its final size and stays sharp.
  */
-function scaleFirst(operations: Operation[], size: Size, isDrawing: boolean): Operation[] {
+function scaleFirst(operations: Operation[], size: Size, isVector: boolean): Operation[] {
   const index = operations.findIndex(({ op }) => op === 'scale');
   const [previous, scale] = [operations[index - 1], operations[index]];
   if (!previous || scale?.op !== 'scale') return operations;
@@ -37,10 +37,10 @@ function scaleFirst(operations: Operation[], size: Size, isDrawing: boolean): Op
   let swapped: Operation[];
   if (previous.op === 'flip' || (previous.op === 'rotate' && previous.degrees % 90 === 0)) {
     swapped = [{ ...scale, ...sizeAfter(previous, scale) }, previous];
-  } else if (isDrawing && previous.op === 'extract' && index === 1) {
+  } else if (isVector && previous.op === 'extract' && index === 1) {
     const [x, y] = [scale.width / previous.width, scale.height / previous.height];
     const whole = scaled(size, x, y, Math.ceil);
-    if (Math.max(whole.width, whole.height) > MAX_DRAWING_SIDE) return operations;
+    if (Math.max(whole.width, whole.height) > MAX_VECTOR_SIDE) return operations;
     const corner = { left: Math.floor(previous.left * x), top: Math.floor(previous.top * y) };
     swapped = [
       { op: 'scale', ...whole },
@@ -49,7 +49,7 @@ function scaleFirst(operations: Operation[], size: Size, isDrawing: boolean): Op
   } else {
     return operations;
   }
-  return scaleFirst(operations.toSpliced(index - 1, 2, ...swapped), size, isDrawing);
+  return scaleFirst(operations.toSpliced(index - 1, 2, ...swapped), size, isVector);
 }
 
 function* withoutIdle(operations: Operation[], first: Size): Generator<Operation> {

@@ -3,9 +3,9 @@ import type { Config } from '../config.ts';
 import type { Job, Reason } from '../job/job.ts';
 import type { SourceFacts } from '../job/source.ts';
 import { ignore } from '../support/time.ts';
-import { blame } from './blame.ts';
+import { classifyError } from './classify-error.ts';
 import type { Decoder } from './decoder.ts';
-import { draw, finishFor, type Rendered, type Start } from './draw.ts';
+import { draw, outputSettingsFor, type Rendered, type Start } from './draw.ts';
 import { bytesToReserve, type InPlaceJob, reasonToLeave } from './encoding/in-place.ts';
 import { canAnimate, outputFormat } from './encoding/output-format.ts';
 import { PHOTOGRAPH, type Survey, survey } from './encoding/survey.ts';
@@ -13,9 +13,9 @@ import { operationsFor, type Size } from './geometry.ts';
 import { checkPixels, type Header } from './header.ts';
 import type { EncodeTask } from './in-place-task.ts';
 import { masterJob } from './master.ts';
-import { areaOf, decodeBytes, inPlaceBudget, MAX_SURVEYED_PIXELS, thumbnailBytes, tooHungry } from './memory.ts';
+import { areaOf, decodeBytes, inPlaceBudget, MAX_SURVEYED_PIXELS, overMemoryLimit, thumbnailBytes } from './memory.ts';
 import type { Raster } from './raster.ts';
-import { checkResult, realise } from './transform.ts';
+import { checkResult, toPixels } from './transform.ts';
 
 // A shared decode is held until its last job ends, so it must be small: at most 32 MB.
 const MAX_SHARED_PIXELS = 8e6;
@@ -60,15 +60,15 @@ export class Picture {
     return !needsSurvey(this.header, areaOf(this.header)) || this.#kind === 'photo';
   }
 
-  /** `wanted` is every job that wants this picture now. */
-  async render(job: Job, wanted: Job[] = [], signal?: AbortSignal): Promise<Rendered> {
+  /** `batchJobs` is every job that wants this picture now. */
+  async render(job: Job, batchJobs: Job[] = [], signal?: AbortSignal): Promise<Rendered> {
     const { header } = this;
     const isAnimated =
       header.animation && job.frame === undefined && !job.placeholder && canAnimate(outputFormat(job, header));
     const frames = isAnimated ? header.pages : 1;
 
     const bytes = this.#bytesFor(job, frames);
-    const shared = await this.#sharedDecode(job, wanted, signal);
+    const shared = await this.#sharedDecode(job, batchJobs, signal);
     if (shared)
       return this.#onCore(
         { pixels: areaOf(shared.raster), bytes: Math.max(0, bytes - decodeBytes(header, 1, shared.raster)) },
@@ -109,7 +109,7 @@ export class Picture {
     if (bytes <= limits.renderBytes) return bytes;
     checkResult(size, limits); // more memory would not help with those
     checkPixels('A step’s result', { ...size, frames }, limits);
-    throw tooHungry(bytes, limits.renderBytes);
+    throw overMemoryLimit(bytes, limits.renderBytes);
   }
 
   #draw(job: Job, start: Start): Promise<Rendered> {
@@ -119,18 +119,18 @@ export class Picture {
   async #start(page: number | undefined, frames: number): Promise<Start> {
     const source = await this.#decoder.open(page, frames);
     if (!needsSurvey(this.header, areaOf(source) * frames)) return { raster: source, sourceSize: source };
-    const raster = await realise(source, finishFor(this.header, this.#pool));
+    const raster = await toPixels(source, outputSettingsFor(this.header, this.#pool));
     const sourceSurvey = survey(raster);
     this.#kind = sourceSurvey.kind;
     return { raster, sourceSize: source, sourceSurvey };
   }
 
   /** One decode that will do for all the jobs. Undefined if `job` is better off, or left, on its own. */
-  async #sharedDecode(job: Job, wanted: Job[], signal?: AbortSignal): Promise<Start | undefined> {
+  async #sharedDecode(job: Job, batchJobs: Job[], signal?: AbortSignal): Promise<Start | undefined> {
     const { header } = this;
     const own = this.#shareableSize(job);
     if (!own) return undefined;
-    const sizes = this.#shared ? [] : wanted.flatMap((other) => this.#shareableSize(other) ?? []);
+    const sizes = this.#shared ? [] : batchJobs.flatMap((other) => this.#shareableSize(other) ?? []);
     const largest = {
       width: Math.max(...sizes.map(({ width }) => width)),
       height: Math.max(...sizes.map(({ height }) => height)),
@@ -143,7 +143,10 @@ export class Picture {
         if (isWhole) return start;
         if (!this.isPhotograph) return undefined; // a graphic must not be scaled twice
         const open = (): Sharp => start.raster.open().resize(size.width, size.height, { fit: 'fill' });
-        return { ...start, raster: await realise({ ...largest, frames: 1, open }, finishFor(header, this.#pool)) };
+        return {
+          ...start,
+          raster: await toPixels({ ...largest, frames: 1, open }, outputSettingsFor(header, this.#pool)),
+        };
       };
       // If this fails, or its requester leaves, each job tries by itself and meets its own error.
       this.#shared = {
@@ -174,7 +177,7 @@ export class Picture {
   ): Promise<T> {
     const reopen = (): Promise<Raster> => this.#decoder.open(decoded.page, decoded.frames);
     const explained = (): Promise<T> =>
-      work().catch((error: unknown) => blame(error, this.header.format, reopen, this.#pool.limits.renderMs));
+      work().catch((error: unknown) => classifyError(error, this.header.format, reopen, this.#pool.limits.renderMs));
     return this.#pool.onCore(cost, explained, signal);
   }
 }

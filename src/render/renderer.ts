@@ -14,7 +14,7 @@ export class Renderer {
 
   /** Every decode and encode runs through `onCore`. */
   constructor(
-    { limits, processors, keepCopyright }: Pick<Config, 'limits' | 'processors' | 'keepCopyright'>,
+    { limits, processors, keepCopyright }: Config,
     onCore: RenderPool['onCore'],
     inPlace: RenderPool['runInPlace'] = runInPlace,
   ) {

@@ -9,12 +9,11 @@ import { checkPixels } from './header.ts';
 import { intoPasses, worksOnStrip } from './passes.ts';
 import { keepsSquares } from './pixel-art.ts';
 import { Pixels, type Raster } from './raster.ts';
-import { sharpen } from './sharpen.ts';
 
-export interface Context extends Pick<Config, 'limits' | 'processors'> {
+interface Context extends Pick<Config, 'limits' | 'processors'> {
   /** The CSS colour of new areas: padding, and the corners of a rotation. */
   background: string;
-  isDrawing: boolean;
+  isVector: boolean;
   /** For pixel art, the side of its squares. */
   cell: number | undefined;
   deadline: Deadline;
@@ -29,7 +28,7 @@ export async function transform(start: Raster, sourceSize: Size, steps: Step[], 
   let size = sourceSize;
   let pending: Operation[] = [];
   for (const step of steps) {
-    for (const operation of operationsFor(step, size, context.isDrawing)) {
+    for (const operation of operationsFor(step, size, context.isVector)) {
       // A crop or a turn may have moved the grid.
       const cell = context.cell && (size === sourceSize ? context.cell : 1);
       const isCrisp = operation.op === 'scale' && cell && keepsSquares(cell, size, operation);
@@ -43,7 +42,7 @@ export async function transform(start: Raster, sourceSize: Size, steps: Step[], 
     }
     if (isUnpredictable(step)) {
       // Only running these tells their exact size, which later steps depend on.
-      raster = await realise(await applyAll(raster, pending, context), context);
+      raster = await toPixels(await applyAll(raster, pending, context), context);
       size = raster;
       pending = [];
     }
@@ -62,26 +61,26 @@ export function checkResult({ width, height }: Size, { resultSide, resultPixels 
 
 async function applyAll(start: Raster, operations: Operation[], context: Context): Promise<Raster> {
   let raster = start;
-  for (const [index, pass] of intoPasses(operations, start, context.isDrawing).entries()) {
-    raster = await applyPass(index === 0 ? raster : await realise(raster, context), pass, context);
+  for (const [index, pass] of intoPasses(operations, start, context.isVector).entries()) {
+    raster = await applyPass(index === 0 ? raster : await toPixels(raster, context), pass, context);
   }
   return raster;
 }
 
 async function applyPass(raster: Raster, pass: Operation[], context: Context): Promise<Raster> {
   const [first] = pass;
-  if (first?.op === 'smart-crop') return smartCrop(await realise(raster, context), first, context);
+  if (first?.op === 'smart-crop') return smartCrop(await toPixels(raster, context), first, context);
   if (first?.op === 'process') {
-    return (await realise(raster, context)).mapFrames((frame) =>
+    return (await toPixels(raster, context)).mapFrames((frame) =>
       context.deadline.race(runProcessor(frame, first, context), `The processor ${quote(first.name)}`),
     );
   }
   if (first?.op === 'sharpen')
-    return (await realise(raster, context)).mapFrames((frame) => sharpen(frame, first.sigma, context));
+    return (await toPixels(raster, context)).mapFrames((frame) => sharpen(frame, first.sigma, context));
   // These start from raw pixels: sharp would flip a photograph before it is upright, and pad a grey one in grey.
   const needsPixels = first?.op === 'flip' || first?.op === 'rotate' || first?.op === 'pad';
   if (needsPixels || (raster.frames > 1 && !pass.every(worksOnStrip))) {
-    return (await realise(raster, context)).mapFrames((frame) => realise(chain(frame, pass, context), context));
+    return (await toPixels(raster, context)).mapFrames((frame) => toPixels(chain(frame, pass, context), context));
   }
   return chain(raster, pass, context);
 }
@@ -149,6 +148,23 @@ async function runProcessor(
   }
 }
 
-export async function realise(raster: Raster, { deadline }: Pick<Context, 'deadline'>): Promise<Pixels> {
+export async function toPixels(raster: Raster, { deadline }: Pick<Context, 'deadline'>): Promise<Pixels> {
   return raster instanceof Pixels ? raster : Pixels.from(deadline.limit(raster.open()), raster.frames);
+}
+
+/**
+ * sharp takes a transparent pixel for a black one, and so draws a grey ring round a shape. Here the colours are first
+ * spread into the transparent parts and sharpened alone, and the alpha is then put back as it was.
+ */
+async function sharpen(frame: Pixels, sigma: number, { deadline }: { deadline: Deadline }): Promise<Pixels> {
+  const run = (image: Sharp): Promise<Pixels> => Pixels.from(deadline.limit(image));
+  if (frame.channels < 4) return run(frame.open().sharpen({ sigma }));
+
+  const { width, height } = frame;
+  const spread = await run(frame.open().blur({ sigma: 2 * sigma + 1, minAmplitude: 0.05 }));
+  const backdrop = await run(spread.open().removeAlpha());
+  const filled = await run(backdrop.open().composite([{ input: frame.data, raw: { width, height, channels: 4 } }]));
+  const colours = await run((await run(filled.open().removeAlpha())).open().sharpen({ sigma }));
+  const alpha = await run(frame.open().extractChannel('alpha'));
+  return run(colours.open().joinChannel(alpha.data, { raw: { width, height, channels: 1 } }));
 }

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { Privacy } from '../job/privacy.ts';
 import { type HashedJob, isSignature, SIGNATURE_PREFIX } from '../job/signature.ts';
-import { faultInPath, isUrl } from '../job/source.ts';
+import { isUrl, whyBadPath } from '../job/source.ts';
 import type { EntryRow } from '../lookup/entry.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { PurgedTable } from '../lookup/postgres/purged-table.ts';
@@ -48,7 +48,7 @@ export class ForeignFiles {
   /** Undefined unless an entry names it. */
   async byUid(uid: string): Promise<StoredFile | undefined> {
     const { entries, privacy } = this.#deps;
-    if (faultInPath(uid) || privacy.covers(uid)) return undefined;
+    if (whyBadPath(uid) || privacy.covers(uid)) return undefined;
     const row = await this.#remembered(`file ${uid}`, () => entries.rowByUid(uid));
     return row && this.ofRow(row);
   }

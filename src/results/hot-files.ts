@@ -43,7 +43,7 @@ export class HotFiles {
   /** For an entry that a lookup has just given. Undefined if its file is missing or damaged, or the store fails. */
   async read(entry: Entry): Promise<Result | undefined> {
     const [copy, now] = [this.#copies.get(entry.signature), performance.now()];
-    this.#popularity.note(entry.signature, now);
+    this.#popularity.increment(entry.signature, now);
     if (copy?.entry.uid !== entry.uid) return this.#fromStore(entry, now);
     if (now - copy.checkedAt > this.#deps.recheckMs) void this.#recheck(copy);
     return { entry, bytes: copy.bytes, from: entry.tier ?? 'postgres' };

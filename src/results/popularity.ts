@@ -13,7 +13,7 @@ export class Popularity {
     return this.#counts[slotOf(signature)] ?? 0;
   }
 
-  note(signature: string, now: number): void {
+  increment(signature: string, now: number): void {
     this.#counts[slotOf(signature)] = Math.min(MAX_COUNT, this.of(signature) + 1);
     this.#reads += 1;
     if (this.#reads < AGE_AFTER.reads && now - this.#agedAt < AGE_AFTER.ms) return;

@@ -8,8 +8,8 @@ const SLOW_MS = 50;
 const GIVE_UP_MS = 1000;
 
 interface ReadBatch {
-  wanted: [path: string, size: number, digest: string][];
-  answers: ((memory?: ArrayBuffer) => void)[];
+  requests: [path: string, size: number, digest: string][];
+  callbacks: ((memory?: ArrayBuffer) => void)[];
   sentAt: number;
   timer?: NodeJS.Timeout;
 }
@@ -37,10 +37,10 @@ export class ReadThread {
     const [oldest] = this.#sent;
     if (!this.#isUp || (oldest && performance.now() - oldest.sentAt > SLOW_MS)) return undefined;
     if (!this.#open) process.nextTick(() => this.#send());
-    this.#open ??= { wanted: [], answers: [], sentAt: 0 };
-    const { wanted, answers } = this.#open;
-    wanted.push([path, size, digest]);
-    return new Promise((resolve) => answers.push((memory) => resolve(memory && Buffer.from(memory, 0, size))));
+    this.#open ??= { requests: [], callbacks: [], sentAt: 0 };
+    const { requests, callbacks } = this.#open;
+    requests.push([path, size, digest]);
+    return new Promise((resolve) => callbacks.push((memory) => resolve(memory && Buffer.from(memory, 0, size))));
   }
 
   close(): void {
@@ -67,11 +67,11 @@ export class ReadThread {
     batch.sentAt = performance.now();
     batch.timer = setTimeout(settle, GIVE_UP_MS, batch, []);
     this.#sent.push(batch);
-    this.#worker?.postMessage(batch.wanted);
+    this.#worker?.postMessage(batch.requests);
   }
 }
 
 function settle(batch: ReadBatch | undefined, files: (ArrayBuffer | undefined)[]): void {
   clearTimeout(batch?.timer);
-  for (const [index, answer] of batch?.answers.entries() ?? []) answer(files[index]);
+  for (const [index, callback] of batch?.callbacks.entries() ?? []) callback(files[index]);
 }

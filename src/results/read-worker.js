@@ -3,11 +3,11 @@ import { hash } from 'node:crypto';
 import { closeSync, constants, openSync, readSync } from 'node:fs';
 import { parentPort } from 'node:worker_threads';
 
-/** @typedef {[path: string, size: number, digest: string]} Wanted */
+/** @typedef {[path: string, size: number, digest: string]} ReadRequest */
 
 /**
  * Undefined whatever goes wrong: the caller then reads the file itself, and finds out what.
- * @param {Wanted} wanted
+ * @param {ReadRequest} request
  * @returns {ArrayBuffer | undefined}
  */
 function read([path, size, digest]) {
@@ -24,8 +24,8 @@ function read([path, size, digest]) {
   }
 }
 
-parentPort?.on('message', (/** @type {Wanted[]} */ wanted) => {
-  const files = wanted.map(read);
+parentPort?.on('message', (/** @type {ReadRequest[]} */ requests) => {
+  const files = requests.map(read);
   parentPort?.postMessage(
     files,
     files.filter((memory) => memory !== undefined),

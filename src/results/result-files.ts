@@ -64,7 +64,7 @@ export class ResultFiles {
     }
     const { disk } = this.storage;
     const quick = size && disk && (await this.#thread.read(disk.pathOf(uid), size, digestIn(uid)));
-    if (quick) this.#noteSuccess('read');
+    if (quick) this.#recordSuccess('read');
     const bytes = quick || (await this.read(uid));
     return typeof bytes === 'string' ? undefined : { entry, bytes, from };
   }
@@ -102,7 +102,7 @@ export class ResultFiles {
   }
 
   /** Rejects unless a file that was not found is really lost. A volume that is not mounted may still hold it. */
-  async confirmLoss(): Promise<void> {
+  async checkStoreIsPresent(): Promise<void> {
     await this.probe();
     const folder = this.storage.disk?.pathOf(this.prefix);
     if (folder && !(await stat(folder).catch(ignore)))
@@ -113,18 +113,18 @@ export class ResultFiles {
     this.#thread.close();
   }
 
-  #noteSuccess(call: StoreCall): void {
+  #recordSuccess(call: StoreCall): void {
     if (this.#failing.delete(call)) this.#faults.clear('store', call);
   }
 
   async #watch<T>(call: StoreCall, work: Promise<T>): Promise<T> {
     try {
       const result = await work;
-      this.#noteSuccess(call);
+      this.#recordSuccess(call);
       return result;
     } catch (error) {
       this.#metrics.tierFaults.inc({ tier: 'store' });
-      this.#faults.report('store', error, { place: call });
+      this.#faults.report('store', error, { which: call });
       this.#failing.add(call);
       throw error;
     }

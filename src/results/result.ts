@@ -13,13 +13,13 @@ export interface Result {
 }
 
 /** The limit that this reason to decline stands for, as `declinedUnder` has it. */
-export function limitBehind(reason: Entry['declined'], { renderBytes, renderMs }: Limits): number | null {
+export function limitFor(reason: Entry['declined'], { renderBytes, renderMs }: Limits): number | null {
   return reason === 'memory' ? Math.floor(renderBytes / 1e6) : reason === 'timeout' ? renderMs : null;
 }
 
 /** It was declined under a smaller limit than this node has, and so deserves another try. */
-export function isOutgrown({ declined, declinedUnder }: Entry, limits: Limits): boolean {
-  return declinedUnder !== null && declinedUnder < (limitBehind(declined, limits) ?? 0);
+export function wasLimitRaised({ declined, declinedUnder }: Entry, limits: Limits): boolean {
+  return declinedUnder !== null && declinedUnder < (limitFor(declined, limits) ?? 0);
 }
 
 /** Whether the source itself would serve a browser better. False if the entry is too old to know. */

@@ -32,9 +32,9 @@ export class Sweeper {
     this.#deps = deps;
   }
 
-  /** If a file's job is being made just now, this waits up to `patienceMs` for that to end. What is not deleted stays due. */
-  async sweep(files: FileName[], patienceMs = 0): Promise<Swept> {
-    const end = Date.now() + patienceMs;
+  /** If a file's job is being made just now, this waits up to `waitMs` for that to end. What is not deleted stays due. */
+  async sweep(files: FileName[], waitMs = 0): Promise<Swept> {
+    const end = Date.now() + waitMs;
     const swept = { deleted: 0, refused: 0, busy: 0 };
     for (let rest = files; rest.length > 0; await sleep(RETRY_MS)) {
       const { claimed, deleted, refused } = await this.#sweepUnclaimed(rest);

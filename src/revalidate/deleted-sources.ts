@@ -11,9 +11,9 @@ import type { Shutdown } from '../support/shutdown.ts';
 import type { MissingTable } from './missing-table.ts';
 
 /** A file that is being replaced can be missing for a moment. */
-const SECOND_LOOK_MS = 500;
+const CONFIRM_AFTER_MS = 500;
 const PERIODS_UNTIL_EVICTION = 10;
-const REVIEW_MS = { least: 100, most: 3_600_000 };
+const RECHECK_MS = { least: 100, most: 3_600_000 };
 const CHECKS_AT_ONCE = 4;
 
 interface DeletedSourcesDeps {
@@ -44,8 +44,8 @@ export class DeletedSources {
   start(): void {
     const { monitor, shutdown, periodSeconds } = this.#deps;
     if (periodSeconds === 0) return;
-    shutdown.every(Math.min(REVIEW_MS.most, Math.max(REVIEW_MS.least, periodSeconds * 1000)), () =>
-      monitor.faults.reportAndContinue('upkeep', this.#review(), { place: 'deletions' }),
+    shutdown.every(Math.min(RECHECK_MS.most, Math.max(RECHECK_MS.least, periodSeconds * 1000)), () =>
+      monitor.faults.reportAndContinue('upkeep', this.#recheckMissing(), { which: 'deletions' }),
     );
   }
 
@@ -61,7 +61,7 @@ export class DeletedSources {
 
   /** Of sources in one location that were missing just now, those that are gone. Rejects if that cannot be told. */
   async confirm(missed: string[]): Promise<string[]> {
-    if (missed.length > 0) await sleep(SECOND_LOOK_MS);
+    if (missed.length > 0) await sleep(CONFIRM_AFTER_MS);
     return this.#stillMissing(missed);
   }
 
@@ -86,17 +86,17 @@ export class DeletedSources {
   }
 
   /** During a deploy, one node may lack a file that another has. Any node that finds it ends the wait. */
-  async #review(): Promise<void> {
+  async #recheckMissing(): Promise<void> {
     const { sources, missing, monitor, shutdown, periodSeconds } = this.#deps;
-    const reviewOne = async (source: string, seconds: number): Promise<void> => {
+    const recheckOne = async (source: string, seconds: number): Promise<void> => {
       if ((await this.#stillMissing([source])).length === 0) await missing.remove(source);
       else if (seconds >= PERIODS_UNTIL_EVICTION * periodSeconds) await this.#evictAndLog(source);
     };
     for await (const page of missing.pages()) {
       await forEachAtOnce(page, CHECKS_AT_ONCE, async ({ source, seconds }) => {
         if (shutdown.signal.aborted || !sources.locations.of(source)) return;
-        const details = { place: sources.locations.nameOf(source), source: withoutQuery(source) };
-        await monitor.faults.reportAndContinue('revalidation', reviewOne(source, seconds), details);
+        const details = { which: sources.locations.nameOf(source), source: withoutQuery(source) };
+        await monitor.faults.reportAndContinue('revalidation', recheckOne(source, seconds), details);
       });
     }
   }

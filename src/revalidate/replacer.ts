@@ -1,14 +1,16 @@
 import type { Config } from '../config.ts';
 import { isPermanent, ThumbwellError } from '../errors.ts';
-import { spellingsOf, withoutQuery } from '../job/source.ts';
+import { unicodeFormsOf, withoutQuery } from '../job/source.ts';
 import type { EntryRow } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { Leases } from '../lookup/postgres/leases.ts';
 import type { RetiredResult, RetiredTable } from '../lookup/postgres/retired-table.ts';
-import type { Maker } from '../make/maker.ts';
+import type { FindOrMake } from '../make/find-or-make.ts';
+import type { Scheduler } from '../make/scheduler.ts';
+import type { Renderer } from '../render/renderer.ts';
 import type { Sources } from '../sources/sources.ts';
-import { ageOf, contentIn, isSameContent } from '../sources/version.ts';
+import { ageOf, contentDigestIn, isSameContent } from '../sources/version.ts';
 import { BackgroundQueue } from '../support/background-queue.ts';
 import { forEachAtOnce } from '../support/iterate.ts';
 import type { Monitor } from '../support/monitor.ts';
@@ -22,7 +24,12 @@ const REMADE_AT_ONCE = 8;
 const JUST_RETIRED_SECONDS = 600;
 const TRIES = 3;
 
-interface ReplacerDeps extends Pick<Maker, 'findOrMake' | 'scheduler' | 'renderer' | 'probe' | 'forgetFailures'> {
+interface ReplacerDeps {
+  findOrMake: FindOrMake;
+  scheduler: Scheduler;
+  renderer: Renderer;
+  probe(bytes: Buffer): Promise<unknown>;
+  forgetFailures(): Promise<void>;
   sources: Sources;
   entries: EntryTable;
   retired: RetiredTable;
@@ -58,13 +65,13 @@ export class Replacer {
     await forgetFailures();
 
     const replaced = new Set<string>();
-    for (const spelling of spellingsOf(source)) {
-      const stale = await this.#retireStale(spelling, version);
+    for (const form of unicodeFormsOf(source)) {
+      const stale = await this.#retireStale(form, version);
       // Renders in flight may have read the old bytes, or their master. The second pass takes those that were quicker.
-      await leases.revoke({ source: spelling });
-      stale.push(...(await this.#retireStale(spelling, version)));
+      await leases.revoke({ source: form });
+      stale.push(...(await this.#retireStale(form, version)));
       // These include what a background check has retired. A result of the current bytes was evicted, and is not stale.
-      const jobs = (await retired.notRemade(spelling, JUST_RETIRED_SECONDS)).filter(
+      const jobs = (await retired.notRemade(form, JUST_RETIRED_SECONDS)).filter(
         (result) => isWorthRemaking(result) && !isSameContent(version, result.sourceVersion ?? ''),
       );
       await forEachAtOnce(jobs, REMADE_AT_ONCE, (result) => this.#remakeNow(result));
@@ -74,18 +81,21 @@ export class Replacer {
   }
 
   /** Entries from before 005-source-facts know nothing of their source, until it is read again. */
-  async addFacts(source: string): Promise<void> {
+  async backfillFacts(source: string): Promise<void> {
     const { sources, renderer, writer } = this.#deps;
     const { bytes, version } = await sources.read(source);
     const picture = await renderer.open(bytes).catch(ignore);
-    if (picture) await writer.addFacts(source, contentIn(version), picture.facts);
+    if (picture) await writer.backfillFacts(source, contentDigestIn(version), picture.facts);
   }
 
   async #retireStale(source: string, current: string, minAgeMs = 0): Promise<RetiredResult[]> {
     const { entries, writer, config, monitor } = this.#deps;
     const isStale = (row: EntryRow): row is EntryRow & RetiredResult => {
-      const { job, sourceVersion: used } = row;
-      return !job?.inPlace?.sourceless && (!used || (!isSameContent(current, used) && ageOf(used) >= minAgeMs));
+      const { job, sourceVersion: entryVersion } = row;
+      return (
+        !job?.inPlace?.sourceless &&
+        (!entryVersion || (!isSameContent(current, entryVersion) && ageOf(entryVersion) >= minAgeMs))
+      );
     };
     const all: RetiredResult[] = [];
     for await (const page of entries.pages({ source })) {

@@ -69,19 +69,19 @@ export class Revalidator {
 
   /** Checks the source in the background if the entry is over a period old, unless we have seen the same content since. */
   recheckIfDue(entry: Entry): void {
-    const { source, sourceVersion: used } = entry;
-    if (!this.#isStarted || !source || !used || ageOf(used) < this.#periodMs) return;
-    const latest = this.#latest.get(source) ?? used;
-    if (isSameContent(latest, used) && ageOf(latest) < this.#periodMs) return;
+    const { source, sourceVersion: entryVersion } = entry;
+    if (!this.#isStarted || !source || !entryVersion || ageOf(entryVersion) < this.#periodMs) return;
+    const latest = this.#latest.get(source) ?? entryVersion;
+    if (isSameContent(latest, entryVersion) && ageOf(latest) < this.#periodMs) return;
     if (!this.#checks.accepts(keyOf(source))) return;
     void this.#queue(keyOf(source), source, async () => {
-      const isUnchanged = await this.#check(source, used, this.#periodMs);
-      if (isUnchanged && entry.sourceSize === null) await this.#deps.replacer.addFacts(source);
+      const isUnchanged = await this.#check(source, entryVersion, this.#periodMs);
+      if (isUnchanged && entry.sourceSize === null) await this.#deps.replacer.backfillFacts(source);
     });
   }
 
   /** An in-place job names its content, so the results of a file's earlier content would never be used or checked again. */
-  noteMade({ source, sourceVersion }: Entry): void {
+  onInPlaceMade({ source, sourceVersion }: Entry): void {
     if (!source || !sourceVersion) return;
     const replace = (): Promise<void> => this.#deps.replacer.replaceLater(source, sourceVersion, this.#periodMs);
     void this.#queue(`made ${sourceVersion} ${source}`, source, replace);
@@ -95,16 +95,16 @@ export class Revalidator {
    * Sites change an image's query, such as `?v=2`, when they replace its file. So each query that is new to this process
    * has the source checked at once. True if the entry is known to be stale. Never fails.
    */
-  async isStaleAt(query: string, { signature, source, sourceVersion: used }: Entry): Promise<boolean> {
-    if (query === '' || !source || !used) return false;
+  async isStaleForQuery(query: string, { signature, source, sourceVersion: entryVersion }: Entry): Promise<boolean> {
+    if (query === '' || !source || !entryVersion) return false;
     const key = `${signature}?${query}`;
     if (!this.hasSeenQuery(signature, query)) {
       const check = this.#queue(key, source, () =>
-        this.#check(source, used, 0).finally(() => this.#queriesSeen.set(key, true)),
+        this.#check(source, entryVersion, 0).finally(() => this.#queriesSeen.set(key, true)),
       );
       await withDeadline(check, QUERY_WAIT_MS, () => new Error('still checking')).catch(ignore);
     }
-    return !isSameContent(this.#latest.get(source) ?? used, used);
+    return !isSameContent(this.#latest.get(source) ?? entryVersion, entryVersion);
   }
 
   /** Reads the source now. If it has changed, its results are made again before this resolves. Gives their number. */
@@ -119,16 +119,16 @@ export class Revalidator {
   /** A check waits only for those of its own location. If it fails, the results are kept. */
   #queue(key: string, source: string, check: () => Promise<unknown>): Promise<unknown> {
     const { sources, shutdown } = this.#deps;
-    const place = sources.locations.nameOf(source);
-    return this.#checks.add(key, { place, source: withoutQuery(source) }, () =>
-      this.#slots.of(place).run(check, shutdown.signal),
+    const location = sources.locations.nameOf(source);
+    return this.#checks.add(key, { which: location, source: withoutQuery(source) }, () =>
+      this.#slots.of(location).run(check, shutdown.signal),
     );
   }
 
-  /** True if the source still holds what `used` was made from. Results under `minAgeMs` old are not replaced. */
-  async #check(source: string, used: string, minAgeMs: number): Promise<boolean> {
+  /** True if the source still holds what `entryVersion` was made from. Results under `minAgeMs` old are not replaced. */
+  async #check(source: string, entryVersion: string, minAgeMs: number): Promise<boolean> {
     const { sources, replacer, deletedSources, monitor } = this.#deps;
-    const latest = this.#latest.get(source) ?? used;
+    const latest = this.#latest.get(source) ?? entryVersion;
     const current = await sources.recheck(source, latest);
     monitor.faults.clear('revalidation', sources.locations.nameOf(source));
 
@@ -138,10 +138,10 @@ export class Revalidator {
       this.#latest.delete(source);
       return false;
     }
-    if (![used, latest].every((earlier) => isSameContent(current, earlier)))
+    if (![entryVersion, latest].every((earlier) => isSameContent(current, earlier)))
       await replacer.replaceLater(source, current, minAgeMs);
     this.#latest.set(source, current);
-    return isSameContent(current, used);
+    return isSameContent(current, entryVersion);
   }
 }
 

@@ -38,7 +38,7 @@ export class Document {
   }
 
   /** A file that the page preloads is fetched anyway, so a thumbnail of it would only add to the bytes. */
-  notePreloads(written: string[]): void {
+  addPreloads(written: string[]): void {
     for (const url of written) this.#preloaded.add(this.#resolve(url)?.path ?? '');
   }
 

@@ -1,15 +1,18 @@
+import { hash } from 'node:crypto';
 import { IncomingMessage, type ServerResponse } from 'node:http';
 import type { Request } from 'express';
 import { ThumbwellError } from '../errors.ts';
-import { headerOf, isEncoded } from '../intercept/head.ts';
+import type { Filter } from '../intercept/body.ts';
+import { type Head, headerOf, isEncoded } from '../intercept/head.ts';
 import { intercept, type Middleware } from '../intercept/intercept.ts';
-import { CONDITIONS, hideWhile } from '../intercept/validators.ts';
+import { ABOUT_THE_OLD_BYTES, CONDITIONS, hideWhile, removeHeaders, VALIDATORS } from '../intercept/validators.ts';
 import { forwardedPrefix } from '../job/outer-path.ts';
 import { CacheControl } from '../support/cache-control.ts';
+import { isMatched } from '../support/etag.ts';
 import type { Logger } from '../support/log.ts';
 import { Document } from './document.ts';
 import type { RewriteOptions } from './options.ts';
-import { pageFilter } from './page-filter.ts';
+import type { Page } from './page.ts';
 import type { RewriterFor } from './rewriter.ts';
 
 const HTML = /^\s*text\/html\s*(;|$)/i;
@@ -81,6 +84,41 @@ function documentOf(
     prefix + routerPath,
   );
   const links = headerOf(res, 'Link').matchAll(/<([^>]*)>[^,]*\bpreload\b/g);
-  document.notePreloads([...links].map(([, href = '']) => href));
+  document.addPreloads([...links].map(([, href = '']) => href));
   return document;
+}
+
+interface Asked {
+  ifNoneMatch: string | undefined;
+  /** A request header that the page now depends on. */
+  vary: string | undefined;
+}
+
+/** A page that is all there at once is sent whole, with a length and an ETag. Any other streams. */
+function pageFilter(res: ServerResponse, head: Head, page: Page, { ifNoneMatch, vary }: Asked): Filter {
+  let buffered: Buffer[] = [];
+
+  function describe(whole: Buffer | undefined): void {
+    removeHeaders(res, [...VALIDATORS, ...ABOUT_THE_OLD_BYTES]);
+    head.setLength(whole?.length);
+    if (vary) res.appendHeader('Vary', vary);
+    if (!whole || head.status !== 200 || !['GET', 'HEAD'].includes(res.req.method ?? '')) return;
+    // Weak, because compression may yet change the bytes.
+    const etag = `W/"${hash('sha1', whole, 'base64url')}"`;
+    res.setHeader('ETag', etag);
+    if (isMatched(ifNoneMatch, etag)) head.setNotModified();
+  }
+
+  return async ({ chunks, isLast, isFlushed }) => {
+    const piece = Buffer.concat([...buffered, ...chunks]);
+    const mayBeWhole = !head.isSent && !isFlushed && piece.length > 0;
+    // express-session keeps the last byte of a page until it has saved the session.
+    buffered = mayBeWhole && !isLast && piece.length === head.declaredLength - 1 ? [piece] : [];
+    if (buffered.length > 0) return undefined;
+
+    const isWhole = mayBeWhole && (piece.length === head.declaredLength || (isLast && chunks.length === 1));
+    const output = await page.rewrite(piece, isWhole || isLast);
+    head.send(() => describe(isWhole ? output : undefined));
+    return output;
+  };
 }

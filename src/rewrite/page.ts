@@ -30,14 +30,14 @@ interface PageDeps {
 export class Page {
   readonly #deps: PageDeps;
   readonly #document: Document;
-  readonly #flow: Pick<Flow, 'isOver'> | undefined;
+  readonly #flow: Flow | undefined;
   readonly #scanner = new Scanner();
   #bytesRead = 0;
   #converted = 0;
   #hasLookupFailed = false;
   #sliceEnd = 0;
 
-  constructor(deps: PageDeps, document: Document, flow?: Pick<Flow, 'isOver'>) {
+  constructor(deps: PageDeps, document: Document, flow?: Flow) {
     this.#deps = deps;
     this.#document = document;
     this.#flow = flow;
@@ -78,7 +78,7 @@ export class Page {
     const edits: Edit[][] = [];
     for (const tag of tags) {
       this.#document.observe(tag);
-      this.#document.notePreloads(preloadsIn(tag));
+      this.#document.addPreloads(preloadsIn(tag));
       const upgraded = upgrades(this.#document, tag);
       const converted =
         upgraded.length === 0 && this.#converted < limits.pageImages ? conversions(this.#document, tag) : [];

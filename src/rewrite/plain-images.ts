@@ -1,7 +1,6 @@
 import { inside } from '../job/outer-path.ts';
 import { mayBeAnimated } from '../job/source.ts';
-import type { Urls } from '../job/urls.ts';
-import { splitQuery } from '../job/urls.ts';
+import { splitQuery, type Urls } from '../job/urls.ts';
 import type { Entry } from '../lookup/entry.ts';
 import { isWorseThanSource } from '../results/result.ts';
 import type { Revalidator } from '../revalidate/revalidator.ts';
@@ -57,7 +56,7 @@ export function plainImageEdits(
 
   const urlOf = ({ signature, jobUrl }: SrcsetCandidate, entries: Entries): string => {
     const found = entries.get(signature);
-    if (found && unchecked.includes(signature)) void revalidator.isStaleAt(query, found);
+    if (found && unchecked.includes(signature)) void revalidator.isStaleForQuery(query, found);
     const known = unchecked.includes(signature) ? undefined : found;
     if (known && (isWorseThanSource(known) || (isInPlace && !box.hasSizes && isBarelyScaled(known))))
       return document.write(url.path, url);

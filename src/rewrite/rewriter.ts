@@ -30,13 +30,13 @@ interface RewriterDeps {
 }
 
 /** Rewrites pages under one set of options. */
-export interface Rewriter {
+interface Rewriter {
   variants: VariantChooser;
   /** Those that serve this site besides the one that a request names. */
   hosts: string[];
   /** Larger pages are left as they are. */
   maxBytes: number;
-  startPage(document: Document, flow?: Pick<Flow, 'isOver'>): Page;
+  startPage(document: Document, flow?: Flow): Page;
 }
 
 export type RewriterFor = (options: RewriteOptions) => Rewriter;
@@ -59,22 +59,16 @@ export function rewritersFrom({
     if (settings.prefix) urls.requireJobUrls('rewrite(): prefix');
     const variants = new VariantChooser({ resolver, urls, maxSide: limits.resultSide }, settings);
 
-    const editors = {
-      upgrades: (document: Document, tag: Tag): Edit[] =>
-        upgrades({ schemes, urls }, document, tag).sort((a, b) => a.start - b.start),
-      conversions: (document: Document, tag: Tag): Edit[] =>
-        plainImageEdits({ variants, settings, urls, revalidator, isOptimized }, document, tag),
-    };
+    const upgradesIn = (document: Document, tag: Tag): Edit[] =>
+      upgrades({ schemes, urls }, document, tag).sort((a, b) => a.start - b.start);
+    const conversions = (document: Document, tag: Tag): Edit[] =>
+      plainImageEdits({ variants, settings, urls, revalidator, isOptimized }, document, tag);
     return {
       variants,
       hosts: settings.hosts,
       maxBytes: limits.htmlBytes,
       startPage: (document, flow) =>
-        new Page(
-          { upgrades: editors.upgrades, conversions: editors.conversions, revalidator, faults, served, limits },
-          document,
-          flow,
-        ),
+        new Page({ upgrades: upgradesIn, conversions, revalidator, faults, served, limits }, document, flow),
     };
   };
 }

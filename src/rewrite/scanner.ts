@@ -44,9 +44,9 @@ export interface Stretch {
 export class Scanner {
   readonly #parser: ShallowParser;
   /** What has been read but not handed out, and where it starts. */
-  #held = '';
-  #heldStart = 0;
-  /** The tail of `#held`. Searching all of it would join its pieces again for each one that is read. */
+  #buffer = '';
+  #bufferStart = 0;
+  /** The tail of `#buffer`. Searching all of it would join its pieces again for each one that is read. */
   #recent = '';
   #tags: Tag[] = [];
   #open: Tag | undefined;
@@ -69,7 +69,7 @@ export class Scanner {
   }
 
   read(piece: string): void {
-    this.#held += piece;
+    this.#buffer += piece;
     this.#recent = this.#recent.slice(-LONGEST_NAME) + piece;
     this.#parser.write(piece);
   }
@@ -78,14 +78,18 @@ export class Scanner {
   take(isLast: boolean): Stretch {
     const unfinished = START_OF_A_NAME.exec(this.#recent.slice(-LONGEST_NAME))?.[0].length ?? 0;
     const length = isLast
-      ? this.#held.length
+      ? this.#buffer.length
       : this.#open
-        ? this.#open.start - this.#heldStart
-        : this.#held.length - unfinished;
-    // Slicing joins the pieces of `#held`, which must not happen for each piece of a long tag.
-    const stretch = { start: this.#heldStart, text: length > 0 ? this.#held.slice(0, length) : '', tags: this.#tags };
-    if (length > 0) this.#held = this.#held.slice(length);
-    this.#heldStart += length;
+        ? this.#open.start - this.#bufferStart
+        : this.#buffer.length - unfinished;
+    // Slicing joins the pieces of `#buffer`, which must not happen for each piece of a long tag.
+    const stretch = {
+      start: this.#bufferStart,
+      text: length > 0 ? this.#buffer.slice(0, length) : '',
+      tags: this.#tags,
+    };
+    if (length > 0) this.#buffer = this.#buffer.slice(length);
+    this.#bufferStart += length;
     this.#tags = [];
     return stretch;
   }
@@ -95,7 +99,7 @@ export class Scanner {
     this.#count(name, 1);
     this.#isDocument ||= name === 'html' || name === 'head';
     if (!OF_INTEREST.has(name) || (name === 'base' && [...INERT].some((outer) => this.#isIn(outer)))) return;
-    const recentStart = this.#heldStart + this.#held.length - this.#recent.length;
+    const recentStart = this.#bufferStart + this.#buffer.length - this.#recent.length;
     const start = recentStart + this.#recent.lastIndexOf('<', this.#parser.endIndex - recentStart - 1);
     const [isInPicture, isInTemplate] = [this.#isIn('picture'), this.#isIn('template')];
     const isInDocument = this.#isDocument && !isInTemplate;

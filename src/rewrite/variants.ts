@@ -19,7 +19,7 @@ interface VariantChooserDeps {
   maxSide: number;
 }
 
-export interface PageOriginal {
+interface PageOriginal {
   source: string;
   /** Where the site itself serves it. */
   fallback: string;
@@ -38,7 +38,7 @@ export interface SrcsetCandidate extends HashedJob {
   descriptor: string;
 }
 
-export interface Variants {
+interface Variants {
   src: SrcsetCandidate;
   candidates: SrcsetCandidate[];
 }

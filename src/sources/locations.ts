@@ -24,11 +24,7 @@ export class Locations {
   readonly #web: Web | undefined;
   readonly #folders: { path: string; storage: Storage }[];
 
-  constructor(
-    mounts: Mount[],
-    web: Web | undefined,
-    { dragonflyPaths, limits }: Pick<Config, 'dragonflyPaths' | 'limits'>,
-  ) {
+  constructor(mounts: Mount[], web: Web | undefined, { dragonflyPaths, limits }: Config) {
     this.#mounts = mounts.toSorted((a, b) => b.prefix.length - a.prefix.length);
     this.#web = web;
     this.#folders = dragonflyPaths.map((path) => ({
@@ -76,8 +72,8 @@ export class Locations {
   }
 
   require(source: string): SourceLocation {
-    const place = this.of(source);
-    if (place) return place;
+    const location = this.of(source);
+    if (location) return location;
     if (isUrl(source))
       throw new ThumbwellError('origin_not_allowed', 'That origin is not allowed (see the origins setting)');
     if (isAbsolute(source))

@@ -12,9 +12,7 @@ import { Locations, type Mount } from './locations.ts';
 import { dataFilesIn } from './own-files.ts';
 import { Sources } from './sources.ts';
 
-type SourceSettings = Pick<Config, 'source' | 'mounts' | 'origins' | 'dragonflyPaths' | 'limits' | 'dataDir'>;
-
-export async function openSources(config: SourceSettings, faults: Faults): Promise<Sources> {
+export async function openSources(config: Config, faults: Faults): Promise<Sources> {
   const { origins, limits } = config;
   const mounts = await Promise.all(allMounts(config).map((mount) => openMount(mount, config)));
   const web = origins.length > 0 ? await openWeb(origins, limits.storageMs) : undefined;
@@ -22,7 +20,7 @@ export async function openSources(config: SourceSettings, faults: Faults): Promi
 }
 
 /** For whatever renders. A command that looks or removes must work while a volume is gone. */
-export async function checkSourceFolders(config: Pick<Config, 'source' | 'mounts'>): Promise<void> {
+export async function checkSourceFolders(config: Config): Promise<void> {
   for (const { prefix, location } of allMounts(config)) {
     if (!isFolder(location) || (await stat(location).catch(ignore))?.isDirectory()) continue;
     const subject = prefix === '' ? 'The source' : `mounts.${prefix.slice(0, -1)}:`;
@@ -32,7 +30,7 @@ export async function checkSourceFolders(config: Pick<Config, 'source' | 'mounts
 
 async function openMount(
   { prefix, location, headers }: MountSettings,
-  { origins, limits, dataDir }: SourceSettings,
+  { origins, limits, dataDir }: Config,
 ): Promise<Mount> {
   if (!isUrl(location))
     return {

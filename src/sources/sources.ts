@@ -1,17 +1,17 @@
 import { stat } from 'node:fs/promises';
 import { isAbsolute } from 'node:path';
 import { hasCode, quote, ThumbwellError } from '../errors.ts';
-import { isHidden, spellingsOf, withoutQuery } from '../job/source.ts';
+import { isHidden, unicodeFormsOf, withoutQuery } from '../job/source.ts';
 import { endsInOwnUid } from '../job/uid.ts';
 import { type Content, PROBE_KEY, type Storage, type StoredFile } from '../storage/storage.ts';
 import type { Faults } from '../support/faults.ts';
 import { ignore } from '../support/time.ts';
 import type { Locations, SourceLocation } from './locations.ts';
 import { Stalls } from './stalls.ts';
-import { confirmed, validatorIn, versionOf } from './version.ts';
+import { confirmedNow, validatorIn, versionOf } from './version.ts';
 
 /** A source's bytes, as they were read. */
-export interface SourceFile {
+interface SourceFile {
   bytes: Buffer;
   version: string;
   /** Its origin forbids shared caches to keep it, or to change it. */
@@ -41,7 +41,7 @@ export class Sources {
   /** The source's version now, given an earlier one; undefined if it was deleted. Rejects if that cannot be told. */
   async recheck(source: string, version: string): Promise<string | undefined> {
     const content = await this.#fetch(source, validatorIn(version));
-    if (content === 'unchanged') return confirmed(version);
+    if (content === 'unchanged') return confirmedNow(version);
     if (content) return versionOf(content);
     await this.checkRootOf(source);
     return undefined;
@@ -49,8 +49,8 @@ export class Sources {
 
   /** Rejects if the source's folder or bucket is empty: a volume that is not mounted looks just like one whose files were all deleted. */
   async checkRootOf(source: string): Promise<void> {
-    const place = this.locations.require(source);
-    if ('web' in place || (await holdsFiles(place.storage))) return;
+    const location = this.locations.require(source);
+    if ('web' in location || (await holdsFiles(location.storage))) return;
     throw new ThumbwellError('storage_failed', 'The source location is missing or empty');
   }
 
@@ -61,11 +61,11 @@ export class Sources {
 
   /** A source in a folder or a bucket, to send as it is. */
   async find(source: string): Promise<StoredFile | undefined> {
-    const place = this.locations.require(source);
-    if ('web' in place) return undefined;
-    return this.#inStorage(place, source, async (key) => {
-      const info = await place.storage.stat(key);
-      return info && { storage: place.storage, key, info };
+    const location = this.locations.require(source);
+    if ('web' in location) return undefined;
+    return this.#inStorage(location, source, async (key) => {
+      const info = await location.storage.stat(key);
+      return info && { storage: location.storage, key, info };
     });
   }
 
@@ -76,39 +76,39 @@ export class Sources {
   }
 
   async #fetch(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
-    const place = this.locations.require(source);
-    return this.stalls.watch(place.name, this.#fromPlace(place, source, validator));
+    const location = this.locations.require(source);
+    return this.stalls.watch(location.name, this.#readFrom(location, source, validator));
   }
 
-  async #fromPlace(
-    place: SourceLocation,
+  async #readFrom(
+    location: SourceLocation,
     source: string,
     validator?: string,
   ): Promise<Content | 'unchanged' | undefined> {
     if (this.locations.isOwnFile(source)) return undefined;
-    if ('web' in place) return place.web.read(place.url, this.#maxBytes, validator);
-    if (validator && (await place.storage.disk?.isUnchanged(place.key, validator))) return 'unchanged';
+    if ('web' in location) return location.web.read(location.url, this.#maxBytes, validator);
+    if (validator && (await location.storage.disk?.isUnchanged(location.key, validator))) return 'unchanged';
     if (validator && (await this.find(source))?.info.validator === validator) return 'unchanged';
-    return this.#inStorage(place, source, (key) => place.storage.read(key, this.#maxBytes));
+    return this.#inStorage(location, source, (key) => location.storage.read(key, this.#maxBytes));
   }
 
   /** Undefined only if the place is there and answers, and has no such file. */
   async #inStorage<T>(
-    place: Extract<SourceLocation, { key: string }>,
+    location: Extract<SourceLocation, { key: string }>,
     source: string,
     ask: (key: string) => Promise<T | undefined>,
   ): Promise<T | undefined> {
     if (this.locations.isOwnFile(source)) return undefined;
     try {
       let found: T | undefined;
-      for (const key of spellingsOf(place.key)) found ??= await ask(key);
-      const root = found ? undefined : place.storage.disk?.pathOf('');
+      for (const key of unicodeFormsOf(location.key)) found ??= await ask(key);
+      const root = found ? undefined : location.storage.disk?.pathOf('');
       if (root && !(await stat(root).catch(ignore)))
         throw new ThumbwellError('storage_failed', 'The source location is missing');
-      this.#faults.clear('source', place.name);
+      this.#faults.clear('source', location.name);
       return found;
     } catch (error) {
-      if (isOutage(error)) this.#faults.report('source', error, { place: place.name });
+      if (isOutage(error)) this.#faults.report('source', error, { which: location.name });
       throw error;
     }
   }

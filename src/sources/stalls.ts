@@ -8,9 +8,9 @@ export class Stalls {
   readonly #locations = new Map<string, { reads: number; silentSince: number }>();
 
   async watch<T>(name: string, read: Promise<T>): Promise<T> {
-    const place = this.#locations.get(name) ?? { reads: 0, silentSince: performance.now() };
-    this.#locations.set(name, place);
-    place.reads += 1;
+    const state = this.#locations.get(name) ?? { reads: 0, silentSince: performance.now() };
+    this.#locations.set(name, state);
+    state.reads += 1;
     let hasAnswered = true;
     try {
       return await read;
@@ -18,14 +18,14 @@ export class Stalls {
       hasAnswered = !hasCode(error, 'storage_timeout') && !hasCode(error, 'origin_timeout');
       throw error;
     } finally {
-      place.reads -= 1;
-      if (hasAnswered) place.silentSince = performance.now();
-      if (hasAnswered && place.reads === 0) this.#locations.delete(name);
+      state.reads -= 1;
+      if (hasAnswered) state.silentSince = performance.now();
+      if (hasAnswered && state.reads === 0) this.#locations.delete(name);
     }
   }
 
   isStalled(name: string): boolean {
-    const place = this.#locations.get(name);
-    return place !== undefined && performance.now() - place.silentSince > STALLED_AFTER_MS;
+    const state = this.#locations.get(name);
+    return state !== undefined && performance.now() - state.silentSince > STALLED_AFTER_MS;
   }
 }

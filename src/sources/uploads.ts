@@ -19,7 +19,7 @@ interface UploadsDeps {
   maxBytes: number;
 }
 
-export interface Uploaded {
+interface Uploaded {
   source: string;
   width: number;
   height: number;
@@ -74,10 +74,10 @@ export class Uploads {
     const [extension, contentType] =
       format === 'svg' ? ['bin', 'application/octet-stream'] : [extensionOf(format), `image/${format}`];
     const source = `uploads/${new Date().toISOString().slice(0, 7)}/${randomUUID()}.${extension}`;
-    const place = sources.locations.require(source);
-    if ('web' in place)
+    const location = sources.locations.require(source);
+    if ('web' in location)
       throw new ThumbwellError('bad_setting', 'Uploads need a folder or a bucket as their source location');
-    await place.storage.write(place.key, bytes, { contentType, isNew: true });
+    await location.storage.write(location.key, bytes, { contentType, isNew: true });
     return { source, width, height };
   }
 }

@@ -13,29 +13,29 @@ const HASH_SLICE_BYTES = 2 ** 18; // about as long to hash as a hit takes to ser
 
 export async function versionOf({ bytes, validator, isUncacheable }: Content): Promise<string> {
   // A source that stops being cacheable has changed, as far as its results go.
-  return seenNow(await contentOf(bytes, isUncacheable ? 'uncacheable' : ''), validator);
+  return seenNow(await contentDigestOf(bytes, isUncacheable ? 'uncacheable' : ''), validator);
 }
 
 /** Hashes in slices, so that a large source does not hold up the event loop. */
-export async function contentOf(bytes: Buffer, salt = ''): Promise<string> {
+export async function contentDigestOf(bytes: Buffer, salt = ''): Promise<string> {
   const hash = createHash('sha256').update(salt);
   for (let start = 0; start < bytes.length; start += HASH_SLICE_BYTES) {
     if (start > 0) await setImmediate();
     hash.update(bytes.subarray(start, start + HASH_SLICE_BYTES));
   }
-  return contentIn(hash.digest('base64url'));
+  return contentDigestIn(hash.digest('base64url'));
 }
 
-export function confirmed(version: string): string {
+export function confirmedNow(version: string): string {
   return seenNow(version, validatorIn(version));
 }
 
-export function contentIn(version: string): string {
+export function contentDigestIn(version: string): string {
   return version.slice(0, DIGEST_END);
 }
 
 export function isSameContent(version: string, other: string): boolean {
-  return other.startsWith(contentIn(version));
+  return other.startsWith(contentDigestIn(version));
 }
 
 /** In milliseconds. A time in the future comes from a clock that is wrong, and counts as old. */

@@ -2,7 +2,7 @@ import { Folder } from './folder.ts';
 import { S3Storage } from './s3-storage.ts';
 import type { Storage } from './storage.ts';
 
-export function isBucket(location: string): boolean {
+function isBucket(location: string): boolean {
   return location.startsWith('s3://');
 }
 

@@ -16,15 +16,15 @@ const MAX_VALIDATOR_LENGTH = 200;
 const CLOSED = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
 const REDIRECTS = [301, 302, 303, 307, 308];
 
-export type Response = Dispatcher.ResponseData;
+export type WebResponse = Dispatcher.ResponseData;
 type RequestHeaders = Record<string, string>;
 /** An answer, and where it came from after any redirects. */
-type Arrival = Response & { url: URL };
+type FinalResponse = WebResponse & { url: URL };
 /** The headers for each hop. */
 type HeadersFor = (url: URL) => RequestHeaders;
 
 /** For a Web that serves one mount. */
-interface Home {
+interface MountOrigin {
   own: Origin;
   /** Credentials. They go to that origin alone, wherever it redirects. */
   headers?: RequestHeaders;
@@ -34,18 +34,18 @@ interface Home {
 export class Web {
   readonly #origins: Origin[];
   readonly #deadlineMs: number;
-  readonly #home: Home | undefined;
+  readonly #mount: MountOrigin | undefined;
   readonly #anywhere = new Agent();
   readonly #publicOnly = new Agent({ connect: { lookup: lookUpPublic } });
 
-  constructor(origins: Origin[], deadlineMs: number, home?: Home) {
-    this.#home = home;
+  constructor(origins: Origin[], deadlineMs: number, mount?: MountOrigin) {
+    this.#mount = mount;
     this.#origins = origins;
     this.#deadlineMs = deadlineMs;
   }
 
   get hasCredentials(): boolean {
-    return this.#home?.headers !== undefined;
+    return this.#mount?.headers !== undefined;
   }
 
   allows(url: string): boolean {
@@ -58,7 +58,7 @@ export class Web {
     return this.#get(url, headersFor, async (response) => {
       try {
         const header: HeaderReader = (name) => response.headers[name];
-        const isUncacheable = this.#home !== undefined && (isPersonal(header) || banOnCopies(header) !== undefined);
+        const isUncacheable = this.#mount !== undefined && (isPersonal(header) || banOnCopies(header) !== undefined);
         if (response.statusCode === 304 && validator)
           return isUncacheable || !isAsBefore(response, validator) ? await this.read(url, maxBytes) : 'unchanged';
         if (!hasFile(response, [200])) return undefined;
@@ -72,7 +72,7 @@ export class Web {
   }
 
   /** The origin's answer to pass on as it comes. The caller must consume or destroy its body. */
-  stream(url: string, range: string | undefined): Promise<Response | undefined> {
+  stream(url: string, range: string | undefined): Promise<WebResponse | undefined> {
     return this.#get(
       url,
       (): RequestHeaders => (range ? { range } : {}),
@@ -81,7 +81,7 @@ export class Web {
   }
 
   /** The origin's answer, whatever its status. The caller must consume or discard its body. */
-  relay(url: string, headers: RequestHeaders, followsRedirects: boolean): Promise<Response> {
+  relay(url: string, headers: RequestHeaders, followsRedirects: boolean): Promise<WebResponse> {
     return this.#get(
       url,
       () => headers,
@@ -94,7 +94,12 @@ export class Web {
     await Promise.all([this.#anywhere.destroy(), this.#publicOnly.destroy()]);
   }
 
-  async #get<T>(url: string, headers: HeadersFor, use: (response: Arrival) => Promise<T>, follows = true): Promise<T> {
+  async #get<T>(
+    url: string,
+    headers: HeadersFor,
+    use: (response: FinalResponse) => Promise<T>,
+    follows = true,
+  ): Promise<T> {
     const deadline = new AbortController();
     const timer = setTimeout(() => deadline.abort(), this.#deadlineMs);
     try {
@@ -111,12 +116,13 @@ export class Web {
   }
 
   /** Each hop must be an allowed origin, and is held to that origin's rule on addresses. */
-  async #follow(first: URL, extra: HeadersFor, signal: AbortSignal, follows: boolean): Promise<Arrival> {
+  async #follow(first: URL, extra: HeadersFor, signal: AbortSignal, follows: boolean): Promise<FinalResponse> {
     for (let url = first, hops = 0; hops <= MAX_REDIRECTS; hops += 1) {
       const dispatcher = allowedOrigin(this.#origins, url).mayBePrivate ? this.#anywhere : this.#publicOnly;
-      const credentials = url.origin === this.#home?.own.origin ? this.#home.headers : undefined;
+      const credentials = url.origin === this.#mount?.own.origin ? this.#mount.headers : undefined;
       const headers = { 'user-agent': USER_AGENT, accept: 'image/*, */*;q=0.5', ...credentials, ...extra(url) };
-      const ask = (): Promise<Response> => request(url, { dispatcher, headers, signal, bodyTimeout: this.#deadlineMs });
+      const ask = (): Promise<WebResponse> =>
+        request(url, { dispatcher, headers, signal, bodyTimeout: this.#deadlineMs });
       const response = await ask().catch((error: unknown) =>
         CLOSED.includes(systemCode(error) ?? '') ? ask() : Promise.reject(error),
       );
@@ -140,14 +146,14 @@ function lookUpPublic(...[hostname, options, done]: Parameters<LookupFunction>):
   });
 }
 
-function hasFile(response: Response, expected: number[]): boolean {
+function hasFile(response: WebResponse, expected: number[]): boolean {
   if (expected.includes(response.statusCode)) return true;
   discard(response);
   if (response.statusCode === 404 || response.statusCode === 410) return false;
   throw new ThumbwellError('origin_failed', `The origin answered ${response.statusCode}`);
 }
 
-export function discard({ body }: Response): void {
+export function discard({ body }: WebResponse): void {
   body.on('error', ignore).destroy();
 }
 
@@ -155,7 +161,7 @@ export function discard({ body }: Response): void {
  * An ETag, or else a date with the address that it holds for: a redirect may come to lead to an older file. A date is a
  * validator only if it is older than the answer, since a file can change twice within its second.
  */
-function validatorOf({ headers: { etag, date, 'last-modified': modified }, url }: Arrival): string {
+function validatorOf({ headers: { etag, date, 'last-modified': modified }, url }: FinalResponse): string {
   const isSettled = Date.parse(String(modified)) < Date.parse(String(date));
   const validator = typeof etag === 'string' ? `e${etag}` : isSettled ? `${markOf(url)}${modified}` : '';
   return validator.length > MAX_VALIDATOR_LENGTH ? '' : validator;
@@ -171,7 +177,7 @@ function markOf(url: URL): string {
 }
 
 /** A file that is rolled back is not modified since, but says another date. */
-function isAsBefore({ headers: { 'last-modified': modified } }: Response, validator: string): boolean {
+function isAsBefore({ headers: { 'last-modified': modified } }: WebResponse, validator: string): boolean {
   return validator.startsWith('e') || modified === undefined || validator.endsWith(String(modified));
 }
 

@@ -47,7 +47,7 @@ const NOT_DEGRADING: Part[] = ['connection_limit'];
 
 export interface Details {
   /** Which one, where a part has several: a server, an origin, a kind of call. Never text from a request. */
-  place?: string;
+  which?: string;
   source?: string;
 }
 
@@ -60,7 +60,7 @@ export interface ActiveFault {
 }
 
 interface Fault extends ActiveFault {
-  place: string | undefined;
+  which: string | undefined;
   lastAt: number;
   loggedAt: number;
   state: 'logged' | 'repeated' | 'cleared';
@@ -91,7 +91,7 @@ export class Faults {
   async reportAndContinue<T>(part: Part, work: Promise<T>, details?: Details): Promise<T | undefined> {
     try {
       const result = await work;
-      this.clear(part, details?.place);
+      this.clear(part, details?.which);
       return result;
     } catch (error) {
       return this.report(part, error, details);
@@ -99,7 +99,7 @@ export class Faults {
   }
 
   /** An error is reported once, by the part that meets it first. So an outage is one fault, not one for each caller. */
-  report(part: Part, error: unknown, details: Details = {}): undefined {
+  report(part: Part, error: unknown, { which, ...others }: Details = {}): undefined {
     if (this.#isClosed) return;
     if (error instanceof Error) {
       if (causesOf(error).some((cause) => this.#reported.has(cause))) return;
@@ -107,9 +107,9 @@ export class Faults {
     }
     const [now, reason, cause] = [Date.now(), explain(error), publicCause(error)];
     this.#metrics.faults.inc({ part });
-    this.#errors.add({ where: part, source: details.source, cause: reason });
+    this.#errors.add({ where: part, source: others.source, cause: reason });
 
-    const key = `${part} ${details.place} ${cause}`;
+    const key = `${part} ${which} ${cause}`;
     const known = this.#faults.get(key);
     if (known && isOpen(known, FORGET_MS)) {
       known.lastAt = now;
@@ -122,13 +122,14 @@ export class Faults {
       message,
       cause,
       since: new Date(now),
-      place: details.place,
+      which,
       lastAt: now,
       state: isFlapping ? 'repeated' : 'logged',
       loggedAt: isFlapping ? known.loggedAt : now,
     });
-    if (!isFlapping)
-      this.#log[LOGGED_AS_ERRORS.includes(part) ? 'error' : 'warn']({ part, ...details, reason }, message);
+    if (isFlapping) return;
+    const fields = { part, ...(which !== undefined && { place: which }), ...others, reason };
+    this.#log[LOGGED_AS_ERRORS.includes(part) ? 'error' : 'warn'](fields, message);
   }
 
   /** Work that is cut short by a shutdown fails too, which is no fault. */
@@ -136,10 +137,10 @@ export class Faults {
     this.#isClosed = true;
   }
 
-  clear(part: Part, place?: string): void {
+  clear(part: Part, which?: string): void {
     for (const fault of this.#faults.values()) {
-      if (fault.part !== part || fault.place !== place) continue;
-      if (fault.state === 'logged') this.#log.info({ part, place, cause: fault.cause }, 'A fault has ended');
+      if (fault.part !== part || fault.which !== which) continue;
+      if (fault.state === 'logged') this.#log.info({ part, place: which, cause: fault.cause }, 'A fault has ended');
       fault.state = 'cleared';
     }
   }

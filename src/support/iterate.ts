@@ -24,12 +24,12 @@ export async function* pagesAfter<T>(next: (last: T | undefined) => Promise<T[]>
 export async function forEachAtOnce<T>(items: T[], width: number, work: (item: T) => Promise<unknown>): Promise<void> {
   const remaining = items.values();
   const errors: unknown[] = [];
-  const lane = async (): Promise<void> => {
+  const worker = async (): Promise<void> => {
     for (const item of remaining) {
       if (errors.length > 0) return;
       await work(item).catch((error: unknown) => errors.push(error));
     }
   };
-  await Promise.all(Array.from({ length: width }, lane));
+  await Promise.all(Array.from({ length: width }, worker));
   if (errors.length > 0) throw errors[0];
 }

@@ -18,15 +18,15 @@ const alone: Gatherer = (own) => async () => [await own()];
 export class Monitor {
   readonly log: Logger;
   /** For the few lines that a site should see even if its log is quiet by default. */
-  readonly notices: Logger;
+  readonly infoLog: Logger;
   readonly warnOnce: Logger['warn'];
   readonly metrics = new Metrics();
   readonly errors = new ErrorList();
   readonly faults: Faults;
   readonly #gather: () => Promise<Readings[]>;
 
-  constructor(log: Logger, gatherer = alone, notices = log) {
-    this.notices = notices;
+  constructor(log: Logger, gatherer = alone, infoLog = log) {
+    this.infoLog = infoLog;
     this.log = log;
     this.warnOnce = warnOnceTo(log);
     this.faults = new Faults(log, this.metrics, this.errors);

@@ -7,7 +7,7 @@ export interface Flight {
   /** Aborts when the last caller has left. */
   readonly abandoned: AbortSignal;
   /** From now on, a caller who wants the same thing starts a new flight. */
-  closeToNewcomers(): void;
+  stopSharing(): void;
 }
 
 interface Running<T> {
@@ -43,8 +43,8 @@ export class SingleFlight<T> {
 
   #start(key: string, work: (flight: Flight) => Promise<T>): Running<T> {
     const abandoned = new AbortController();
-    const closeToNewcomers = (): unknown => this.#running.get(key) === running && this.#running.delete(key);
-    const result = work({ abandoned: abandoned.signal, closeToNewcomers }).finally(closeToNewcomers);
+    const stopSharing = (): unknown => this.#running.get(key) === running && this.#running.delete(key);
+    const result = work({ abandoned: abandoned.signal, stopSharing }).finally(stopSharing);
     const running: Running<T> = { result, callers: 0, abandoned };
     this.#running.set(key, running);
     return running;

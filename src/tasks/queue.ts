@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import PgBoss from 'pg-boss';
-import { isClash } from '../db/diagnosis.ts';
+import { isConflict } from '../db/diagnosis.ts';
 import type { Pool } from '../db/pool.ts';
 import { explain, hasCode, systemCode, ThumbwellError } from '../errors.ts';
 import type { GcLimits } from '../gc/collector.ts';
@@ -45,12 +45,15 @@ export async function openQueue({ pool, tasks, faults, shutdown, namespace }: Qu
   const permitted = (text: string): string =>
     hasSchema ? text.replace(`CREATE SCHEMA IF NOT EXISTS ${schema}`, '') : text;
   // Nodes that make a queue's partition at once would deadlock.
-  const inTurn = (text: string): string =>
+  const withQueueLock = (text: string): string =>
     text.startsWith(`SELECT ${schema}.create_queue(`)
       ? `${text} from pg_advisory_xact_lock(hashtext('${schema}'))`
       : text;
   const boss = new PgBoss({
-    db: { executeSql: (text, values) => pool.query(inTurn(permitted(text)), values, STATEMENT_MS).catch(rethrowClash) },
+    db: {
+      executeSql: (text, values) =>
+        pool.query(withQueueLock(permitted(text)), values, STATEMENT_MS).catch(rethrowConflict),
+    },
     schema,
     maintenanceIntervalSeconds: MAINTENANCE_SECONDS,
   });
@@ -67,7 +70,7 @@ export async function openQueue({ pool, tasks, faults, shutdown, namespace }: Qu
     const advice = `have an administrator run: create schema ${schema} authorization <this role>`;
     throw new ThumbwellError('storage_forbidden', `This role may not create the task queue's schema; ${advice}`);
   }
-  shutdown.add(() => faults.reportAndContinue('upkeep', boss.stop({ graceful: false }), { place: 'shutdown' }));
+  shutdown.add(() => faults.reportAndContinue('upkeep', boss.stop({ graceful: false }), { which: 'shutdown' }));
   const renewal = `update ${schema}.job set started_on = now() where name = $1 and id = $2 and state = 'active'`;
   return new Queue(boss, tasks, (name, id) => faults.reportAndContinue('tasks', pool.query(renewal, [name, id])));
 }
@@ -150,8 +153,8 @@ export class Queue {
 }
 
 /** pg-boss reads the message to learn that another node has just made its tables, which is no fault. */
-function rethrowClash(error: Error): never {
-  throw isClash(error.cause) ? error.cause : error;
+function rethrowConflict(error: Error): never {
+  throw isConflict(error.cause) ? error.cause : error;
 }
 
 /** pg-boss does not quote its schema's name. */

@@ -101,13 +101,13 @@ export class Worker {
   async #warmSource(jobs: Job[], slice: AbortSignal): Promise<Pick<ItemOutcome, 'state' | 'error'> | undefined> {
     const { revalidator, findOrMake } = this.#deps;
     const wanted = jobs.map(hashed);
-    const answers = await revalidator.locate(wanted, 'own');
+    const entries = await revalidator.locate(wanted, 'own');
     const makeOne = async (job: HashedJob): Promise<void> => {
       const { from } = await findOrMake.inBackground(job, { signal: slice });
       if (from === 'unrecorded') throw new ThumbwellError('storage_failed', 'It was rendered, but could not be stored');
     };
     const results = await Promise.allSettled(
-      wanted.filter(({ signature }) => !answers.has(signature) || answers.get(signature)?.declinedUnder).map(makeOne),
+      wanted.filter(({ signature }) => !entries.has(signature) || entries.get(signature)?.declinedUnder).map(makeOne),
     );
 
     const [error] = results.flatMap((result) => (result.status === 'rejected' ? [result.reason] : []));

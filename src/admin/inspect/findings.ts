@@ -4,7 +4,7 @@ import type { CacheValue } from '../../lookup/cache.ts';
 import type { PublicEntry, publicRow } from '../../lookup/entry.ts';
 import type { Disagreement, FileState } from '../compare.ts';
 
-export const SOURCE_STATES = {
+const SOURCE_STATES = {
   unchanged: 'The source is unchanged.',
   changed: 'The source has changed since these were made.',
   gone: 'The source is gone.',

@@ -5,7 +5,7 @@ export function fixesFor({ source, state, results, undeleted }: Omit<Finding, 'm
   const name = shellWord(source ?? '');
   const disagreements = results.flatMap((result) => result.disagreements);
   const lost = results.find((result) => result.disagreements.includes('foreign_file_missing'));
-  const mends = [
+  const fixes = [
     state === 'changed' && {
       command: `refresh ${source?.startsWith('-') ? '-- ' : ''}${name}`,
       effect: 'To make them again',
@@ -21,7 +21,7 @@ export function fixesFor({ source, state, results, undeleted }: Omit<Finding, 'm
       effect: 'To make the tiers agree',
     },
   ];
-  return mends.flatMap((mend) => (mend ? { ...mend, command: `thumbwell ${mend.command}` } : []));
+  return fixes.flatMap((fix) => (fix ? { ...fix, command: `thumbwell ${fix.command}` } : []));
 }
 
 /** People paste these commands, and a name may hold anything. */

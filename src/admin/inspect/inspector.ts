@@ -11,22 +11,23 @@ import { forEachAtOnce } from '../../support/iterate.ts';
 import { Semaphore } from '../../support/semaphore.ts';
 import { SingleFlight } from '../../support/single-flight.ts';
 import { ignore } from '../../support/time.ts';
-import { cacheDisagreement, type FilePlaces, fileDisagreement, fileState } from '../compare.ts';
+import { cacheDisagreement, type FileStores, fileDisagreement, fileState } from '../compare.ts';
 import type { Finding, Findings, Inspection, SourceState } from './findings.ts';
 import { fixesFor } from './fixes.ts';
 import { type Subject, type SubjectDeps, Subjects, withTimeout } from './subjects.ts';
 
-const TURN_WAIT_MS = 30_000;
-const LOOKS_AT_ONCE = 4;
+const SLOT_WAIT_MS = 30_000;
+const SOURCES_AT_ONCE = 4;
 
-interface InspectorDeps extends FilePlaces, SubjectDeps, Pick<Maker, 'probe'> {
+interface InspectorDeps extends FileStores, SubjectDeps {
+  probe: Maker['probe'];
   cache: Cache;
   invalidations: Invalidations;
   urls: Urls;
   fleetMounts: FleetMounts;
 }
 
-export interface InspectOptions {
+interface InspectOptions {
   /** The `next` of an earlier search. */
   after?: string;
   /** For each source. */
@@ -40,7 +41,7 @@ export class Inspector {
   readonly #deps: InspectorDeps;
   readonly #subjects: Subjects;
   /** However many people look, they take one connection from visitors. */
-  readonly #turn = new Semaphore(1);
+  readonly #slot = new Semaphore(1);
   readonly #shared = new SingleFlight<Findings>();
 
   constructor(deps: InspectorDeps) {
@@ -54,16 +55,18 @@ export class Inspector {
       const late = new AbortController();
       const timer = setTimeout(
         () => late.abort(new ThumbwellError('overloaded', 'Too many searches are waiting')),
-        TURN_WAIT_MS,
+        SLOT_WAIT_MS,
       );
-      return this.#turn.run(() => this.#inspect(target, options), late.signal).finally(() => clearTimeout(timer));
+      return this.#slot.run(() => this.#inspect(target, options), late.signal).finally(() => clearTimeout(timer));
     });
   }
 
   async #inspect(target: string, options: InspectOptions): Promise<Findings> {
     const { subjects, ...rest } = await this.#subjects.of(target, options.after);
     const findings = new Map<Subject, Finding>();
-    await forEachAtOnce(subjects, LOOKS_AT_ONCE, async (one) => findings.set(one, await this.#lookInto(one, options)));
+    await forEachAtOnce(subjects, SOURCES_AT_ONCE, async (one) =>
+      findings.set(one, await this.#lookInto(one, options)),
+    );
     return { ...rest, findings: subjects.flatMap((subject) => findings.get(subject) ?? []) };
   }
 
@@ -132,10 +135,14 @@ export class Inspector {
   ): Promise<Omit<Inspection, 'sourceState'>[]> {
     const { cache, invalidations, files, urls } = this.#deps;
     if (rows.size === 0) return [];
-    const values = await cache.peek([...rows.keys()], await invalidations.history());
-    const held = [...values].filter(([, value]) => typeof value === 'object').map(([signature]) => signature);
+    const values = await cache.peek([...rows.keys()], await invalidations.epoch());
+    const cachedSignatures = [...values]
+      .filter(([, value]) => typeof value === 'object')
+      .map(([signature]) => signature);
     const since = new Map(
-      (await Promise.all(cache.servers.map((server) => server.heldSince(held)))).flatMap((times) => [...times]),
+      (await Promise.all(cache.servers.map((server) => server.storedAt(cachedSignatures)))).flatMap((times) => [
+        ...times,
+      ]),
     );
 
     const inspections = [];

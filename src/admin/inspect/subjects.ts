@@ -1,6 +1,6 @@
 import type { JobResolver } from '../../job/resolver.ts';
 import { SIGNATURE_PREFIX } from '../../job/signature.ts';
-import { faultInPath, isUrl, spellingsOf } from '../../job/source.ts';
+import { isUrl, unicodeFormsOf, whyBadPath } from '../../job/source.ts';
 import { digestIn } from '../../job/uid.ts';
 import type { UrlScheme } from '../../job/url-schemes.ts';
 import type { EntryRow } from '../../lookup/entry.ts';
@@ -15,7 +15,7 @@ import { type Meanings, meaningsOf, patternFor } from './targets.ts';
 const SOURCES_PER_PAGE = 20;
 const ENTRIES_PER_SCAN = 100_000;
 const SEARCH_MS = 2000;
-const PATIENCE_MS = 3000;
+const TIMEOUT_MS = 3000;
 
 export interface SubjectDeps {
   entries: EntryTable;
@@ -51,7 +51,7 @@ export class Subjects {
     // What looked like a name may be a relative URL.
     const asUrl = meanings.asUrl ? await this.#find(meaningsOf(this.#deps, meanings.asUrl), '') : found;
     if (asUrl.subjects.length > 0) return { subjects: asUrl.subjects, stoppedEarly: asUrl.stoppedEarly };
-    const likeliest = meanings.names.find((name) => !faultInPath(name));
+    const likeliest = meanings.names.find((name) => !whyBadPath(name));
     return likeliest ? only({ source: likeliest, rows: new Map() }) : found;
   }
 
@@ -82,11 +82,11 @@ export class Subjects {
   /** What the index has under this very name, in either Unicode form. */
   async #known(name: string): Promise<Subject | undefined> {
     const { entries, retired } = this.#deps;
-    for (const spelling of spellingsOf(name)) {
-      const subject = await this.#ofSource(spelling);
-      if (subject.rows.size > 0 || (await retired.countOf(spelling)) + (await retired.undeletedOf(spelling)) > 0)
+    for (const form of unicodeFormsOf(name)) {
+      const subject = await this.#ofSource(form);
+      if (subject.rows.size > 0 || (await retired.countOf(form)) + (await retired.undeletedOf(form)) > 0)
         return subject;
-      const foreign = await entries.rowByUid(spelling);
+      const foreign = await entries.rowByUid(form);
       if (foreign) return { source: null, rows: new Map([[foreign.signature, foreign]]) };
     }
     return undefined;
@@ -128,9 +128,7 @@ export class Subjects {
   }
 
   async #isFile(name: string): Promise<boolean> {
-    return (
-      !isUrl(name) && !faultInPath(name) && Boolean(await withTimeout(this.#deps.sources.find(name)).catch(ignore))
-    );
+    return !isUrl(name) && !whyBadPath(name) && Boolean(await withTimeout(this.#deps.sources.find(name)).catch(ignore));
   }
 }
 
@@ -140,5 +138,5 @@ function only(subject: Subject): SubjectsFound {
 
 /** For a look at a source or at the store. */
 export function withTimeout<T>(work: Promise<T>): Promise<T> {
-  return withDeadline(work, PATIENCE_MS, () => new Error(`It did not answer within ${PATIENCE_MS / 1000} seconds`));
+  return withDeadline(work, TIMEOUT_MS, () => new Error(`It did not answer within ${TIMEOUT_MS / 1000} seconds`));
 }

@@ -3,7 +3,7 @@ import { unescape as percentDecode } from 'node:querystring';
 import { ThumbwellError } from '../../errors.ts';
 import type { JobResolver } from '../../job/resolver.ts';
 import { isSignature, signatureOf } from '../../job/signature.ts';
-import { faultInPath, isPlainText, isUrl, withoutQuery } from '../../job/source.ts';
+import { isPlainText, isUrl, whyBadPath, withoutQuery } from '../../job/source.ts';
 import { parseUid } from '../../job/uid.ts';
 import type { UrlScheme } from '../../job/url-schemes.ts';
 import { parseJobUrl } from '../../job/urls.ts';
@@ -53,7 +53,7 @@ export function meaningsOf(deps: TargetsDeps, given: string): Meanings {
     signature: file?.signature ?? (isSignature(text) ? text : undefined),
     digest: file?.digest,
     names: [...new Set(names)].filter(
-      (name) => isPlainText(name) && (isUrl(name) || name.startsWith('/') || !faultInPath(name)),
+      (name) => isPlainText(name) && (isUrl(name) || name.startsWith('/') || !whyBadPath(name)),
     ),
     asUrl: isWritten && /[/?%]/.test(text) ? `/${text}` : undefined,
     fragment: isWritten ? text : ((path.endsWith('/') ? ends.at(-1)?.concat('/') : ends.at(-1)) ?? ''),

@@ -43,11 +43,11 @@ async function check(written: string, flags: { json?: boolean; wait: string }): 
   const site = URL.parse(written.includes('://') ? written : `http://${written}`);
   if (!site || !/^https?:$/.test(site.protocol))
     throw badParameter(`Give a page's URL, such as http://localhost:3000/, not ${quote(written)}`);
-  const visitor = new SiteClient(site);
-  const { page, images } = await imagesOf(visitor, site);
+  const client = new SiteClient(site);
+  const { page, images } = await imagesOf(client, site);
   if (images.length > MAX.images) warn(`Only the first ${MAX.images} of ${images.length} images are checked.`);
 
-  const rows = await measureAll(visitor, images.slice(0, MAX.images), waitMs);
+  const rows = await measureAll(client, images.slice(0, MAX.images), waitMs);
   const compared = rows.filter(({ before, after }) => before !== null && after !== null);
   const total = (name: 'before' | 'after'): number => compared.reduce((sum, row) => sum + (row[name] ?? 0), 0);
   const [before, after] = [total('before'), total('after')];
@@ -60,7 +60,7 @@ async function check(written: string, flags: { json?: boolean; wait: string }): 
     size(row.after),
     row.type ?? '-',
     row.tier ?? '-',
-    nameOf(row.url, visitor),
+    nameOf(row.url, client),
     row.reason ?? '',
   ]);
   const saving =
@@ -74,8 +74,8 @@ async function check(written: string, flags: { json?: boolean; wait: string }): 
   );
 }
 
-async function imagesOf(visitor: SiteClient, site: URL): Promise<{ page: string; images: URL[] }> {
-  const { url, status, bytes, leavesFor } = await visitor.get(site, 'text/html,*/*;q=0.8');
+async function imagesOf(client: SiteClient, site: URL): Promise<{ page: string; images: URL[] }> {
+  const { url, status, bytes, leavesFor } = await client.get(site, 'text/html,*/*;q=0.8');
   if (leavesFor)
     throw new ThumbwellError(
       'origin_failed',
@@ -85,8 +85,8 @@ async function imagesOf(visitor: SiteClient, site: URL): Promise<{ page: string;
   if (rasterFormat(bytes)) return { page: url.href, images: [url] };
 
   const { images, stylesheets } = linksInPage(bytes.toString(), url);
-  for (const link of stylesheets.filter(({ origin }) => origin === visitor.origin).slice(0, MAX.stylesheets)) {
-    const sheet = await visitor.get(link, 'text/css').catch((error: unknown) => warn(explain(error)));
+  for (const link of stylesheets.filter(({ origin }) => origin === client.origin).slice(0, MAX.stylesheets)) {
+    const sheet = await client.get(link, 'text/css').catch((error: unknown) => warn(explain(error)));
     if (sheet?.status === 200) images.push(...imagesInCss(sheet.bytes.toString(), sheet.url));
   }
   return {
@@ -96,13 +96,13 @@ async function imagesOf(visitor: SiteClient, site: URL): Promise<{ page: string;
 }
 
 /** Each is asked for again while its result is being made. */
-async function measureAll(visitor: SiteClient, images: URL[], waitMs: number): Promise<Row[]> {
+async function measureAll(client: SiteClient, images: URL[], waitMs: number): Promise<Row[]> {
   const [rows, progress, end] = [new Map<URL, Row>(), new Progress(), Date.now() + waitMs];
   const pending = new Set(images);
   if (!process.stderr.isTTY && images.length > 0) warn(`Asking for ${plural(images.length, 'image')}.`);
   for (;;) {
     await forEachAtOnce([...pending], AT_ONCE, async (url) => {
-      const { row, isSettled } = await measure(visitor, url);
+      const { row, isSettled } = await measure(client, url);
       rows.set(url, row);
       if (isSettled) pending.delete(url);
       const done = images.length - pending.size;
@@ -115,27 +115,30 @@ async function measureAll(visitor: SiteClient, images: URL[], waitMs: number): P
   return images.flatMap((url) => rows.get(url) ?? []);
 }
 
-async function measure(visitor: SiteClient, url: URL): Promise<{ row: Row; isSettled: boolean }> {
+async function measure(client: SiteClient, url: URL): Promise<{ row: Row; isSettled: boolean }> {
   const row: Row = { url: url.href, before: null, after: null, type: null, tier: null, reason: null };
-  if (url.origin !== visitor.origin)
+  if (url.origin !== client.origin)
     return { row: { ...row, reason: 'it is on another origin, which was not asked' }, isSettled: true };
-  const answer = await visitor.get(url, AS_AN_IMG).catch((error: Error) => error);
-  if (answer instanceof Error) return { row: { ...row, reason: answer.message }, isSettled: true };
-  if (answer.status !== 200) return { row: { ...row, reason: whyNotHelped(answer) }, isSettled: true };
+  const response = await client.get(url, AS_AN_IMG).catch((error: Error) => error);
+  if (response instanceof Error) return { row: { ...row, reason: response.message }, isSettled: true };
+  if (response.status !== 200) return { row: { ...row, reason: whyNotHelped(response) }, isSettled: true };
 
   // The answer to a stored URL never changes, and so names no tier.
-  const tier = tierOf(answer) ?? (endsInOwnUid(answer.url.pathname) ? 'stored' : null);
-  const [after, type] = [answer.bytes.length, rasterFormat(answer.bytes) ?? null];
+  const tier = tierOf(response) ?? (endsInOwnUid(response.url.pathname) ? 'stored' : null);
+  const [after, type] = [response.bytes.length, rasterFormat(response.bytes) ?? null];
   if (!tier)
-    return { row: { ...row, before: after, after, type, reason: whyNotHelped(answer) }, isSettled: !isPending(answer) };
-  return { row: { ...row, before: await originalSize(visitor, url), after, type, tier }, isSettled: true };
+    return {
+      row: { ...row, before: after, after, type, reason: whyNotHelped(response) },
+      isSettled: !isPending(response),
+    };
+  return { row: { ...row, before: await originalSize(client, url), after, type, tier }, isSettled: true };
 }
 
 /** A thumbnail's original is known only if `rewrite()` has left its address in the URL. */
-async function originalSize(visitor: SiteClient, url: URL): Promise<number | null> {
+async function originalSize(client: SiteClient, url: URL): Promise<number | null> {
   const original = URL.parse(url.searchParams.get('fallback') ?? url.href, url.href);
-  if (original?.origin !== visitor.origin || endsInOwnUid(original.pathname)) return null;
-  const plain = await visitor.get(original, '*/*').catch(ignore);
+  if (original?.origin !== client.origin || endsInOwnUid(original.pathname)) return null;
+  const plain = await client.get(original, '*/*').catch(ignore);
   return plain?.status === 200 && !tierOf(plain) ? plain.bytes.length : null;
 }
 

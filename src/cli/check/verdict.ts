@@ -18,14 +18,14 @@ export function isPending({ headers }: Fetched): boolean {
 }
 
 /** Why the original was sent: Thumbwell's own reason, or else the likely mistake. */
-export function whyNotHelped(answer: Fetched): string {
-  const { status, headers, bytes, leavesFor } = answer;
+export function whyNotHelped(response: Fetched): string {
+  const { status, headers, bytes, leavesFor } = response;
   const header = (name: string): string => headers.get(name) ?? '';
   const given = header(REASON_HEADER);
   if (leavesFor) return `it redirects to another origin, ${new URL(leavesFor).origin}`;
-  if (status !== 200) return `the site answers ${status}${detailOf(answer)}`;
+  if (status !== 200) return `the site answers ${status}${detailOf(response)}`;
   if (Object.hasOwn(REASONS, given)) return REASONS[given as Reason];
-  if (isPending(answer)) return "its result is not made yet; if it stays so, look at the site's log";
+  if (isPending(response)) return "its result is not made yet; if it stays so, look at the site's log";
   if (header('content-type').includes('svg')) return 'it is an SVG, which needs no help';
   if (!rasterFormat(bytes))
     return `it is ${header('content-type') || 'of no type'}, and no JPEG, PNG, GIF, WebP, AVIF or BMP`;

@@ -27,19 +27,19 @@ const SHAPED_LIKE_AN_ENTRY = /^[0-9a-f]{8}.+(\n.*){5,}$/;
  * so junk, another key's value and what is left from before a failover all read as misses. So does one below the floor.
  */
 export class Codec {
-  readonly #floor: number;
+  readonly #lowWaterMark: number;
   readonly #seed: number;
   /** Checking and parsing a value costs as much as fetching it, and the same ones come back on every view of a page. */
   readonly #decoded = new LRUCache<string, { value: string; entry: Entry }>({ max: MAX_REMEMBERED });
 
-  constructor({ history, floor }: Omit<Cursor, 'snapshot'>) {
-    this.#floor = floor;
-    this.#seed = crc32(`${FORMAT} ${history}`);
+  constructor({ epoch, lowWaterMark }: Omit<Cursor, 'snapshot'>) {
+    this.#lowWaterMark = lowWaterMark;
+    this.#seed = crc32(`${FORMAT} ${epoch}`);
   }
 
-  encode(entry: Entry, age: number): string {
+  encode(entry: Entry, sequence: number): string {
     const lines = LINES.map(({ name }) => (name === 'usedAt' ? entry.usedAt.getTime() : entry[name]));
-    return seal([age, ...lines].join('\n'), crc32(entry.signature, this.#seed));
+    return seal([sequence, ...lines].join('\n'), crc32(entry.signature, this.#seed));
   }
 
   decode(signature: string, value: string): CacheValue {
@@ -49,7 +49,7 @@ export class Codec {
 
     const fields = unseal(value, crc32(signature, this.#seed))?.split('\n');
     if (!fields) return SHAPED_LIKE_AN_ENTRY.test(value) ? 'outdated' : 'junk';
-    if (Number(fields.shift()) < this.#floor) return 'outdated';
+    if (Number(fields.shift()) < this.#lowWaterMark) return 'outdated';
     const read: Record<string, unknown> = { signature, tier: 'memcached' };
     LINES.forEach(({ name, type }, index) => {
       const line = fields[index];
@@ -61,13 +61,13 @@ export class Codec {
   }
 }
 
-export function encodePosition({ history, snapshot, floor }: Cursor): string {
-  return seal(`${history}/${snapshot}/${floor}`, FORMAT);
+export function encodeCursor({ epoch, snapshot, lowWaterMark }: Cursor): string {
+  return seal(`${epoch}/${snapshot}/${lowWaterMark}`, FORMAT);
 }
 
-export function decodePosition(value: string): Cursor | undefined {
-  const [history, snapshot, floor] = unseal(value, FORMAT)?.split('/') ?? [];
-  return history && snapshot ? { history, snapshot, floor: Number(floor) } : undefined;
+export function decodeCursor(value: string): Cursor | undefined {
+  const [epoch, snapshot, lowWaterMark] = unseal(value, FORMAT)?.split('/') ?? [];
+  return epoch && snapshot ? { epoch, snapshot, lowWaterMark: Number(lowWaterMark) } : undefined;
 }
 
 function seal(text: string, seed: number): string {

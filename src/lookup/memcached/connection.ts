@@ -67,10 +67,10 @@ export class Connection {
     return new Promise((resolve, reject) => {
       this.#calls.push({
         read(input) {
-          const answer = reader(input);
-          if (answer === undefined) return false;
+          const response = reader(input);
+          if (response === undefined) return false;
           cancel();
-          resolve(answer);
+          resolve(response);
           return true;
         },
         reject(error) {

@@ -43,8 +43,8 @@ export class MemcachedCache implements Cache {
     };
   }
 
-  async peek(signatures: string[], history: string): Promise<Map<string, CacheValue>> {
-    const peeks = await Promise.all(this.#split(signatures).map(([shard, own]) => shard.peek(own, history)));
+  async peek(signatures: string[], epoch: string): Promise<Map<string, CacheValue>> {
+    const peeks = await Promise.all(this.#split(signatures).map(([shard, own]) => shard.peek(own, epoch)));
     return new Map(peeks.flatMap((values) => [...values]));
   }
 

@@ -79,7 +79,7 @@ export class MemcachedServer {
   }
 
   #onDown(error: unknown): void {
-    this.#deps.faults.report('memcached', error, { place: this.name });
+    this.#deps.faults.report('memcached', error, { which: this.name });
     if (!this.#hasTriedProtocols && !UNREACHABLE.test(systemCode(error) ?? '')) void this.#tryOtherProtocols();
   }
 

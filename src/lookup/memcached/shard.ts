@@ -2,22 +2,22 @@ import { isSignature } from '../../job/signature.ts';
 import { ignore } from '../../support/time.ts';
 import { type CacheRead, type CacheServer, type CacheValue, ENTRY_SECONDS } from '../cache.ts';
 import type { Entry } from '../entry.ts';
-import { ageOf, type Cursor, type Subscriber } from '../subscriber.ts';
-import { ABSENT, Codec, decodePosition, encodePosition, TOMBSTONE } from './codec.ts';
+import { type Cursor, type Subscriber, sequenceOf } from '../subscriber.ts';
+import { ABSENT, Codec, decodeCursor, encodeCursor, TOMBSTONE } from './codec.ts';
 import { listKeys, secondsLeft } from './list-keys.ts';
 import { ping } from './open-transport.ts';
 import type { MemcachedServer } from './server.ts';
 import type { CacheWrite, Item } from './transport.ts';
 
-const MARK_SECONDS = 60; // well beyond the time that a reader can spend in Postgres
+const MARKER_SECONDS = 60; // well beyond the time that a reader can spend in Postgres
 const UNGUARDED_SECONDS = 4; // within the five seconds in which a purge must hold
-const ASIDE_MS = 500;
-const SAVE_POSITION_MS = 60_000;
+const TTL_QUERY_MS = 500;
+const SAVE_CURSOR_MS = 60_000;
 
 /** What we know of the server at the end of one connection. The next connection may reach another server. */
-interface Trust {
+interface SyncState {
   connection: number;
-  position: Cursor;
+  cursor: Cursor;
   codec: Codec;
 }
 
@@ -27,22 +27,22 @@ export class Shard implements CacheServer, Subscriber {
   readonly #server: MemcachedServer;
   readonly #prefix: string;
   /** Holds how far the server has been told of invalidations. */
-  readonly #positionKey: string;
-  #trust: Trust | undefined;
+  readonly #cursorKey: string;
+  #synced: SyncState | undefined;
   /** The connection on which the replay that is under way began. */
   #replayingOn = 0;
-  #savePositionAt = 0;
+  #saveCursorAt = 0;
   #invalidations = 0;
 
   constructor(server: MemcachedServer, namespace: string) {
     this.name = server.name;
     this.#server = server;
     this.#prefix = `${namespace}:`;
-    this.#positionKey = `${namespace}#told`;
+    this.#cursorKey = `${namespace}#told`;
   }
 
   get isUsable(): boolean {
-    return this.#trust !== undefined && this.#server.isStillOn(this.#trust.connection);
+    return this.#synced !== undefined && this.#server.isStillOn(this.#synced.connection);
   }
 
   /**
@@ -52,79 +52,79 @@ export class Shard implements CacheServer, Subscriber {
    *   invalidation since the read. One that it passes on later erases the refill.
    */
   async read(signatures: string[]): Promise<CacheRead> {
-    const [trust, invalidationsAtRead] = [this.#trust, this.#invalidations];
+    const [synced, invalidationsAtRead] = [this.#synced, this.#invalidations];
     const [entries, absent] = [new Map<string, Entry>(), new Set<string>()];
     const items = this.isUsable ? await this.#get(signatures) : undefined;
-    if (!trust || !items) return { entries, absent, refill: async () => {} };
+    if (!synced || !items) return { entries, absent, refill: async () => {} };
 
     signatures.forEach((signature, index) => {
       const item = items[index];
       if (!item) return;
-      const value = trust.codec.decode(signature, item.value);
+      const value = synced.codec.decode(signature, item.value);
       if (typeof value === 'object') entries.set(signature, value);
       else if (value === 'absent') absent.add(signature);
     });
 
     let asRead: Map<string, Item | undefined> | undefined;
-    const refill: CacheRead['refill'] = async (rows, lacking) => {
-      if (!this.#server.isStillOn(trust.connection) || this.#invalidations !== invalidationsAtRead) return;
+    const refill: CacheRead['refill'] = async (rows, notFound) => {
+      if (!this.#server.isStillOn(synced.connection) || this.#invalidations !== invalidationsAtRead) return;
       asRead ??= new Map(signatures.map((signature, index) => [signature, items[index]]));
       const put = (signature: string, value: string, seconds: number): CacheWrite =>
         unlessChanged({ key: this.#prefix + signature, value, seconds }, asRead?.get(signature));
-      const age = ageOf(trust.position.snapshot);
+      const sequence = sequenceOf(synced.cursor.snapshot);
       const writes = [
-        ...rows.map((row) => put(row.signature, trust.codec.encode(row, age), ENTRY_SECONDS)),
-        ...lacking.map((signature) => put(signature, ABSENT, MARK_SECONDS)),
+        ...rows.map((row) => put(row.signature, synced.codec.encode(row, sequence), ENTRY_SECONDS)),
+        ...notFound.map((signature) => put(signature, ABSENT, MARKER_SECONDS)),
       ];
       // After a flush the position is gone too, and without it a node that starts would believe none of these.
       if (writes.length > 0)
-        await this.#write([...writes, { ...this.#saving(trust.position), onlyIf: 'empty' }]).catch(ignore);
+        await this.#write([...writes, { ...this.#cursorWrite(synced.cursor), onlyIf: 'empty' }]).catch(ignore);
     };
     return { entries, absent, refill };
   }
 
   /** The position is kept on the server itself, so that each new connection learns what that very server missed. */
-  async position(): Promise<Cursor | undefined> {
-    if (this.isUsable) return this.#trust?.position;
-    this.startOver();
-    const asked = this.#server.call((transport) => transport.get([this.#positionKey]));
+  async cursor(): Promise<Cursor | undefined> {
+    if (this.isUsable) return this.#synced?.cursor;
+    this.reset();
+    const asked = this.#server.call((transport) => transport.get([this.#cursorKey]));
     this.#replayingOn = this.#server.connection;
     const [saved] = await asked;
-    return saved && decodePosition(saved.value);
+    return saved && decodeCursor(saved.value);
   }
 
-  startOver(): void {
-    this.#trust = undefined;
+  reset(): void {
+    this.#synced = undefined;
     this.#invalidations += 1;
-    this.#savePositionAt = 0;
+    this.#saveCursorAt = 0;
   }
 
   async forget(signatures: string[]): Promise<void> {
     this.#invalidations += 1;
-    this.#savePositionAt = 0;
+    this.#saveCursorAt = 0;
     await this.#write(
-      signatures.map((name) => ({ key: this.#prefix + name, value: TOMBSTONE, seconds: MARK_SECONDS })),
+      signatures.map((name) => ({ key: this.#prefix + name, value: TOMBSTONE, seconds: MARKER_SECONDS })),
     );
   }
 
-  advance(position: Cursor): void {
+  advance(cursor: Cursor): void {
     const connection = this.#replayingOn;
     if (!this.#server.isStillOn(connection)) return;
-    this.#trust = { connection, position, codec: this.#trust?.codec ?? new Codec(position) };
-    if (Date.now() < this.#savePositionAt) return;
-    this.#savePositionAt = Date.now() + SAVE_POSITION_MS;
-    this.#write([this.#saving(position)]).catch(ignore);
+    this.#synced = { connection, cursor, codec: this.#synced?.codec ?? new Codec(cursor) };
+    if (Date.now() < this.#saveCursorAt) return;
+    this.#saveCursorAt = Date.now() + SAVE_CURSOR_MS;
+    this.#write([this.#cursorWrite(cursor)]).catch(ignore);
   }
 
   async isReachable(): Promise<boolean> {
     return (await this.#server.call(ping).catch(ignore)) !== undefined;
   }
 
-  async peek(signatures: string[], history: string): Promise<Map<string, CacheValue>> {
-    const [saved] = (await this.#server.call((transport) => transport.get([this.#positionKey])).catch(ignore)) ?? [];
-    const told = saved && decodePosition(saved.value);
+  async peek(signatures: string[], epoch: string): Promise<Map<string, CacheValue>> {
+    const [saved] = (await this.#server.call((transport) => transport.get([this.#cursorKey])).catch(ignore)) ?? [];
+    const cursor = saved && decodeCursor(saved.value);
     const [codec, items] = [
-      new Codec(told?.history === history ? told : { history, floor: 0 }),
+      new Codec(cursor?.epoch === epoch ? cursor : { epoch, lowWaterMark: 0 }),
       await this.#get(signatures),
     ];
     return new Map(
@@ -142,9 +142,10 @@ export class Shard implements CacheServer, Subscriber {
     }
   }
 
-  async heldSince(signatures: string[]): Promise<Map<string, Date>> {
+  async storedAt(signatures: string[]): Promise<Map<string, Date>> {
     const keys = signatures.map((signature) => this.#prefix + signature);
-    const left = keys.length > 0 ? await secondsLeft(this.#server.address, keys, ASIDE_MS).catch(ignore) : undefined;
+    const left =
+      keys.length > 0 ? await secondsLeft(this.#server.address, keys, TTL_QUERY_MS).catch(ignore) : undefined;
     const since = (seconds: number): Date => new Date(Date.now() - (ENTRY_SECONDS - seconds) * 1000);
     return new Map(
       signatures.flatMap((signature, index) => (left?.[index] ? [[signature, since(left[index])] as const] : [])),
@@ -164,8 +165,8 @@ export class Shard implements CacheServer, Subscriber {
     return this.#server.call((transport) => transport.get(keys)).catch(ignore);
   }
 
-  #saving(position: Cursor): CacheWrite {
-    return { key: this.#positionKey, value: encodePosition(position), seconds: 0 };
+  #cursorWrite(cursor: Cursor): CacheWrite {
+    return { key: this.#cursorKey, value: encodeCursor(cursor), seconds: 0 };
   }
 
   #write(writes: CacheWrite[]): Promise<void> {

@@ -3,9 +3,9 @@ import { Connection, type ReadBuffer } from './connection.ts';
 import { type CacheWrite, checkKey, type Item, lifetimeOf, type Transport } from './transport.ts';
 
 const KEYS_PER_LINE = 60; // of up to 250 bytes each: servers and proxies read a line of at most 16 KB
-const MAX_FIGURES = 1000;
+const MAX_STATS = 1000;
 const LINE_END = '\r\n';
-const WRITE_ANSWER = /^(STORED|NOT_STORED|EXISTS|NOT_FOUND|SERVER_ERROR out of memory storing object)$/;
+const WRITE_RESPONSE = /^(STORED|NOT_STORED|EXISTS|NOT_FOUND|SERVER_ERROR out of memory storing object)$/;
 
 /** The text protocol, which proxies and managed services speak. Only `stats` is beyond what twemproxy passes on. */
 export class TextTransport implements Transport {
@@ -45,21 +45,21 @@ export class TextTransport implements Transport {
 
   async write(writes: CacheWrite[]): Promise<void> {
     await this.#send(writes.map(commandFor), writes.length, (line) => {
-      if (!WRITE_ANSWER.test(line)) throw unexpected(line);
+      if (!WRITE_RESPONSE.test(line)) throw unexpected(line);
       return 'done';
     });
   }
 
   async stats(): Promise<Record<string, string>> {
-    const figures: [string, string][] = [];
+    const stats: [string, string][] = [];
     await this.#send([`stats${LINE_END}`], 1, (line) => {
       if (line === 'END') return 'done';
       const [word, name = '', value = ''] = line.split(' ');
       if (word !== 'STAT') throw unexpected(line);
-      if (figures.push([name, value]) > MAX_FIGURES) throw unexpected(line);
+      if (stats.push([name, value]) > MAX_STATS) throw unexpected(line);
       return 'more';
     });
-    return Object.fromEntries(figures);
+    return Object.fromEntries(stats);
   }
 
   close(reason: Error): void {

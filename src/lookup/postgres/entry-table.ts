@@ -103,7 +103,7 @@ export class EntryTable {
   }
 
   /** Gives facts to the entries that lack them and were made from this content. Gives their signatures. */
-  async addFacts(source: string, content: string, facts: SourceFacts): Promise<string[]> {
+  async backfillFacts(source: string, content: string, facts: SourceFacts): Promise<string[]> {
     const rows = await this.#db.live
       .updateTable('entries')
       .set({

@@ -94,7 +94,7 @@ export class Lease {
   }
 
   /** Frees a claim whose result was not recorded. Never fails; `release` tries again. */
-  async giveUp(signature: string): Promise<void> {
+  async releaseClaim(signature: string): Promise<void> {
     if (!this.#claimed.has(signature)) return;
     const claim = this.#db.live.deleteFrom('claims').where('signature', '=', signature).where('lease', '=', this.token);
     if (await this.#faults.reportAndContinue('leases', claim.execute())) this.forgetClaim(signature);

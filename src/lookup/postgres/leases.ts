@@ -32,7 +32,7 @@ export class Leases {
   }
 
   /** Runs `work` under the claim on a name that starts with `#`. False, with nothing done, if another has that claim. */
-  async ifAlone(name: string, work: (lease: Lease) => Promise<unknown>): Promise<boolean> {
+  async tryWithLock(name: string, work: (lease: Lease) => Promise<unknown>): Promise<boolean> {
     await this.dropExpired();
     const lease = this.open(null);
     try {

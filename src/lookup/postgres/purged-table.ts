@@ -3,7 +3,7 @@ import { NOW } from '../../db/expressions.ts';
 import type { Postgres } from '../../db/postgres.ts';
 import type { Selector } from '../../job/selector.ts';
 
-const MAX_NOTES = 10_000;
+const MAX_ROWS = 10_000;
 
 /**
  * Notes of which sources were purged, and when. Imported entries name no source, so a purge cannot find them. They
@@ -17,7 +17,7 @@ export class PurgedTable {
   }
 
   /** False if no note was needed: there are no imports, or the selector finds them by itself. */
-  async note(selector: Selector): Promise<boolean> {
+  async record(selector: Selector): Promise<boolean> {
     const name = 'source' in selector ? selector.source : 'prefix' in selector ? selector.prefix : undefined;
     if (name === undefined) return false;
     const { numInsertedOrUpdatedRows } = await this.#db.live
@@ -36,7 +36,7 @@ export class PurgedTable {
   }
 
   async wasPurgedSince(source: string, time: Date): Promise<boolean> {
-    const note = await this.#db.live
+    const row = await this.#db.live
       .selectFrom('purged_sources')
       .select('name')
       .where((eb) =>
@@ -48,7 +48,7 @@ export class PurgedTable {
       .where('purged_at', '>=', time)
       .limit(1)
       .executeTakeFirst();
-    return note !== undefined;
+    return row !== undefined;
   }
 
   /**
@@ -63,8 +63,8 @@ export class PurgedTable {
       .where('imported', '=', sql.lit(true));
     await bulk.deleteFrom('purged_sources').where('purged_at', '<', firstImport).execute();
 
-    const notes = bulk.selectFrom('purged_sources').select('purged_at').where('name', '<>', '');
-    const lastTooMany = notes.orderBy('purged_at', 'desc').offset(MAX_NOTES).limit(1);
+    const rows = bulk.selectFrom('purged_sources').select('purged_at').where('name', '<>', '');
+    const lastTooMany = rows.orderBy('purged_at', 'desc').offset(MAX_ROWS).limit(1);
     await bulk
       .with('oldest', (db) =>
         db

@@ -1,5 +1,4 @@
-import type { RawBuilder } from 'kysely';
-import { sql } from 'kysely';
+import { type RawBuilder, sql } from 'kysely';
 import { FIELD_LIST } from '../../db/entry-fields.ts';
 import type { Postgres } from '../../db/postgres.ts';
 import type { Job } from '../../job/job.ts';

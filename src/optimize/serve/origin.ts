@@ -1,7 +1,7 @@
 import type { Headers, HttpRequest, HttpResponse } from '../../http/exchange.ts';
 import { splitQuery } from '../../job/urls.ts';
 import { USER_AGENT } from '../../storage/storage.ts';
-import { discard, type Response, type Web } from '../../storage/web.ts';
+import { discard, type Web, type WebResponse } from '../../storage/web.ts';
 import { rasterTypeOf, SNIFFED_BYTES } from './peek.ts';
 
 export const VIA = `1.1 ${USER_AGENT}`;
@@ -13,20 +13,20 @@ const FOR_ONE_HOP = ['connection', 'keep-alive', 'transfer-encoding', 'trailer',
 
 /**
  * What the origin answers to this visitor. Only a raster image keeps its body. Undefined if the answer is some other
- * file, and `anothers` if it may not be the one that the origin would give this visitor directly.
+ * file, and `varies` if it may not be the one that the origin would give this visitor directly.
  */
 export async function originResponse(
   request: HttpRequest,
   web: Web,
   url: string,
-): Promise<HttpResponse | 'anothers' | undefined> {
+): Promise<HttpResponse | 'varies' | undefined> {
   // With our credentials, a visitor's query could ask for anything. Such an origin is our store, and not the visitor's site.
   const isSite = !web.hasCredentials;
   const [path, query] = splitQuery(request.url);
   const target = isSite && query ? `${url}?${query}` : url;
   const forwarded = [...ABOUT_THE_FILE, ...(isSite ? ABOUT_THE_VISITOR : [])];
   const sent = forwarded.flatMap((name) => (request.header(name) ? [[name, request.header(name)]] : []));
-  const ask = (headers: Record<string, string>): Promise<Response> =>
+  const ask = (headers: Record<string, string>): Promise<WebResponse> =>
     web.relay(target, { ...headers, via: VIA }, !isSite);
 
   const response = await ask(Object.fromEntries(sent));
@@ -36,13 +36,13 @@ export async function originResponse(
   if (!isSite || request.header('cookie')) delete headers['set-cookie'];
   if (typeof headers.location === 'string') headers.location = throughUs(headers.location, url, path);
 
-  const isAnothers = namesIn(headers.vary).some(
+  const variesOnUnsent = namesIn(headers.vary).some(
     (name) => name === '*' || (request.header(name) && !forwarded.includes(name) && name !== 'accept-encoding'),
   );
-  if (status >= 300 || isAnothers) {
+  if (status >= 300 || variesOnUnsent) {
     discard(response);
     delete headers['content-encoding'];
-    return isAnothers ? 'anothers' : { status, headers: { ...headers, 'content-length': 0 } };
+    return variesOnUnsent ? 'varies' : { status, headers: { ...headers, 'content-length': 0 } };
   }
 
   const start =
@@ -55,7 +55,7 @@ export async function originResponse(
   return { status, headers, body };
 }
 
-function keptHeaders({ headers }: Response): Headers {
+function keptHeaders({ headers }: WebResponse): Headers {
   const dropped = [...FOR_ONE_HOP, ...namesIn(headers.connection)];
   return Object.fromEntries(Object.entries(headers).filter(([name]) => !dropped.includes(name))) as Headers;
 }

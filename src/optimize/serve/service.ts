@@ -1,9 +1,10 @@
+import { realpath } from 'node:fs/promises';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { pipeline, Readable } from 'node:stream';
 import fresh from 'fresh';
 import type { Config } from '../../config.ts';
 import { quote, ThumbwellError } from '../../errors.ts';
-import { shared } from '../../http/cors.ts';
+import { addCorsHeaders } from '../../http/cors.ts';
 import { type HttpRequest, type HttpResponse, READ_METHODS } from '../../http/exchange.ts';
 import { isRefusedAsRemote } from '../../http/local-only.ts';
 import { type NodeHandler, NodeRequest, send } from '../../http/node-adapter.ts';
@@ -13,12 +14,12 @@ import { removeHeaders } from '../../intercept/validators.ts';
 import { hasRasterName } from '../../job/source.ts';
 import { parseUid } from '../../job/uid.ts';
 import type { Urls } from '../../job/urls.ts';
-import type { Locations } from '../../sources/locations.ts';
+import type { Locations, SourceLocation } from '../../sources/locations.ts';
 import { USER_AGENT } from '../../storage/storage.ts';
+import type { Logger } from '../../support/log.ts';
 import type { Monitor } from '../../support/monitor.ts';
 import { ignore } from '../../support/time.ts';
 import { setLifetime } from '../headers.ts';
-import { isFileOfNginx } from './nginx.ts';
 import { originResponse, VIA } from './origin.ts';
 import { type OwnFileDeps, type OwnFileResponse, ownFileResponse, sendOwnFile } from './own-files.ts';
 
@@ -54,12 +55,12 @@ export function optimizeService(deps: OptimizeServiceDeps, routes: NodeHandler):
     const passRoutes = (): Promise<unknown> => new Promise<void>((next) => routes(req, res, next));
 
     if (mayUseRoutes && looksOurs) await passRoutes();
-    const answer = await picture(request, source);
+    const response = await picture(request, source);
     // Their refusal explains a job URL. An origin's other files need a 404, on which a web server falls back.
-    const wantsRefusal = isAtOrigin ? answer && NAMES_A_JOB.test(url) : looksOurs;
-    const isMissing = (answer?.status ?? 404) === 404 && !answer?.isFinal;
+    const wantsRefusal = isAtOrigin ? response && NAMES_A_JOB.test(url) : looksOurs;
+    const isMissing = (response?.status ?? 404) === 404 && !response?.isFinal;
     if (isMissing && (mayUseRoutes ? !looksOurs : wantsRefusal)) await passRoutes();
-    reply(req, res, answer ?? noPicture(source));
+    reply(req, res, response ?? noPicture(source));
   }
 
   function lacksToken(url: string): boolean {
@@ -70,29 +71,30 @@ export function optimizeService(deps: OptimizeServiceDeps, routes: NodeHandler):
   /** nginx falls back on a 404, and so gets one whatever goes wrong. */
   async function forNginx(request: HttpRequest, source: string, file: string): Promise<PictureResponse> {
     const isSame = await isFileOfNginx(file, locations.of(source), monitor.warnOnce);
-    const answer =
+    const response =
       isSame && (await picture(request, source).catch((error) => monitor.faults.report('optimize', error)));
-    return answer || noPicture(source);
+    return response || noPicture(source);
   }
 
-  function reply(req: IncomingMessage, res: ServerResponse, answer: PictureResponse): void {
-    if (answer.isRelayed) filter(req, res, () => relay(req, res, answer));
-    else if (answer.choice) sendOwnFile(res, answer, answer.choice, monitor.metrics);
-    else send(req, res, answer);
+  function reply(req: IncomingMessage, res: ServerResponse, response: PictureResponse): void {
+    if (response.isRelayed) filter(req, res, () => relay(req, res, response));
+    else if (response.choice) sendOwnFile(res, response, response.choice, monitor.metrics);
+    else send(req, res, response);
   }
 
   async function picture(request: HttpRequest, source: string): Promise<PictureResponse | undefined> {
-    const place = locations.of(source);
+    const location = locations.of(source);
     // Our own request to an origin has been routed back to us.
-    if (!place || request.header('user-agent') === USER_AGENT || request.header('via')?.includes(VIA)) return undefined;
-    const isRelayed = 'web' in place;
-    const answer = await (isRelayed
-      ? originResponse(request, place.web, place.url)
+    if (!location || request.header('user-agent') === USER_AGENT || request.header('via')?.includes(VIA))
+      return undefined;
+    const isRelayed = 'web' in location;
+    const response = await (isRelayed
+      ? originResponse(request, location.web, location.url)
       : ownFileResponse(deps, request, source));
-    if (answer === 'anothers') return { ...noPicture(source), isFinal: true };
-    if (answer?.body instanceof Readable)
-      answer.body.once('error', (error) => request.signal.aborted || monitor.faults.report('download', error));
-    return answer && { ...shared(request, answer, config.cors), isRelayed };
+    if (response === 'varies') return { ...noPicture(source), isFinal: true };
+    if (response?.body instanceof Readable)
+      response.body.once('error', (error) => request.signal.aborted || monitor.faults.report('download', error));
+    return response && { ...addCorsHeaders(request, response, config.cors), isRelayed };
   }
 
   /** An origin is someone else's site, so its answer goes through the filter, as a handler's would. */
@@ -116,9 +118,9 @@ export function optimizeService(deps: OptimizeServiceDeps, routes: NodeHandler):
     const served =
       file === undefined
         ? serve(req, res, request, source)
-        : forNginx(request, source, file).then((answer) => reply(req, res, answer));
+        : forNginx(request, source, file).then((response) => reply(req, res, response));
     served
-      .catch((error: unknown) => send(req, res, problems.answer(request, error)))
+      .catch((error: unknown) => send(req, res, problems.respond(request, error)))
       .catch((error: Error) => res.destroy(error));
   };
 }
@@ -128,4 +130,26 @@ function noPicture(source: string): HttpResponse {
   return problemDocument(
     new ThumbwellError('source_not_found', `There is no raster image ${quote(source)} for this request`),
   );
+}
+
+/**
+ * nginx names the file that it would send, since under `alias` or a second `root` the URL names another. This is only
+ * a check, for a visitor can send the header too: the URL always chooses the source.
+ */
+async function isFileOfNginx(
+  header: string,
+  location: SourceLocation | undefined,
+  warnOnce: Logger['warn'],
+): Promise<boolean> {
+  // Node reads a header's bytes as Latin-1.
+  const theirs = Buffer.from(header, 'latin1').toString();
+  const ours = location && 'storage' in location ? location.storage.disk?.pathOf(location.key) : undefined;
+  if (ours === theirs) return true;
+  const [realOurs, realTheirs] = await Promise.all([ours, theirs].map((path) => path && realpath(path).catch(ignore)));
+  if (realOurs && realOurs === realTheirs) return true;
+  warnOnce(
+    { nginx: theirs, thumbwell: ours },
+    'nginx has another file for a URL than Thumbwell has, so it sends that itself. List its folder in mounts, at the same path',
+  );
+  return false;
 }

@@ -16,7 +16,7 @@ const GOOD_ENOUGH = { detail: 32, banding: 0.005 };
 const FINE_QUALITY = { webp: 92, avif: 80 };
 
 /** What is known of the picture that is to be encoded. */
-export interface EncodeSubject extends Survey {
+interface EncodeSubject extends Survey {
   /** Scaling has blended its edges into new colours, none of which anybody chose. So they need not be kept exactly. */
   isResampled: boolean;
   /** In bytes. */

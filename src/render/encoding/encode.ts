@@ -6,12 +6,12 @@ import type { Header } from '../header.ts';
 import type { Input } from '../input.ts';
 import { MASTER_QUALITY } from '../master.ts';
 import type { Pixels, Raster } from '../raster.ts';
-import { realise } from '../transform.ts';
+import { toPixels } from '../transform.ts';
 import { encodeByContent } from './by-content.ts';
-import { Encoder, type Finish } from './encoder.ts';
+import { Encoder, type OutputSettings } from './encoder.ts';
 import { isOurChoice, outputFormat } from './output-format.ts';
 import { type Survey, survey } from './survey.ts';
-import { bareSource, squeezed } from './unchanged.ts';
+import { bareSource, encodeToFit } from './unchanged.ts';
 
 /** At half its size and below, the flaws of a poor JPEG have been scaled away, and it deserves the usual quality. */
 const FLAWLESS_BELOW_SCALE = 0.5;
@@ -25,7 +25,7 @@ export interface Encoded {
 }
 
 /** A job's pixels, ready for the encoder, and what is known of their source. */
-export interface Drawing {
+interface EncodeInput {
   job: Job;
   raster: Raster;
   /** What the steps have done to the source's pixels. */
@@ -34,50 +34,50 @@ export interface Drawing {
   header: Header;
   /** Of the source's own pixels, if they were at hand. */
   sourceSurvey?: Survey;
-  finish: Finish;
+  output: OutputSettings;
 }
 
 /** Picks the encoding that suits the picture, and avoids a result that is needlessly larger than its source. */
-export async function encode(drawing: Drawing): Promise<Encoded> {
-  const { job, header, input, raster, finish } = drawing;
-  const encoded = await encodeAfresh(drawing);
+export async function encode(given: EncodeInput): Promise<Encoded> {
+  const { job, header, input, raster, output } = given;
+  const encoded = await encodeAfresh(given);
   const { format, bytes } = encoded;
-  const isSame = changesNothing(drawing) && format === header.format;
+  const isSame = changesNothing(given) && format === header.format;
 
-  const bare = isSame && !finish.notice ? bareSource(input, header) : undefined;
+  const bare = isSame && !output.attribution ? bareSource(input, header) : undefined;
   const margin = header.isLossy && !job.quality ? WORTH_A_SECOND_LOSS : 1;
   if (bare && bare.length <= Math.min(input.size, bytes.length * margin)) return { format, bytes: bare };
 
-  const isPoorJpeg = (header.jpegQuality ?? 100) < DEFAULT_QUALITY.jpeg && !job.quality && scaleOf(drawing) <= 1;
+  const isPoorJpeg = (header.jpegQuality ?? 100) < DEFAULT_QUALITY.jpeg && !job.quality && scaleOf(given) <= 1;
   if (bytes.length <= input.size || job.master || format === 'png' || format === 'gif' || !(isSame || isPoorJpeg))
     return encoded;
-  const quality = Math.min(job.quality ?? 100, usualQuality(format, drawing));
-  return { format, bytes: (await squeezed(new Encoder(raster, finish), format, quality, input.size)) ?? bytes };
+  const quality = Math.min(job.quality ?? 100, usualQuality(format, given));
+  return { format, bytes: (await encodeToFit(new Encoder(raster, output), format, quality, input.size)) ?? bytes };
 }
 
-function changesNothing({ job, change, header, raster }: Drawing): boolean {
+function changesNothing({ job, change, header, raster }: EncodeInput): boolean {
   return change === 'none' && raster.frames === header.pages && !(job.background && header.hasAlpha);
 }
 
-function scaleOf({ header, raster }: Drawing): number {
+function scaleOf({ header, raster }: EncodeInput): number {
   return Math.sqrt((raster.width * raster.height) / (header.width * header.height));
 }
 
-async function encodeAfresh(drawing: Drawing): Promise<Encoded> {
-  const { job, header, input, raster, finish } = drawing;
+async function encodeAfresh(given: EncodeInput): Promise<Encoded> {
+  const { job, header, input, raster, output } = given;
   const drawnFor = outputFormat(job, header);
   const mayBeOpaque = drawnFor === 'png' && isOurChoice(job, header);
   const isSettled = job.quality !== undefined || job.master;
   // A photograph goes straight from the decoder to the encoder.
   if (!mayBeOpaque && (header.isLossy || isSettled))
-    return { bytes: await atQuality(new Encoder(raster, finish), drawnFor, drawing), format: drawnFor };
+    return { bytes: await atQuality(new Encoder(raster, output), drawnFor, given), format: drawnFor };
 
-  const pixels = await realise(raster, finish);
-  const encoder = new Encoder(pixels, finish);
+  const pixels = await toPixels(raster, output);
+  const encoder = new Encoder(pixels, output);
   const own = survey(pixels);
   if (header.format === 'svg' && own.colours <= 1) refuseIfUndrawn(input.bytes);
-  const { kind } = header.isLossy ? { kind: 'photo' as const } : (drawing.sourceSurvey ?? own);
-  const isResampled = drawing.change === 'resampled';
+  const { kind } = header.isLossy ? { kind: 'photo' as const } : (given.sourceSurvey ?? own);
+  const isResampled = given.change === 'resampled';
   const as = async (format: Format): Promise<Encoded> => ({
     format,
     bytes: await (!isSettled
@@ -88,7 +88,7 @@ async function encodeAfresh(drawing: Drawing): Promise<Encoded> {
           sourceSize: input.size,
           qualities: qualitiesOf(job),
         })
-      : atQuality(encoder, format, drawing)),
+      : atQuality(encoder, format, given)),
   });
   if (!isOurChoice(job, header) || !(await isOpaque(pixels))) return as(drawnFor);
 
@@ -97,25 +97,25 @@ async function encodeAfresh(drawing: Drawing): Promise<Encoded> {
   return png.bytes.length < jpeg.bytes.length ? png : jpeg;
 }
 
-function atQuality(encoder: Encoder, format: Format, drawing: Drawing): Promise<Buffer> {
-  const { quality, master } = drawing.job;
+function atQuality(encoder: Encoder, format: Format, given: EncodeInput): Promise<Buffer> {
+  const { quality, master } = given.job;
   if (master && format !== 'gif')
     return format === 'png'
       ? encoder.png({ compressionLevel: 1, adaptiveFiltering: true })
       : encoder.lossy(format, MASTER_QUALITY);
   if (format === 'gif') return encoder.gif();
   if (format === 'png') return encoder.png(quality ? { palette: true, quality } : { adaptiveFiltering: true });
-  return encoder.lossy(format, quality ?? usualQuality(format, drawing));
+  return encoder.lossy(format, quality ?? usualQuality(format, given));
 }
 
 /** More quality than a JPEG has would only spend bytes on its flaws. */
-function usualQuality(format: LossyFormat, drawing: Drawing): number {
-  const shortfall = Math.max(0, 1 - (drawing.header.jpegQuality ?? 100) / DEFAULT_QUALITY.jpeg);
-  const scale = Math.min(1, scaleOf(drawing));
+function usualQuality(format: LossyFormat, given: EncodeInput): number {
+  const shortfall = Math.max(0, 1 - (given.header.jpegQuality ?? 100) / DEFAULT_QUALITY.jpeg);
+  const scale = Math.min(1, scaleOf(given));
   const flawsKept = Math.max(0, (scale - FLAWLESS_BELOW_SCALE) / (1 - FLAWLESS_BELOW_SCALE));
   // AVIF's scale is steeper than the others'.
   const steepness = format === 'avif' ? 0.5 : 1;
-  return Math.max(1, Math.round(qualitiesOf(drawing.job)[format] * (1 - shortfall * flawsKept * steepness)));
+  return Math.max(1, Math.round(qualitiesOf(given.job)[format] * (1 - shortfall * flawsKept * steepness)));
 }
 
 function qualitiesOf({ qualities }: Job): Qualities {

@@ -1,28 +1,28 @@
 import type { GifOptions, PngOptions } from 'sharp';
 import sharp, { type Sharp } from 'sharp';
 import type { LossyFormat, ModernFormat } from '../../job/job.ts';
+import { type Attribution, withAttribution } from '../attribution.ts';
 import type { Deadline } from '../deadline.ts';
 import type { Header } from '../header.ts';
-import { type Notice, withNotice } from '../notice.ts';
 import { Pixels, type Raster } from '../raster.ts';
 
 // docs/performance.md has the measurements behind every setting in this file.
 const FULL_CHROMA_FROM = 90;
 
-export interface Finish {
+export interface OutputSettings {
   deadline: Deadline;
   animation?: Header['animation'];
-  notice?: Notice;
+  attribution?: Attribution;
 }
 
 /** The ways to encode one raster. sharp writes 8-bit sRGB and no metadata unless it is told otherwise. */
 export class Encoder<Kind extends Raster = Raster> {
   readonly raster: Kind;
-  readonly #finish: Finish;
+  readonly #output: OutputSettings;
 
-  constructor(raster: Kind, finish: Finish) {
+  constructor(raster: Kind, output: OutputSettings) {
     this.raster = raster;
-    this.#finish = finish;
+    this.#output = output;
   }
 
   /** `hasEdges` keeps colour from bleeding across hard edges, at some cost in bytes or time. */
@@ -34,7 +34,7 @@ export class Encoder<Kind extends Raster = Raster> {
   }
 
   /** Smaller and slower, for results that nobody waits for. */
-  lossyAtLeisure(format: ModernFormat, quality: number, hasEdges: boolean): Promise<Buffer> {
+  lossyHighEffort(format: ModernFormat, quality: number, hasEdges: boolean): Promise<Buffer> {
     if (format === 'webp')
       return this.#write((image) => image.webp({ quality, effort: 5, smartSubsample: hasEdges, ...this.#timing() }));
     return this.#write((image) => image.avif({ quality, effort: 3, chromaSubsampling: hasEdges ? '4:4:4' : '4:2:0' }));
@@ -66,22 +66,22 @@ export class Encoder<Kind extends Raster = Raster> {
   async readBack(this: Encoder<Pixels>, bytes: Buffer): Promise<Pixels> {
     const image = sharp(bytes, { limitInputPixels: false });
     const { channels, frames } = this.raster;
-    return Pixels.from(this.#finish.deadline.limit(channels === 4 ? image.ensureAlpha() : image.removeAlpha()), frames);
+    return Pixels.from(this.#output.deadline.limit(channels === 4 ? image.ensureAlpha() : image.removeAlpha()), frames);
   }
 
   of<Other extends Raster>(raster: Other): Encoder<Other> {
-    return new Encoder(raster, this.#finish);
+    return new Encoder(raster, this.#output);
   }
 
   #write(encode: (image: Sharp) => Sharp): Promise<Buffer> {
-    const { deadline, notice } = this.#finish;
+    const { deadline, attribution } = this.#output;
     const image = encode(this.raster.open());
-    return deadline.limit(notice ? withNotice(image, notice) : image).toBuffer();
+    return deadline.limit(attribution ? withAttribution(image, attribution) : image).toBuffer();
   }
 
   /** A frame can be held for longer than sharp will write. */
   #timing(): Header['animation'] {
-    const { animation } = this.#finish;
+    const { animation } = this.#output;
     if (!animation || this.raster.frames === 1) return undefined;
     const within = (value: number): number => Math.min(value, 65_535);
     return { delay: animation.delay?.map(within), loop: within(animation.loop ?? 0) };

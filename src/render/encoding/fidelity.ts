@@ -2,12 +2,12 @@ import { setImmediate } from 'node:timers/promises';
 import type { Pixels } from '../raster.ts';
 import { distance } from './survey.ts';
 
-const PIXELS_PER_TURN = 2 ** 16;
+const PIXELS_PER_YIELD = 2 ** 16;
 const SMOOTH = 2;
 const VISIBLE_ON_SMOOTH = 3;
 
 /** How near an encoding comes to the pixels that it was given. */
-export interface Fidelity {
+interface Fidelity {
   isExact: boolean;
   /** PSNR in dB, over the pixels that are not smooth. Empty space cannot flatter it. */
   detail: number;
@@ -15,16 +15,16 @@ export interface Fidelity {
   banding: number;
 }
 
-export async function fidelityOf(wanted: Pixels, got: Pixels): Promise<Fidelity> {
-  const { data, channels } = wanted;
-  const rowBytes = wanted.width * channels;
+export async function fidelityOf(expected: Pixels, actual: Pixels): Promise<Fidelity> {
+  const { data, channels } = expected;
+  const rowBytes = expected.width * channels;
   let [changed, detailed, squares, banded] = [0, 0, 0, 0];
   for (let at = 0; at < data.length; at += channels) {
-    if (at % (PIXELS_PER_TURN * channels) === 0) await setImmediate();
-    const error = squaredError(wanted, got, at);
+    if (at % (PIXELS_PER_YIELD * channels) === 0) await setImmediate();
+    const error = squaredError(expected, actual, at);
     const isSmooth =
-      distance(wanted, at, wanted, Math.max(0, at - channels)) <= SMOOTH &&
-      distance(wanted, at, wanted, Math.max(0, at - rowBytes)) <= SMOOTH;
+      distance(expected, at, expected, Math.max(0, at - channels)) <= SMOOTH &&
+      distance(expected, at, expected, Math.max(0, at - rowBytes)) <= SMOOTH;
     if (error > 0) changed += 1;
     if (!isSmooth) [detailed, squares] = [detailed + 1, squares + error];
     else if (error > VISIBLE_ON_SMOOTH ** 2) banded += 1;

@@ -5,7 +5,7 @@ import { type Size, scaled } from '../geometry.ts';
 import type { Header } from '../header.ts';
 import { areaOf, type InPlaceWay, inPlaceBytes } from '../memory.ts';
 import type { Pixels } from '../raster.ts';
-import { Encoder, type Finish } from './encoder.ts';
+import { Encoder, type OutputSettings } from './encoder.ts';
 import type { Difference } from './likeness.ts';
 import { curveOf, obstacleIn } from './obstacles.ts';
 import { Original } from './original.ts';
@@ -56,10 +56,7 @@ export function bytesToReserve(
 }
 
 /** What can be told from the header alone. */
-export function reasonToLeave(
-  { header, input }: Pick<Decoder, 'header' | 'input'>,
-  job: InPlaceJob,
-): Reason | undefined {
+export function reasonToLeave({ header, input }: Decoder, job: InPlaceJob): Reason | undefined {
   const obstacle = obstacleIn(input, header);
   if (obstacle) return obstacle;
   if (header.animation && !job.formats.some(canAnimate)) return 'animation';
@@ -74,12 +71,12 @@ export function reasonToLeave(
 export async function encodeInPlace(
   decoder: Decoder,
   job: InPlaceJob,
-  finish: Finish,
+  output: OutputSettings,
   budget: number,
 ): Promise<Rendered | Reason> {
-  if (job.lossless) return exactly(decoder, finish);
+  if (job.lossless) return exactly(decoder, output);
   const { header, input } = decoder;
-  const original = await Original.open(decoder, finish.deadline, false);
+  const original = await Original.open(decoder, output.deadline, false);
   const { kind, isTranslucent } = await lookAt(original, decoder);
   // Chromium 156 draws AVIF's soft alpha too faint.
   const formats = header.animation || isTranslucent ? job.formats.filter(canAnimate) : job.formats;
@@ -90,7 +87,7 @@ export async function encodeInPlace(
   const format = formats.find((one) => fits(wayOf(one, kind === 'photo' && !header.animation, size ?? header)));
   if (!format) return 'memory';
 
-  const encoder = new Encoder(await original.raster(size), finish);
+  const encoder = new Encoder(await original.raster(size), output);
   const as = (chosen: ModernFormat, bytes: Buffer): Rendered => ({
     format: chosen,
     bytes,
@@ -133,10 +130,10 @@ function wayOf(format: ModernFormat, isStillPhoto: boolean, size: Size): InPlace
 }
 
 /** For pixels that a program reads. */
-async function exactly(decoder: Decoder, finish: Finish): Promise<Rendered | Reason> {
+async function exactly(decoder: Decoder, output: OutputSettings): Promise<Rendered | Reason> {
   const { header, input } = decoder;
-  const original = await Original.open(decoder, finish.deadline, true);
-  const bytes = await new Encoder(await original.raster(), finish).exactWebp();
+  const original = await Original.open(decoder, output.deadline, true);
+  const bytes = await new Encoder(await original.raster(), output).exactWebp();
   if (bytes.length >= input.size) return 'not_smaller';
   return (await original.isExactly(bytes))
     ? { format: 'webp', bytes, width: header.width, height: header.height }
@@ -189,7 +186,7 @@ async function firstGoodEnough({
 
   let quality = least ?? (isLargePhoto ? large : Math.round(usual - fall * doublings));
   for (let tries = 1; ; tries += 1) {
-    const bytes = await encoder.lossyAtLeisure(format, quality, !isLargePhoto);
+    const bytes = await encoder.lossyHighEffort(format, quality, !isLargePhoto);
     if (bytes.length > maxBytes) return tries === 1 ? 'not_smaller' : 'detail';
     const steps = await stepsShort(original.differences(bytes, seenAt), tolerance);
     if (steps === 0) return bytes;

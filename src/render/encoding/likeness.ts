@@ -21,16 +21,16 @@ export interface Difference {
 }
 
 /** Of two stills of one size, with the same channels. */
-export async function differenceOf(wanted: Pixels, got: Pixels): Promise<Difference> {
-  const { width, height } = wanted;
+export async function differenceOf(expected: Pixels, actual: Pixels): Promise<Difference> {
+  const { width, height } = expected;
   let [regions, worst, cubes, lostGrain] = [0, 0, 0, 0];
   for (let top = 0; top < height; top += SIDE) {
     await setImmediate();
     for (let left = 0; left < width; left += SIDE) {
       // The last region overlaps its neighbour, since a sliver would be judged by chance.
       const region = compare(
-        wanted,
-        got,
+        expected,
+        actual,
         Math.max(0, Math.min(left, width - SIDE)),
         Math.max(0, Math.min(top, height - SIDE)),
       );
@@ -46,15 +46,15 @@ export async function differenceOf(wanted: Pixels, got: Pixels): Promise<Differe
 const [ours, theirs] = [new Float32Array(SIDE * SIDE), new Float32Array(SIDE * SIDE)];
 const [tones, shifts] = [new Float32Array((SIDE / BLOCK) ** 2), new Float32Array((SIDE / BLOCK) ** 2)];
 
-function compare(wanted: Pixels, got: Pixels, left: number, top: number): { error: number; lostGrain: number } {
-  const [{ data: a, channels }, { data: b }] = [wanted, got];
-  const [width, height] = [Math.min(SIDE, wanted.width), Math.min(SIDE, wanted.height)];
+function compare(expected: Pixels, actual: Pixels, left: number, top: number): { error: number; lostGrain: number } {
+  const [{ data: a, channels }, { data: b }] = [expected, actual];
+  const [width, height] = [Math.min(SIDE, expected.width), Math.min(SIDE, expected.height)];
   let [squares, brightness] = [0, 0];
   tones.fill(0);
   shifts.fill(0);
   for (let y = 0; y < height; y += 1) {
     for (let x = 0; x < width; x += 1) {
-      const at = ((top + y) * wanted.width + left + x) * channels;
+      const at = ((top + y) * expected.width + left + x) * channels;
       // Colour counts for as much as it shows through its alpha.
       const shareA = channels === 4 ? (a[at + 3] ?? 0) / 255 : 1;
       const shareB = channels === 4 ? (b[at + 3] ?? 0) / 255 : 1;

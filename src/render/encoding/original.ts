@@ -10,7 +10,7 @@ import { curveOf } from './obstacles.ts';
 const SWATCH_SIDE = 64;
 const GAMMA_22 = { primaries: 1, transfer: 4 };
 /** An animation is looked at in runs of frames. If it has more runs than this, they are spread from its start to its end. */
-export const RUN_PIXELS = 6e6;
+const RUN_PIXELS = 6e6;
 const MAX_RUNS = 8;
 
 /** A picture as a browser shows it, to encode and to compare results with. Its pixels are not kept. */
@@ -51,26 +51,26 @@ export class Original {
 
   /** Frame by frame, with both scaled to `seenAt` if that is given. */
   async *differences(result: Buffer, seenAt?: Size): AsyncGenerator<Difference> {
-    for await (const [wanted, got] of this.#pairs(result, seenAt)) yield await differenceOf(wanted, got);
+    for await (const [expected, actual] of this.#pairs(result, seenAt)) yield await differenceOf(expected, actual);
   }
 
   async isExactly(result: Buffer): Promise<boolean> {
-    for await (const [wanted, got] of this.#pairs(result)) if (!wanted.data.equals(got.data)) return false;
+    for await (const [expected, actual] of this.#pairs(result)) if (!expected.data.equals(actual.data)) return false;
     return true;
   }
 
-  async *#pairs(result: Buffer, size?: Size): AsyncGenerator<[wanted: Pixels, got: Pixels]> {
+  async *#pairs(result: Buffer, size?: Size): AsyncGenerator<[expected: Pixels, actual: Pixels]> {
     const pageOf = await this.#pagesIn(result);
     for (const [first, count] of this.#runs()) {
-      const wanted = await this.#pixels(size, first, count);
+      const expected = await this.#pixels(size, first, count);
       const [page, pages] = [pageOf(first), pageOf(first + count - 1) - pageOf(first) + 1];
       const image = scaled(sharp(result, { limitInputPixels: false, ignoreIcc: true, page, pages }), size);
-      const got = await Pixels.from(
-        this.#deadline.limit(wanted.channels === 4 ? image.ensureAlpha() : image.removeAlpha()),
+      const actual = await Pixels.from(
+        this.#deadline.limit(expected.channels === 4 ? image.ensureAlpha() : image.removeAlpha()),
         pages,
       );
       for (let index = 0; index < count; index += 1)
-        yield [wanted.frame(index), got.frame(pageOf(first + index) - page)];
+        yield [expected.frame(index), actual.frame(pageOf(first + index) - page)];
     }
   }
 

@@ -34,7 +34,7 @@ export function bareSource(
 }
 
 /** Lowers the quality until the result fits. Undefined if that would ruin the picture. */
-export async function squeezed(
+export async function encodeToFit(
   encoder: Encoder,
   format: LossyFormat,
   from: number,

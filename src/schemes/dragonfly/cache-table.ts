@@ -1,7 +1,7 @@
 import { pipeline } from 'node:stream';
 import { parse } from 'csv-parse';
 import pg from 'pg';
-import { PostgresServer, sever, tlsHint } from '../../db/server.ts';
+import { destroyConnection, PostgresServer, tlsHint } from '../../db/server.ts';
 import { explain, quote, ThumbwellError } from '../../errors.ts';
 import { PAGE_SIZE } from '../../support/iterate.ts';
 import { readText } from '../../support/text-file.ts';
@@ -50,10 +50,10 @@ async function* fromPostgres(url: string, table?: string): AsyncGenerator<CacheR
   } catch (error) {
     throw new ThumbwellError(
       'bad_parameter',
-      `Cannot read the table at ${server.place}: ${tlsHint(error) ?? explain(error)}`,
+      `Cannot read the table at ${server.address}: ${tlsHint(error) ?? explain(error)}`,
     );
   } finally {
-    if (client) sever(client);
+    if (client) destroyConnection(client);
   }
 }
 

@@ -14,7 +14,7 @@ interface ImportDeps {
 
 type SkipReason = 'duplicate' | 'missingFile' | 'invalid';
 
-export interface ImportReport {
+interface ImportReport {
   rows: number;
   imported: number;
   /** `duplicate`: the signature has an entry already, from an earlier row or an earlier run. */
@@ -55,10 +55,7 @@ export async function importDragonfly(
   return report;
 }
 
-async function faultOf(
-  foreignFiles: ImportDeps['foreignFiles'],
-  { signature, uid }: CacheRow,
-): Promise<SkipReason | undefined> {
+async function faultOf(foreignFiles: ForeignFiles, { signature, uid }: CacheRow): Promise<SkipReason | undefined> {
   if (!/^[0-9a-f]{40}$/.test(signature)) return 'invalid';
   try {
     checkForeign(signature, uid);

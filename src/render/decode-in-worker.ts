@@ -12,7 +12,7 @@ const TYPE = { short: 3, long: 4, bytes: 7 };
  * hand sharp pixels together with their colour profile. libheif applies the container's rotation; the EXIF
  * orientation of a HEIC only repeats it, and is rightly left behind.
  */
-export async function decodeElsewhere(bytes: Buffer, header: Header, deadlineMs: number): Promise<Buffer> {
+export async function decodeInWorker(bytes: Buffer, header: Header, deadlineMs: number): Promise<Buffer> {
   const { format, width, height, hasAlpha } = header;
   const script = workerScript(format);
   const pixels = await loadOptional(format === 'heic' ? 'heic-decode' : 'bmp-ts', format.toUpperCase(), async () => {

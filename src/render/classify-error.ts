@@ -6,7 +6,7 @@ import type { Raster } from './raster.ts';
 import type { SourceFormat } from './sniff.ts';
 
 /** sharp's errors do not say whose fault they are. The source is at fault if it does not decode by itself. */
-export async function blame(
+export async function classifyError(
   error: unknown,
   format: SourceFormat,
   reopen: () => Promise<Raster>,

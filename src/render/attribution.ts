@@ -7,21 +7,21 @@ const MAX_LENGTH = 1000;
 /** A JPEG's segments are no larger, but other formats set no limit. */
 const MAX_BLOCK_BYTES = 65_536;
 /** Where each part of a notice stands, in each of the four ways to write one. */
-const PLACES = {
+const TAGS = {
   creator: { exif: 'Artist', xmp: 'creator', iptc: 80, png: 'Author' },
   copyright: { exif: 'Copyright', xmp: 'rights', iptc: 116, png: 'Copyright' },
 } as const;
 
-export type Notice = Partial<Record<keyof typeof PLACES, string>>;
+export type Attribution = Partial<Record<keyof typeof TAGS, string>>;
 
 /** Undefined if the picture names neither a creator nor a copyright. */
-export function noticeIn({ exif, xmp, iptc, comments }: Metadata): Notice | undefined {
-  const [creator, copyright] = Object.values(PLACES).map((place) =>
+export function attributionIn({ exif, xmp, iptc, comments }: Metadata): Attribution | undefined {
+  const [creator, copyright] = Object.values(TAGS).map((tag) =>
     [
-      xmp && inXmp(xmp.toString('utf8', 0, 16 * MAX_BLOCK_BYTES), place.xmp),
-      exif && inExif(exif.subarray(0, MAX_BLOCK_BYTES), place.exif),
-      iptc && inIptc(iptc, place.iptc),
-      comments?.find(({ keyword }) => keyword === place.png)?.text,
+      xmp && inXmp(xmp.toString('utf8', 0, 16 * MAX_BLOCK_BYTES), tag.xmp),
+      exif && inExif(exif.subarray(0, MAX_BLOCK_BYTES), tag.exif),
+      iptc && inIptc(iptc, tag.iptc),
+      comments?.find(({ keyword }) => keyword === tag.png)?.text,
     ]
       .map((text) =>
         text
@@ -36,7 +36,7 @@ export function noticeIn({ exif, xmp, iptc, comments }: Metadata): Notice | unde
 }
 
 /** In EXIF, which most programs read, and in XMP, which can hold any letter. */
-export function withNotice(image: Sharp, { creator, copyright }: Notice): Sharp {
+export function withAttribution(image: Sharp, { creator, copyright }: Attribution): Sharp {
   const list = (name: string, kind: string, attribute: string, text?: string): string =>
     text ? `<dc:${name}><rdf:${kind}><rdf:li${attribute}>${escapeUTF8(text)}</rdf:li></rdf:${kind}></dc:${name}>` : '';
   const fields = list('creator', 'Seq', '', creator) + list('rights', 'Alt', ' xml:lang="x-default"', copyright);
