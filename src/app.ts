@@ -326,7 +326,7 @@ function schemesFor(config: Config, urls: Urls, resolver: JobResolver): Required
   return anyScheme([ownScheme(urls, resolver), ...others]);
 }
 
-/** What a node does because its settings are the site's. */
+/** Work that only a site does, because it depends on the site's own settings. */
 async function startSiteDuties(role: Role, app: App): Promise<void> {
   const { config, monitor, shutdown, storeCheck, sourceSweep, collector, maker } = app;
   const recordStore = (): Promise<unknown> =>
@@ -340,7 +340,7 @@ async function startSiteDuties(role: Role, app: App): Promise<void> {
   probeUntilUp(app);
 }
 
-/** Asks the store and the sources until they answer, so that one which fails is a fault before any visitor comes. */
+/** Probes the store and the sources until they respond, so that an outage is reported before any request. */
 function probeUntilUp({ sources, results, shutdown }: App): void {
   let isUp = false;
   const probe = async (): Promise<void> => {

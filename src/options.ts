@@ -13,7 +13,7 @@ type Amount = number | string;
 export interface ThumbwellOptions {
   /** A folder, `s3://bucket/prefix` or a URL prefix. Without it, only URLs can be sources. */
   source?: string;
-  /** More places for sources, by the first part of their names: `{ uploads: './uploads' }` holds `uploads/cat.jpg`. */
+  /** More source locations, by the first part of a name: `{ uploads: './uploads' }` holds `uploads/cat.jpg`. */
   mounts?: Record<string, string | { location: string; headers?: Record<string, string> }>;
   /** Subpaths, such as `papers/`, that only a signed job URL reaches. Default none. */
   private?: List;

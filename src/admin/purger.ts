@@ -10,7 +10,7 @@ import type { PurgedTable } from '../lookup/postgres/purged-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { Sweeper } from '../results/sweeper.ts';
 
-/** A new render of the same job holds the claim that we need to delete the old file. We wait this long for it. */
+/** How long to wait for the claim on a file, which a new render of the same job may hold. */
 const CLAIM_WAIT_MS = 10_000;
 const SOURCES_PREVIEWED = 50;
 
@@ -33,8 +33,8 @@ export class Purger {
   }
 
   /**
-   * Removes rows, keys and files, and gives the number of entries. The rows go first, so a store that is slow does not
-   * delay the takedown. Each step finds its work in Postgres, so a purge that is run again finishes the first.
+   * Removes rows, keys and files, and returns the number of entries. The rows go first, so a store that is slow does
+   * not delay the takedown. Each step finds its work in Postgres, so a purge that is run again finishes the first.
    */
   async purge(selector: Selector, only?: Kind): Promise<number> {
     const { retired, sweeper, forgetFailures } = this.#deps;
@@ -57,7 +57,7 @@ export class Purger {
     throw new ThumbwellError('storage_failed', message);
   }
 
-  /** What a purge would take, with its first sources. Another program's file stands for itself. */
+  /** What a purge would remove, with its first sources. A foreign file is listed under its own name. */
   async preview(
     selector: Selector,
     only?: Kind,

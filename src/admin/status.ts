@@ -40,7 +40,7 @@ export interface Stats extends Totals {
   largestParts: SpaceUsage['parts'];
   largestSources: ({ source: string } & Totals)[];
   optimized: Optimized & { unhelped: Unhelped[] };
-  /** The figures are the whole server's, for all who use it. They are null for a server that is down, and empty for a proxy. */
+  /** Stats of the whole server, for all its users. Null if it is down, and empty for a proxy. */
   memcached: { server: string; figures: Record<string, number> | null }[];
 }
 

@@ -23,7 +23,7 @@ interface StoreRecord {
   location: string;
 }
 
-/** Each node records where its store is, so that a command can tell whether it has that one. The store holds no mark. */
+/** Nodes record where their store is, so that a command can check its own. The store itself holds no marker. */
 export class StoreCheck {
   readonly #deps: StoreCheckDeps;
 

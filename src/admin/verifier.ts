@@ -116,7 +116,7 @@ export class Verifier {
       await this.#deps.findOrMake
         .inBackground({ job: row.job, signature: row.signature })
         .catch((error: unknown) => this.#addFailure(row, error));
-    // If the source is gone too, the entry has left the lookup, which also ends the disagreement.
+    // If the source is gone too, the entry has left the index, which also ends the disagreement.
     this.#count(kind, row.uid, this.#repair && !(await this.#isStillBad(row)));
   }
 

@@ -20,7 +20,7 @@ interface Peer {
   off(event: 'message', listener: (message: ClusterMessage) => void): unknown;
 }
 
-/** This worker's place, from 0. Undefined in the primary, and when there is only one process. */
+/** This worker's index, from 0. Undefined in the primary, and when there is only one process. */
 export function workerSlot(): number | undefined {
   return cluster.isWorker ? Number(process.env.THUMBWELL_WORKER_SLOT) : undefined;
 }
@@ -39,7 +39,7 @@ export function shareOfLimits({ limits, workers }: Config, slot: number): Config
   };
 }
 
-/** For a worker: lets it speak for all of them. */
+/** Lets one worker report the metrics of all, by asking the primary. */
 export const throughPrimary: Gatherer = (own) => {
   const primary = cluster.worker as Peer;
   replyWith(primary, async () => [await own()]);
@@ -50,7 +50,7 @@ export const throughPrimary: Gatherer = (own) => {
 export class Workers {
   readonly #log: Logger;
   readonly #running = new Set<Worker>();
-  /** What each worker said last, even one that has died since, so that no counter falls. */
+  /** Each worker's last readings, even one that has died since, so that no counter falls. */
   readonly #lastReadings = new Map<Worker, Readings[]>();
   #isStopping = false;
 
@@ -58,7 +58,7 @@ export class Workers {
     this.#log = log;
   }
 
-  /** Gives the port, once all are listening. */
+  /** Returns the port, once all are listening. */
   async start(count: number): Promise<number> {
     const ports = await Promise.all(Array.from({ length: count }, (_, slot) => this.#fork(slot)));
     return ports[0] ?? 0;

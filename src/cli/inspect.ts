@@ -83,7 +83,7 @@ async function list(entries: EntryTable, flags: ListFlags): Promise<void> {
     `${index === 0 ? ' ' : ','}${JSON.stringify(publicRow(row))}`;
   const asText = (row: EntryRow): string => {
     const kind = kindOf(row.job);
-    const note = row.declined
+    const remark = row.declined
       ? `the original is served: ${REASONS[row.declined]}`
       : kind !== 'thumbnail' && KINDS[kind].one;
     const [size, type] =
@@ -95,7 +95,7 @@ async function list(entries: EntryTable, flags: ListFlags): Promise<void> {
       type.padEnd(10),
       row.source ?? row.uid,
     ];
-    return cells.join('  ') + (note && kind !== 'foreign' ? `  (${note})` : '');
+    return cells.join('  ') + (remark && kind !== 'foreign' ? `  (${remark})` : '');
   };
 
   let count = 0;

@@ -1,4 +1,4 @@
-// Findings and figures as lines for a terminal.
+// Findings and stats as lines for a terminal.
 
 import { DISAGREEMENTS } from '../admin/compare.ts';
 import { describeSource, type Finding, formatTime, type Inspection } from '../admin/inspect/findings.ts';

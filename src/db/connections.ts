@@ -24,7 +24,7 @@ interface ConnectionHooks {
  */
 export class Connections {
   readonly #hooks: ConnectionHooks;
-  /** Those that count against the limit. A session that is lent but not here is closed when it comes back. */
+  /** The sessions that count against the limit. A lent session that is not here is closed on its return. */
   readonly #current = new Set<Session>();
   readonly #lent = new Set<Session>();
   /** The most recently used is last. */
@@ -39,7 +39,7 @@ export class Connections {
     setMaxListeners(0, this.#closing.signal);
   }
 
-  /** Gives a function that leaves the queue. */
+  /** Returns a function that leaves the queue. */
   borrow(borrower: Borrower): () => void {
     this.#waiting.add(borrower);
     this.#lend();

@@ -49,7 +49,7 @@ export function isConflict(error: unknown): boolean {
   return ['40P01', '42P06', '42P07', '42710'].includes(stateOf(error));
 }
 
-/** Whether waiting may mend it, as opposed to a wrong password, certificate or database name. */
+/** Whether a retry may succeed, as opposed to a wrong password, certificate or database name. */
 export function isTransient(error: unknown): boolean {
   if (isRefusedLogin(error)) return false;
   if (stateOf(error) === '08P01') return says(error, '08P01', POOLER_OUTAGE);

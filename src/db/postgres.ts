@@ -12,7 +12,7 @@ export class Postgres {
   readonly schema: string;
   /** For statements that a request waits for. */
   readonly live: Kysely<Database>;
-  /** For upkeep, which may take minutes on a large table. */
+  /** For background work, which may take minutes on a large table. */
   readonly bulk: Kysely<Database>;
 
   constructor(pool: Pool, schema: string) {

@@ -109,8 +109,8 @@ function queryOf(parameters: Record<string, string>): string {
 }
 
 /**
- * Enforces `channel_binding` and `require_auth`, which node-postgres does not. We hear of the server's request before it
- * does, and cut the connection, so the password is never sent.
+ * Enforces `channel_binding` and `require_auth`, which node-postgres does not. We hear of the server's request before
+ * it does, and cut the connection, so the password is never sent.
  */
 function checkLogin({ connection }: pg.Client, { channelBinding, logins }: DatabaseUrl): void {
   const check = (login: string, isBound = false): void => {

@@ -25,12 +25,12 @@ export async function createDataFolder(dataDir: string): Promise<void> {
   });
 }
 
-/** Undefined if there is no such note, or it is not ours to read. */
+/** Undefined if there is no such file, or it is not ours to read. */
 export function readNote<T>(path: string): Promise<T | undefined> {
   return readFile(path, 'utf8').then(JSON.parse).catch(ignore);
 }
 
-/** A reader sees the old note or the new one, never half of one. A full disk is no error. */
+/** A reader sees the old file or the new one, never half of one. A full disk is no error. */
 export async function writeNote(path: string, value: object): Promise<void> {
   const draft = `${path}.${randomUUID()}`;
   const text = JSON.stringify(value, null, 2);
@@ -45,7 +45,8 @@ export async function writeNote(path: string, value: object): Promise<void> {
   } catch (error) {
     await rm(draft, { force: true });
     if (!isOutOfSpace(error)) throw error;
-    // A full disk still takes new bytes into the block that the old note has. JSON ignores the spaces that cover its end.
+    // A full disk still takes new bytes into the block that the old file has. JSON ignores the spaces that cover its
+    // end.
     await readFile(path)
       .then((old) => writeFile(path, text.padEnd(old.length), { flag: 'r+' }))
       .catch(ignore);

@@ -29,7 +29,7 @@ const inThisProcess = new Set<Instance>();
 /**
  * Signatures do not say which folder a source is in, so two sources under one namespace would serve each other's
  * `same.jpg`. That is refused in one process, and between servers. Between a site's processes it is only a warning,
- * since a deploy may move the same folder to a new path. Gives a function that takes it off the register.
+ * since a deploy may move the same folder to a new path. Returns a function that unregisters it.
  */
 export async function registerInstance(config: Config, isServer: boolean, log: Logger): Promise<() => Promise<void>> {
   const own = await describe(config);
@@ -57,7 +57,7 @@ export async function registerInstance(config: Config, isServer: boolean, log: L
   };
 }
 
-/** Once a site has started, so that one which fails to start misleads nobody. `registerInstance` has logged why it may fail. */
+/** Only after a successful start, so that a failed one misleads nobody. `registerInstance` logs write errors. */
 export async function saveAsLastSite(config: Config): Promise<void> {
   const others = (await lastIn(config.dataDir)).filter(({ namespace }) => namespace !== config.namespace);
   await writeNote(join(config.dataDir, LAST_SITES), [await describe(config), ...others].slice(0, MAX_SITES)).catch(

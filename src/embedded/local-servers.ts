@@ -22,7 +22,7 @@ export interface Servers {
   close(): Promise<void>;
 }
 
-/** The servers that the settings name, and local stand-ins for those that they leave out. */
+/** The servers that the settings name, and embedded ones for those that they leave out. */
 export async function startMissingServers(
   config: Config,
   { log, faults }: Monitor,
@@ -72,7 +72,7 @@ export async function startMissingServers(
   }
 }
 
-/** Gives the names of those that it stopped. */
+/** Returns the names of those that it stopped. */
 export async function stopLeftServers(dataDir: string): Promise<string[]> {
   const stopped: string[] = [];
   if (!existsSync(join(dataDir, 'run'))) return stopped;
@@ -83,9 +83,9 @@ export async function stopLeftServers(dataDir: string): Promise<string[]> {
 }
 
 /**
- * A site often ends without closing us: the library handles no signals, and `next build` kills its workers. So a shell waits
- * for the site's end of a pipe to close, and then runs `thumbwell stop`. That does nothing while others use the servers.
- * Gives a function that calls it off.
+ * A site often ends without closing us: the library handles no signals, and `next build` kills its workers. So a shell
+ * waits for the site's end of a pipe to close, and then runs `thumbwell stop`. That does nothing while others use the
+ * servers. Returns a function that cancels this.
  */
 function stopAfterDeath(dataDir: string): () => void {
   if (!import.meta.url) return ignore;

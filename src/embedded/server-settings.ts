@@ -8,8 +8,8 @@ import { readNote, writeNote } from './data-folder.ts';
 const FILE = 'server-settings.json';
 
 /**
- * A server on the embedded Postgres leaves a note of where its things are. Commands that run beside it start from
- * that note: a purge that looked in another store would report success, and leave the files.
+ * A server on the embedded Postgres saves its settings in the data folder. Commands that run beside it start from
+ * that file: a purge that looked in another store would report success, and leave the files.
  */
 export async function saveServerSettings(config: Config): Promise<void> {
   if (config.databaseUrl) return;
@@ -22,7 +22,7 @@ export async function saveServerSettings(config: Config): Promise<void> {
     private: config.private,
     keepCopyright: config.keepCopyright,
     optimize: config.optimize && { ...config.optimize, maxAge: undefined },
-    // A processor is code, and cannot be noted.
+    // A processor is code, and cannot be saved.
     presets: Object.fromEntries(
       [...config.presets]
         .filter(([, { process }]) => process.length === 0)

@@ -41,8 +41,9 @@ export class SharedServer {
   }
 
   /**
-   * Gives its port, which stays the same across restarts as long as it is free. A server that has run before, and has no
-   * disk space to start now, counts as one that has died: the site starts degraded, and it is started once there is room.
+   * Returns its port, which stays the same across restarts as long as it is free. A server that has run before, and has
+   * no disk space to start now, counts as one that has died: the site starts degraded, and it is started once there is
+   * room.
    */
   async join(): Promise<number> {
     return this.#join().catch(async (error: unknown) => {
@@ -57,7 +58,7 @@ export class SharedServer {
     return this.#locked(async (state) => {
       state.users[this.#user] = identify(process.pid);
       if (!state.server || !state.port || !isAlive(state.server)) {
-        // Those who use it already would not hear of a new port.
+        // Its current users would not learn of a new port.
         const keepsPort = this.#server !== undefined || Object.keys(state.users).length > 1;
         if (!state.port || (!keepsPort && !(await isFree(state.port)))) state.port = await freePort();
         state.server = await this.#program.start(state.port, state.server);

@@ -41,7 +41,7 @@ interface CollectOptions extends GcLimits {
 }
 
 interface CollectReport {
-  /** Results that left the lookup, and their bytes. They keep their job. */
+  /** Results that left the index, and their bytes. They keep their job. */
   collected: number;
   collectedBytes: number;
   /** The first few of their sources. */
@@ -99,7 +99,7 @@ export class Collector {
     return report;
   }
 
-  /** Only the part that needs no walk through the store. Undefined, with nothing done, while another node is at it. */
+  /** Only evicts, and does not walk the store. Undefined, with nothing done, while another node is collecting. */
   async collectOverBudget(options: CollectOptions): Promise<CollectReport | undefined> {
     const report = emptyReport();
     return (await this.#deps.leases.tryWithLock(LOCK, (lease) => this.#collectUnused(options, report, lease)))

@@ -67,7 +67,7 @@ interface SourceGroup {
   byKey: Map<string, KnownSource>;
 }
 
-/** Removes the internal results of sources that are gone, and of contents that they no longer hold. */
+/** Removes the internal results of sources that are gone or have changed. */
 export class SourceSweep {
   readonly #deps: SourceSweepDeps;
 
@@ -143,7 +143,7 @@ export class SourceSweep {
       report.undeletable += (await sweeper.sweep(page)).refused;
   }
 
-  /** The sweep sends no request to a URL. So the internal results of one go by disuse, as sourceless ones do. */
+  /** The sweep never fetches a URL, so internal results of URLs are removed once unused, like sourceless ones. */
   async #removeUnused(options: SweepOptions, report: SweepReport): Promise<void> {
     const { queries, sources, config } = this.#deps;
     const prefixes = allMounts(config).flatMap(({ prefix, location }) => (isUrl(location) ? [prefix] : []));
@@ -168,7 +168,7 @@ export class SourceSweep {
     return [...groups.values()];
   }
 
-  /** Gives the sources that are gone, and the versions of those that may have changed. Rejects if the location fails. */
+  /** Finds the sources that are gone, and the versions of those that may have changed. Rejects if the location fails. */
   async #check(
     storage: Storage,
     byKey: SourceGroup['byKey'],
@@ -220,7 +220,7 @@ export class SourceSweep {
   }
 }
 
-/** Each node's copy of a file has a validator of its own. So another validator counts only with a new size or time. */
+/** Each node's copy of a file has its own validator. So a different one counts only with a new size or time. */
 function mayHaveChanged({ states }: KnownSource, { validator, size, changedAt }: FileInfo): boolean {
   if (new Set(states.map(({ version }) => contentDigestIn(version))).size > 1) return true;
   return states.some(

@@ -7,7 +7,7 @@ import type { SizedResult } from '../lookup/postgres/entry-table.ts';
 import { contentDigestIn } from '../sources/version.ts';
 import { PAGE_SIZE, pagesAfter } from '../support/iterate.ts';
 
-/** A source that has results, and the states of it that its internal results were made from. */
+/** A source that has results, and the versions that its internal results were made from. */
 export interface KnownSource {
   source: string;
   states: { version: string; size: number | null }[];
@@ -21,7 +21,7 @@ export class SweepQueries {
     this.#db = db.bulk;
   }
 
-  /** In the order of their bytes. */
+  /** Sorted bytewise. */
   sources(withThumbnails: boolean): AsyncGenerator<KnownSource[]> {
     const state = sql`jsonb_build_object('version', source_version, 'size', source_size)`;
     return pagesAfter((last) =>
@@ -42,7 +42,7 @@ export class SweepQueries {
     );
   }
 
-  /** Internal results that have been unused for so long, and whose source is none, a URL, or under one of these prefixes. */
+  /** Internal results that are unused for so long, and are sourceless, from a URL, or under one of these prefixes. */
   unused(seconds: number, prefixes: string[]): AsyncGenerator<SizedResult[]> {
     const cannotBeChecked = sql<boolean>`(source_version is null or source ~ '^https?://' or source ^@ any(${prefixes}::text[]))`;
     return pagesAfter((last) =>
@@ -61,7 +61,7 @@ export class SweepQueries {
     );
   }
 
-  /** Records that a source still holds the same bytes, so that the next sweep need not read it. Caches need not hear. */
+  /** Records that a source is unchanged, so that the next sweep need not read it. No invalidation is needed. */
   async confirmVersion(source: string, version: string): Promise<void> {
     await this.#db
       .updateTable('entries')

@@ -14,7 +14,7 @@ export interface HttpRequest {
   readonly mountPath: string;
   /** If `url` has been changed on the way to a route, the path that the browser asked for. */
   readonly askedFor?: string;
-  /** Aborts if the client leaves before it has its answer. */
+  /** Aborts if the client leaves before it has its response. */
   readonly signal: AbortSignal;
   /** `name` is in lower case. */
   header(name: string): string | undefined;
@@ -31,7 +31,7 @@ export interface HttpResponse {
   body?: Buffer | string | Readable;
 }
 
-/** Gives undefined, at once, for a request that is not its own. */
+/** Returns undefined, at once, for a request that is not its own. */
 export type Route = (request: HttpRequest) => HttpResponse | Promise<HttpResponse> | undefined;
 
 export function firstOf(...routes: Route[]): Route {

@@ -5,7 +5,7 @@ import { CacheControl } from '../support/cache-control.ts';
 import { isMatched } from '../support/etag.ts';
 import type { Headers, HttpRequest, HttpResponse } from './exchange.ts';
 
-/** For URLs whose answer changes when their source does. */
+/** For URLs whose response changes when their source does. */
 export const FIVE_MINUTES = 'public, max-age=300';
 export const BRIEFLY = 'public, max-age=5';
 
@@ -27,7 +27,7 @@ export function resultResponse(request: HttpRequest, result: Result, urls: Urls)
   return imageResponse(request, result, { digest: digestIn(entry.uid), contentType: entry.contentType ?? '' }, headers);
 }
 
-/** It adds to `headers` in place, which saves a copy on every hit. */
+/** It mutates `headers`, which saves a copy on every hit. */
 export function imageResponse(
   request: HttpRequest,
   { bytes, asStream }: Pick<Result, 'bytes' | 'asStream'>,
@@ -43,7 +43,7 @@ export function imageResponse(
   return { status: 200, headers, body: asStream && request.method === 'GET' ? asStream() : bytes };
 }
 
-/** Narrows an answer to what its URL allows, in place. */
+/** Limits a response's caching to what its URL allows. It changes the headers that it is given. */
 export function restrict({ headers }: HttpResponse, isPrivate: boolean, expires: number | undefined): void {
   const secondsLeft = Math.max(0, Math.floor((expires ?? Number.POSITIVE_INFINITY) - Date.now() / 1000));
   delete headers['Content-Location'];

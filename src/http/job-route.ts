@@ -90,7 +90,7 @@ export function jobRoute({
     return hasLostAnimation(avif.entry) || webp.bytes.length < avif.bytes.length ? webp : avif;
   }
 
-  /** The same job of another source. It has no validator, so that the real picture is fetched once it exists. */
+  /** The same job of the `whenMissing` picture. With no validator, the real picture is fetched once it exists. */
   async function standIn(request: HttpRequest, link: JobLink, source: string): Promise<HttpResponse> {
     const job = { ...jobOf(request, link).job, source, version: undefined, frame: undefined };
     const { entry, bytes } = await find(request, hashed(job));

@@ -77,7 +77,7 @@ export function send(req: IncomingMessage, res: ServerResponse, { status, header
   if (headers.Vary) headers.Vary = withVary(res, String(headers.Vary));
   const guards = res.getHeader('Cache-Control');
   if (guards) headers['Cache-Control'] = stricter(String(guards), String(headers['Cache-Control'] ?? 'no-store'));
-  // What is left of a refused body is thrown away, so that the client gets to read the answer.
+  // What is left of a refused body is thrown away, so that the client gets to read the response.
   if (status === 413) req.resume();
   res.writeHead(status, headers);
   sendBody(res, body, Number(headers['Content-Length']));

@@ -47,7 +47,7 @@ export function problemDocument({ code, message: detail }: ThumbwellError): Http
   );
 }
 
-/** Turns errors into answers, and lets the operator see them. */
+/** Turns errors into responses, and lets the operator see them. */
 export class Problems {
   readonly #monitor: Monitor;
   readonly #withoutToken: (path: string) => string;
@@ -92,7 +92,7 @@ export class Problems {
     const level = isQuiet ? 'debug' : status === 500 ? 'error' : status > 500 ? 'warn' : 'info';
     log[level]({ method, path, status, code, stack }, explain(error).replace(/%3f\S*/gi, ''));
 
-    // Refusals of strangers' requests would crowd out what an operator can mend.
+    // Refused requests from anyone would crowd out the errors that an operator can fix.
     if (link || status >= 500)
       errors.add({ where: `${status} ${code}`, source: link && withoutQuery(link.source), cause: explain(error) });
     if (link?.fallback) {

@@ -4,7 +4,7 @@ import type { HttpRequest, HttpResponse, Route } from './exchange.ts';
 
 /**
  * Lets the routes work under an outer path. They see URLs that start with `basePath`, also if the router is mounted at
- * a part of that, and the stored URLs in their answers get the outer path. Only the site's own mounting decides which
+ * a part of that, and the stored URLs in their responses get the outer path. Only the site's own mounting decides which
  * URLs are ours: a header that did would let a client step round a guard on our path.
  */
 export function relocated(route: Route, { basePath, filePrefix }: Urls): Route {

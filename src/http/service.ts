@@ -22,11 +22,11 @@ export function createService({ router, forService }: Http, { limits, hasGallery
   app.use(forService.notFound);
 
   const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS, ...classesFor(app) }, app);
-  // No answer takes longer than this, so a socket that is silent for so long has a stalled client.
+  // No response takes longer than this, so a socket that is silent for so long has a stalled client.
   return server.setTimeout(limits.waitMs + limits.renderMs + 2 * limits.storageMs);
 }
 
-/** Express changes the prototype of each request and response, which halves its speed. These are born with the right one. */
+/** Express changes the prototype of each request and response, which halves its speed. These need no change. */
 function classesFor(app: Express): { IncomingMessage: typeof IncomingMessage; ServerResponse: typeof ServerResponse } {
   class Request extends IncomingMessage {}
   class Response<Req extends IncomingMessage> extends ServerResponse<Req> {}

@@ -8,7 +8,7 @@ import { postponeDestroy } from './postpone-destroy.ts';
 const HIGH_WATER_BYTES = 65_536;
 /** For `close`, a filter's included. */
 const OUR_LISTENERS = 3;
-/** Marks that travel through the stream, so that they keep their place among the writes. */
+/** Marks that travel through the stream, so that they keep their order among the writes. */
 const [FLUSH, END] = [Buffer.alloc(0), Buffer.alloc(0)];
 
 type Method = (...args: unknown[]) => unknown;
@@ -35,7 +35,7 @@ export type Filter = (piece: Piece) => Promise<Buffer | undefined>;
 export interface Flow {
   /** The response is over, or its client has left. */
   readonly isOver: boolean;
-  /** Gives the filter a flushed piece, even if the handler writes nothing. */
+  /** Returns the filter a flushed piece, even if the handler writes nothing. */
   flush(): void;
 }
 
@@ -58,7 +58,7 @@ export class Body implements Flow {
   readonly #allowDestroy: () => void;
   #resume: () => void = ignore;
   #lastBytes: Buffer | undefined;
-  /** Set once the handler has ended the body or cut it off. Downstream refuses these calls itself, in their turn. */
+  /** Set once the handler has ended the body or cut it off. Downstream refuses these calls itself, in order. */
   #lateCalls: (() => unknown)[] | undefined;
   #isOver = false;
 

@@ -18,7 +18,7 @@ export function onHead(res: ServerResponse, listener: (fix: () => void) => void)
 
 /**
  * Express swaps each response's prototype. From then on, V8 builds a new hidden class for every property that is added
- * to it. Deleting a property turns the object into a hash table instead, which makes an answer about a fifth cheaper.
+ * to it. Deleting a property turns the object into a hash table instead, which makes a response about a fifth cheaper.
  */
 function prepareForNewMethods(res: ServerResponse): void {
   if (Object.getPrototypeOf(res) === res.constructor.prototype) return;

@@ -5,8 +5,8 @@ const AT_MOST_MS = 5000;
 
 /**
  * Express destroys the socket when a handler throws after it has begun to answer, and a handler may end it. Without
- * us, what was written is on the wire by then. So such a call goes to `later`, which makes it once that is so.
- * Gives a function that ends this.
+ * us, what was written is on the wire by then. So such a call is passed to `later`, which runs it after the flush.
+ * Returns a function that ends this.
  */
 export function postponeDestroy(res: ServerResponse, later: (destroy: () => void) => void): () => void {
   const { socket } = res.req;

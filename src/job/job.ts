@@ -122,7 +122,7 @@ export function normalAngle(degrees: number): number {
   return Number((((degrees % 360) + 360) % 360).toFixed(4)) % 360;
 }
 
-/** What an entry can be, as people are told. */
+/** The kinds of entry, with their labels. */
 export const KINDS = {
   thumbnail: { one: 'thumbnail', many: 'Thumbnails' },
   inPlace: { one: 'image in place', many: 'Images in place' },
@@ -133,7 +133,7 @@ export const KINDS = {
 
 export type Kind = keyof typeof KINDS;
 
-/** Internal results serve Thumbwell's own ends. None has a stored URL, so none needs its job kept or a grace period. */
+/** Internal results have no stored URL, so they need neither a grace period nor their job kept. */
 export const INTERNAL_KINDS = ['inPlace', 'placeholder', 'master'] as const;
 
 export function isInternal(job: Job): boolean {

@@ -46,7 +46,7 @@ const SHORT_COMPASS = { c: 'center', centre: 'center', n: 'north', e: 'east', s:
 const SHORT_CORNERS = { ne: 'northeast', se: 'southeast', sw: 'southwest', nw: 'northwest' };
 
 const pixels: Rule = { ...rounded(1, 100_000), expected: 'a number of pixels, at least 1 and within the limit' };
-const toggle = keyword(['true', 'false'], { ...spellings(ON, 'true'), ...spellings(OFF, 'false') });
+const toggle = keyword(['true', 'false'], { ...synonymsOf(ON, 'true'), ...synonymsOf(OFF, 'false') });
 
 // Tokens cover these canonical spellings, so changing one would break URLs that are already out there.
 export const RULES = {
@@ -62,10 +62,10 @@ export const RULES = {
   crop: list('x,y,w,h in pixels', [rounded(0, 100_000), rounded(0, 100_000), pixels, pixels]),
   rotate: decimal(-3600, 3600),
   flip: keyword(['vertical', 'horizontal', 'both', 'false'], {
-    ...spellings([...ON, 'v', 'y'], 'vertical'),
-    ...spellings(['h', 'x'], 'horizontal'),
-    ...spellings(['hv', 'vh'], 'both'),
-    ...spellings(OFF, 'false'),
+    ...synonymsOf([...ON, 'v', 'y'], 'vertical'),
+    ...synonymsOf(['h', 'x'], 'horizontal'),
+    ...synonymsOf(['hv', 'vh'], 'both'),
+    ...synonymsOf(OFF, 'false'),
   }),
   blur: sigma(0.3, 1000),
   sharpen: sigma(0.01, 10),
@@ -168,7 +168,7 @@ function keyword(words: readonly string[], synonyms: Record<string, string> = {}
   return { expected: `one of ${words.join(', ')}`, read: (text) => known.get(text.toLowerCase()) };
 }
 
-function spellings(texts: string[], word: string): Record<string, string> {
+function synonymsOf(texts: string[], word: string): Record<string, string> {
   return Object.fromEntries(texts.map((text) => [text, word]));
 }
 

@@ -20,7 +20,7 @@ export function checkSelector(value: unknown): Selector {
   return { prefix: item };
 }
 
-/** One for each way in which its name may be spelled. */
+/** One selector for each Unicode form of its name. */
 export function inEachUnicodeForm(selector: Selector): Selector[] {
   if ('source' in selector) return unicodeFormsOf(selector.source).map((source) => ({ source }));
   return 'prefix' in selector ? unicodeFormsOf(selector.prefix).map((prefix) => ({ prefix })) : [selector];

@@ -3,7 +3,7 @@ import { quote, ThumbwellError } from '../errors.ts';
 const MAX_PATH_BYTES = 1024; // the longest S3 key
 const MAX_URL_LENGTH = 2048; // Postgres cannot index much more
 
-/** What an entry records of its source, so that choices can be made without reading a file. */
+/** The source's metadata, as an entry records it, so that choices can be made without reading a file. */
 export interface SourceFacts {
   /** In bytes. */
   sourceSize: number;

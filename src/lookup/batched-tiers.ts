@@ -50,7 +50,7 @@ export function batchedTiers({ cache, entries, usage, metrics }: BatchedTiersDep
   };
 }
 
-/** The refill is sent after the callers have their answers, and before the next read. */
+/** The refill is sent after the callers have their entries, and before the next read. */
 function withBatchedRefill({ entries, absent, refill }: CacheRead): CacheRead {
   const send = batched(setImmediate, (calls: { rows: Entry[]; notFound: string[] }[]) =>
     refill([...new Set(calls.flatMap(({ rows }) => rows))], [...new Set(calls.flatMap(({ notFound }) => notFound))]),

@@ -8,7 +8,8 @@ export type TierState = 'up' | 'down' | 'degraded';
 
 /**
  * What the cache holds for a signature, for `inspect` and `verify`. `outdated` is an entry from before a failover, an
- * upgrade or a start-over. `in-process` means that there is no Memcached, and that this process does not hold it.
+ * upgrade or a subscriber's reset. `in-process` means that there is no Memcached, and that this process does not hold
+ * it.
  */
 export type CacheValue = Entry | 'absent' | 'invalidated' | 'outdated' | 'junk' | 'unreachable' | 'in-process';
 
@@ -18,18 +19,18 @@ export interface Cache {
   readonly tier: 'memcached' | 'memory';
   /** None if the cache is in this process. */
   readonly servers: CacheServer[];
-  /** Each part that must be told of invalidations. */
+  /** The parts of it that subscribe to invalidations. */
   readonly subscribers: Subscriber[];
   /** Never fails: what cannot be read is a miss. */
   read(signatures: string[]): Promise<CacheRead>;
-  /** Changes nothing. `epoch` is the database's; see invalidations.ts. */
+  /** Changes nothing. `epoch` is the database's; see subscriber.ts. */
   peek(signatures: string[], epoch: string): Promise<Map<string, CacheValue>>;
   close(): void;
 }
 
 export interface CacheRead {
   entries: Map<string, Entry>;
-  /** Signatures that Postgres lacked a short while ago. */
+  /** Cached misses: signatures that Postgres lacked a short while ago. */
   absent: Set<string>;
   /**
    * Puts what Postgres said into the cache. It belongs to a read so that it can skip any key that has been
@@ -38,18 +39,18 @@ export interface CacheRead {
   refill(entries: Entry[], absent: string[]): Promise<void>;
 }
 
-/** One server of the cache, for those who look after it. */
+/** One server of the cache, for `inspect`, `verify` and `stats`. */
 export interface CacheServer {
   readonly name: string;
   /** False while it is down, or may have missed an invalidation. */
   readonly isUsable: boolean;
   isReachable(): Promise<boolean>;
   peek(signatures: string[], epoch: string): Promise<Map<string, CacheValue>>;
-  /** When it was given these values. Empty if it will not say. */
+  /** When these values were written. Empty if the server will not say. */
   storedAt(signatures: string[]): Promise<Map<string, Date>>;
-  /** All that it holds a value for. Rejects if it will not say. */
+  /** Every signature that it has a value for. Rejects if the server will not list them. */
   signatures(): AsyncIterable<string>;
-  /** Memcached's own figures: none from a proxy, and undefined if it is down. */
+  /** Memcached's own stats: none from a proxy, and undefined if it is down. */
   stats(): Promise<Record<string, string> | undefined>;
 }
 

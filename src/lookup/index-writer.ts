@@ -25,7 +25,7 @@ export class IndexWriter {
     this.#deps = deps;
   }
 
-  /** A result is not inserted if its lease has lost the claim, or another entry stands. */
+  /** A result is not inserted if its lease has lost the claim, or if an entry exists already. */
   async record(record: NewEntry): Promise<Recorded> {
     let recorded: Recorded = { isInserted: false, othersLackFacts: false };
     await this.#writeThrough([record.entry.signature], async () => {
@@ -35,7 +35,7 @@ export class IndexWriter {
     return recorded;
   }
 
-  /** For entries from before 005-source-facts that were made from this content. */
+  /** Adds the source's metadata to entries that were made from this content before migration 005. */
   async backfillFacts(source: string, content: string, facts: SourceFacts): Promise<void> {
     const signatures = await this.#deps.entries.backfillFacts(source, content, facts);
     if (signatures.length > 0) await this.reload(signatures);
@@ -62,7 +62,7 @@ export class IndexWriter {
     return this.#writeThrough(signatures, () => this.#deps.entries.read(signatures));
   }
 
-  /** Takes entries out of both tiers. Gives those that were still there. */
+  /** Takes entries out of both tiers. Returns those that were still there. */
   async retire(files: FileName[], options: RetireOptions): Promise<FileName[]> {
     if (files.length === 0) return [];
     const gone = await this.#deps.retired.retire(files, options);

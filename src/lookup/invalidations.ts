@@ -7,8 +7,8 @@ import { ENTRY_SECONDS } from './cache.ts';
 import { type Cursor, localSubscriber, type Subscriber, sequenceOf } from './subscriber.ts';
 
 /**
- * These stand in the log beside signatures, none of which can hold a `#`. They say that a source's imported thumbnails
- * were purged, and that what failed may work now.
+ * Messages to every node. They go in the log beside signatures, none of which can hold a `#`. `#imports` says that a
+ * source's imported thumbnails were purged, and `#failures` that what failed may work now.
  */
 type Broadcast = '#imports' | '#failures';
 
@@ -20,7 +20,7 @@ interface LogUpdate extends Omit<Cursor, 'lowWaterMark'> {
 const NOW = 'now';
 const KEEP_SECONDS = ENTRY_SECONDS + 86_400; // by then every copy has expired by itself
 const TRANSACTIONS_PER_QUERY = 20;
-/** A subscriber that has missed more starts over. Either bound is about half a second of replay, or 50,000 signatures. */
+/** A subscriber that has missed more is reset. Either bound is about half a second of replay, or 50,000 signatures. */
 const MAX_MISSED = { transactions: 5000, bytes: 2e6 };
 
 /** The log of signatures whose entries were removed. Every node replays it to each of its caches. */
@@ -43,12 +43,12 @@ export class Invalidations {
     return (await this.#updateSince(NOW)).epoch;
   }
 
-  /** For copies that are wrong although no entry was removed. */
+  /** Invalidates cached copies that are wrong although no entry was removed. */
   async append(signatures: string[]): Promise<void> {
     await this.#db.live.insertInto('invalidations').values({ signatures }).execute();
   }
 
-  /** Tells every node something, within a second or two. It has reached this one when this resolves. */
+  /** Reaches every node within a second or two, and this node before it resolves. */
   async broadcast(name: Broadcast): Promise<void> {
     await this.append([name]);
     await this.replay();
@@ -59,7 +59,7 @@ export class Invalidations {
     this.subscribe(localSubscriber({ forget: (names) => names.includes(name) && listener(), clear: listener }));
   }
 
-  /** Resolves once every subscriber that can be reached has heard of all that was committed before this call. */
+  /** Resolves once every subscriber that can be reached has applied all that was committed before this call. */
   async replay(): Promise<void> {
     await this.#replayTo([...this.#subscribers.keys()]);
   }
@@ -74,7 +74,7 @@ export class Invalidations {
   }
 
   #replayTo(subscribers: Subscriber[]): Promise<unknown> {
-    // Followers at one position, which is all of them as a rule, share one query.
+    // Subscribers with the same cursor, usually all of them, share one query.
     const shared = new Map<string, Promise<LogUpdate>>();
     const updateSince = (snapshot: string): Promise<LogUpdate> => {
       const update = shared.get(snapshot) ?? this.#updateSince(snapshot);
@@ -84,7 +84,7 @@ export class Invalidations {
     return Promise.all(
       subscribers.map((subscriber) => {
         const replay: Promise<void> = Promise.resolve(this.#subscribers.get(subscriber))
-          // After a failure its position has not moved, so the next replay tries again.
+          // After a failure its cursor has not moved, so the next replay tries again.
           .then(() =>
             this.#faults.reportAndContinue('invalidations', this.#catchUp(subscriber, updateSince), {
               which: subscriber.name,

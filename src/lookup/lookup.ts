@@ -26,7 +26,7 @@ interface LookupDeps {
   memcachedServers: MemcachedAddress[];
 }
 
-/** The two tiers. `index` reads them and `writer` changes them; the rest is for those who look after one tier. */
+/** The two tiers. `index` reads them and `writer` changes them; the rest work on a single tier. */
 export interface Lookup {
   index: TwoTierIndex;
   writer: IndexWriter;

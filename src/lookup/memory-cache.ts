@@ -22,11 +22,11 @@ export class MemoryCache implements Cache {
       if (entry) entries.set(signature, entry);
     }
     const invalidationsAtRead = this.#invalidations;
-    // Until it has a place in the log, it would not hear of a purge.
+    // Until it has a cursor in the invalidation log, it would miss a purge.
     const hasCursor = (await this.subscribers[0].cursor()) !== undefined;
     return {
       entries,
-      // No notes of absence: a render in another process could not correct them.
+      // Misses are not cached: a render in another process could not correct them.
       absent: new Set(),
       refill: async (rows) => {
         if (!hasCursor || this.#invalidations !== invalidationsAtRead) return;

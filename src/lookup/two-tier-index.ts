@@ -6,14 +6,14 @@ export const SIGNATURES_PER_TRIP = 5000;
 
 /**
  * Why an entry is looked up. For a `request`, and for our `own` work, only Postgres may say that it is absent. For an
- * `offer`, so may the cache's note that Postgres lacked it a moment ago: pages offer sizes that nobody may ever ask for.
+ * `offer`, a cached miss will do too: pages offer sizes that nobody may ever ask for.
  */
 export type Purpose = 'request' | 'offer' | 'own';
 
 export interface Tiers {
   cache: Pick<Cache, 'read'>;
   table: { read(signatures: string[]): Promise<ReadonlyMap<string, Entry>> };
-  /** Hears of each lookup, for the metrics and the record of use. */
+  /** Called for each lookup, for the metrics and the record of use. */
   onLookup(signatures: string[], found: Map<string, Entry>, purpose: Purpose): void;
 }
 

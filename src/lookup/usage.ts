@@ -12,10 +12,10 @@ const PERIODS_PER_UNUSED_FOR = 10;
 export class Usage {
   readonly #table: EntryTable;
   readonly #periodMs: number;
-  /** Since the last flush. Sorting them out waits until then, so that a lookup does not. */
+  /** Used since the last flush. They are filtered only then, which keeps a lookup cheap. */
   readonly #seen = new Set<string>();
   readonly #unwritten = new Set<string>();
-  /** A cached entry keeps its old `usedAt`, so this remembers when we last noted each. */
+  /** A cached entry keeps its old `usedAt`, so this remembers when we last queued each. */
   readonly #queuedAt = new LRUCache<string, number>({ maxSize: MAX_TRACKED, sizeCalculation: () => 1 });
 
   /** `unusedFor` is the setting, in seconds. */
@@ -28,11 +28,11 @@ export class Usage {
     if (now - usedAt.getTime() >= this.#periodMs && this.#seen.size < MAX_TRACKED) this.#seen.add(signature);
   }
 
-  /** Writes the oldest notes. The rest wait their turn, which bounds the load on Postgres whatever the traffic. */
+  /** Writes only the oldest `limit` signatures, which bounds the load on Postgres whatever the traffic. */
   async flush(limit = ROWS_PER_FLUSH): Promise<void> {
     this.#keepThoseDue(Date.now());
     for await (const signatures of inPages([...this.#unwritten].slice(0, limit))) {
-      // Half a period: our own last write came a little after its note, and must not hold back the next.
+      // Half a period: our own last write came a little after it was queued, and must not hold back the next.
       await this.#table.markUsed(signatures, this.#periodMs / 2000);
       for (const signature of signatures) this.#unwritten.delete(signature);
     }

@@ -24,7 +24,7 @@ export class Backlog {
     this.#closing = closing;
   }
 
-  /** Gives the job's entry once it is made; undefined if it is not, or was queued already. */
+  /** Returns the job's entry once it is made; undefined if it is not, or was queued already. */
   async add(wanted: HashedJob, pixels?: PixelCount): Promise<Entry | undefined> {
     if (!this.queue.accepts(wanted.signature)) return undefined;
     return this.queue.add(wanted.signature, { source: withoutQuery(wanted.job.source) }, async () => {

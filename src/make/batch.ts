@@ -24,7 +24,7 @@ interface BatchDeps {
   masters: Masters;
 }
 
-/** What the jobs that want one source at the same time share: a slot, a lease, and one read. It ends with its last job. */
+/** Concurrent jobs of one source, which share a slot, a lease and one read. It ends with its last job. */
 export class Batch {
   readonly source: string;
   readonly lease: Lease;
@@ -47,7 +47,7 @@ export class Batch {
     this.#slot = deps.scheduler
       .holdReadSlot(source, this.ended)
       .then(() => (this.startedAt = performance.now()), ignore);
-    // After a purge, no new request may get what is being made of the old bytes.
+    // After a purge, no new request may get a render of the old bytes.
     this.lease.whenLost(() => {
       this.closeIn(0);
       for (const request of this.#requests) request.stopSharing();
@@ -78,7 +78,7 @@ export class Batch {
     });
   }
 
-  /** The first claim takes the lease, before the read. So a purge that comes after the read finds the lease, and revokes it. */
+  /** The first claim takes the lease, before the read. So a purge after the read finds the lease and revokes it. */
   async claim(request: RenderRequest): Promise<Claim> {
     return (await this.#claimInOneStatement([request])).get(request) ?? { state: 'cannot-record' };
   }
@@ -90,7 +90,7 @@ export class Batch {
     void this.lease.release();
   }
 
-  /** A job that comes after that gets a batch of its own, and so newer bytes. */
+  /** Stops new jobs joining after `ms`. They get a new batch, and so newer bytes. */
   closeIn(ms: number): void {
     this.#openUntil = Math.min(this.#openUntil, performance.now() + ms);
   }

@@ -21,7 +21,7 @@ interface ClaimsDeps {
 
 /** What this node may do about a job. */
 export type Claim =
-  /** `broken` is an entry that stands, but whose file is missing or damaged. */
+  /** `broken` is an existing entry whose file is missing or damaged. */
   | { state: 'ours'; lease: Lease; broken: Entry | undefined }
   | { state: 'already-made'; result: Result }
   | { state: 'held-elsewhere' }
@@ -29,7 +29,7 @@ export type Claim =
 
 export type RenderOutcome = Result | 'held-elsewhere';
 
-/** Settles which node makes a job, so that the fleet renders it once. */
+/** Decides which node makes a job, so that the fleet renders it once. */
 export class Claims {
   readonly #deps: ClaimsDeps;
 

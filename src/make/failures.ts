@@ -9,7 +9,7 @@ interface Failure {
   isRepeated: boolean;
 }
 
-/** Remembers what keeps failing, so that it is not read again for each request. A first failure is tried again. */
+/** A negative cache of what keeps failing, so that not every request reads it again. A first failure is retried. */
 export class Failures {
   readonly #recent = new LRUCache<string, Failure>({ max: 10_000, ttl: REMEMBER_MS });
 

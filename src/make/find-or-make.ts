@@ -26,10 +26,10 @@ interface FindOrMakeDeps {
   claims: Claims;
 }
 
-/** Whoever wants a result. Its `signal` says that it has gone, and is read only on a miss, since it costs to make. */
+/** Whoever wants a result. `signal` aborts when it leaves, and is read only on a miss, since creating it is costly. */
 export interface Caller {
   readonly signal?: AbortSignal;
-  /** No visitor asked for it. */
+  /** Thumbwell itself wants the result, and no visitor does. */
   readonly isOwn?: boolean;
 }
 
@@ -49,13 +49,13 @@ export class FindOrMake {
     if (stored) return stored;
 
     return this.#joinFlight(wanted, caller).catch(async (error: unknown) => {
-      // A site may have discarded its originals. While the store fails, that is not why this picture is missing.
+      // A site may have discarded its originals. If the store is failing, report that, not the missing source.
       if (entry && isPermanent(error)) await files.checkStoreIsPresent();
       throw error;
     });
   }
 
-  /** The same, once requests leave room. */
+  /** As `get`, but at a lower priority than requests. */
   inBackground(wanted: HashedJob, options: Omit<BackgroundJob, 'source'> = {}): Promise<Result> {
     return this.#deps.scheduler.inBackground({ ...options, source: wanted.job.source }, () => this.get(wanted));
   }
@@ -77,7 +77,7 @@ export class FindOrMake {
     );
   }
 
-  /** Another node's render is awaited outside the source's turn, so that the wait holds up no other source. */
+  /** Another node's render is awaited without the source's slot, so that the wait holds up no other source. */
   async #make(request: RenderRequest): Promise<Result> {
     const { sourceWork, claims } = this.#deps;
     const outcome = await sourceWork.make(request);

@@ -19,7 +19,7 @@ import { withDeadline } from '../support/time.ts';
 import type { Failures } from './failures.ts';
 
 const EMPTY = { bytes: Buffer.alloc(0), format: 'webp', width: null, height: null } as const;
-/** An origin that takes longer than this to send a source is far. */
+/** An origin that takes longer than this to send a source counts as slow. */
 const SLOW_ORIGIN_MS = 250;
 const NO_FACTS = { sourceWidth: null, sourceHeight: null, sourceFrames: null };
 
@@ -43,7 +43,7 @@ export interface OpenSource {
   isUncacheable?: boolean;
   /** Its origin was slow to send it. */
   isSlowOrigin?: boolean;
-  /** If `picture` is only a master, what is known of the source that it stands for. */
+  /** If `picture` is a master (a reduced copy), the metadata of its original. */
   originalFacts?: SourceFacts;
 }
 

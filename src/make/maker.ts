@@ -32,13 +32,13 @@ interface MakerDeps {
 /** Finds results, and makes those that are missing. Start reading at find-or-make.ts. */
 export interface Maker {
   findOrMake: FindOrMake;
-  /** Of in-place results. */
+  /** For in-place results. */
   backlog: Backlog;
-  /** One of their own, which in-place jobs cannot fill. */
+  /** A separate backlog, so that in-place jobs cannot crowd placeholders out. */
   placeholders: Backlog;
   storedUrls: StoredUrls;
   probe(bytes: Uint8Array): Promise<Probed>;
-  /** On every node. */
+  /** Clears the negative cache on every node. */
   forgetFailures(): Promise<void>;
   renderer: Renderer;
   scheduler: Scheduler;
@@ -53,7 +53,7 @@ export function createMaker({ config, monitor, shutdown, sources, privacy, looku
   const { faults, metrics } = monitor;
 
   const scheduler = new Scheduler(limits, sources);
-  // At once as well, since the parts that close before this one wait for their jobs.
+  // Draining starts as the shutdown does, since the parts that close before this one wait for their jobs.
   shutdown.signal.addEventListener('abort', () => void scheduler.drain());
   shutdown.add(() => scheduler.drain());
   metrics.gauge('render_queue', 'Renders, by state: running or waiting.', 'state', 'sum', () => scheduler.load);

@@ -28,10 +28,10 @@ interface MastersDeps {
   periodSeconds: number;
 }
 
-/** Keeps track of the small copies that stand in for slow sources. render/master.ts says which sources get one. */
+/** Masters are reduced copies of slow sources, to render from. render/master.ts says which sources get one. */
 export class Masters {
   readonly #deps: MastersDeps;
-  /** By source. Never fails. */
+  /** The masters that are being made, by source. These never reject. */
   readonly #pending = new Map<string, Promise<Entry | undefined>>();
 
   constructor(deps: MastersDeps) {
@@ -86,7 +86,7 @@ export class Masters {
     return { picture: await renderer.open(bytes), originalFacts: factsIn(master), version, size: bytes.length };
   }
 
-  /** A file is looked at each time. An origin is asked once a period, since asking is what makes it slow. */
+  /** A file is looked at each time. An origin is asked once a `revalidate` period, since that is slow. */
   async #currentVersion({ source, sourceVersion }: Entry): Promise<string | undefined> {
     const { sources, periodSeconds } = this.#deps;
     if (!source || !sourceVersion) return undefined;

@@ -26,7 +26,7 @@ interface RecorderDeps {
   limits: Limits;
 }
 
-/** Keeps what is rendered. If that fails or takes too long, the caller still gets the result, unrecorded. */
+/** Stores and indexes a result. If that fails or takes too long, the caller still gets it, unrecorded. */
 export class Recorder {
   readonly #deps: RecorderDeps;
   readonly #unrecorded: LRUCache<string, Result>;
@@ -68,7 +68,7 @@ export class Recorder {
     return state === 'cannot-record' ? this.#unrecorded.get(signature) : undefined;
   }
 
-  /** After a failure that may pass, a broken entry stays, so that `verify` still finds it. */
+  /** Retires a broken entry that cannot be made again. After a transient failure it stays, for `verify` to find. */
   async onRenderFailure({ job }: HashedJob, claim: Claim, error: unknown): Promise<void> {
     if (claim.state !== 'ours' || !claim.broken || !isPermanent(error)) return;
     await this.#deps.files.checkStoreIsPresent();
@@ -90,7 +90,7 @@ export class Recorder {
     return claims.recorded(entry.signature);
   }
 
-  /** Entries from an earlier release lack their source's size. This happens once a source, while that is at hand. */
+  /** Entries from an earlier release lack their source's size. This adds it once, while the source is open. */
   async #backfillFacts(source: string, entry: Entry): Promise<void> {
     const [{ writer, monitor }, facts] = [this.#deps, factsIn(entry)];
     if (!facts || !entry.sourceVersion) return;

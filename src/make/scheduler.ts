@@ -7,20 +7,20 @@ import { KeyedSemaphore } from '../support/keyed-semaphore.ts';
 import { Semaphore } from '../support/semaphore.ts';
 
 const SAFE_SHARE_OF_WAIT = 0.6; // an overloaded node is slower than its recent renders suggest
-/** A render weighs its larger share of the two budgets, in whole parts of this. */
+/** A render's weight is its share of the pixel or the byte budget, whichever is larger, scaled to this. */
 const WHOLE_BUDGET = 1e6;
 const TIMES_KEPT = 32;
 /** Background work starts after this long even if requests never stop. */
 const STARVED_MS = 10_000;
-/** Costly background work lets cheaper work pass, if that arrives within this long for each pixel. */
+/** A background encode is queued as if it came this much later, so that smaller ones overtake it. */
 const DELAY_MS = { perPixel: 0.01, most: 600_000 };
-/** A render that only encodes in place hold up stops them after this share of `limits.waitMs`. */
+/** A render that is held up only by in-place encodes preempts them after this share of `limits.waitMs`. */
 const PREEMPT_AFTER_SHARE_OF_WAIT = 0.1;
 const PREEMPTED = overloaded('The encode gave way to a thumbnail');
-/** No event says that a place has stalled, so waiting background work is looked at this often. */
+/** No event says that a location has stalled, so queued background work is polled this often. */
 const POLL_MS = 50;
 
-/** Work that nobody waits to see. */
+/** Work that no request waits for. */
 export interface BackgroundJob {
   source: string;
   /** Given for an encode of the whole picture. Those run one at a time, the smallest first. */
@@ -37,18 +37,18 @@ interface Queued {
 }
 
 /**
- * Decides what runs when. A job is admitted, its source gets a turn, and its render gets a core. Background work waits
- * before all that, until requests leave room. Everything is counted by place (a folder, a bucket or an origin), so that
- * one which hangs holds up only its own work.
+ * Decides what runs when. A job is admitted, its source gets a read slot, and its render gets a core. Background work
+ * waits before all that, until requests leave room. Everything is counted by location (a folder, a bucket or an
+ * origin), so that one which hangs holds up only its own work.
  */
 export class Scheduler {
   readonly #limits: Limits;
   readonly #sources: Sources;
-  /** The admitted jobs of each place, as the controllers that end their waits. */
+  /** The admitted jobs of each location, as the controllers that end their waits. */
   readonly #admitted = new Map<string, Set<AbortController>>();
   readonly #readSlots: KeyedSemaphore;
   readonly #cores: Semaphore;
-  /** Those that have a core. */
+  /** The in-place encodes that have a core. */
   readonly #encodes = new Set<AbortController>();
   readonly #recentMs: number[] = [];
   readonly #underWay = new Set<Promise<unknown>>();
@@ -61,7 +61,7 @@ export class Scheduler {
   constructor(limits: Limits, sources: Sources) {
     this.#limits = limits;
     this.#sources = sources;
-    // More turns than cores, so that reading and storing overlap with rendering.
+    // More slots than cores, so that reading and storing overlap with rendering.
     this.#readSlots = new KeyedSemaphore(limits.renders * 2 + 2);
     this.#cores = new Semaphore(limits.renders, WHOLE_BUDGET);
   }
@@ -125,7 +125,7 @@ export class Scheduler {
     return this.#cores.run(timed, hasRoom ? undefined : signal, weight).finally(() => clearInterval(preemptTimer));
   }
 
-  /** Work whose encode gave way is queued again. */
+  /** Work whose encode was preempted is queued again. */
   async inBackground<T>(job: BackgroundJob, work: () => Promise<T>): Promise<T> {
     for (;;) {
       const started = await this.#waitForRoom(job);
@@ -179,7 +179,7 @@ export class Scheduler {
   #startBackground(): void {
     const { renders } = this.#limits;
     const busy = [...this.#background].filter(({ location }) => this.#isResponsive(location));
-    // A running chore's job is admitted too, so any further ones are requests.
+    // Running background jobs are admitted too, so any further admitted jobs are requests.
     const isRequestWaiting = this.#jobsIn((location) => this.#isResponsive(location)) > busy.length;
     const isStarved = performance.now() - this.#backgroundIdleSince > STARVED_MS;
     const room = !isRequestWaiting ? renders : isStarved ? 1 : 0;
@@ -207,7 +207,7 @@ export class Scheduler {
     return [...this.#admitted].reduce((sum, [location, { size }]) => sum + (isCounted(location) ? size : 0), 0);
   }
 
-  /** The median time on a core of late; 0 until there is enough to go by. */
+  /** The median of recent render times; 0 until there are enough samples. */
   #typicalMs(): number {
     const times = this.#recentMs.toSorted((a, b) => a - b);
     return times.length < TIMES_KEPT / 2 ? 0 : (times[times.length >> 1] ?? 0);

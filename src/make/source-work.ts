@@ -66,7 +66,7 @@ export class SourceWork {
       this.#addMasterIfSlow(batch, request, source); // only a render tells whether a PNG is a photograph
       return await recorder.record(request, rendered, claim, batch.startedAt ?? 0);
     } catch (error) {
-      batch.closeIn(0); // the source may be at fault, and be mended before the next job comes
+      batch.closeIn(0); // the source may be at fault, and be fixed before the next job comes
       await recorder.onRenderFailure(request, claim, error);
       throw error;
     }

@@ -27,7 +27,7 @@ export class StoredUrls {
     this.#deps = deps;
   }
 
-  /** The bytes that the uid names, or else the result that has taken their place. */
+  /** The bytes that the uid names, or else the result that has replaced them. */
   async get(uid: string, signature: string, caller: Caller): Promise<Result | { bytes: Buffer }> {
     try {
       return (await this.#fromIndex(uid, signature)) ?? (await this.#fromJob(uid, signature, caller));

@@ -36,7 +36,7 @@ interface ImageRequest {
   ifNoneMatch: string | undefined;
   /** The conditions that the site would have tested, had they not been hidden from it. */
   withheld: Record<string, string>;
-  /** Hears the digest of the whole body. */
+  /** Called with the digest of the whole body. */
   onDigest(content: string): void;
 }
 
@@ -123,7 +123,7 @@ export class ImageFilter {
     if (verdict) return verdict;
 
     const willBeMade = inPlaceResults.queueSent(image, bytes);
-    // Only a personal picture waits to hear whether a source holds it.
+    // Only a personal picture waits to learn whether a source holds it.
     if (image.isPersonal && !(await willBeMade)) return 'untouched';
     inPlaceResults.countMiss();
     return 'pending';

@@ -53,7 +53,7 @@ export interface SentImage {
 /** The results that stand in for pictures at their own URLs. Nothing here waits for a render. */
 export class InPlaceResults {
   readonly #deps: InPlaceResultsDeps;
-  /** The job that answered last time. A hit then asks for no other, whose absence only Postgres could confirm. */
+  /** The job that hit last time. Looking up the other candidates too would cost a query to Postgres. */
   readonly #lastJobs = new LRUCache<string, HashedJob>({ max: MAX_REMEMBERED });
   readonly #seen = new LRUCache<string, true>({ max: MAX_REMEMBERED });
   readonly #sent: BackgroundQueue<boolean>;
@@ -141,7 +141,7 @@ export class InPlaceResults {
     onMade(entry);
   }
 
-  /** The cost of a render. A picture that cannot be opened is declined at none. */
+  /** The cost of a render. A picture that cannot be opened costs 0, since it is declined. */
   async #pixelsIn(bytes: Buffer): Promise<number> {
     const facts = (await this.#deps.renderer.open(bytes).catch(ignore))?.facts;
     return facts ? facts.sourceWidth * facts.sourceHeight * facts.sourceFrames : 0;

@@ -16,7 +16,7 @@ interface OptimizeMiddlewareDeps extends FilterDeps {
   digests: LRUCache<string, string>;
 }
 
-/** `optimize()`: the site answers first. If that answer is a picture that has a result, only the body is swapped. */
+/** `optimize()`: the site answers first. If its response is a picture that has a result, only the body is swapped. */
 export function optimizeMiddleware(deps: OptimizeMiddlewareDeps, scope: Scope): Middleware {
   /** A personal picture that no source can hold is never changed. */
   const isOurs = (res: ServerResponse, source: string): boolean =>

@@ -49,9 +49,9 @@ export interface Optimizer {
   service(options: OptimizeOptions, routes: NodeHandler): NodeHandler;
   /** Whether any middleware handles the picture at this path. */
   covers(path: string): boolean;
-  /** Gives the jobs that today's browsers will want for a source, so that they can be made beforehand. */
+  /** Returns the jobs that today's browsers will want for a source, so that they can be made beforehand. */
   warming(options: OptimizeOptions): (source: string) => Promise<Job[]>;
-  /** Resolves when the renders that requests have ordered so far have ended. */
+  /** Resolves when the renders that requests have queued so far have ended. */
   settled(): Promise<void>;
 }
 

@@ -47,7 +47,7 @@ export class SourceContents {
     return content;
   }
 
-  /** Reads a source, in its turn. */
+  /** Reads a source, once its location has a free slot. */
   withBytes<T>(source: string, use: (bytes: Buffer) => Promise<T>): Promise<T> {
     const sources = this.#sources;
     return this.#readSlots

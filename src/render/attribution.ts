@@ -6,7 +6,7 @@ import type { Metadata, Sharp } from 'sharp';
 const MAX_LENGTH = 1000;
 /** A JPEG's segments are no larger, but other formats set no limit. */
 const MAX_BLOCK_BYTES = 65_536;
-/** Where each part of a notice stands, in each of the four ways to write one. */
+/** The tag of each field, in each of the four metadata formats. */
 const TAGS = {
   creator: { exif: 'Artist', xmp: 'creator', iptc: 80, png: 'Author' },
   copyright: { exif: 'Copyright', xmp: 'rights', iptc: 116, png: 'Copyright' },
@@ -60,7 +60,7 @@ function inExif(exif: Buffer, name: string): string | undefined {
     const value = readExif(exif).Image?.[name];
     return Buffer.isBuffer(value) ? textOf(value) : value?.toString();
   } catch {
-    return undefined; // a damaged block holds no notice, and the picture is still good
+    return undefined; // a damaged block holds no attribution, and the picture is still good
   }
 }
 

@@ -19,7 +19,7 @@ export type Operation =
   | ({ op: 'smart-crop'; strategy: 'attention' | 'entropy' } & Size)
   | Extract<Step, { op: 'flip' | 'rotate' | 'blur' | 'sharpen' | 'grayscale' | 'process' }>;
 
-/** What `step` means for a picture of this size. A drawing has no resolution, so it may always be enlarged. */
+/** What `step` means for a picture of this size. A vector image has no resolution, so it may always be enlarged. */
 export function operationsFor(step: Step, size: Size, isVector: boolean): Operation[] {
   switch (step.op) {
     case 'resize':
@@ -41,7 +41,7 @@ export function operationsFor(step: Step, size: Size, isVector: boolean): Operat
 /** `moved` means that every pixel keeps its colour, as in a crop or a flip. */
 export type Change = 'none' | 'moved' | 'resampled';
 
-/** A drawing is drawn at its final size, so scaling it resamples nothing. */
+/** A vector image is drawn at its final size, so scaling it resamples nothing. */
 export function changeBy(steps: Step[], sourceSize: Size, isVector: boolean): Change {
   let [size, change]: [Size, Change] = [sourceSize, 'none'];
   for (const step of steps) {

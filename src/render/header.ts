@@ -41,7 +41,7 @@ export async function readHeader(input: Input, limits: Limits, page?: number): P
       `The source has ${formatCount(frames)} frames, more than ${limits.frames} (limits.frames)`,
     );
   }
-  // A drawing has no pixels until it is drawn, at the size that is asked for.
+  // A vector image has no pixels until it is drawn, at the size that is asked for.
   if (header.format !== 'svg') checkPixels('The source', { ...header, frames }, limits);
   return header;
 }

@@ -27,7 +27,7 @@ export function worksOnStrip({ op }: Operation): boolean {
 
 /**
  * Moves the first scale forward, past flips and right angles, so that decoders can shrink as they load. In a
- * drawing it also passes a crop, so that the crop is drawn at its final size and stays sharp.
+ * vector image it also passes a crop, so that the crop is drawn at its final size and stays sharp.
  */
 function scaleFirst(operations: Operation[], size: Size, isVector: boolean): Operation[] {
   const index = operations.findIndex(({ op }) => op === 'scale');

@@ -125,7 +125,7 @@ export class Picture {
     return { raster, sourceSize: source, sourceSurvey };
   }
 
-  /** One decode that will do for all the jobs. Undefined if `job` is better off, or left, on its own. */
+  /** One decode that will do for all the jobs. Undefined if `job` should decode by itself. */
   async #sharedDecode(job: Job, batchJobs: Job[], signal?: AbortSignal): Promise<Start | undefined> {
     const { header } = this;
     const own = this.#shareableSize(job);

@@ -26,7 +26,7 @@ interface ForeignFilesDeps {
 /** Finds files that other programs made. Their rows are remembered, so that only a first hit asks Postgres. */
 export class ForeignFiles {
   readonly #deps: ForeignFilesDeps;
-  /** Promises, so that `clear` also drops an answer that was on its way during a purge. */
+  /** Promises, so that `clear` also drops a query that was in flight during a purge. */
   readonly #rows = new LRUCache<string, Promise<ForeignRow | undefined>>({
     maxSize: MAX_ROWS,
     sizeCalculation: () => 1,
@@ -67,7 +67,7 @@ export class ForeignFiles {
     return file;
   }
 
-  /** Any signature that is not one of our results drops them all, and so does the notice that imports were purged. */
+  /** Clears every row on any foreign signature, or on the broadcast that imports were purged. */
   forget(signatures: string[]): void {
     const isForeign = (name: string): boolean => isSignature(name) && !name.startsWith(SIGNATURE_PREFIX);
     if (signatures.includes('#imports') || signatures.some(isForeign)) this.clear();

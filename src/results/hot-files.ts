@@ -28,7 +28,7 @@ export class HotFiles {
   readonly #deps: HotFilesDeps;
   readonly #popularity = new Popularity();
   readonly #copies: LRUCache<string, Copy>;
-  /** By uid. A crowd that wants one file shares one read. */
+  /** By uid. Concurrent callers share one read. */
   readonly #reading = new Map<string, Promise<Result | undefined>>();
 
   constructor(deps: HotFilesDeps) {

@@ -12,12 +12,12 @@ export interface Result {
   asStream?(): Readable;
 }
 
-/** The limit that this reason to decline stands for, as `declinedUnder` has it. */
+/** The limit that causes this reason to decline, in the units of `declinedUnder`. */
 export function limitFor(reason: Entry['declined'], { renderBytes, renderMs }: Limits): number | null {
   return reason === 'memory' ? Math.floor(renderBytes / 1e6) : reason === 'timeout' ? renderMs : null;
 }
 
-/** It was declined under a smaller limit than this node has, and so deserves another try. */
+/** Whether the job was declined under a lower limit than this node has, and so should be tried again. */
 export function wasLimitRaised({ declined, declinedUnder }: Entry, limits: Limits): boolean {
   return declinedUnder !== null && declinedUnder < (limitFor(declined, limits) ?? 0);
 }

@@ -20,7 +20,7 @@ export interface Swept {
   deleted: number;
   /** The store would not delete them. */
   refused: number;
-  /** Another holds their claim. */
+  /** Another lease has their claim. */
   busy: number;
 }
 
@@ -32,7 +32,7 @@ export class Sweeper {
     this.#deps = deps;
   }
 
-  /** If a file's job is being made just now, this waits up to `waitMs` for that to end. What is not deleted stays due. */
+  /** Waits up to `waitMs` for a file whose job is being rendered. What is not deleted stays due. */
   async sweep(files: FileName[], waitMs = 0): Promise<Swept> {
     const end = Date.now() + waitMs;
     const swept = { deleted: 0, refused: 0, busy: 0 };
@@ -71,7 +71,7 @@ export class Sweeper {
     }
   }
 
-  /** Gives those that are still there. The store has logged why. */
+  /** Returns those that are still there. The store has logged why. */
   async #remove(uids: string[]): Promise<Set<string>> {
     const left = new Set<string>();
     await forEachAtOnce(uids, FILES_AT_ONCE, async (uid) => {

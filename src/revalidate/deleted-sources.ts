@@ -40,7 +40,7 @@ export class DeletedSources {
     this.#deps = deps;
   }
 
-  /** From now on, this node looks once a period for the sources that any node has missed. */
+  /** From now on, this node rechecks once a period the sources that any node found missing. */
   start(): void {
     const { monitor, shutdown, periodSeconds } = this.#deps;
     if (periodSeconds === 0) return;
@@ -59,13 +59,13 @@ export class DeletedSources {
     return this.#deps.missing.remove(source);
   }
 
-  /** Of sources in one location that were missing just now, those that are gone. Rejects if that cannot be told. */
+  /** Rechecks sources of one location that were just missing, and returns those that are gone. Rejects if it fails. */
   async confirm(missed: string[]): Promise<string[]> {
     if (missed.length > 0) await sleep(CONFIRM_AFTER_MS);
     return this.#stillMissing(missed);
   }
 
-  /** Deletes their files at once, but keeps the jobs of their thumbnails. Gives how many files the store would not delete. */
+  /** Deletes their files at once, but keeps the jobs of their thumbnails. Returns how many could not be deleted. */
   async evict(gone: string[]): Promise<number> {
     const { entries, retired, writer, sweeper } = this.#deps;
     for await (const page of inPages(await entries.madeFrom(gone)))

@@ -20,7 +20,7 @@ import { ignore } from '../support/time.ts';
 const MAX_REMADE = 32; // in the background; the rest of a source's results are made when they are asked for
 const MAX_REMAKING = 1000;
 const REMADE_AT_ONCE = 8;
-/** A result that was retired this lately may still be waiting for its turn to be made again. */
+/** A result that was retired this recently may still be queued to be made again. */
 const JUST_RETIRED_SECONDS = 600;
 const TRIES = 3;
 
@@ -80,7 +80,7 @@ export class Replacer {
     return { version, replaced: replaced.size };
   }
 
-  /** Entries from before 005-source-facts know nothing of their source, until it is read again. */
+  /** Entries from before migration 005 lack their source's metadata, until it is read again. */
   async backfillFacts(source: string): Promise<void> {
     const { sources, renderer, writer } = this.#deps;
     const { bytes, version } = await sources.read(source);

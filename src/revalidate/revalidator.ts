@@ -29,7 +29,7 @@ interface RevalidatorDeps {
   config: Config;
 }
 
-/** Knows whether a source has changed or gone. Whoever uses an entry says so, and its source is checked once a period. */
+/** Detects changed and deleted sources. A source whose entries are used is checked once a `revalidate` period. */
 export class Revalidator {
   readonly #deps: RevalidatorDeps;
   readonly #periodMs: number;
@@ -67,7 +67,7 @@ export class Revalidator {
     return entries;
   }
 
-  /** Checks the source in the background if the entry is over a period old, unless we have seen the same content since. */
+  /** Queues a check of the source, unless the entry's content was seen there within the last period. */
   recheckIfDue(entry: Entry): void {
     const { source, sourceVersion: entryVersion } = entry;
     if (!this.#isStarted || !source || !entryVersion || ageOf(entryVersion) < this.#periodMs) return;
@@ -80,7 +80,7 @@ export class Revalidator {
     });
   }
 
-  /** An in-place job names its content, so the results of a file's earlier content would never be used or checked again. */
+  /** Retires results of the file's earlier content. An in-place job names its content, so no lookup finds those. */
   onInPlaceMade({ source, sourceVersion }: Entry): void {
     if (!source || !sourceVersion) return;
     const replace = (): Promise<void> => this.#deps.replacer.replaceLater(source, sourceVersion, this.#periodMs);
@@ -107,7 +107,7 @@ export class Revalidator {
     return !isSameContent(this.#latest.get(source) ?? entryVersion, entryVersion);
   }
 
-  /** Reads the source now. If it has changed, its results are made again before this resolves. Gives their number. */
+  /** Reads the source now. If it has changed, its results are made again before this resolves. Returns their number. */
   async refresh(source: string): Promise<number> {
     const { version, replaced } = await this.#deps.replacer.replaceNow(source);
     this.#latest.set(source, version);
@@ -116,7 +116,7 @@ export class Revalidator {
     return replaced;
   }
 
-  /** A check waits only for those of its own location. If it fails, the results are kept. */
+  /** A check queues only behind others of the same location. If it fails, the results are kept. */
   #queue(key: string, source: string, check: () => Promise<unknown>): Promise<unknown> {
     const { sources, shutdown } = this.#deps;
     const location = sources.locations.nameOf(source);
@@ -125,7 +125,7 @@ export class Revalidator {
     );
   }
 
-  /** True if the source still holds what `entryVersion` was made from. Results under `minAgeMs` old are not replaced. */
+  /** True if the source still has the entry's content. Results under `minAgeMs` old are not replaced. */
   async #check(source: string, entryVersion: string, minAgeMs: number): Promise<boolean> {
     const { sources, replacer, deletedSources, monitor } = this.#deps;
     const latest = this.#latest.get(source) ?? entryVersion;
@@ -145,7 +145,7 @@ export class Revalidator {
   }
 }
 
-/** Of a source's periodic check. */
+/** The queue's key for a source's periodic check. */
 function keyOf(source: string): string {
   return `source ${source}`;
 }

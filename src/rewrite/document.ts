@@ -14,7 +14,7 @@ export interface LocalUrl {
   path: string;
   /** What a replacement must start with to be as absolute as the URL was written: an origin, or nothing. */
   origin: string;
-  /** It was written from the page's own place, such as `images/cat.jpg`. */
+  /** It is relative to the page, such as `images/cat.jpg`. */
   isRelative: boolean;
   hash: string;
 }
@@ -46,7 +46,7 @@ export class Document {
     return this.#preloaded.has(path);
   }
 
-  /** Takes note of `<base>` and `<meta charset>`. */
+  /** Reads `<base>` and `<meta charset>`. */
   observe({ name, attributes }: Tag): void {
     if (name === 'meta') {
       const isContentType = attributes.get('http-equiv')?.value.toLowerCase() === 'content-type';

@@ -7,6 +7,6 @@ export type Entries = ReadonlyMap<string, Entry>;
 /** A change to the page that waits for the lookup of its `jobs`. */
 export interface Edit extends TextSpan {
   jobs: HashedJob[];
-  /** What takes the span's place; undefined leaves it as it is. */
+  /** The span's replacement; undefined leaves it as it is. */
   text(entries: Entries): string | undefined;
 }

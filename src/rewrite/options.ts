@@ -13,7 +13,7 @@ export interface RewriteOptions {
   exclude?: string[];
   /** Other hosts that serve this same site, such as its CDN. Default none. */
   hosts?: string[];
-  /** Gives a tag with `width` or `height` a `srcset`. Default false: it overrules a script that sets `src`. */
+  /** Returns a tag with `width` or `height` a `srcset`. Default false: it overrules a script that sets `src`. */
   srcset?: boolean;
   /** The ladder that sizes snap up to, so that pages cannot create variants without end. Default: 64 to 2560. */
   widths?: number[];

@@ -90,7 +90,7 @@ export function plainImageEdits(
   ];
 }
 
-/** A thumbnail is encoded in haste, so it beats the result in place only if it has far fewer pixels. */
+/** A thumbnail is encoded with low effort, so it beats the result in place only if it has far fewer pixels. */
 function isBarelyScaled({ width, sourceWidth }: Entry): boolean {
   return (width ?? 0) > 0.6 * (sourceWidth ?? Infinity);
 }

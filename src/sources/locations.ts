@@ -14,7 +14,7 @@ export type Mount = { prefix: string } & (
   | { web: Web; baseUrl: string }
 );
 
-/** Where one source lies. `name` is from the settings, and tells apart places that can fail by themselves. */
+/** Where one source lies. `name` is from the settings, and tells apart locations that can fail separately. */
 export type SourceLocation = { name: string } & ({ storage: Storage; key: string } | { web: Web; url: string });
 
 /** Says where each source is: a URL on the web, a relative path in a mount, an absolute one in Dragonfly's paths. */

@@ -7,7 +7,7 @@ import { isFolder } from '../storage/open-storage.ts';
 /** What the data folder holds of ours, but for the demo's pictures. It may hold the user's own files beside them. */
 const IN_DATA_FOLDER = /^(run\/|postgres(\/|-password)|admin-token|(server-settings|sites)\.json)/;
 
-/** Gives a test for the keys of a source folder that are ours, because the data folder lies inside it. */
+/** Returns a test for the keys of a source folder that are ours, because the data folder lies inside it. */
 export async function dataFilesIn(location: string, dataDir: string): Promise<(key: string) => boolean> {
   if (!isFolder(location)) return () => false;
   const [root, data] = [await realOf(location), await realOf(dataDir)];

@@ -69,7 +69,7 @@ export class Sources {
     });
   }
 
-  /** Asks each folder and bucket for a file, so that one that fails is a fault before any visitor comes. True if all answer. */
+  /** Probes each folder and bucket, so that an outage is reported before any request. True if all respond. */
   async probe(): Promise<boolean> {
     const outcomes = await Promise.allSettled(this.locations.listable.map((prefix) => this.find(prefix + PROBE_KEY)));
     return !outcomes.some((outcome) => outcome.status === 'rejected' && isOutage(outcome.reason));
@@ -92,7 +92,7 @@ export class Sources {
     return this.#inStorage(location, source, (key) => location.storage.read(key, this.#maxBytes));
   }
 
-  /** Undefined only if the place is there and answers, and has no such file. */
+  /** Undefined only if the location exists and responds, and has no such file. */
   async #inStorage<T>(
     location: Extract<SourceLocation, { key: string }>,
     source: string,

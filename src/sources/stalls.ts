@@ -2,9 +2,9 @@ import { hasCode } from '../errors.ts';
 
 const STALLED_AFTER_MS = 1000;
 
-/** Tells which places have stopped answering. After a timeout a place stays stalled, until it next answers a read. */
+/** Tracks which locations have stopped responding. After a timeout, one stays stalled until a read returns. */
 export class Stalls {
-  /** By the name of a place. `silentSince` is when it last answered, or was first asked after that. */
+  /** By location name. `silentSince` is when it last answered, or was first asked after that. */
   readonly #locations = new Map<string, { reads: number; silentSince: number }>();
 
   async watch<T>(name: string, read: Promise<T>): Promise<T> {

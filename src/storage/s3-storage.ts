@@ -67,7 +67,7 @@ export class S3Storage implements Storage {
   stat(key: string): Promise<FileInfo | undefined> {
     return this.#attempt('read', key, async (options) => {
       const head = await this.#client.headObject(this.#address(key), options).catch(undefinedIfMissing);
-      // The answer to a HEAD has no body, so only a GET tells a missing bucket from a missing file.
+      // The response to a HEAD has no body, so only a GET tells a missing bucket from a missing file.
       if (!head) (await this.stream(key))?.destroy();
       return (
         head && {
@@ -119,7 +119,7 @@ export class S3Storage implements Storage {
       this.#client
         .putObject({ ...this.#address(key), ...headers, Body: bytes }, options)
         .catch(async (error: unknown) => {
-          // If the answer to a put is lost, the SDK's next try finds the object of its first.
+          // If the response to a put is lost, the SDK's next try finds the object of its first.
           if (statusOf(error) !== 412 || !(await this.read(key))?.bytes.equals(bytes)) throw error;
         }),
     );

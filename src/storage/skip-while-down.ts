@@ -6,7 +6,7 @@ import { PROBE_KEY, type Storage } from './storage.ts';
 /** After one timeout, calls to the store fail at once until it answers again. Its other failures are quick anyway. */
 export function skipWhileDown(store: Storage, faults: Faults): Storage {
   const breaker = new Breaker({
-    // Even a refusal is an answer.
+    // Even a refusal shows that it is up.
     probe: () =>
       store.stat(PROBE_KEY).catch((error: unknown) => hasCode(error, 'storage_timeout') && Promise.reject(error)),
     onDown: (error) => faults.report('store', error),

@@ -32,7 +32,7 @@ export interface ByteRange {
 }
 
 /**
- * A place that holds files under plain relative paths: sources, or results. A missing file is `undefined`.
+ * A backend that holds files under plain relative paths: sources, or results. A missing file is `undefined`.
  * Anything else that goes wrong is a `storage_forbidden`, `storage_timeout` or `storage_failed` error.
  */
 export interface Storage {
@@ -40,7 +40,7 @@ export interface Storage {
   readonly disk?: Disk;
   read(key: string, maxBytes?: number): Promise<Content | undefined>;
   stat(key: string): Promise<FileInfo | undefined>;
-  /** Those that exist, at far less cost than a `stat` of each. `keys` are in the order of their bytes. */
+  /** Those that exist, at far less cost than a `stat` of each. `keys` are sorted bytewise. */
   statMany(keys: string[]): Promise<Map<string, FileInfo>>;
   stream(key: string, range?: ByteRange): Promise<Readable | undefined>;
   /** All or nothing, and durable once it resolves. */
@@ -67,7 +67,7 @@ export interface StoredFile {
   info: FileInfo;
 }
 
-/** A file that is never there, to ask for when only the answer matters. */
+/** A file that is never there, to ask for when only a response matters. */
 export const PROBE_KEY = '.thumbwell-probe';
 /** What origins see of us. */
 export const USER_AGENT = 'thumbwell';

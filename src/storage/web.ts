@@ -18,7 +18,7 @@ const REDIRECTS = [301, 302, 303, 307, 308];
 
 export type WebResponse = Dispatcher.ResponseData;
 type RequestHeaders = Record<string, string>;
-/** An answer, and where it came from after any redirects. */
+/** A response, and where it came from after any redirects. */
 type FinalResponse = WebResponse & { url: URL };
 /** The headers for each hop. */
 type HeadersFor = (url: URL) => RequestHeaders;
@@ -71,7 +71,7 @@ export class Web {
     });
   }
 
-  /** The origin's answer to pass on as it comes. The caller must consume or destroy its body. */
+  /** The origin's response to pass on as it comes. The caller must consume or destroy its body. */
   stream(url: string, range: string | undefined): Promise<WebResponse | undefined> {
     return this.#get(
       url,
@@ -80,7 +80,7 @@ export class Web {
     );
   }
 
-  /** The origin's answer, whatever its status. The caller must consume or discard its body. */
+  /** The origin's response, whatever its status. The caller must consume or discard its body. */
   relay(url: string, headers: RequestHeaders, followsRedirects: boolean): Promise<WebResponse> {
     return this.#get(
       url,
@@ -159,7 +159,7 @@ export function discard({ body }: WebResponse): void {
 
 /**
  * An ETag, or else a date with the address that it holds for: a redirect may come to lead to an older file. A date is a
- * validator only if it is older than the answer, since a file can change twice within its second.
+ * validator only if it is older than the response, since a file can change twice within its second.
  */
 function validatorOf({ headers: { etag, date, 'last-modified': modified }, url }: FinalResponse): string {
   const isSettled = Date.parse(String(modified)) < Date.parse(String(date));

@@ -38,7 +38,7 @@ export class BackgroundQueue<T = unknown> {
     return !this.has(key) && !this.#backingOff?.has(key) && this.#pending.size < this.#deps.capacity;
   }
 
-  /** Gives the result of this key's work, new or pending. Undefined if it is refused or fails. */
+  /** Returns the result of this key's work, new or pending. Undefined if it is refused or fails. */
   async add(key: string, details: Details, work: () => Promise<T>): Promise<T | undefined> {
     const { part, faults, closing } = this.#deps;
     if (!this.accepts(key)) return this.#pending.get(key);

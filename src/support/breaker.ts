@@ -3,7 +3,7 @@ const PROBE_MS = 500;
 interface BreakerHooks {
   /** Resolves if the server answers. */
   probe(): Promise<unknown>;
-  /** Hears of each failure, a probe's included. */
+  /** Called on each failure, a probe's included. */
   onDown(reason: unknown): void;
   onUp(): void;
 }

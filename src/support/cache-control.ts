@@ -1,6 +1,6 @@
 type HeaderValue = string | string[] | number | null | undefined;
 
-/** Gives a response's header by its lower-case name, as `res.getHeader` does. */
+/** Returns a response's header by its lower-case name, as `res.getHeader` does. */
 export type HeaderReader = (name: string) => HeaderValue;
 
 /** A `Cache-Control` header, or one of the same form. Directives keep their order, and unknown ones are kept. */

@@ -42,11 +42,11 @@ const PARTS = {
 export type Part = keyof typeof PARTS;
 
 const LOGGED_AS_ERRORS: Part[] = ['postgres', 'store', 'embedded'];
-/** A connection limit only makes queries take turns. */
+/** A connection limit only makes queries queue. */
 const NOT_DEGRADING: Part[] = ['connection_limit'];
 
 export interface Details {
-  /** Which one, where a part has several: a server, an origin, a kind of call. Never text from a request. */
+  /** Which server, origin or kind of call, if a part has several. Logged as `place`. Never text from a request. */
   which?: string;
   source?: string;
 }
@@ -87,7 +87,7 @@ export class Faults {
       .map(({ part, message, cause, since }) => ({ part, message, cause, since }));
   }
 
-  /** Gives what `work` gives, or undefined if it fails. Success clears an earlier fault of the same part and place. */
+  /** Returns what `work` gives, or undefined if it fails. Success clears an earlier fault of that part and `which`. */
   async reportAndContinue<T>(part: Part, work: Promise<T>, details?: Details): Promise<T | undefined> {
     try {
       const result = await work;

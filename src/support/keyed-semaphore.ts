@@ -1,6 +1,6 @@
 import { Semaphore } from './semaphore.ts';
 
-/** A queue for each name, so that a slow place holds up only its own work. The names must come from the settings. */
+/** A semaphore for each name, so that a slow location delays only its own work. Names must come from the settings. */
 export class KeyedSemaphore {
   readonly #slots: number;
   readonly #byName = new Map<string, Semaphore>();

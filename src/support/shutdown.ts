@@ -54,7 +54,7 @@ const closeAll = (): void => {
   for (const close of closers) close().catch((error: Error) => process.emitWarning(error));
 };
 
-/** Gives `close`, which is now also called if the process runs out of other things to do. */
+/** Returns `close`, which is now also called if the process runs out of other things to do. */
 export function alsoBeforeExit(close: () => Promise<void>): () => Promise<void> {
   const closeNow = (): Promise<void> => {
     if (closers.delete(closeNow) && closers.size === 0) process.off('beforeExit', closeAll);

@@ -19,7 +19,7 @@ export function afterDeadline(ms: number, expire: () => void): () => void {
   };
 }
 
-/** Runs `work`, which must not fail, every `ms` and never twice at once. Gives a function that stops it and waits. */
+/** Runs `work`, which must not fail, every `ms` and never twice at once. Returns a function that stops it and waits. */
 export function repeat(ms: number, work: () => Promise<unknown>): () => Promise<void> {
   let running: Promise<void> | undefined;
   const timer = setInterval(() => {

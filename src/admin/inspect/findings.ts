@@ -35,7 +35,7 @@ export interface Inspection {
   sourceState: SourceState | null;
 }
 
-/** One source, or one entry that has none, with its results. */
+/** A source and its results, or one entry that has no source. */
 export interface Finding {
   source: string | null;
   state: SourceState | null;
@@ -51,7 +51,7 @@ export interface Finding {
   retired: number;
   /** Files that a purge has not managed to delete yet. */
   undeleted: number;
-  /** Commands that mend what is wrong. */
+  /** Suggested fixes. The name is part of `inspect --json`. */
   mends: { command: string; effect: string }[];
 }
 
@@ -59,11 +59,11 @@ export interface Findings {
   findings: Finding[];
   /** A search by name has more to look at, after this source. */
   next?: string;
-  /** It ran out of time, rather than of room. */
+  /** The search ran out of time before it filled a page. */
   stoppedEarly: boolean;
 }
 
-/** As sentences, without the mends. */
+/** As sentences, without the suggested fixes. */
 export function describeSource(finding: Finding): string[] {
   const { state, changedAt, reason, isOldUrl, results, retired, undeleted } = finding;
   const hasNone = !results.some(({ postgres }) => postgres);

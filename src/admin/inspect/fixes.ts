@@ -1,6 +1,6 @@
 import type { Finding } from './findings.ts';
 
-/** The commands that put right what was found. */
+/** The commands that fix what was found. */
 export function fixesFor({ source, state, results, undeleted }: Omit<Finding, 'mends'>): Finding['mends'] {
   const name = shellWord(source ?? '');
   const disagreements = results.flatMap((result) => result.disagreements);

@@ -40,7 +40,7 @@ interface InspectOptions {
 export class Inspector {
   readonly #deps: InspectorDeps;
   readonly #subjects: Subjects;
-  /** However many people look, they take one connection from visitors. */
+  /** Inspections run one at a time, so that they leave the database connections to requests. */
   readonly #slot = new Semaphore(1);
   readonly #shared = new SingleFlight<Findings>();
 

@@ -36,7 +36,7 @@ export interface Subject {
 
 type SubjectsFound = Omit<Findings, 'findings'> & { subjects: Subject[] };
 
-/** Settles which entries a person means. */
+/** Resolves what a person typed to entries. */
 export class Subjects {
   readonly #deps: SubjectDeps;
 
@@ -116,7 +116,7 @@ export class Subjects {
     return { source, rows: new Map() };
   }
 
-  /** Of several, as for `format=auto`, those that have a row. */
+  /** `format=auto` gives several signatures. This keeps those that have a row. */
   async #ofSignatures(signatures: string[], source: string | null): Promise<Subject> {
     const rows = new Map<string, EntryRow | undefined>();
     for (const signature of signatures) rows.set(signature, await this.#deps.entries.row(signature));
@@ -136,7 +136,7 @@ function only(subject: Subject): SubjectsFound {
   return { subjects: [subject], stoppedEarly: false };
 }
 
-/** For a look at a source or at the store. */
+/** For a call to a source or to the store. */
 export function withTimeout<T>(work: Promise<T>): Promise<T> {
   return withDeadline(work, TIMEOUT_MS, () => new Error(`It did not answer within ${TIMEOUT_MS / 1000} seconds`));
 }

@@ -1,4 +1,4 @@
-// Reads what a person has in hand.
+// Parses the target of `inspect`: a URL, a path, a signature or part of a name.
 import { unescape as percentDecode } from 'node:querystring';
 import { ThumbwellError } from '../../errors.ts';
 import type { JobResolver } from '../../job/resolver.ts';
@@ -21,13 +21,13 @@ export interface Meanings {
   job?: { source: string; signatures: string[]; isCertain: boolean };
   /** As a signature, or as the name of one of our files. */
   signature?: string;
-  /** Of that file. */
+  /** The digest in that file's name. */
   digest?: string;
   /** Sources, and names of other programs' files, the likeliest first. */
   names: string[];
   /** What to look for within names, if all else fails. */
   fragment: string;
-  /** For text that was taken as it is written, the same as a URL's path. */
+  /** The text as a URL's path, to try if it matches nothing as written. */
   asUrl?: string;
 }
 

@@ -123,7 +123,7 @@ async function measure(client: SiteClient, url: URL): Promise<{ row: Row; isSett
   if (response instanceof Error) return { row: { ...row, reason: response.message }, isSettled: true };
   if (response.status !== 200) return { row: { ...row, reason: whyNotHelped(response) }, isSettled: true };
 
-  // The answer to a stored URL never changes, and so names no tier.
+  // The response to a stored URL never changes, and so names no tier.
   const tier = tierOf(response) ?? (endsInOwnUid(response.url.pathname) ? 'stored' : null);
   const [after, type] = [response.bytes.length, rasterFormat(response.bytes) ?? null];
   if (!tier)

@@ -44,7 +44,7 @@ ${mends.map(({ effect, command }) => html`<p>${effect}: <code>${command}</code><
 
 function figure({ cacheTier }: SearchDeps, result: Inspection, root: string): Markup {
   const { signature, kind, memcached, postgres, store, url, disagreements, sourceState } = result;
-  // A bad file is not shown: asking for it would mend it, and this page only looks.
+  // A bad file is not shown: asking for it would repair it, and this page only looks.
   const isGood = store === 'intact' || store === 'present';
   const href = root + (url && postgres ? `files/${encodePath(postgres.uid)}` : `admin/files/${signature}`);
   const shown = kind === 'foreign' ? 'Open the file' : html`<img src="${href}" alt="${signature}">`;

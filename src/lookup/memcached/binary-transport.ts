@@ -10,7 +10,7 @@ const { makeExpiration, makeRequestBuffer, parseMessage } = memjs.Utils;
 // This set and this add are the quiet ones, which answer only when they have something to say.
 const OPCODE = { set: 0x11, add: 0x12, stats: 0x10, noop: 0x0a, authenticate: 0x21 };
 const HARMLESS = Object.values({ ok: 0, notFound: 1, exists: 2, notStored: 5, outOfMemory: 0x82 });
-const MAX_STATS = 1000; // `stats` is the one request that has many answers
+const MAX_STATS = 1000; // `stats` is the one request that has many responses
 const NO_FLAGS = Buffer.alloc(4);
 /** Always answered, so it marks the end of a batch. */
 const NOOP = makeRequestBuffer(OPCODE.noop, '', '', '');

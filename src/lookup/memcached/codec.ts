@@ -22,9 +22,10 @@ const LINES = [
 const SHAPED_LIKE_AN_ENTRY = /^[0-9a-f]{8}.+(\n.*){5,}$/;
 
 /**
- * Values in Memcached, for one history of the database. A value is a checksum, the age of its writer's position, and then
- * the entry's fields, one to a line: none can hold a line break. The checksum also covers the signature and the history,
- * so junk, another key's value and what is left from before a failover all read as misses. So does one below the floor.
+ * Values in Memcached, for one epoch of the database. A value is a checksum, the sequence number of its writer's
+ * cursor, and then the entry's fields, one to a line: none can hold a line break. The checksum also covers the
+ * signature and the epoch, so junk, another key's value and leftovers from before a failover all read as misses. So
+ * does a value below the low-water mark.
  */
 export class Codec {
   readonly #lowWaterMark: number;

@@ -15,11 +15,11 @@ export interface ReadBuffer {
   at: number;
 }
 
-/** Reads as much of one answer as has arrived, and moves `at` past it. Gives undefined until it has all of it. */
+/** Reads as much of one response as has arrived, and moves `at` past it. Undefined until it is complete. */
 export type ResponseReader<T> = (input: ReadBuffer) => T | undefined;
 
 interface Call {
-  /** True once its answer is complete. */
+  /** True once its response is complete. */
   read(input: ReadBuffer): boolean;
   reject(error: Error): void;
 }
@@ -30,7 +30,7 @@ export function openSocket({ endpoint, isTls }: MemcachedAddress): Socket {
 }
 
 /**
- * One socket, whose answers come in the order of its requests. It never reconnects, so half an answer can never
+ * One socket, whose responses come in the order of its requests. It never reconnects, so half a response can never
  * become part of the next. Each call has its own deadline: a socket's idle timer is reset by every write.
  */
 export class Connection {

@@ -15,7 +15,7 @@ export class MemcachedCache implements Cache {
     this.#shardFor = rendezvous(this.servers, ({ name }) => name);
   }
 
-  /** Every server hears of every invalidation, since it may hold a copy from before the list of servers changed. */
+  /** Every server gets every invalidation, since it may hold a copy from before the list of servers changed. */
   get subscribers(): Shard[] {
     return this.servers;
   }

@@ -19,7 +19,7 @@ export function multiGetRequest(keys: string[]): Buffer {
     bytes[at + 1] = OPCODE.quietGet;
     bytes[at + 3] = key.length;
     bytes[at + 11] = key.length; // of the whole body
-    bytes.writeUInt32BE(index, at + 12); // comes back with the answer
+    bytes.writeUInt32BE(index, at + 12); // comes back with the response
     at += HEADER_BYTES + bytes.write(key, at + HEADER_BYTES, 'latin1');
   }
   bytes.set([MAGIC.request, OPCODE.noop], at);
@@ -49,7 +49,7 @@ export function multiGetReader(count: number): ResponseReader<(Item | undefined)
   };
 }
 
-/** Gives the offset at which the next response starts. */
+/** Returns the offset at which the next response starts. */
 export function checkMagic({ bytes, at }: ReadBuffer): number {
   if (bytes[at] === MAGIC.response) return at;
   // It says this in text, before it knows what we speak.

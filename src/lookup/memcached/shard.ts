@@ -14,7 +14,7 @@ const UNGUARDED_SECONDS = 4; // within the five seconds in which a purge must ho
 const TTL_QUERY_MS = 500;
 const SAVE_CURSOR_MS = 60_000;
 
-/** What we know of the server at the end of one connection. The next connection may reach another server. */
+/** How far the server is up to date. It holds for one connection, since the next may reach another server. */
 interface SyncState {
   connection: number;
   cursor: Cursor;
@@ -26,7 +26,7 @@ export class Shard implements CacheServer, Subscriber {
   readonly name: string;
   readonly #server: MemcachedServer;
   readonly #prefix: string;
-  /** Holds how far the server has been told of invalidations. */
+  /** Holds the server's cursor in the invalidation log. Nodes of other releases read this key too. */
   readonly #cursorKey: string;
   #synced: SyncState | undefined;
   /** The connection on which the replay that is under way began. */
@@ -76,14 +76,14 @@ export class Shard implements CacheServer, Subscriber {
         ...rows.map((row) => put(row.signature, synced.codec.encode(row, sequence), ENTRY_SECONDS)),
         ...notFound.map((signature) => put(signature, ABSENT, MARKER_SECONDS)),
       ];
-      // After a flush the position is gone too, and without it a node that starts would believe none of these.
+      // After a flush the cursor is gone too, and without it a node that starts would trust none of these.
       if (writes.length > 0)
         await this.#write([...writes, { ...this.#cursorWrite(synced.cursor), onlyIf: 'empty' }]).catch(ignore);
     };
     return { entries, absent, refill };
   }
 
-  /** The position is kept on the server itself, so that each new connection learns what that very server missed. */
+  /** The cursor is kept on the server itself, so that each new connection learns what that very server missed. */
   async cursor(): Promise<Cursor | undefined> {
     if (this.isUsable) return this.#synced?.cursor;
     this.reset();

@@ -66,7 +66,7 @@ export class TextTransport implements Transport {
     this.#connection.close(reason);
   }
 
-  /** `onLine` says whether its line ends one command's answer, or needs bytes that have not arrived yet. */
+  /** `onLine` says whether its line ends one command's response, or needs bytes that have not arrived yet. */
   async #send(
     commands: string[],
     keys: number,

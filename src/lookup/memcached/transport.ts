@@ -19,7 +19,7 @@ export interface CacheWrite {
 /** One connection to one server. Each call is one round trip. After any failure it is broken for good. */
 export interface Transport {
   readonly isBroken: boolean;
-  /** Gives an item, or undefined, for each key in turn. Keys are ASCII. */
+  /** Returns an item, or undefined, for each key in turn. Keys are ASCII. */
   get(keys: string[]): Promise<(Item | undefined)[]>;
   /** A write whose condition fails is no error. Nor is a lack of memory, since the server then drops the old item. */
   write(writes: CacheWrite[]): Promise<void>;

@@ -102,7 +102,7 @@ export class EntryTable {
     return rows[0] as Recorded; // a select with no table gives one row
   }
 
-  /** Gives facts to the entries that lack them and were made from this content. Gives their signatures. */
+  /** Adds the source's metadata to the entries of this content that lack it. Returns their signatures. */
   async backfillFacts(source: string, content: string, facts: SourceFacts): Promise<string[]> {
     const rows = await this.#db.live
       .updateTable('entries')

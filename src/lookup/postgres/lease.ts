@@ -52,7 +52,7 @@ export class Lease {
     for (const listener of this.#onLost.splice(0)) listener();
   }
 
-  /** Gives the signatures that are now ours: none if the lease is lost. The first call also takes the lease. */
+  /** Returns the signatures that are now ours: none if the lease is lost. The first call also takes the lease. */
   async claim(signatures: string[]): Promise<Set<string>> {
     this.#unanswered += 1;
     const granted = await (this.#taken?.then(() => this.#insertClaims(signatures)) ?? this.#takeWith(signatures));
@@ -88,7 +88,7 @@ export class Lease {
     }
   }
 
-  /** Notes that a claim has been deleted, by the statement that recorded its result. */
+  /** For a claim that was deleted by the statement that recorded its result. */
   forgetClaim(signature: string): void {
     this.#claimed.delete(signature);
   }

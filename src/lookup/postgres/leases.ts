@@ -31,7 +31,7 @@ export class Leases {
     return lease;
   }
 
-  /** Runs `work` under the claim on a name that starts with `#`. False, with nothing done, if another has that claim. */
+  /** Runs `work` under a fleet-wide lock, whose name starts with `#`. False, with nothing done, if it is taken. */
   async tryWithLock(name: string, work: (lease: Lease) => Promise<unknown>): Promise<boolean> {
     await this.dropExpired();
     const lease = this.open(null);

@@ -6,8 +6,8 @@ import type { Selector } from '../../job/selector.ts';
 const MAX_ROWS = 10_000;
 
 /**
- * Notes of which sources were purged, and when. Imported entries name no source, so a purge cannot find them. They
- * are checked against these notes before they are served.
+ * Records which sources were purged, and when. Imported entries name no source, so a purge cannot find them. They
+ * are checked against this table before they are served.
  */
 export class PurgedTable {
   readonly #db: Postgres;
@@ -16,7 +16,7 @@ export class PurgedTable {
     this.#db = db;
   }
 
-  /** False if no note was needed: there are no imports, or the selector finds them by itself. */
+  /** False if no row was needed: there are no imports, or the selector finds them by itself. */
   async record(selector: Selector): Promise<boolean> {
     const name = 'source' in selector ? selector.source : 'prefix' in selector ? selector.prefix : undefined;
     if (name === undefined) return false;
@@ -52,8 +52,8 @@ export class PurgedTable {
   }
 
   /**
-   * A note matters only while there is an import that is older. If there are still too many, the oldest become one
-   * note for every source, and the thumbnails that were imported before it are rendered afresh.
+   * A row matters only while there is an import that is older. If there are still too many, the oldest become one
+   * row that covers every source, and the thumbnails that were imported before it are rendered afresh.
    */
   async trim(): Promise<void> {
     const { bulk } = this.#db;

@@ -14,7 +14,7 @@ export interface NewEntry {
 
 export interface Recorded {
   isInserted: boolean;
-  /** Its source also has entries from before 005-source-facts. */
+  /** Its source also has entries from before migration 005, which lack its metadata. */
   othersLackFacts: boolean;
 }
 

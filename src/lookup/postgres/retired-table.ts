@@ -41,8 +41,8 @@ const signaturesOf = (files: FileName[]): RawBuilder<string> => anyOf(files.map(
 const uidsOf = (files: { uid: string }[]): RawBuilder<string> => anyOf(files.map(({ uid }) => uid));
 
 /**
- * Results that have left the index: superseded, collected or purged. A row moves here before its file is deleted.
- * So a crash in between leaves a deletion that is still due, and never an entry without its file.
+ * Results that have left the index: superseded (their source changed), evicted or purged. A row moves here before its
+ * file is deleted. So a crash in between leaves a deletion that is still due, and never an entry without its file.
  */
 export class RetiredTable {
   readonly #db: Postgres;
@@ -51,7 +51,7 @@ export class RetiredTable {
     this.#db = db;
   }
 
-  /** Moves entries here and logs their invalidation, in one statement. Gives those that were still there. */
+  /** Moves entries here and logs their invalidation, in one statement. Returns those that were still there. */
   retire(files: FileName[], { keepJob, keepFileSeconds }: RetireOptions): Promise<FileName[]> {
     return this.#db.bulk
       .with('gone', (db) =>
@@ -140,7 +140,7 @@ export class RetiredTable {
     return row?.job ?? undefined;
   }
 
-  /** This source's results that were retired lately, and whose jobs have no entry now. Of each job, the latest. */
+  /** For each of this source's jobs that has no entry now, its latest result that was retired within this time. */
   notRemade(source: string, withinSeconds: number): Promise<RetiredResult[]> {
     return this.#db.live
       .selectFrom('retired')
@@ -208,7 +208,7 @@ export class RetiredTable {
     );
   }
 
-  /** Of these files, those that are due. */
+  /** The files that are still due for deletion. */
   async stillDue(files: FileName[]): Promise<DueFile[]> {
     const rows = await this.#db.bulk
       .selectFrom('retired')
@@ -240,7 +240,7 @@ export class RetiredTable {
       .execute();
   }
 
-  /** Of these files, those that no row accounts for and that nobody is in the middle of recording. With `orPurged`, a purged row accounts for none. */
+  /** The files that no row names, and that no node is recording. With `orPurged`, purged rows do not count. */
   async orphansAmong(files: FileName[], orPurged = false): Promise<FileName[]> {
     const { bulk } = this.#db;
     const retired = bulk
@@ -266,7 +266,7 @@ export class RetiredTable {
     return files.filter(({ signature, uid }) => !names.has(uid) && !names.has(signature));
   }
 
-  /** Forgets the jobs of results whose file went long ago. Gives how many there were. */
+  /** Forgets the jobs of results whose file went long ago. Returns how many there were. */
   async dropOldJobs(olderThanSeconds: number, isDryRun = false): Promise<number> {
     const { bulk } = this.#db;
     const eb = expressionBuilder<Database, 'retired'>();

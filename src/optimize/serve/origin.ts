@@ -12,8 +12,8 @@ const ABOUT_THE_VISITOR = ['accept', 'accept-language', 'origin', 'referer', 'us
 const FOR_ONE_HOP = ['connection', 'keep-alive', 'transfer-encoding', 'trailer', 'upgrade', 'alt-svc'];
 
 /**
- * What the origin answers to this visitor. Only a raster image keeps its body. Undefined if the answer is some other
- * file, and `varies` if it may not be the one that the origin would give this visitor directly.
+ * What the origin answers to this visitor. Only a raster image keeps its body. Undefined if the response is some other
+ * file, and `varies` if it depends on a header of the visitor's that we did not forward.
  */
 export async function originResponse(
   request: HttpRequest,
@@ -68,7 +68,7 @@ function namesIn(header: unknown): string[] {
   );
 }
 
-/** A redirect to a neighbour of the picture stays on our address, since visitors may not reach the origin's. */
+/** A redirect to a path near the picture stays on our address, since visitors may not reach the origin's. */
 function throughUs(location: string, url: string, path: string): string {
   const [theirs, ours] = [url.split('/'), path.split('/')];
   const same = (a = '', b = ''): boolean => decodeURIComponent(a) === decodeURIComponent(b);

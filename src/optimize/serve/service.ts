@@ -97,7 +97,7 @@ export function optimizeService(deps: OptimizeServiceDeps, routes: NodeHandler):
     return response && { ...addCorsHeaders(request, response, config.cors), isRelayed };
   }
 
-  /** An origin is someone else's site, so its answer goes through the filter, as a handler's would. */
+  /** An origin is someone else's site, so its response goes through the filter, as a handler's would. */
   function relay(req: IncomingMessage, res: ServerResponse, { status, headers, body }: HttpResponse): void {
     for (const [name, value] of Object.entries(headers)) res.setHeader(name, value);
     if (body) setLifetime(res, scope.maxAge);
@@ -125,7 +125,7 @@ export function optimizeService(deps: OptimizeServiceDeps, routes: NodeHandler):
   };
 }
 
-/** It is not logged: a web server asks us for every picture, and falls back on this answer. */
+/** It is not logged: a web server asks us for every picture, and falls back on this response. */
 function noPicture(source: string): HttpResponse {
   return problemDocument(
     new ThumbwellError('source_not_found', `There is no raster image ${quote(source)} for this request`),

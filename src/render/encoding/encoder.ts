@@ -44,7 +44,7 @@ export class Encoder<Kind extends Raster = Raster> {
     return this.#write((image) => image.webp({ lossless: true, effort: 2, ...this.#timing() }));
   }
 
-  /** Lossless, at leisure. It keeps even the colour under transparent pixels. */
+  /** Lossless, with high effort. It keeps even the colour under transparent pixels. */
   exactWebp(): Promise<Buffer> {
     return this.#write((image) => image.webp({ lossless: true, exact: true, effort: 5, ...this.#timing() }));
   }

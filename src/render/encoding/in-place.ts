@@ -27,7 +27,7 @@ const PIXELS = { small: 0.75e6, largeGraphic: 1e6, largePhoto: 4e6, seen: 2e6 };
 const WORTH_A_LOSS = { photo: 0.9, mixed: 0.9, graphic: 0.5 };
 /** The difference shrinks by about this share with each step of quality. */
 const GAIN_PER_STEP = 0.04;
-/** A picture that loses this many times too much grain is made of it, and only the top quality keeps that. */
+/** A picture that exceeds the limit on lost grain by this factor is mostly grain, and needs the top quality. */
 const MADE_OF_GRAIN = 1.7;
 const MAX_TRIES = 4;
 const LIGHT_GRAPHIC_BYTES = 30_000;

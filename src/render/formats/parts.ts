@@ -4,7 +4,7 @@ import { formatCount } from '../../support/units.ts';
 /** A PNG of 100 MB has about 12,000 chunks, and a GIF of 1,000 frames about 2,000 blocks. */
 const MAX_PARTS = 100_000;
 
-/** Gives a function to call for each part of a file. It throws past the limit, so a flood of empty parts is refused quickly. */
+/** Returns a function to call for each part. It throws past the limit, to refuse a flood of empty parts quickly. */
 export function partCounter(format: string, parts: string, max = MAX_PARTS): () => void {
   let count = 0;
   return () => {
