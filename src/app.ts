@@ -164,9 +164,9 @@ function build(role: Role, resources: Resources): App {
   const results = createResults({ config, monitor, shutdown, sources, store, privacy, lookup });
   const { files, hotFiles, foreignFiles, sweeper } = results;
   const maker = createMaker({ config, monitor, shutdown, sources, privacy, lookup, results });
-  const { findOrMake, scheduler, renderer, backlog, placeholders, failures, probe, forgetFailures } = maker;
+  const { findOrMake, scheduler, renderer, backlog, placeholders, failures, probe, clearFailures } = maker;
 
-  const purger = new Purger({ leases, purged, entries, retired, invalidations, writer, sweeper, forgetFailures });
+  const purger = new Purger({ leases, purged, entries, retired, invalidations, writer, sweeper, clearFailures });
   const replacer = new Replacer({
     sources,
     entries,
@@ -177,7 +177,7 @@ function build(role: Role, resources: Resources): App {
     scheduler,
     renderer,
     probe,
-    forgetFailures,
+    clearFailures,
     monitor,
     shutdown,
     config,

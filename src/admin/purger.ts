@@ -22,7 +22,7 @@ interface PurgerDeps {
   invalidations: Invalidations;
   writer: IndexWriter;
   sweeper: Sweeper;
-  forgetFailures(): Promise<void>;
+  clearFailures(): Promise<void>;
 }
 
 export class Purger {
@@ -36,18 +36,18 @@ export class Purger {
    * Removes rows, keys and files, and returns the number of entries. The rows go first, so a store that is slow does
    * not delay the takedown. Each step finds its work in Postgres, so a purge that is run again finishes the first.
    */
-  async purge(selector: Selector, only?: Kind): Promise<number> {
-    const { retired, sweeper, forgetFailures } = this.#deps;
+  async purge(selector: Selector, kind?: Kind): Promise<number> {
+    const { retired, sweeper, clearFailures } = this.#deps;
     let [purged, undeleted] = [0, 0];
     for (const form of inEachUnicodeForm(selector)) {
-      const { count, hadMaster } = await this.#retireAll(form, only);
+      const { count, hadMaster } = await this.#retireAll(form, kind);
       // A render that began during the purge may have read a master just before it went. A second pass catches that.
       purged += count + (hadMaster ? (await this.#retireAll(form)).count : 0);
     }
-    await forgetFailures();
+    await clearFailures();
 
     for (const form of inEachUnicodeForm(selector)) {
-      for await (const page of retired.duePages(form)) {
+      for await (const page of retired.pagesToDelete(form)) {
         const { refused, busy } = await sweeper.sweep(page, CLAIM_WAIT_MS);
         undeleted += refused + busy;
       }
@@ -60,12 +60,12 @@ export class Purger {
   /** What a purge would remove, with its first sources. A foreign file is listed under its own name. */
   async preview(
     selector: Selector,
-    only?: Kind,
+    kind?: Kind,
   ): Promise<{ entries: number; sources: { source: string; entries: number }[]; otherSources: number }> {
     const [counts, others] = [new Map<string, number>(), new Set<string>()];
     let entries = 0;
     for (const form of inEachUnicodeForm(selector)) {
-      for await (const page of this.#pages(form, only)) {
+      for await (const page of this.#pages(form, kind)) {
         entries += page.length;
         for (const name of page.map(({ source, uid }) => source ?? uid)) {
           if (counts.has(name) || counts.size < SOURCES_PREVIEWED) counts.set(name, (counts.get(name) ?? 0) + 1);
@@ -81,24 +81,24 @@ export class Purger {
   }
 
   /**
-   * A result is first claimed, then an entry, and then retired. We go through them in that same order, so one that
-   * moves on while we work is caught at the next step.
+   * A result moves from a claim to an entry to a retired row. The purge visits the three in that order, so a result
+   * that moves on meanwhile is caught at the next step.
    */
-  async #retireAll(selector: Selector, only?: Kind): Promise<{ count: number; hadMaster: boolean }> {
+  async #retireAll(selector: Selector, kind?: Kind): Promise<{ count: number; hadMaster: boolean }> {
     const { leases, purged, invalidations, retired, writer } = this.#deps;
     let [count, hadMaster] = [0, false];
     await leases.revoke(selector);
-    if (!only && (await purged.record(selector))) await invalidations.broadcast('#imports');
-    for await (const page of this.#pages(selector, only)) {
+    if (!kind && (await purged.record(selector))) await invalidations.broadcast('#imports');
+    for await (const page of this.#pages(selector, kind)) {
       count += (await writer.retire(page, { keepJob: false, keepFileSeconds: 0 })).length;
       hadMaster ||= page.some(({ job }) => job?.master);
     }
-    if (!only) for await (const page of retired.pages(selector)) await retired.purge(page);
+    if (!kind) for await (const page of retired.pages(selector)) await retired.purge(page);
     return { count, hadMaster };
   }
 
-  async *#pages(selector: Selector, only?: Kind): AsyncGenerator<EntryRow[]> {
+  async *#pages(selector: Selector, kind?: Kind): AsyncGenerator<EntryRow[]> {
     for await (const page of this.#deps.entries.pages(selector))
-      yield page.filter(({ job }) => !only || kindOf(job) === only);
+      yield page.filter(({ job }) => !kind || kindOf(job) === kind);
   }
 }

@@ -76,7 +76,7 @@ export class Collector {
     };
 
     if (!options.resumeAfter) {
-      for await (const page of retired.duePages()) {
+      for await (const page of retired.pagesToDelete()) {
         report.expiredFiles += dryRun ? page.length : tallied(await sweeper.sweep(page));
         if (signal?.aborted) return { ...report, resumeAfter: '' };
       }

@@ -40,7 +40,7 @@ export async function startHousekeeping(deps: HousekeepingDeps): Promise<void> {
 
 async function sweepDueFiles({ leases, retired, sweeper, shutdown }: HousekeepingDeps): Promise<void> {
   await leases.dropExpired();
-  for await (const page of retired.duePages()) {
+  for await (const page of retired.pagesToDelete()) {
     if (shutdown.signal.aborted) return;
     await sweeper.sweep(page);
   }

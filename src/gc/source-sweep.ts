@@ -168,7 +168,9 @@ export class SourceSweep {
     return [...groups.values()];
   }
 
-  /** Finds the sources that are gone, and the versions of those that may have changed. Rejects if the location fails. */
+  /**
+   * Finds the sources that are gone, and the versions of those that may have changed. Rejects if the location fails.
+   */
   async #check(
     storage: Storage,
     byKey: SourceGroup['byKey'],

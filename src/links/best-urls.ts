@@ -4,7 +4,7 @@ import { hashed } from '../job/signature.ts';
 import type { Urls } from '../job/urls.ts';
 import type { Entry } from '../lookup/entry.ts';
 import type { Purpose } from '../lookup/two-tier-index.ts';
-import type { Failures } from '../make/failures.ts';
+import type { FailureCache } from '../make/failure-cache.ts';
 import type { FindOrMake } from '../make/find-or-make.ts';
 import type { Revalidator } from '../revalidate/revalidator.ts';
 import { forEachAtOnce } from '../support/iterate.ts';
@@ -14,7 +14,7 @@ const WARMED_PER_CORE = 4;
 
 interface BestUrlsDeps {
   findOrMake: FindOrMake;
-  failures: Failures;
+  failures: FailureCache;
   resolver: JobResolver;
   urls: Urls;
   served: Metrics['served'];

@@ -49,7 +49,7 @@ export class Batch {
       .then(() => (this.startedAt = performance.now()), ignore);
     // After a purge, no new request may get a render of the old bytes.
     this.lease.whenLost(() => {
-      this.closeIn(0);
+      this.closeAfter(0);
       for (const request of this.#requests) request.stopSharing();
     });
   }
@@ -91,7 +91,7 @@ export class Batch {
   }
 
   /** Stops new jobs joining after `ms`. They get a new batch, and so newer bytes. */
-  closeIn(ms: number): void {
+  closeAfter(ms: number): void {
     this.#openUntil = Math.min(this.#openUntil, performance.now() + ms);
   }
 

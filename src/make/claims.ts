@@ -79,12 +79,12 @@ export class Claims {
       await sleep(pauseMs);
       signal.throwIfAborted();
       const isClaimed = await faults.reportAndContinue('leases', leases.isClaimed(signature));
-      if (!isClaimed) return this.recorded(signature).catch((error: unknown) => faults.report('leases', error));
+      if (!isClaimed) return this.findRecorded(signature).catch((error: unknown) => faults.report('leases', error));
     }
   }
 
   /** Asks Postgres, since the cache may not have it yet. */
-  async recorded(signature: string): Promise<Result | undefined> {
+  async findRecorded(signature: string): Promise<Result | undefined> {
     const [entry] = await this.#deps.entries.read([signature]);
     return entry && this.#deps.files.resultOf(entry);
   }

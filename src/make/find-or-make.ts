@@ -5,12 +5,12 @@ import type { Entry } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
 import type { HotFiles } from '../results/hot-files.ts';
-import { type Result, wasLimitRaised } from '../results/result.ts';
+import { isDeclineOutdated, type Result } from '../results/result.ts';
 import type { ResultFiles } from '../results/result-files.ts';
 import { SingleFlight } from '../support/single-flight.ts';
 import type { RenderRequest } from './batch.ts';
 import type { Claims } from './claims.ts';
-import type { Failures } from './failures.ts';
+import type { FailureCache } from './failure-cache.ts';
 import type { BackgroundJob, Scheduler } from './scheduler.ts';
 import type { SourceWork } from './source-work.ts';
 
@@ -18,7 +18,7 @@ interface FindOrMakeDeps {
   index: TwoTierIndex;
   hotFiles: HotFiles;
   files: ResultFiles;
-  failures: Failures;
+  failures: FailureCache;
   scheduler: Scheduler;
   writer: IndexWriter;
   limits: Limits;
@@ -64,7 +64,7 @@ export class FindOrMake {
   async #lookUp(wanted: HashedJob, { isOwn }: Caller): Promise<Entry | undefined> {
     const { index, writer, limits } = this.#deps;
     const entry = await index.read(wanted.signature, isOwn ? 'own' : 'request').catch(undefinedIfDown);
-    if (!entry || !wasLimitRaised(entry, limits)) return entry;
+    if (!entry || !isDeclineOutdated(entry, limits)) return entry;
     await writer.retire([entry], { keepJob: false, keepFileSeconds: 0 });
     return undefined;
   }

@@ -16,7 +16,7 @@ import { contentDigestIn } from '../sources/version.ts';
 import { secondsSince } from '../support/metrics.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { withDeadline } from '../support/time.ts';
-import type { Failures } from './failures.ts';
+import type { FailureCache } from './failure-cache.ts';
 
 const EMPTY = { bytes: Buffer.alloc(0), format: 'webp', width: null, height: null } as const;
 /** An origin that takes longer than this to send a source counts as slow. */
@@ -26,7 +26,7 @@ const NO_FACTS = { sourceWidth: null, sourceHeight: null, sourceFrames: null };
 interface JobRendererDeps {
   sources: Sources;
   renderer: Renderer;
-  failures: Failures;
+  failures: FailureCache;
   monitor: Monitor;
   privacy: Privacy;
   namespace: string;

@@ -9,7 +9,7 @@ import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
 import { Backlog } from './backlog.ts';
 import { Claims } from './claims.ts';
-import { Failures } from './failures.ts';
+import { FailureCache } from './failure-cache.ts';
 import { FindOrMake } from './find-or-make.ts';
 import { JobRenderer } from './job-renderer.ts';
 import { Masters } from './masters.ts';
@@ -39,10 +39,10 @@ export interface Maker {
   storedUrls: StoredUrls;
   probe(bytes: Uint8Array): Promise<Probed>;
   /** Clears the negative cache on every node. */
-  forgetFailures(): Promise<void>;
+  clearFailures(): Promise<void>;
   renderer: Renderer;
   scheduler: Scheduler;
-  failures: Failures;
+  failures: FailureCache;
   recorder: Recorder;
 }
 
@@ -64,7 +64,7 @@ export function createMaker({ config, monitor, shutdown, sources, privacy, looku
     (...args) => scheduler.onCore(...args),
     (...args) => encoders.run(...args),
   );
-  const failures = new Failures();
+  const failures = new FailureCache();
   const claims = new Claims({ leases, entries, files, faults });
   const recorder = new Recorder({ files, writer, sweeper, claims, monitor, limits });
   const masters = new Masters({ sources, files, renderer, writer, usage, faults, periodSeconds: config.revalidate });
@@ -106,6 +106,6 @@ export function createMaker({ config, monitor, shutdown, sources, privacy, looku
     failures,
     storedUrls: new StoredUrls({ index, entries, retired, hotFiles, files, findOrMake, privacy }),
     probe: (bytes) => probe({ renderer, scheduler, limits }, bytes),
-    forgetFailures: () => invalidations.broadcast('#failures'),
+    clearFailures: () => invalidations.broadcast('#failures'),
   };
 }

@@ -87,7 +87,7 @@ export class Recorder {
 
     // We lost the claim: to a purge, or to a node that thought us dead and whose entry we adopt.
     await sweeper.discard([entry]);
-    return claims.recorded(entry.signature);
+    return claims.findRecorded(entry.signature);
   }
 
   /** Entries from an earlier release lack their source's size. This adds it once, while the source is open. */

@@ -11,7 +11,7 @@ import type { Recorder } from './recorder.ts';
 import type { Scheduler } from './scheduler.ts';
 
 /** How long after a read other jobs may still join, and use its bytes. */
-const FRESH_MS = 1000;
+const JOIN_WINDOW_MS = 1000;
 
 interface SourceWorkDeps {
   scheduler: Scheduler;
@@ -60,13 +60,13 @@ export class SourceWork {
     const { jobRenderer, recorder } = this.#deps;
     try {
       const source = (await this.#openMaster(batch, request)) ?? (await this.#openOriginal(batch, request));
-      batch.closeIn(FRESH_MS);
+      batch.closeAfter(JOIN_WINDOW_MS);
       this.#addMasterIfSlow(batch, request, source);
       const rendered = await jobRenderer.render(request, source, batch.jobs, request.signal);
       this.#addMasterIfSlow(batch, request, source); // only a render tells whether a PNG is a photograph
       return await recorder.record(request, rendered, claim, batch.startedAt ?? 0);
     } catch (error) {
-      batch.closeIn(0); // the source may be at fault, and be fixed before the next job comes
+      batch.closeAfter(0); // the source may be at fault, and be fixed before the next job comes
       await recorder.onRenderFailure(request, claim, error);
       throw error;
     }

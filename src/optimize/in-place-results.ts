@@ -8,7 +8,7 @@ import type { Entry } from '../lookup/entry.ts';
 import type { Backlog, PixelCount } from '../make/backlog.ts';
 import type { Renderer } from '../render/renderer.ts';
 import type { HotFiles } from '../results/hot-files.ts';
-import { type Result, wasLimitRaised } from '../results/result.ts';
+import { isDeclineOutdated, type Result } from '../results/result.ts';
 import type { Revalidator } from '../revalidate/revalidator.ts';
 import type { Locations } from '../sources/locations.ts';
 import { contentDigestIn } from '../sources/version.ts';
@@ -156,7 +156,7 @@ export class InPlaceResults {
     for (const wanted of jobs) {
       const entry = entries.get(wanted.signature);
       const madeFrom = wanted.job.inPlace?.content ?? contentDigestIn(entry?.sourceVersion ?? '');
-      if (!entry || wasLimitRaised(entry, this.#deps.limits) || madeFrom !== (content ?? madeFrom)) continue;
+      if (!entry || isDeclineOutdated(entry, this.#deps.limits) || madeFrom !== (content ?? madeFrom)) continue;
       this.#lastJobs.set(key, wanted);
       return entry;
     }

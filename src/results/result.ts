@@ -18,7 +18,7 @@ export function limitFor(reason: Entry['declined'], { renderBytes, renderMs }: L
 }
 
 /** Whether the job was declined under a lower limit than this node has, and so should be tried again. */
-export function wasLimitRaised({ declined, declinedUnder }: Entry, limits: Limits): boolean {
+export function isDeclineOutdated({ declined, declinedUnder }: Entry, limits: Limits): boolean {
   return declinedUnder !== null && declinedUnder < (limitFor(declined, limits) ?? 0);
 }
 

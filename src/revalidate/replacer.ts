@@ -29,7 +29,7 @@ interface ReplacerDeps {
   scheduler: Scheduler;
   renderer: Renderer;
   probe(bytes: Buffer): Promise<unknown>;
-  forgetFailures(): Promise<void>;
+  clearFailures(): Promise<void>;
   sources: Sources;
   entries: EntryTable;
   retired: RetiredTable;
@@ -59,18 +59,19 @@ export class Replacer {
 
   /** A source that is missing or is no picture changes nothing, so that its results go on being served. */
   async replaceNow(source: string): Promise<{ version: string; replaced: number }> {
-    const { sources, leases, retired, probe, forgetFailures } = this.#deps;
+    const { sources, leases, retired, probe, clearFailures } = this.#deps;
     const { bytes, version } = await sources.read(source);
     await probe(bytes);
-    await forgetFailures();
+    await clearFailures();
 
     const replaced = new Set<string>();
     for (const form of unicodeFormsOf(source)) {
       const stale = await this.#retireStale(form, version);
-      // Renders in flight may have read the old bytes, or their master. The second pass takes those that were quicker.
+      // Renders in flight may have read the old bytes, or their master. The second pass retires any that finished
+      // first.
       await leases.revoke({ source: form });
       stale.push(...(await this.#retireStale(form, version)));
-      // These include what a background check has retired. A result of the current bytes was evicted, and is not stale.
+      // These include what a background check retired. One made from the current bytes was only evicted.
       const jobs = (await retired.notRemade(form, JUST_RETIRED_SECONDS)).filter(
         (result) => isWorthRemaking(result) && !isSameContent(version, result.sourceVersion ?? ''),
       );
@@ -91,11 +92,8 @@ export class Replacer {
   async #retireStale(source: string, current: string, minAgeMs = 0): Promise<RetiredResult[]> {
     const { entries, writer, config, monitor } = this.#deps;
     const isStale = (row: EntryRow): row is EntryRow & RetiredResult => {
-      const { job, sourceVersion: entryVersion } = row;
-      return (
-        !job?.inPlace?.sourceless &&
-        (!entryVersion || (!isSameContent(current, entryVersion) && ageOf(entryVersion) >= minAgeMs))
-      );
+      const { job, sourceVersion: old } = row;
+      return !job?.inPlace?.sourceless && (!old || (!isSameContent(current, old) && ageOf(old) >= minAgeMs));
     };
     const all: RetiredResult[] = [];
     for await (const page of entries.pages({ source })) {

@@ -34,7 +34,7 @@ export class Revalidator {
   readonly #deps: RevalidatorDeps;
   readonly #periodMs: number;
   /** By source, the version that this node saw last. */
-  readonly #latest = new LRUCache<string, string>({ max: MAX_REMEMBERED });
+  readonly #versions = new LRUCache<string, string>({ max: MAX_REMEMBERED });
   readonly #queriesSeen = new LRUCache<string, true>({ max: MAX_REMEMBERED });
   /** A source that was missing or unreachable is not looked at again for a period. */
   readonly #checks: BackgroundQueue;
@@ -71,10 +71,10 @@ export class Revalidator {
   recheckIfDue(entry: Entry): void {
     const { source, sourceVersion: entryVersion } = entry;
     if (!this.#isStarted || !source || !entryVersion || ageOf(entryVersion) < this.#periodMs) return;
-    const latest = this.#latest.get(source) ?? entryVersion;
+    const latest = this.#versions.get(source) ?? entryVersion;
     if (isSameContent(latest, entryVersion) && ageOf(latest) < this.#periodMs) return;
-    if (!this.#checks.accepts(keyOf(source))) return;
-    void this.#queue(keyOf(source), source, async () => {
+    if (!this.#checks.accepts(checkKeyOf(source))) return;
+    void this.#queue(checkKeyOf(source), source, async () => {
       const isUnchanged = await this.#check(source, entryVersion, this.#periodMs);
       if (isUnchanged && entry.sourceSize === null) await this.#deps.replacer.backfillFacts(source);
     });
@@ -92,8 +92,8 @@ export class Revalidator {
   }
 
   /**
-   * Sites change an image's query, such as `?v=2`, when they replace its file. So each query that is new to this process
-   * has the source checked at once. True if the entry is known to be stale. Never fails.
+   * Sites change an image's query, such as `?v=2`, when they replace its file. So a query that is new to this process
+   * triggers a check at once. True if the entry is known to be stale. Never fails.
    */
   async isStaleForQuery(query: string, { signature, source, sourceVersion: entryVersion }: Entry): Promise<boolean> {
     if (query === '' || !source || !entryVersion) return false;
@@ -104,14 +104,14 @@ export class Revalidator {
       );
       await withDeadline(check, QUERY_WAIT_MS, () => new Error('still checking')).catch(ignore);
     }
-    return !isSameContent(this.#latest.get(source) ?? entryVersion, entryVersion);
+    return !isSameContent(this.#versions.get(source) ?? entryVersion, entryVersion);
   }
 
   /** Reads the source now. If it has changed, its results are made again before this resolves. Returns their number. */
   async refresh(source: string): Promise<number> {
     const { version, replaced } = await this.#deps.replacer.replaceNow(source);
-    this.#latest.set(source, version);
-    this.#checks.endBackoff(keyOf(source));
+    this.#versions.set(source, version);
+    this.#checks.endBackoff(checkKeyOf(source));
     await this.#deps.deletedSources.markFound(source);
     return replaced;
   }
@@ -128,24 +128,24 @@ export class Revalidator {
   /** True if the source still has the entry's content. Results under `minAgeMs` old are not replaced. */
   async #check(source: string, entryVersion: string, minAgeMs: number): Promise<boolean> {
     const { sources, replacer, deletedSources, monitor } = this.#deps;
-    const latest = this.#latest.get(source) ?? entryVersion;
+    const latest = this.#versions.get(source) ?? entryVersion;
     const current = await sources.recheck(source, latest);
     monitor.faults.clear('revalidation', sources.locations.nameOf(source));
 
     if (current === undefined) {
       await deletedSources.markMissing(source);
-      if (this.#periodMs > 0) this.#checks.backOff(keyOf(source));
-      this.#latest.delete(source);
+      if (this.#periodMs > 0) this.#checks.backOff(checkKeyOf(source));
+      this.#versions.delete(source);
       return false;
     }
     if (![entryVersion, latest].every((earlier) => isSameContent(current, earlier)))
       await replacer.replaceLater(source, current, minAgeMs);
-    this.#latest.set(source, current);
+    this.#versions.set(source, current);
     return isSameContent(current, entryVersion);
   }
 }
 
 /** The queue's key for a source's periodic check. */
-function keyOf(source: string): string {
+function checkKeyOf(source: string): string {
   return `source ${source}`;
 }

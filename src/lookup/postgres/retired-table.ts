@@ -191,7 +191,7 @@ export class RetiredTable {
   }
 
   /** Rows whose file is due to be deleted. */
-  duePages(selector: Selector = { all: true }): AsyncGenerator<FileName[]> {
+  pagesToDelete(selector: Selector = { all: true }): AsyncGenerator<FileName[]> {
     return pagesAfter<FileName & { due: string }>((last) =>
       this.#db.bulk
         .selectFrom('retired')

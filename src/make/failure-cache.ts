@@ -10,7 +10,7 @@ interface Failure {
 }
 
 /** A negative cache of what keeps failing, so that not every request reads it again. A first failure is retried. */
-export class Failures {
+export class FailureCache {
   readonly #recent = new LRUCache<string, Failure>({ max: 10_000, ttl: REMEMBER_MS });
 
   throwIfKnown({ job, signature }: HashedJob): void {
