@@ -168,9 +168,7 @@ export class SourceSweep {
     return [...groups.values()];
   }
 
-  /**
-   * Finds the sources that are gone, and the versions of those that may have changed. Rejects if the location fails.
-   */
+  /** Finds the sources that are gone, and the versions of those that may differ. Rejects if the location fails. */
   async #check(
     storage: Storage,
     byKey: SourceGroup['byKey'],

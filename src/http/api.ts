@@ -36,19 +36,8 @@ interface ApiDeps {
 }
 
 /** `/v1` and `/metrics`. */
-export function apiEndpoints({
-  index,
-  writer,
-  urls,
-  bestUrls,
-  images,
-  uploads,
-  purger,
-  revalidator,
-  status,
-  monitor,
-  limits,
-}: ApiDeps): Endpoints {
+export function apiEndpoints(deps: ApiDeps): Endpoints {
+  const { index, writer, urls, bestUrls, images, uploads, purger, revalidator, status, monitor, limits } = deps;
   const fieldsOf = (request: HttpRequest, ...fields: string[]): Promise<Record<string, unknown>> =>
     readJson(request, fields, limits.jsonBytes);
   const listIn = async (request: HttpRequest, name: string, ...aliases: string[]): Promise<unknown[]> => {

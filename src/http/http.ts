@@ -63,21 +63,8 @@ export interface Http {
 }
 
 export function createHttp(deps: HttpDeps): Http {
-  const {
-    config,
-    monitor,
-    sources,
-    resolver,
-    urls,
-    schemes,
-    revalidator,
-    purger,
-    inspector,
-    status,
-    tasks,
-    bestUrls,
-    images,
-  } = deps;
+  const { config, monitor, sources, resolver, urls, schemes } = deps;
+  const { revalidator, purger, inspector, status, tasks, bestUrls, images } = deps;
   const { index, writer, entries, cache } = deps.lookup;
   const { files, foreignFiles } = deps.results;
   const { findOrMake, storedUrls, probe } = deps.maker;

@@ -37,18 +37,10 @@ interface JobRouteDeps {
 }
 
 /** Every URL that names a job: `/img`, and those of any other scheme. */
-export function jobRoute({
-  schemes,
-  urls,
-  findOrMake,
-  foreignFiles,
-  sources,
-  revalidator,
-  privacy,
-  problems,
-  monitor,
-  config: { whenMissing },
-}: JobRouteDeps): Route {
+export function jobRoute(deps: JobRouteDeps): Route {
+  const { schemes, urls, findOrMake, foreignFiles, sources, revalidator, privacy, problems, monitor } = deps;
+  const { whenMissing } = deps.config;
+
   async function thumbnail(request: HttpRequest, link: JobLink): Promise<HttpResponse> {
     const { source, isAuto, importedAs } = link;
     const wanted = jobOf(request, link);

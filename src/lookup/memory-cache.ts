@@ -23,7 +23,7 @@ export class MemoryCache implements Cache {
     }
     const invalidationsAtRead = this.#invalidations;
     // Until it has a cursor in the invalidation log, it would miss a purge.
-    const hasCursor = (await this.subscribers[0].cursor()) !== undefined;
+    const hasCursor = (await this.subscribers[0].position()) !== undefined;
     return {
       entries,
       // Misses are not cached: a render in another process could not correct them.

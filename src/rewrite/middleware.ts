@@ -18,6 +18,12 @@ import type { RewriterFor } from './rewriter.ts';
 const HTML = /^\s*text\/html\s*(;|$)/i;
 const WITHOUT_A_PAGE = [204, 205, 206, 304];
 
+interface PageRequest {
+  ifNoneMatch: string | undefined;
+  /** A request header that the page now depends on. */
+  vary: string | undefined;
+}
+
 interface Site {
   warnOnce: Logger['warn'];
   /** The path that the router is mounted at. */
@@ -88,14 +94,8 @@ function documentOf(
   return document;
 }
 
-interface Asked {
-  ifNoneMatch: string | undefined;
-  /** A request header that the page now depends on. */
-  vary: string | undefined;
-}
-
 /** A page that is all there at once is sent whole, with a length and an ETag. Any other streams. */
-function pageFilter(res: ServerResponse, head: Head, page: Page, { ifNoneMatch, vary }: Asked): Filter {
+function pageFilter(res: ServerResponse, head: Head, page: Page, { ifNoneMatch, vary }: PageRequest): Filter {
   let buffered: Buffer[] = [];
 
   function describe(whole: Buffer | undefined): void {

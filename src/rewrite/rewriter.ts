@@ -41,17 +41,8 @@ interface Rewriter {
 
 export type RewriterFor = (options: RewriteOptions) => Rewriter;
 
-export function rewritersFrom({
-  resolver,
-  urls,
-  schemes,
-  revalidator,
-  faults,
-  served,
-  limits,
-  hasSource,
-  isOptimized,
-}: RewriterDeps): RewriterFor {
+export function rewritersFrom(deps: RewriterDeps): RewriterFor {
+  const { resolver, urls, schemes, revalidator, faults, served, limits, hasSource, isOptimized } = deps;
   return (options) => {
     const settings = parseRewriteOptions(options);
     if (settings.prefix && !hasSource)

@@ -167,15 +167,8 @@ interface Search {
 }
 
 /** Raises the quality until the result passes the check, or is too heavy to be of use. */
-async function firstGoodEnough({
-  original,
-  encoder,
-  format,
-  kind,
-  size,
-  least,
-  maxBytes,
-}: Search): Promise<Buffer | Reason> {
+async function firstGoodEnough(search: Search): Promise<Buffer | Reason> {
+  const { original, encoder, format, kind, size, least, maxBytes } = search;
   const [{ usual, fall, large, top }, { raster }] = [QUALITY[format], encoder];
   const isLargePhoto = kind === 'photo' && raster.frames === 1 && areaOf(raster) > PIXELS.largePhoto;
   // A large photograph is seen scaled down, and so it is judged.
