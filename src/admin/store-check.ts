@@ -6,9 +6,10 @@ import type { MetadataTable } from '../db/metadata-table.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import { isFolder } from '../storage/open-storage.ts';
 import type { Storage } from '../storage/storage.ts';
-import { ignore, withDeadline } from '../support/time.ts';
+import { ignore, waitAtMost } from '../support/time.ts';
 
 const SAMPLE = 20;
+/** A takedown must not wait for a store that is down. */
 const TIMEOUT_MS = 2000;
 
 interface StoreCheckDeps {
@@ -44,14 +45,14 @@ export class StoreCheck {
     const { metadata, entries, store, config } = this.#deps;
     const [own, text] = [describe(config), await metadata.get('store')];
     const site: StoreRecord | undefined = text && JSON.parse(text);
-    const verdict = site && (await withTimeout(compare(own, site)));
+    const verdict = site && (await waitAtMost(TIMEOUT_MS, compare(own, site)));
     if (verdict === 'same') return undefined;
 
     const reason = `${own.location} is not the site's store${site ? `, which is ${site.location} on ${site.host}` : ''}`;
     if (verdict === 'other') return reason;
     const uids = await entries.latestUids(SAMPLE);
     if (uids.length === 0) return site && addsFiles ? reason : undefined;
-    const files = await withTimeout(Promise.all(uids.map((uid) => store.stat(uid))));
+    const files = await waitAtMost(TIMEOUT_MS, Promise.all(uids.map((uid) => store.stat(uid))));
     return !files || files.some(Boolean) ? undefined : `${reason}: it holds none of the latest results`;
   }
 }
@@ -71,9 +72,4 @@ async function compare(own: StoreRecord, site: StoreRecord): Promise<'same' | 'o
 function describe(config: Config): StoreRecord {
   const location = storeOf(config);
   return { host: hostname(), location: isFolder(location) ? resolve(location) : location.replace(/\/+$/, '') };
-}
-
-/** A takedown must not wait for a store that is down. */
-function withTimeout<T>(work: Promise<T>): Promise<T | undefined> {
-  return withDeadline(work, TIMEOUT_MS, () => new Error('no answer')).catch(ignore);
 }

@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Config } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
@@ -68,7 +67,7 @@ export class Collector {
 
   async collect(options: CollectOptions): Promise<CollectReport> {
     const { dryRun = false, signal } = options;
-    const { retired, sweeper, files } = this.#deps;
+    const { retired, leases, sweeper, files } = this.#deps;
     const report = emptyReport();
     const tallied = ({ deleted, refused }: Swept): number => {
       report.undeletable += refused;
@@ -80,7 +79,8 @@ export class Collector {
         report.expiredFiles += dryRun ? page.length : tallied(await sweeper.sweep(page));
         if (signal?.aborted) return { ...report, resumeAfter: '' };
       }
-      await this.#withLock((lease) => this.#collectUnused(options, report, lease));
+      if (!(await leases.tryWithLock(LOCK, (lease) => this.#collectUnused(options, report, lease), LOCK_WAIT_MS)))
+        throw new ThumbwellError('overloaded', 'Another gc is running; try again when it has finished');
       if (signal?.aborted) return { ...report, resumeAfter: '' };
     }
 
@@ -105,12 +105,6 @@ export class Collector {
     return (await this.#deps.leases.tryWithLock(LOCK, (lease) => this.#collectUnused(options, report, lease)))
       ? report
       : undefined;
-  }
-
-  async #withLock(work: (lease: Lease) => Promise<void>): Promise<void> {
-    for (const end = Date.now() + LOCK_WAIT_MS; Date.now() < end; await sleep(100))
-      if (await this.#deps.leases.tryWithLock(LOCK, work)) return;
-    throw new ThumbwellError('overloaded', 'Another gc is running; try again when it has finished');
   }
 
   async #collectUnused(options: CollectOptions, report: CollectReport, lease: Lease): Promise<void> {

@@ -6,7 +6,7 @@ import type { Usage } from '../lookup/usage.ts';
 import type { Sweeper } from '../results/sweeper.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Shutdown } from '../support/shutdown.ts';
-import { ignore, withDeadline } from '../support/time.ts';
+import { waitAtMost } from '../support/time.ts';
 import { KEEP_JOB_SECONDS } from './collector.ts';
 
 const EVERY_MS = { poll: 1000, flush: 2000, sweep: 60_000, trim: 3_600_000 };
@@ -33,7 +33,7 @@ export async function startHousekeeping(deps: HousekeepingDeps): Promise<void> {
   shutdown.every(EVERY_MS.trim, trim);
 
   // A long replay goes on in the background, and Postgres answers meanwhile.
-  await withDeadline(invalidations.replay(), FIRST_REPLAY_MS, () => new Error('still replaying')).catch(ignore);
+  await waitAtMost(FIRST_REPLAY_MS, invalidations.replay());
   // Also at the start, since a process may not live for an hour. A shutdown does not wait for this one.
   void trim();
 }

@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Config } from '../config.ts';
 import type { MetadataTable } from '../db/metadata-table.ts';
 import { explain, ThumbwellError } from '../errors.ts';
@@ -93,8 +92,7 @@ export class SourceSweep {
 
   async run(options: SweepOptions): Promise<SweepReport> {
     const report = emptyReport();
-    for (const end = Date.now() + LOCK_WAIT_MS; Date.now() < end; await sleep(100))
-      if (await this.#deps.leases.tryWithLock('#sweep', () => this.#sweep(options, report))) return report;
+    if (await this.#deps.leases.tryWithLock('#sweep', () => this.#sweep(options, report), LOCK_WAIT_MS)) return report;
     throw new ThumbwellError(
       'overloaded',
       'Another node is looking for deleted sources; try again when it has finished',

@@ -1,7 +1,7 @@
 import { createServer, IncomingMessage, type Server, ServerResponse } from 'node:http';
 import express, { type Express, Router } from 'express';
 import type { Limits } from '../config.ts';
-import { ignore, withDeadline } from '../support/time.ts';
+import { waitAtMost } from '../support/time.ts';
 import type { Http } from './http.ts';
 import type { NodeHandler } from './node-adapter.ts';
 
@@ -41,7 +41,7 @@ export async function drain(server: Server, ms: number): Promise<void> {
   // A client that keeps its connection busy is told to leave, and one that falls idle is let go.
   server.prependListener('request', (_req, res) => res.setHeader('Connection', 'close'));
   const timer = setInterval(() => server.closeIdleConnections(), 100);
-  await withDeadline(closed, ms, () => new Error('still busy')).catch(ignore);
+  await waitAtMost(ms, closed);
   clearInterval(timer);
   server.closeAllConnections();
 }

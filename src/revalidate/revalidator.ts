@@ -10,7 +10,7 @@ import { BackgroundQueue } from '../support/background-queue.ts';
 import { KeyedSemaphore } from '../support/keyed-semaphore.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
-import { ignore, withDeadline } from '../support/time.ts';
+import { waitAtMost } from '../support/time.ts';
 import type { DeletedSources } from './deleted-sources.ts';
 import type { Replacer } from './replacer.ts';
 
@@ -102,7 +102,7 @@ export class Revalidator {
       const check = this.#queue(key, source, () =>
         this.#check(source, entryVersion, 0).finally(() => this.#queriesSeen.set(key, true)),
       );
-      await withDeadline(check, QUERY_WAIT_MS, () => new Error('still checking')).catch(ignore);
+      await waitAtMost(QUERY_WAIT_MS, check);
     }
     return !isSameContent(this.#versions.get(source) ?? entryVersion, entryVersion);
   }

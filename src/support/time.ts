@@ -6,6 +6,11 @@ export function withDeadline<T>(work: Promise<T>, ms: number, late: () => Error)
   });
 }
 
+/** Gives what `work` gives. Undefined if it fails, or is still going after `ms`. */
+export function waitAtMost<T>(ms: number, work: Promise<T>): Promise<T | undefined> {
+  return withDeadline(work, ms, () => new Error('late')).catch(ignore);
+}
+
 /**
  * Calls `expire` after `ms`, unless the returned function is called first. Timers run before I/O, so a
  * stalled event loop would blame a server whose answer is already here; the extra turn lets it be read.

@@ -1,9 +1,12 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import { matching, NOW } from '../../db/expressions.ts';
 import type { Postgres } from '../../db/postgres.ts';
 import type { Selector } from '../../job/selector.ts';
 import type { Faults } from '../../support/faults.ts';
 import { Lease } from './lease.ts';
+
+const LOCK_POLL_MS = 100;
 
 /**
  * A node takes the claim on a signature before it writes or deletes that signature's files. So the fleet renders a
@@ -31,12 +34,12 @@ export class Leases {
     return lease;
   }
 
-  /** Runs `work` under a fleet-wide lock, whose name starts with `#`. False, with nothing done, if it is taken. */
-  async tryWithLock(name: string, work: (lease: Lease) => Promise<unknown>): Promise<boolean> {
-    await this.dropExpired();
-    const lease = this.open(null);
+  /** Runs `work` under a fleet-wide lock, whose name starts with `#`. False, with nothing done, if it stays taken. */
+  async tryWithLock(name: string, work: (lease: Lease) => Promise<unknown>, waitMs = 0): Promise<boolean> {
+    const [lease, end] = [this.open(null), Date.now() + waitMs];
     try {
-      if ((await lease.claim([name])).size === 0) return false;
+      for (; (await this.dropExpired().then(() => lease.claim([name]))).size === 0; await sleep(LOCK_POLL_MS))
+        if (Date.now() >= end) return false;
       await work(lease);
       return true;
     } finally {
@@ -44,15 +47,11 @@ export class Leases {
     }
   }
 
-  /** Whether any name with this prefix is claimed. It first drops expired leases, so nobody waits for a dead node. */
-  async isClaimed(prefix: string): Promise<boolean> {
+  /** It first drops expired leases, so nobody waits for a dead node. */
+  async isClaimed(signature: string): Promise<boolean> {
     await this.dropExpired();
-    const claims = this.#db.live
-      .selectFrom('claims')
-      .select('lease')
-      .where('signature', '>=', prefix)
-      .where('signature', '<', `${prefix}~`);
-    return (await claims.executeTakeFirst()) !== undefined;
+    const claim = this.#db.live.selectFrom('claims').select('lease').where('signature', '=', signature);
+    return (await claim.executeTakeFirst()) !== undefined;
   }
 
   /** Frees the claims of holders that have died. */
