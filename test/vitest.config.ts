@@ -1,8 +1,8 @@
 import { defineConfig } from 'vitest/config';
 import { BaseSequencer } from 'vitest/node';
 
-/** These spend most of their time waiting, so the run is shortest if they start first. */
-const LONGEST = /package|slow|tasks|nodes/;
+/** These take longest, so the run is shortest if they start first. */
+const LONGEST = /package|slow|tasks|nodes|memcached\.test|masters|parameters|dragonfly|recipes|scripts/;
 
 /**
  * By `--mode`. Plain `npm test` leaves out the package tests, which install from the registry, and the `.slow` ones, which
@@ -27,8 +27,13 @@ export default defineConfig(({ mode }) => ({
     setupFiles: 'test/support/setup.ts',
     sequence: process.argv.some((word) => word.includes('shuffle')) ? {} : { sequencer: LongestFirst },
     maxWorkers: 4,
-    // A larger young generation, so that the workers collect garbage less often.
-    execArgv: ['--max-semi-space-size=64'],
+    // Less time on collecting garbage, and on optimising code that the next file will not run.
+    execArgv: [
+      '--min-semi-space-size=64',
+      '--max-semi-space-size=64',
+      '--heap-growing-percent=300',
+      '--no-turbo-inlining',
+    ],
     isolate: false,
     testTimeout: 180_000,
     hookTimeout: 180_000,

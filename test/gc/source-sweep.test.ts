@@ -2,14 +2,18 @@ import { mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { S3 } from '@aws-sdk/client-s3';
 import express from 'express';
-import { describe, expect, test, vi } from 'vitest';
+import { beforeEach, describe, expect, test, vi } from 'vitest';
 import { openStorage } from '../../dist/src/storage/open-storage.js';
 import { perTest, tempFolder } from '../support/cleanup.ts';
+import { skipAhead } from '../support/clock.ts';
 import { environmentOf, thumbwell } from '../support/command.ts';
+import { encodeInProcess } from '../support/encoder.ts';
 import { holdNext, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { startS3 } from '../support/servers.ts';
 import { startNode, startSite } from '../support/site.ts';
+
+beforeEach(encodeInProcess);
 
 const kindOf = ({ job }) => ['inPlace', 'placeholder', 'master'].find((kind) => job?.[kind]) ?? 'thumbnail';
 const contents = async (site) => (await site.rows()).map((row) => `${row.source} ${kindOf(row)}`).sort();
@@ -19,7 +23,7 @@ const allOf = (source) => ['inPlace', 'placeholder', 'thumbnail'].map((kind) => 
 async function view(site, path) {
   for (const _view of [1, 2]) {
     await site.get(path, { headers: { accept: 'image/webp' } });
-    await site.parts.optimizer.settled();
+    await site.optimized();
   }
 }
 
@@ -62,6 +66,7 @@ test('gc removes the internal results of a deleted source, and its thumbnails on
   await expect.poll(async () => (await site.get(stored)).status).toBe(404);
 
   await site.addSource('dog.jpg', jpeg('blue'));
+  skipAhead(2001); // for which a missing source is remembered
   await expect.poll(async () => (await site.get(stored)).status).toBe(200);
   await site.thumbs.purge({ source: 'dog.jpg' });
   expect((await site.get(stored)).status).toBe(404);

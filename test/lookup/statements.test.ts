@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { DRAGONFLY_SECRET, media, signatureOf } from '../support/dragonfly.ts';
+import { keepAlive } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { startLoggingPostgres } from '../support/statements.ts';
 import { createWorld, startLibrary } from '../support/world.ts';
@@ -16,13 +17,14 @@ async function warmWorld(overrides = {}) {
 
 /** Hits of every kind. Closing then writes whatever the node was saving up. */
 async function hitAndClose(node) {
+  const agent = keepAlive();
   const urls = await sixty((parameters) => node.thumbs.jobUrl('cat.jpg', parameters));
   node.app.get('/page', node.thumbs.rewrite(), (_req, res) =>
     res.send(urls.map((url) => `<img src="${url}">`).join('')),
   );
   for (let round = 0; round < 5; round++) {
     const stored = await sixty((parameters) => node.thumbs.url('cat.jpg', parameters));
-    const answers = await Promise.all([...urls, ...stored].map((url) => node.get(url)));
+    const answers = await Promise.all([...urls, ...stored].map((url) => node.get(url, { agent })));
     expect(new Set(answers.map(({ status }) => status))).toEqual(new Set([200]));
     expect((await node.get('/page')).text.match(/\/files\//g)).toHaveLength(60);
   }

@@ -5,7 +5,7 @@ import express from 'express';
 import fc from 'fast-check';
 import { beforeEach, expect, test } from 'vitest';
 import { encodeInProcess } from '../support/encoder.ts';
-import { BROWSER, send, serve } from '../support/network.ts';
+import { BROWSER, keepAlive, send, serve } from '../support/network.ts';
 import { difference, grainy } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';
 import { photo } from './shop.ts';
@@ -82,11 +82,13 @@ test('any site gives any request the same status, headers and picture with optim
     serve(express().use(...middleware, handler, (error, _req, res, _next) => res.sendStatus(error.status)));
   const [plain, through] = [await start(compression()), await start(compression(), world.thumbs.optimize())];
 
+  const agent = keepAlive();
   let swapped = 0;
   await fc.assert(
     fc.asyncProperty(sites, requests, async (chosen, { method, path, accept, cookie, condition }) => {
       site = chosen;
-      const { etag = '"none"', 'last-modified': date = '' } = (await send(plain, path, { headers: cookie })).headers;
+      const { etag = '"none"', 'last-modified': date = '' } = (await send(plain, path, { headers: cookie, agent }))
+        .headers;
       const conditions = {
         etag: { 'if-none-match': etag },
         date: { 'if-modified-since': date },
@@ -94,12 +96,12 @@ test('any site gives any request the same status, headers and picture with optim
         rangeIfEtag: { range: 'bytes=5-', 'if-range': etag },
         wrongMatch: { 'if-match': '"other"' },
       };
-      const request = { method, headers: { accept, ...cookie, ...conditions[condition] } };
+      const request = { method, agent, headers: { accept, ...cookie, ...conditions[condition] } };
       const actual = await send(through, path, request);
       await world.optimized();
       const isResult = actual.cache !== undefined;
       // The site's validators say nothing of a changed body.
-      const expected = await send(plain, path, isResult ? { method, headers: { accept, ...cookie } } : request);
+      const expected = await send(plain, path, isResult ? { method, agent, headers: { accept, ...cookie } } : request);
       swapped += Number(isResult);
 
       const isBrief = !isResult && actual.headers['cache-control'] !== expected.headers['cache-control'];

@@ -1,7 +1,8 @@
 import { mkdir, readFile, rename, rm, utimes, writeFile } from 'node:fs/promises';
 import express from 'express';
 import { describe, expect, test } from 'vitest';
-import { environmentOf, thumbwell } from '../support/command.ts';
+import { skipAhead } from '../support/clock.ts';
+import { environmentOf, report, thumbwell } from '../support/command.ts';
 import { holdNext, send, serve, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
 import { createWorld, startNode, startSite, uidOf } from '../support/site.ts';
@@ -30,11 +31,11 @@ test('an overwritten source gives new pixels at new stored URLs, while the old o
   ]);
   expect(uidOf(await use(site, 'dog.jpg'))).toBe(uidOf(dog));
 
-  await site.parts.collector.collect({});
+  await report(site, 'gc');
   expect((await site.get(old.headers['content-location'])).bytes).toEqual(old.bytes);
 
   await site.sql(`update ~.retired set file_until = file_until - interval '1 day'`);
-  await site.parts.collector.collect({});
+  await report(site, 'gc');
   expect(await site.files()).toHaveLength(3);
   expect((await site.get(old.headers['content-location'])).headers.location).toBe(fresh.headers['content-location']);
 });
@@ -102,6 +103,7 @@ test('the results of a deleted source are evicted, and their stored URLs work ag
   expect([await site.files(), (await ask()).status, await statuses()]).toEqual([[], 404, [404, 404]]);
 
   await rename(`${site.folder}/away`, site.sourcePath('uploads'));
+  skipAhead(2001); // for which a missing source is remembered
   await expect.poll(statuses).toEqual([302, 200]);
 });
 

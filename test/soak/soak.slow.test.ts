@@ -2,7 +2,11 @@ import { expect, test } from 'vitest';
 import { ROOT, thumbwell } from '../support/command.ts';
 
 const soak = (...args) =>
-  thumbwell(args, process.env, { program: [process.execPath, '--import', 'tsx', `${ROOT}test/soak/main.ts`] });
+  thumbwell(
+    args,
+    { ...process.env, VITEST: undefined },
+    { program: [process.execPath, '--import', 'tsx', `${ROOT}test/soak/main.ts`] },
+  );
 
 test('a short soak finds nothing', async () => {
   expect(await soak('--seconds', '30')).toMatchObject({

@@ -90,7 +90,7 @@ test('an origin that hangs holds up neither the renders nor the checks of anothe
   await hanging;
 });
 
-test('requests for an origin that hangs take no place in the queue from others, nor hold up background work', async () => {
+test('requests for an origin that hangs take no slot in the queue from others, nor hold up background work', async () => {
   const [held, red] = [gate(), await jpeg('red')];
   const bad = await startOrigin((_req, res) => held.pass().then(() => res.end(red)));
   const limits = { renders: 2, waiting: 8, storageMs: 80_000, waitMs: 80_000 };
@@ -127,7 +127,10 @@ describe('a rolling deploy', () => {
     const statuses = () => Promise.all(urls.map(async (url) => (await old.get(url)).status));
 
     // Only the old node gets requests.
-    for (const end = Date.now() + 15 * PERIOD_MS; Date.now() < end; ) expect(await statuses()).toEqual([200, 200]);
+    const [end, seen] = [Date.now() + 15 * PERIOD_MS, new Set()];
+    const isOver = async () => seen.add(`${await statuses()}`) && Date.now() >= end;
+    await expect.poll(isOver).toBe(true);
+    expect([...seen]).toEqual(['200,200']);
     const deletedAt = Date.now();
     await rm(world.sourcePath('new.jpg'));
     await expect.poll(statuses).toEqual([404, 404]);

@@ -14,6 +14,9 @@ export const BIN = `${ROOT}dist/src/cli/bin.cjs`;
 /** The `program` for a command that must have a process of its own. */
 export const SPAWNED = [process.execPath, BIN];
 
+/** For the processes of tests, which end before V8's optimising compilers have paid for themselves. */
+const SHORT_LIVED = ['--no-opt', '--liftoff-only', '--min-semi-space-size=16'];
+
 /** The environment that puts the command in the same world as the library. */
 export function environmentOf({ options }) {
   return {
@@ -56,7 +59,8 @@ function recordOutput(streams) {
 
 /** Starts the built command, or another `program`, as a process. That costs a second, so use it where the process is the point. */
 export function start(args, env = {}, { cwd = ROOT, cleanup = perTest, program = SPAWNED, ...options } = {}) {
-  const child = spawn(program[0], [...program.slice(1), ...args], { cwd, env: isolated(env), ...options });
+  const flags = process.env.VITEST && program[0] === process.execPath ? SHORT_LIVED : [];
+  const child = spawn(program[0], [...flags, ...program.slice(1), ...args], { cwd, env: isolated(env), ...options });
   const run = Object.assign(recordOutput(child), {
     child,
     ended: once(child, 'close').then(([code, signal]) => code ?? signal),

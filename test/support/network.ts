@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { createServer as createHttpServer, request } from 'node:http';
+import { Agent, createServer as createHttpServer, request } from 'node:http';
 import { connect, createServer } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { perTest } from './cleanup.ts';
@@ -103,6 +103,13 @@ export async function startProxy(targetPort, cleanup = perTest) {
     cleanup,
   );
   return proxy;
+}
+
+/** For `send`, in tests of thousands of requests, which would otherwise spend most of their time on connecting. */
+export function keepAlive() {
+  const agent = new Agent({ keepAlive: true, timeout: 2000 });
+  perTest.add(() => agent.destroy());
+  return agent;
 }
 
 /** Sends the path exactly as given, follows no redirect and decodes nothing. */
