@@ -8,7 +8,7 @@ import { STATUS } from '../../dist/src/http/problem.js';
 import { JobResolver, requestFor } from '../../dist/src/job/resolver.js';
 import { Urls } from '../../dist/src/job/urls.js';
 import { tempFolder } from '../support/cleanup.ts';
-import { environmentOf, ROOT, spawnServer, startServer, thumbwell } from '../support/command.ts';
+import { environmentOf, ROOT, startServer, thumbwell } from '../support/command.ts';
 import { examplesIn, pages, tokenVectors } from '../support/docs.ts';
 import { serve } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
@@ -62,7 +62,7 @@ test('the shell examples run', async () => {
 
 test("the README's three requests give what it shows", async () => {
   const cwd = await tempFolder();
-  const server = await spawnServer({}, ['--gallery'], { cwd });
+  const server = await startServer({}, ['--gallery'], { cwd });
   const lines = examplesIn('console')[0].code.trim().split('\n');
   const script = lines
     .flatMap((line) => line.match(/^\$ (.*)/)?.[1] ?? [])

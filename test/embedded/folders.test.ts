@@ -34,7 +34,7 @@ describe('two sources on one data folder and namespace', () => {
   test("are refused by serve, and are a warning between a site's processes", async () => {
     const [world, source] = [await createWorld(), await otherSource()];
     await spawnServer(environmentOf(world));
-    await expect(spawnServer(environmentOf(world), [source])).rejects.toThrow(/ended with 2.*a namespace of its own/s);
+    await expect(startServer(environmentOf(world), [source])).rejects.toThrow(/ended with 2.*a namespace of its own/s);
     expect((await startLibrary(world, { source })).complaints()).toEqual([
       { level: 'warn', message: expect.stringContaining('a namespace of its own') },
     ]);

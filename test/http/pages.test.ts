@@ -1,23 +1,22 @@
 // The admin page and the gallery, in Chromium. Set SCREENSHOTS to a folder to keep pictures of them.
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { perFile, perTest } from '../support/cleanup.ts';
+import { perFile } from '../support/cleanup.ts';
 import { environmentOf, startServer } from '../support/command.ts';
 import { apng, grainy, jpeg, plain, quadrants } from '../support/pictures.ts';
 import { startS3 } from '../support/servers.ts';
 import { ADMIN, createWorld, startSite } from '../support/site.ts';
-import { startChromium } from '../support/tools.ts';
+import { reusedPages, startChromium } from '../support/tools.ts';
 
 const PHONE = { viewport: { width: 390, height: 800 }, deviceScaleFactor: 2 };
 
-let browser;
+let blankPage;
 beforeAll(async () => {
-  browser = await startChromium(perFile);
+  blankPage = reusedPages(await startChromium(perFile));
 });
 
 async function open(url, options = {}) {
-  const page = await browser.newPage({ extraHTTPHeaders: ADMIN, ...options });
-  perTest.add(() => page.close());
+  const page = await blankPage({ extraHTTPHeaders: ADMIN, ...options });
   await page.goto(url);
   return page;
 }

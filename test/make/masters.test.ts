@@ -40,8 +40,8 @@ async function siteWithMaster(name, source, options?) {
 
 test.each([
   ['a.heic', async () => magick(['png:-', 'heic:-'], await grainy(1400, 900).png().toBuffer()), 'image/jpeg'],
-  ['a.tif', () => grainy(1000, 700).resize(3500).ensureAlpha().tiff({ compression: 'none' }).toBuffer(), 'image/jpeg'],
-  ['a.png', () => grainy(1000, 700).resize(3500).png({ compressionLevel: 1 }).toBuffer(), 'image/png'],
+  ['a.tif', () => grainy(1600, 400).resize(5680).ensureAlpha().tiff({ compression: 'none' }).toBuffer(), 'image/jpeg'],
+  ['a.png', () => grainy(1600, 400).resize(5680).png({ compressionLevel: 1 }).toBuffer(), 'image/png'],
 ])('later sizes of %s come from its master, within half a decibel', async (name, draw, type) => {
   const source = await draw();
   const site = await siteWithMaster(name, source);

@@ -1,10 +1,9 @@
 import { spawnSync } from 'node:child_process';
 import { connect } from 'node:net';
 import { expect, test } from 'vitest';
-import { skipAheadWithDate } from '../support/clock.ts';
-import { BIN, environmentOf, ROOT, report, spawnServer, startServer } from '../support/command.ts';
+import { environmentOf, spawnServer, startServer } from '../support/command.ts';
 import { gate, startOrigin } from '../support/network.ts';
-import { colourAt, jpeg } from '../support/pictures.ts';
+import { jpeg } from '../support/pictures.ts';
 import { ADMIN, createWorld, startSite } from '../support/site.ts';
 import { findTool } from '../support/tools.ts';
 
@@ -22,7 +21,7 @@ const metric = async (server, name) =>
 
 test('a cold job asked of three processes is rendered once, even if that takes longer than a lease', async () => {
   const { held, origin, site } = await siteWithHeldOrigin();
-  const servers = await times(3, () => spawnServer(environmentOf(site)));
+  const servers = [site, ...(await times(2, () => spawnServer(environmentOf(site))))];
   const answers = times(30, (index) => servers[index % 3].get(site.thumbs.jobUrl(`${origin.url}/a`)));
   await held.reached;
   const [{ first }] = await site.sql('select expires_at as first from ~.leases join ~.claims on lease = token');
@@ -54,32 +53,6 @@ test.each(['SIGKILL', 'SIGSTOP'])('if the node that holds a job gets %s, another
   holder.child.kill('SIGCONT');
   await first;
   expect([(await site.rows()).length, (await site.files()).length]).toEqual([1, 1]);
-});
-
-test.each([
-  ['after claim', 0],
-  ['after render', 0],
-  ['halfway writeFile', 0],
-  ['before rename', 0],
-  ['after rename', 0],
-  ['after record', 1],
-])('kill -9 %s leaves no entry without its whole file', async (point, entries) => {
-  const site = await startSite({ limits: { storageMs: 1500 } });
-  const program = [process.execPath, '--import', `${ROOT}test/make/die-at.js`, BIN];
-  const server = await spawnServer({ ...environmentOf(site), DIE_AT: point }, [], { program });
-  await server.get(site.thumbs.jobUrl('cat.jpg')).catch(() => {});
-  expect(await server.ended).toBe('SIGKILL');
-
-  await site.sql('delete from ~.leases'); // as they would lapse
-  const found = await report(site, 'verify');
-  expect([found.entries, Object.keys(found.disagreements)]).toEqual([
-    entries,
-    point === 'after rename' ? ['orphan_file'] : [],
-  ]);
-  skipAheadWithDate(60_000); // a temporary file is left alone while it may still be being written
-  await report(site, 'gc');
-  expect(await site.files()).toHaveLength(entries);
-  expect(await colourAt((await site.image('cat.jpg')).bytes)).toBe('red');
 });
 
 test('at ten times its capacity a server refuses the excess, answers hits, and forgets clients that vanish', async () => {

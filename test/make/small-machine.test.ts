@@ -5,7 +5,7 @@ import { parseConfig } from '../../dist/src/config.js';
 import { startShop, typeOf } from '../optimize/shop.ts';
 import { perTest } from '../support/cleanup.ts';
 import { gate } from '../support/network.ts';
-import { grainy, jpeg, plain, pngDeclaring } from '../support/pictures.ts';
+import { grainy, hugeJpeg, jpeg, plain, pngDeclaring } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';
 
 describe('the budget', () => {
@@ -17,7 +17,7 @@ describe('the budget', () => {
 
   test('gives a 48 MP photograph its thumbnails, and refuses by name what would not fit', async () => {
     const site = await startSite({ limits: { renderBytes: '256MB' } });
-    await site.addSource('48.jpg', jpeg('blue', 8000, 6000));
+    await site.addSource('48.jpg', hugeJpeg('blue', 8000, 6000));
     expect((await site.image('48.jpg', { w: 1600 })).status).toBe(200);
     expect((await site.image('48.jpg', { f: 'avif' })).json).toMatchObject({
       status: 422,
@@ -53,7 +53,7 @@ describe('the budget', () => {
   test('takes a cheaper encoder in place, or declines with its reason', async () => {
     const site = await startShop({}, undefined, { limits: { renderBytes: '256MB' } });
     await site.addSource('12.jpg', plain('teal', 4032, 3024).jpeg({ quality: 95 }).toBuffer());
-    await site.addSource('48.jpg', jpeg('blue', 8000, 6000));
+    await site.addSource('48.jpg', hugeJpeg('blue', 8000, 6000));
     await site.addSource('flat.png', pngDeclaring(8000, 8000));
     expect(typeOf(await site.settled('12.jpg'))).toBe('image/webp');
     for (const name of ['48.jpg', 'flat.png']) await site.settled(name);
@@ -63,7 +63,7 @@ describe('the budget', () => {
 
 test('clients that stop reading a large result hold none of it in memory, and have a deadline', async () => {
   const site = await startSite({ limits: { memoryBytes: 0 } });
-  await site.addSource('large.png', grainy(2400, 1800).png({ compressionLevel: 1 }).toBuffer());
+  await site.addSource('large.png', grainy(2400, 1800).png({ compressionLevel: 0 }).toBuffer());
   const responses = [];
   site.app.use('/watched', (_req, res, next) => next(void responses.push(res)), site.thumbs.router);
   const made = await site.image('large.png');

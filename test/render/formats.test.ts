@@ -8,6 +8,7 @@ import {
   animation,
   colourAt,
   corners,
+  hugeJpeg,
   jpeg,
   pixelAt,
   plain,
@@ -238,7 +239,7 @@ describe('what is refused', () => {
 });
 
 test('a 200-megapixel JPEG is served', async () => {
-  const source = plain('blue', 16_320, 12_240).jpeg({ optimiseCoding: false }).toBuffer();
+  const source = hugeJpeg('blue', 16_320, 12_240);
   const { bytes } = await render(source, { w: 400 });
   expect([await sizeOf(bytes), await colourAt(bytes)]).toEqual(['400x300', 'blue']);
 });

@@ -7,7 +7,8 @@ import { pipeline } from 'node:stream/promises';
 import { createGunzip, gunzipSync } from 'node:zlib';
 import compression from 'compression';
 import express from 'express';
-import { beforeEach, describe, expect, test } from 'vitest';
+import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
+import { perFile } from '../support/cleanup.ts';
 import { gate, holdNext, send, serve } from '../support/network.ts';
 import { startSite } from '../support/site.ts';
 
@@ -17,8 +18,12 @@ const GZIP = { headers: { 'accept-encoding': 'gzip' } };
 let site;
 let page;
 let upgraded;
+beforeAll(async () => {
+  site = await startSite({}, perFile);
+});
+
+// Some tests purge the thumbnail.
 beforeEach(async () => {
-  site = await startSite();
   page = `<img src="${site.thumbs.jobUrl('cat.jpg', { w: 40 })}">${FILLER}`;
   upgraded = `<img src="${(await site.image('cat.jpg', { w: 40 })).headers['content-location']}">${FILLER}`;
   await writeFile(join(site.folder, 'index.html'), page);
@@ -247,6 +252,7 @@ test('a page whose lookup passes its deadline goes out with job URLs, and render
 });
 
 test('mistakes in the set-up are warned of, once each', async () => {
+  const site = await startSite();
   const app = express().use(site.thumbs.rewrite(), compression(), (_req, res) => res.send(page));
   const url = await serve(app);
   for (const path of ['/', '/shop/a', '/', '/shop/b']) await send(url, path, GZIP);

@@ -29,6 +29,18 @@ export function plain(colour, width = 400, height = 200) {
 
 export const jpeg = (colour, width?, height?) => plain(colour, width, height).jpeg().toBuffer();
 
+/**
+ * Like `jpeg`, for sides that are multiples of 16, with no need to encode every pixel. With the standard tables, each
+ * 16×16 block after the first is the same four bytes.
+ */
+export async function hugeJpeg(colour, width, height) {
+  const small = await plain(colour, 160, 16).jpeg({ optimiseCoding: false }).toBuffer();
+  const size = small.indexOf(Buffer.from('ffc0', 'hex')) + 5;
+  small.writeUInt16BE(width, small.writeUInt16BE(height, size));
+  const more = Buffer.alloc(((width / 16) * (height / 16) - 10) * 4, small.subarray(-12, -8));
+  return Buffer.concat([small.subarray(0, -8), more, small.subarray(-8)]);
+}
+
 /** Four colours, from the top left in reading order, so that any turn or crop shows. */
 export function quadrants(width = 400, height = 200, colours = ['red', 'lime', 'blue', 'yellow']) {
   const data = Buffer.alloc(width * height * 3);

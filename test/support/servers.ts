@@ -382,7 +382,14 @@ export async function startS3(cleanup = perTest) {
   await fetch(`${endpoint}/pictures`, { method: 'PUT' });
   useS3At(endpoint, cleanup);
   const objectUrl = (key) => `${endpoint}/pictures/${key}`;
-  const put = async (key, body) => assert.ok((await fetch(objectUrl(key), { method: 'PUT', body: await body })).ok);
+  const put = async (key, body) => {
+    const { statusCode } = await app.inject({
+      method: 'PUT',
+      url: new URL(objectUrl(key)).pathname,
+      payload: await body,
+    });
+    assert.equal(statusCode, 200);
+  };
   return { endpoint, bucket: 's3://pictures', env: awsSettings(endpoint), objectUrl, put };
 }
 

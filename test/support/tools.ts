@@ -16,7 +16,7 @@ export function magick(args, input?) {
 
 /** One process for each picture: in a process that has read others, some come out differently on each run. */
 export function magickPng(args) {
-  return magick([...args, '-depth', '8', 'png32:-']);
+  return magick([...args, '-depth', '8', '-define', 'png:compression-level=0', 'png32:-']);
 }
 
 export async function startChromium(cleanup) {
