@@ -13,7 +13,8 @@ export function fetchHandler(route: Route): (request: Request) => Promise<Respon
       [values].flat().map((value): [string, string] => [name, `${value}`]),
     );
     if (request.method === 'HEAD' && body instanceof Readable) body.destroy();
-    return new Response(request.method === 'HEAD' ? null : contentOf(body), { status, headers: pairs });
+    const content = request.method === 'HEAD' ? null : body;
+    return new Response(content instanceof Readable ? Readable.toWeb(content) : content, { status, headers: pairs });
   };
 }
 
@@ -33,8 +34,4 @@ function toHttpRequest(request: Request): HttpRequest {
       return request.body ? Readable.fromWeb(request.body as ReadableStream) : Readable.from([]);
     },
   };
-}
-
-function contentOf(body: HttpResponse['body']): ConstructorParameters<typeof Response>[0] {
-  return body instanceof Readable ? Readable.toWeb(body) : body;
 }

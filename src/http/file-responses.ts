@@ -5,7 +5,7 @@ import { contentType } from 'mime-types';
 import parseRange from 'range-parser';
 import { ThumbwellError } from '../errors.ts';
 import type { ByteRange, StoredFile } from '../storage/storage.ts';
-import type { Web, WebResponse } from '../storage/web.ts';
+import type { Web } from '../storage/web.ts';
 import type { Headers, HttpRequest, HttpResponse } from './exchange.ts';
 import { FIVE_MINUTES } from './image-responses.ts';
 
@@ -47,11 +47,7 @@ export async function relayedResponse(request: HttpRequest, web: Web, url: strin
   if (!response) return undefined;
   const name = basename(new URL(url).pathname);
   const declaredType = extname(name) ? undefined : response.headers['content-type'];
-  return relayed(response, name, typeof declaredType === 'string' ? declaredType : undefined);
-}
-
-function relayed(response: WebResponse, name: string, type: string | undefined): HttpResponse {
-  const headers = sandboxed(name, type);
+  const headers = sandboxed(name, typeof declaredType === 'string' ? declaredType : undefined);
   for (const header of ['Content-Length', 'Content-Range', 'Content-Encoding', 'Accept-Ranges']) {
     const value = response.headers[header.toLowerCase()];
     if (value) headers[header] = value;

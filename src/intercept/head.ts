@@ -43,7 +43,7 @@ export class Head {
 
   /** Undefined if the head was fixed but could not be held. */
   static hold(res: ServerResponse, fix: () => void): Head | undefined {
-    const given = { declaredLength: lengthOf(res), isEncoded: isEncoded(res) };
+    const given = { declaredLength: Number(res.getHeader('Content-Length')), isEncoded: isEncoded(res) };
     const reopen =
       'stream' in res ? holdHttp2((res as unknown as Http2ServerResponse).stream, fix) : holdHttp1(res, fix);
     return reopen && new Head(res, given, reopen);
@@ -111,10 +111,6 @@ export function isEncoded(res: ServerResponse): boolean {
 
 export function headerOf(res: ServerResponse, name: string): string {
   return String(res.getHeader(name) ?? '');
-}
-
-function lengthOf(res: ServerResponse): number {
-  return Number(res.getHeader('Content-Length'));
 }
 
 /**

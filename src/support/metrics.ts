@@ -1,4 +1,4 @@
-import { AggregatorRegistry, Counter, Gauge, Histogram, Registry } from 'prom-client';
+import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 
 export type MetricsSnapshot = Awaited<ReturnType<Registry['getMetricsAsJSON']>>;
 
@@ -69,23 +69,6 @@ export class Metrics {
   #describe(name: string, help: string, label: string): ConstructorParameters<typeof Counter>[0] & { collect?: never } {
     return { name: `thumbwell_${name}`, help, labelNames: [label], registers: [this.#registry] };
   }
-}
-
-export function forPrometheus(snapshots: MetricsSnapshot[]): Promise<string> {
-  return AggregatorRegistry.aggregate(snapshots).metrics();
-}
-
-/** Counters and gauges, each as its values by label: `{ lookups: { memcached: 60, … }, … }`. */
-export async function totalsOf(snapshots: MetricsSnapshot[]): Promise<Record<string, Record<string, number>>> {
-  const metrics = await AggregatorRegistry.aggregate(snapshots).getMetricsAsJSON();
-  return Object.fromEntries(
-    metrics
-      .filter(({ name }) => !name.endsWith('_seconds'))
-      .map(({ name, values }) => [
-        name.replace(/^thumbwell_|_total$/g, ''),
-        Object.fromEntries(values.map(({ labels, value }) => [Object.values(labels).join(), value])),
-      ]),
-  );
 }
 
 /** Seconds since `start`, a reading of `performance.now()`. */

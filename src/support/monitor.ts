@@ -1,7 +1,8 @@
+import { AggregatorRegistry, type Registry } from 'prom-client';
 import { ErrorList, type ListedError, mergeErrors } from './error-list.ts';
 import { Faults } from './faults.ts';
 import { type Logger, warnOnceTo } from './log.ts';
-import { forPrometheus, Metrics, type MetricsSnapshot, totalsOf } from './metrics.ts';
+import { Metrics, type MetricsSnapshot } from './metrics.ts';
 
 /** What one process has seen. */
 export interface Readings {
@@ -34,14 +35,27 @@ export class Monitor {
   }
 
   async forPrometheus(): Promise<string> {
-    return forPrometheus((await this.#gather()).map(({ metrics }) => metrics));
+    return (await this.#aggregate()).metrics();
   }
 
+  /** Counters and gauges, each as its values by label: `{ lookups: { memcached: 60, … }, … }`. */
   async totals(): Promise<Record<string, Record<string, number>>> {
-    return totalsOf((await this.#gather()).map(({ metrics }) => metrics));
+    const metrics = await (await this.#aggregate()).getMetricsAsJSON();
+    return Object.fromEntries(
+      metrics
+        .filter(({ name }) => !name.endsWith('_seconds'))
+        .map(({ name, values }) => [
+          name.replace(/^thumbwell_|_total$/g, ''),
+          Object.fromEntries(values.map(({ labels, value }) => [Object.values(labels).join(), value])),
+        ]),
+    );
   }
 
   async latestErrors(): Promise<ListedError[]> {
     return mergeErrors((await this.#gather()).map(({ errors }) => errors));
+  }
+
+  async #aggregate(): Promise<Registry> {
+    return AggregatorRegistry.aggregate((await this.#gather()).map(({ metrics }) => metrics));
   }
 }

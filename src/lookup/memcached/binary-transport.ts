@@ -19,41 +19,31 @@ const NOOP = makeRequestBuffer(OPCODE.noop, '', '', '');
  * The binary protocol, framed and parsed by memjs. Its Client and Server are not used. They have no multi-get, no TLS
  * and no deadline for a call, they move keys on failover, and after a reset they can report a corrupt value as good.
  */
-export class BinaryTransport implements Transport {
-  readonly #connection: Connection;
-
+export class BinaryTransport extends Connection implements Transport {
   constructor(address: MemcachedAddress, deadlineMs: number) {
-    this.#connection = new Connection(address, deadlineMs);
+    super(address, deadlineMs);
     if (!address.credentials) return;
     const login = `\0${address.credentials.username}\0${address.credentials.password}`;
     // A refusal breaks the connection, and so fails the calls behind it.
-    this.#send([makeRequestBuffer(OPCODE.authenticate, 'PLAIN', '', login)]).catch(ignore);
-  }
-
-  get isBroken(): boolean {
-    return this.#connection.isBroken;
+    this.#exchange([makeRequestBuffer(OPCODE.authenticate, 'PLAIN', '', login)]).catch(ignore);
   }
 
   async get(keys: string[]): Promise<(Item | undefined)[]> {
-    return this.#connection.send(multiGetRequest(keys), keys.length, multiGetReader(keys.length));
+    return this.send(multiGetRequest(keys), keys.length, multiGetReader(keys.length));
   }
 
   async write(writes: CacheWrite[]): Promise<void> {
-    await this.#send(writes.map(requestFor));
+    await this.#exchange(writes.map(requestFor));
   }
 
   async stats(): Promise<Record<string, string>> {
-    const messages = await this.#send([makeRequestBuffer(OPCODE.stats, '', '', '')]);
+    const messages = await this.#exchange([makeRequestBuffer(OPCODE.stats, '', '', '')]);
     return Object.fromEntries(messages.filter(({ key }) => key.length > 0).map(({ key, val }) => [`${key}`, `${val}`]));
   }
 
-  close(reason: Error): void {
-    this.#connection.close(reason);
-  }
-
-  #send(requests: Buffer[]): Promise<Message[]> {
+  #exchange(requests: Buffer[]): Promise<Message[]> {
     const messages: Message[] = [];
-    return this.#connection.send(Buffer.concat([...requests, NOOP]), requests.length, (input) => {
+    return this.send(Buffer.concat([...requests, NOOP]), requests.length, (input) => {
       while (input.at < input.bytes.length) {
         const message = parseMessage(input.bytes.subarray(checkMagic(input)));
         if (!message) break;

@@ -1,4 +1,3 @@
-import type { MemcachedAddress } from '../../support/memcached-address.ts';
 import { Connection, type ReadBuffer } from './connection.ts';
 import { type CacheWrite, checkKey, type Item, lifetimeOf, type Transport } from './transport.ts';
 
@@ -8,17 +7,7 @@ const LINE_END = '\r\n';
 const WRITE_RESPONSE = /^(STORED|NOT_STORED|EXISTS|NOT_FOUND|SERVER_ERROR out of memory storing object)$/;
 
 /** The text protocol, which proxies and managed services speak. Only `stats` is beyond what twemproxy passes on. */
-export class TextTransport implements Transport {
-  readonly #connection: Connection;
-
-  constructor(address: MemcachedAddress, deadlineMs: number) {
-    this.#connection = new Connection(address, deadlineMs);
-  }
-
-  get isBroken(): boolean {
-    return this.#connection.isBroken;
-  }
-
+export class TextTransport extends Connection implements Transport {
   async get(keys: string[]): Promise<(Item | undefined)[]> {
     const lines: string[] = [];
     for (let start = 0; start < keys.length; start += KEYS_PER_LINE) {
@@ -30,7 +19,7 @@ export class TextTransport implements Transport {
       );
     }
     const items = new Map<string, Item>();
-    await this.#send(lines, keys.length, (line, input) => {
+    await this.#exchange(lines, keys.length, (line, input) => {
       if (line === 'END') return 'done';
       const [word, key = '', , length, cas = '0'] = line.split(' ');
       if (word !== 'VALUE' || !/^\d+$/.test(length ?? '') || items.size > keys.length) throw unexpected(line);
@@ -44,7 +33,7 @@ export class TextTransport implements Transport {
   }
 
   async write(writes: CacheWrite[]): Promise<void> {
-    await this.#send(writes.map(commandFor), writes.length, (line) => {
+    await this.#exchange(writes.map(commandFor), writes.length, (line) => {
       if (!WRITE_RESPONSE.test(line)) throw unexpected(line);
       return 'done';
     });
@@ -52,7 +41,7 @@ export class TextTransport implements Transport {
 
   async stats(): Promise<Record<string, string>> {
     const stats: [string, string][] = [];
-    await this.#send([`stats${LINE_END}`], 1, (line) => {
+    await this.#exchange([`stats${LINE_END}`], 1, (line) => {
       if (line === 'END') return 'done';
       const [word, name = '', value = ''] = line.split(' ');
       if (word !== 'STAT') throw unexpected(line);
@@ -62,19 +51,15 @@ export class TextTransport implements Transport {
     return Object.fromEntries(stats);
   }
 
-  close(reason: Error): void {
-    this.#connection.close(reason);
-  }
-
   /** `onLine` says whether its line ends one command's response, or needs bytes that have not arrived yet. */
-  async #send(
+  async #exchange(
     commands: string[],
     keys: number,
     onLine: (line: string, input: ReadBuffer) => 'done' | 'more' | 'incomplete',
   ): Promise<void> {
     let unanswered = commands.length;
     if (unanswered === 0) return;
-    await this.#connection.send(commands.join(''), keys, (input) => {
+    await this.send(commands.join(''), keys, (input) => {
       while (unanswered > 0) {
         const [start, end] = [input.at, input.bytes.indexOf(LINE_END, input.at)];
         if (end === -1) return undefined;

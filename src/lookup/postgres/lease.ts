@@ -10,11 +10,6 @@ const LEASE_SECONDS = 5;
 const RENEW_MS = 1000;
 const FOREIGN_KEY_VIOLATION = '23503';
 
-interface LeaseDeps {
-  db: Postgres;
-  faults: Faults;
-}
-
 /** One holder's claims. leases.ts says what they are for. */
 export class Lease {
   readonly token = randomUUID();
@@ -30,7 +25,7 @@ export class Lease {
   #stopRenewing: (() => Promise<void>) | undefined;
   #isLost = false;
 
-  constructor({ db, faults }: LeaseDeps, source: string | null, onReleased: () => void) {
+  constructor(db: Postgres, faults: Faults, source: string | null, onReleased: () => void) {
     this.#db = db;
     this.#faults = faults;
     this.#source = source;

@@ -27,9 +27,7 @@ export class Leases {
 
   /** Costs nothing until the first claim. `source` lets a purge find it. */
   open(source: string | null): Lease {
-    const lease: Lease = new Lease({ db: this.#db, faults: this.#faults }, source, () =>
-      this.#open.delete(lease.token),
-    );
+    const lease: Lease = new Lease(this.#db, this.#faults, source, () => this.#open.delete(lease.token));
     this.#open.set(lease.token, lease);
     return lease;
   }
