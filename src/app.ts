@@ -20,21 +20,21 @@ import { startHousekeeping } from './gc/housekeeping.ts';
 import { keepToBudget } from './gc/size-budget.ts';
 import { SourceSweep } from './gc/source-sweep.ts';
 import { SweepQueries } from './gc/sweep-queries.ts';
-import { createHttp, type Http } from './http/http.ts';
+import { createHttp } from './http/http.ts';
 import { JobResolver } from './job/resolver.ts';
 import { anyScheme, ownScheme, type UrlScheme } from './job/url-schemes.ts';
 import { Urls } from './job/urls.ts';
 import { BestUrls } from './links/best-urls.ts';
 import { Images } from './links/images.ts';
-import { createLookup, type Lookup } from './lookup/lookup.ts';
-import { createMaker, type Maker } from './make/maker.ts';
-import { createOptimizer, type Optimizer } from './optimize/optimizer.ts';
-import { createResults, type Results } from './results/results.ts';
+import { createLookup } from './lookup/lookup.ts';
+import { createMaker } from './make/maker.ts';
+import { createOptimizer } from './optimize/optimizer.ts';
+import { createResults } from './results/results.ts';
 import { DeletedSources } from './revalidate/deleted-sources.ts';
 import { MissingTable } from './revalidate/missing-table.ts';
 import { Replacer } from './revalidate/replacer.ts';
 import { Revalidator } from './revalidate/revalidator.ts';
-import { type RewriterFor, rewritersFrom } from './rewrite/rewriter.ts';
+import { rewritersFrom } from './rewrite/rewriter.ts';
 import { DragonflyScheme } from './schemes/dragonfly/url-scheme.ts';
 import { FleetMounts } from './sources/fleet-mounts.ts';
 import { checkSourceFolders, openSources } from './sources/open-sources.ts';
@@ -72,32 +72,7 @@ interface Resources {
 }
 
 /** Every part, for the library's API and for the commands. */
-export interface App extends Resources {
-  resolver: JobResolver;
-  urls: Urls;
-  lookup: Lookup;
-  results: Results;
-  maker: Maker;
-  revalidator: Revalidator;
-  deletedSources: DeletedSources;
-  collector: Collector;
-  sourceSweep: SourceSweep;
-  purger: Purger;
-  inspector: Inspector;
-  status: Status;
-  storeCheck: StoreCheck;
-  tasks: TaskTable;
-  bestUrls: BestUrls;
-  images: Images;
-  http: Http;
-  optimizer: Optimizer;
-  rewriterFor: RewriterFor;
-  newVerifier(repair: boolean): Verifier;
-  openQueue(): Promise<Queue>;
-  startWorker(queue: Queue): Worker;
-  /** `start` calls it for every role but the commands. Until then no source is checked, and Memcached is not written. */
-  startBackgroundWork(): Promise<void>;
-}
+export type App = ReturnType<typeof build>;
 
 /** `begin` is the caller's own step of the start, such as listening on a port. If any step fails, all is closed. */
 export async function start(
@@ -144,7 +119,7 @@ async function open(role: Role, config: Config, monitor: Monitor, shutdown: Shut
   return { config, monitor, shutdown, sources, store, servers, pool, schema };
 }
 
-function build(role: Role, resources: Resources): App {
+function build(role: Role, resources: Resources) {
   const { config, monitor, shutdown, sources, store, servers, pool } = resources;
   const { limits, namespace, maxSize } = config;
   const { faults, metrics } = monitor;
@@ -298,15 +273,16 @@ function build(role: Role, resources: Resources): App {
     http,
     optimizer,
     rewriterFor,
-    newVerifier: (repair) =>
+    newVerifier: (repair: boolean) =>
       new Verifier(
         { servers: cache.servers, entries, retired, invalidations, files, foreignFiles, sweeper, findOrMake },
         repair,
       ),
     // pg-boss takes a while to load, and the library has no use for it.
     openQueue: async () => (await import('./tasks/queue.ts')).openQueue({ pool, tasks, faults, shutdown, namespace }),
-    startWorker: (queue) =>
+    startWorker: (queue: Queue) =>
       new Worker({ revalidator, findOrMake, collector, monitor, shutdown, renders: limits.renders }, queue),
+    /** `start` calls it for every role but the commands. Until then no source is checked, and Memcached is not written. */
     async startBackgroundWork() {
       revalidator.start();
       deletedSources.start();

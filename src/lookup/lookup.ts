@@ -27,19 +27,9 @@ interface LookupDeps {
 }
 
 /** The two tiers. `index` reads them and `writer` changes them; the rest work on a single tier. */
-export interface Lookup {
-  index: TwoTierIndex;
-  writer: IndexWriter;
-  cache: Cache;
-  entries: EntryTable;
-  retired: RetiredTable;
-  purged: PurgedTable;
-  leases: Leases;
-  invalidations: Invalidations;
-  usage: Usage;
-}
+export type Lookup = ReturnType<typeof createLookup>;
 
-export function createLookup({ config, monitor, shutdown, db, memcachedServers }: LookupDeps): Lookup {
+export function createLookup({ config, monitor, shutdown, db, memcachedServers }: LookupDeps) {
   const [{ faults, metrics, log }, { namespace, limits }] = [monitor, config];
   const cache: Cache =
     memcachedServers.length > 0

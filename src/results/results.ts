@@ -24,14 +24,9 @@ interface ResultsDeps {
 }
 
 /** The files that entries name. */
-export interface Results {
-  files: ResultFiles;
-  hotFiles: HotFiles;
-  foreignFiles: ForeignFiles;
-  sweeper: Sweeper;
-}
+export type Results = ReturnType<typeof createResults>;
 
-export function createResults({ config, monitor, shutdown, sources, store, privacy, lookup }: ResultsDeps): Results {
+export function createResults({ config, monitor, shutdown, sources, store, privacy, lookup }: ResultsDeps) {
   const { index, entries, retired, purged, leases, invalidations } = lookup;
   const files = new ResultFiles(store, config.namespace, monitor);
   shutdown.add(() => files.close());
