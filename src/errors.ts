@@ -81,3 +81,13 @@ export function quote(value: unknown): string {
     return inspect(value, { depth: 0, breakLength: Number.POSITIVE_INFINITY }).slice(0, 120);
   return JSON.stringify(value.length > 120 ? `${value.slice(0, 120)}…` : value);
 }
+
+/** Undefined if `read` throws one of our errors. */
+export function unlessRefused<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch (error) {
+    if (error instanceof ThumbwellError) return undefined;
+    throw error;
+  }
+}

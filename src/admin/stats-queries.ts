@@ -1,6 +1,6 @@
 import { type AliasedExpression, type Kysely, sql } from 'kysely';
 import type { Database } from '../db/database.ts';
-import { asNumber, matching } from '../db/expressions.ts';
+import { asNumber, COUNT, matching, TOTALS } from '../db/expressions.ts';
 import type { Postgres } from '../db/postgres.ts';
 import type { Kind, Reason } from '../job/job.ts';
 import type { Totals } from '../lookup/entry.ts';
@@ -39,11 +39,7 @@ export class StatsQueries {
   byKind(): Promise<({ kind: Kind } & Totals)[]> {
     return this.#db
       .selectFrom('entries')
-      .select(({ fn }) => [
-        KIND.as('kind'),
-        asNumber(fn.countAll()).as('entries'),
-        asNumber(fn.sum('size')).as('bytes'),
-      ])
+      .select([KIND.as('kind'), ...TOTALS])
       .groupBy('kind')
       .orderBy('bytes', 'desc')
       .execute();
@@ -57,10 +53,9 @@ export class StatsQueries {
       else split_part(${rest}, '/', 1) || case when strpos(${rest}, '/') > 0 then '/' else '' end end`;
     const rows = await this.#db
       .selectFrom('entries')
-      .select(({ fn }) => [
+      .select([
         sql<string>`${prefix} || ${end}`.as('name'),
-        asNumber(fn.countAll()).as('entries'),
-        asNumber(fn.sum('size')).as('bytes'),
+        ...TOTALS,
         asNumber(sql`sum(count(*)) over ()`).as('allEntries'),
         asNumber(sql`sum(sum(size)) over ()`).as('allBytes'),
         asNumber(sql`count(*) over ()`).as('allParts'),
@@ -102,7 +97,7 @@ export class StatsQueries {
           'found',
         ),
         fn.max('source').$castTo<string>().as('last'),
-        asNumber(fn.countAll()).as('seen'),
+        COUNT.as('seen'),
       ])
       .executeTakeFirstOrThrow();
     return { found, last: seen < window ? undefined : last };
@@ -111,11 +106,7 @@ export class StatsQueries {
   largestSources(count: number): Promise<({ source: string } & Totals)[]> {
     return this.#db
       .selectFrom('entries')
-      .select(({ fn, ref }) => [
-        ref('source').$notNull().as('source'),
-        asNumber(fn.countAll()).as('entries'),
-        asNumber(fn.sum('size')).as('bytes'),
-      ])
+      .select(({ ref }) => [ref('source').$notNull().as('source'), ...TOTALS])
       .where('job', 'is not', null)
       .groupBy('source')
       .orderBy('bytes', 'desc')
@@ -128,7 +119,7 @@ export class StatsQueries {
     return this.#db
       .selectFrom(this.#bestInPlace())
       .select((eb) => [
-        asNumber(eb.fn.countAll()).as('images'),
+        COUNT.as('images'),
         asNumber(eb.fn.sum('bytes')).as('sourceBytes'),
         asNumber(eb.fn.sum(eb('bytes', '-', eb.ref('size'))).filterWhere('reason', 'is', null)).as('savedBytes'),
       ])

@@ -29,6 +29,11 @@ export function asNumber(aggregate: Expression<unknown>): RawBuilder<number> {
   return sql`coalesce(${aggregate}, 0)::bigint`;
 }
 
+export const COUNT = asNumber(sql`count(*)`);
+
+/** Selects the `Totals` of rows that have a `size`. */
+export const TOTALS = [COUNT.as('entries'), asNumber(sql`sum(size)`).as('bytes')] as const;
+
 /** For `new Date()`. Selected as it is, a time comes in the server's `DateStyle`. */
 export function milliseconds(column: string): RawBuilder<number> {
   return sql`floor(date_part('epoch', ${sql.ref(column)}) * 1000)::bigint`;

@@ -1,6 +1,6 @@
 import parseSrcset from '@prettier/parse-srcset';
 import { escapeUTF8 } from 'entities';
-import { ThumbwellError } from '../errors.ts';
+import { unlessRefused } from '../errors.ts';
 import { inside, outside } from '../job/outer-path.ts';
 import type { HashedJob } from '../job/signature.ts';
 import type { JobLink, UrlScheme } from '../job/url-schemes.ts';
@@ -99,13 +99,4 @@ function authorised(schemes: UrlScheme, path: string | undefined): JobLink | und
 /** `format=auto` is passed over, so that a page never depends on who asked for it. A stored URL would never expire. */
 function jobToUpgrade({ isAuto, wantsOriginal, expires, jobFor }: JobLink): HashedJob | undefined {
   return isAuto || wantsOriginal || expires !== undefined ? undefined : unlessRefused(jobFor);
-}
-
-function unlessRefused<T>(read: () => T): T | undefined {
-  try {
-    return read();
-  } catch (error) {
-    if (error instanceof ThumbwellError) return undefined;
-    throw error;
-  }
 }

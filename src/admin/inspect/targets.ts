@@ -1,6 +1,7 @@
 // Parses the target of `inspect`: a URL, a path, a signature or part of a name.
+
 import { unescape as percentDecode } from 'node:querystring';
-import { ThumbwellError } from '../../errors.ts';
+import { unlessRefused } from '../../errors.ts';
 import type { JobResolver } from '../../job/resolver.ts';
 import { isSignature, signatureOf } from '../../job/signature.ts';
 import { isPlainText, isUrl, whyBadPath, withoutQuery } from '../../job/source.ts';
@@ -49,7 +50,7 @@ export function meaningsOf(deps: TargetsDeps, given: string): Meanings {
   const names = [given, text, ...(href ? [href, withoutQuery(href)] : []), ...(isWritten ? ends.slice(0, 1) : ends)];
   const file = ends.map(parseUid).find(Boolean);
   return {
-    job: jobIn(deps, pathAndQuery),
+    job: unlessRefused(() => jobIn(deps, pathAndQuery)),
     signature: file?.signature ?? (isSignature(text) ? text : undefined),
     digest: file?.digest,
     names: [...new Set(names)].filter(
@@ -62,23 +63,18 @@ export function meaningsOf(deps: TargetsDeps, given: string): Meanings {
 
 /** The token is not checked, so that a URL that is refused can be looked into as well. */
 function jobIn({ resolver, schemes }: TargetsDeps, url: string): Meanings['job'] {
-  try {
-    const [, tail] = /\/img\/(.*)/s.exec(url) ?? [];
-    if (tail === undefined) {
-      const link = schemes.read(url);
-      const signatures = link && [link.jobFor('classic').signature, ...(link.importedAs ? [link.importedAs] : [])];
-      return signatures && { source: link.source, signatures, isCertain: true };
-    }
-    const { request, token } = parseJobUrl(tail);
-    const formats = resolver.isAuto(request) ? (['avif', 'webp', 'jpeg', 'png', 'classic'] as const) : [undefined];
-    const signatures = formats.map((format) => signatureOf(resolver.resolve(request, format)));
-    // A site may have an /img/ of its own.
-    const isCertain = token !== undefined || Object.keys(request.parameters).some((name) => name !== 'v');
-    return { source: request.source, signatures, isCertain };
-  } catch (error) {
-    if (error instanceof ThumbwellError) return undefined;
-    throw error;
+  const [, tail] = /\/img\/(.*)/s.exec(url) ?? [];
+  if (tail === undefined) {
+    const link = schemes.read(url);
+    const signatures = link && [link.jobFor('classic').signature, ...(link.importedAs ? [link.importedAs] : [])];
+    return signatures && { source: link.source, signatures, isCertain: true };
   }
+  const { request, token } = parseJobUrl(tail);
+  const formats = resolver.isAuto(request) ? (['avif', 'webp', 'jpeg', 'png', 'classic'] as const) : [undefined];
+  const signatures = formats.map((format) => signatureOf(resolver.resolve(request, format)));
+  // A site may have an /img/ of its own.
+  const isCertain = token !== undefined || Object.keys(request.parameters).some((name) => name !== 'v');
+  return { source: request.source, signatures, isCertain };
 }
 
 /** A regular expression for Postgres that finds the fragment in any letter case and either Unicode form. */

@@ -2,7 +2,6 @@ import { type CompiledQuery, sql } from 'kysely';
 import { FIELD_LIST, type Selection } from '../../db/entry-fields.ts';
 import {
   anyOf,
-  asNumber,
   exactTime,
   IS_INTERNAL,
   matching,
@@ -10,6 +9,7 @@ import {
   NOW,
   secondsAgo,
   secondsSince,
+  TOTALS,
   timeAsText,
 } from '../../db/expressions.ts';
 import type { Postgres } from '../../db/postgres.ts';
@@ -165,10 +165,7 @@ export class EntryTable {
 
   /** It reads the whole table. */
   totals(): Promise<Totals> {
-    return this.#db.bulk
-      .selectFrom('entries')
-      .select(({ fn }) => [asNumber(fn.countAll()).as('entries'), asNumber(fn.sum('size')).as('bytes')])
-      .executeTakeFirstOrThrow();
+    return this.#db.bulk.selectFrom('entries').select(TOTALS).executeTakeFirstOrThrow();
   }
 
   /** The files of our own that were used last. */

@@ -3,6 +3,7 @@ import type { Database } from '../../db/database.ts';
 import {
   anyOf,
   asNumber,
+  COUNT,
   exactTime,
   IS_INTERNAL,
   matching,
@@ -161,7 +162,7 @@ export class RetiredTable {
   /** How many of this source's rows still have their job. */
   async countOf(source: string): Promise<number> {
     const rows = this.#db.live.selectFrom('retired').where('source', '=', source).where('job', 'is not', null);
-    return (await rows.select(({ fn }) => asNumber(fn.countAll()).as('count')).executeTakeFirstOrThrow()).count;
+    return (await rows.select(COUNT.as('count')).executeTakeFirstOrThrow()).count;
   }
 
   /** How many files of this source were purged, but are still in the store. */
@@ -171,7 +172,7 @@ export class RetiredTable {
       .where('source', '=', source)
       .where('job', 'is', null)
       .where('file_until', 'is not', null);
-    return (await rows.select(({ fn }) => asNumber(fn.countAll()).as('count')).executeTakeFirstOrThrow()).count;
+    return (await rows.select(COUNT.as('count')).executeTakeFirstOrThrow()).count;
   }
 
   /** Rows that still have their job. */
@@ -272,7 +273,7 @@ export class RetiredTable {
     const eb = expressionBuilder<Database, 'retired'>();
     const isOld = eb.and([eb('file_until', 'is', null), eb('retired_at', '<', secondsAgo(olderThanSeconds))]);
     if (!isDryRun) return Number((await bulk.deleteFrom('retired').where(isOld).executeTakeFirst()).numDeletedRows);
-    const counted = bulk.selectFrom('retired').select(({ fn }) => asNumber(fn.countAll()).as('count'));
+    const counted = bulk.selectFrom('retired').select(COUNT.as('count'));
     return (await counted.where(isOld).executeTakeFirstOrThrow()).count;
   }
 
@@ -281,7 +282,7 @@ export class RetiredTable {
     return this.#db.bulk
       .selectFrom('retired')
       .select(({ fn }) => [
-        asNumber(fn.countAll()).as('entries'),
+        COUNT.as('entries'),
         asNumber(fn.sum('size').filterWhere('file_until', 'is not', null)).as('bytes'),
       ])
       .executeTakeFirstOrThrow();

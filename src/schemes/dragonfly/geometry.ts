@@ -1,21 +1,9 @@
 import { quote } from '../../errors.ts';
 import type { Compass, Resize, Step } from '../../job/job.ts';
-import { badParameter } from '../../job/parameters.ts';
-
-const GRAVITIES = new Map<string, Compass>([
-  ['nw', 'northwest'],
-  ['n', 'north'],
-  ['ne', 'northeast'],
-  ['w', 'west'],
-  ['c', 'center'],
-  ['e', 'east'],
-  ['sw', 'southwest'],
-  ['s', 'south'],
-  ['se', 'southeast'],
-]);
+import { badParameter, RULES } from '../../job/parameters.ts';
 
 const SIZE = '([1-9]\\d{0,5})';
-const GRAVITY = `(${[...GRAVITIES.keys()].join('|')})`;
+const GRAVITY = '(nw|n|ne|w|c|e|sw|s|se)';
 const OFFSET = '([+-]\\d{1,6})';
 const RESIZE = new RegExp(`^(?!x\\D*$)${SIZE}?x${SIZE}?([!><^%])?$`);
 const AREA = /^([1-9]\d{0,9})@([><])?$/;
@@ -45,7 +33,7 @@ function area(geometry: string): Step | undefined {
 
 function fill(geometry: string): Step | undefined {
   const [, width, height, short = 'c'] = FILL.exec(geometry) ?? [];
-  const gravity = short === 'c' ? undefined : GRAVITIES.get(short);
+  const gravity = short === 'c' ? undefined : compassOf(short);
   return width
     ? { op: 'resize', width: Number(width), height: Number(height), fit: 'cover', gravity, enlarge: true }
     : undefined;
@@ -55,10 +43,15 @@ function crop(geometry: string): Step | undefined {
   const [, width, height, x, y, gravity = ''] = CROP.exec(geometry) ?? [];
   if (!width || (x && gravity)) return undefined;
   const box = { x: Number(x ?? 0), y: Number(y ?? 0), width: Number(width), height: Number(height) };
-  return { op: 'crop', ...box, gravity: GRAVITIES.get(gravity) };
+  return { op: 'crop', ...box, gravity: compassOf(gravity) };
 }
 
 function enlargeOf(flag: string | undefined): Resize['enlarge'] {
   if (flag === '>') return undefined;
   return flag === '<' ? 'only' : true;
+}
+
+/** Our own URLs take the same short names. */
+function compassOf(short: string): Compass | undefined {
+  return RULES.gravity.read(short) as Compass | undefined;
 }
