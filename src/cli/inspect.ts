@@ -1,7 +1,6 @@
 import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
-import { describeSource, type Finding, type Findings } from '../admin/inspect/findings.ts';
-import { shellWord } from '../admin/inspect/fixes.ts';
+import { describeSource, type Finding, type Findings, shellWord } from '../admin/inspect/findings.ts';
 import type { App } from '../app.ts';
 import { quote, ThumbwellError } from '../errors.ts';
 import { KINDS, kindOf, REASONS } from '../job/job.ts';

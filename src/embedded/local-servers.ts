@@ -1,7 +1,9 @@
 import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import type { Socket } from 'node:net';
-import { join, resolve } from 'node:path';
+import { connect } from 'node:net';
+import { delimiter, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Config } from '../config.ts';
 import { explain, ThumbwellError } from '../errors.ts';
@@ -10,10 +12,12 @@ import type { Monitor } from '../support/monitor.ts';
 import { ignore, repeat } from '../support/time.ts';
 import { createDataFolder } from './data-folder.ts';
 import { keptSecret } from './kept-secret.ts';
-import { memcachedProgram, privateMemcached } from './memcached.ts';
+import { lastLines, launch } from './launch.ts';
 import { embeddedPostgres, embeddedPostgresUrl } from './postgres.ts';
+import { stop } from './processes.ts';
 import { type Program, SharedServer } from './shared-server.ts';
 
+const MEGABYTES = 64;
 const WATCH_MS = 2000;
 
 export interface Servers {
@@ -105,4 +109,33 @@ function stopAfterDeath(dataDir: string): () => void {
   shell.on('error', ignore).unref();
   (shell.stdin as Socket | null)?.unref();
   return () => void (shell.pid && shell.kill());
+}
+
+/** Undefined if there is no `memcached` on PATH. */
+function privateMemcached(dataDir: string, isDetached: boolean): Program | undefined {
+  const folders = (process.env.PATH ?? '').split(delimiter).filter(Boolean);
+  const program = folders.map((folder) => join(folder, 'memcached')).find(existsSync);
+  return program === undefined ? undefined : memcachedProgram(program, dataDir, isDetached);
+}
+
+function memcachedProgram(program: string, dataDir: string, isDetached: boolean): Program {
+  const logFile = join(dataDir, 'run', 'memcached.log');
+  return {
+    name: 'Memcached',
+    start: (port) =>
+      launch(program, ['-l', '127.0.0.1', '-p', `${port}`, '-U', '0', '-m', `${MEGABYTES}`], logFile, isDetached),
+    isReady: accepts,
+    logTail: () => lastLines(logFile),
+    stop: (server) => stop(server, 'SIGKILL'), // it has nothing to save, and takes a second over SIGTERM
+  };
+}
+
+async function accepts(port: number): Promise<boolean> {
+  const socket = connect(port, '127.0.0.1');
+  return once(socket, 'connect')
+    .then(
+      () => true,
+      () => false,
+    )
+    .finally(() => socket.destroy());
 }

@@ -25,11 +25,9 @@ import { fetchHandler } from './fetch-adapter.ts';
 import { filesRoute } from './files-route.ts';
 import { galleryRoute } from './gallery.ts';
 import { jobRoute } from './job-route.ts';
-import { localOnly } from './local-only.ts';
 import { nodeHandler } from './node-adapter.ts';
 import { Problems } from './problem.ts';
-import { relocated } from './relocated.ts';
-import { catchingErrors, healthRoute, notFoundRoute } from './routes.ts';
+import { catchingErrors, healthRoute, localOnly, notFoundRoute, relocated } from './routes.ts';
 
 interface HttpDeps {
   config: Config;

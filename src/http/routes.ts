@@ -1,10 +1,15 @@
+import { isIP } from 'node:net';
 import { Readable } from 'node:stream';
 import type { Status } from '../admin/status.ts';
+import type { Config } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
-import { splitQuery } from '../job/urls.ts';
+import { forwardedPrefix, outside } from '../job/outer-path.ts';
+import { splitQuery, type Urls } from '../job/urls.ts';
 import type { Faults } from '../support/faults.ts';
 import { type HttpRequest, type HttpResponse, json, READ_METHODS, type Route } from './exchange.ts';
 import type { Problems } from './problem.ts';
+
+const PROXY_HEADERS = ['forwarded', 'x-forwarded-for', 'x-forwarded-host', 'x-forwarded-proto', 'x-real-ip', 'via'];
 
 /** The path under `basePath`, without its query or a last slash. Undefined for a path outside it. */
 export function pathUnder(basePath: string, { url }: HttpRequest): string | undefined {
@@ -51,4 +56,69 @@ export function healthRoute(basePath: string, status: Status): Route {
     const readiness = status.readiness();
     return json(readiness, readiness.status === 'closing' ? 503 : 200);
   };
+}
+
+/**
+ * Lets the routes work under an outer path. They see URLs that start with `basePath`, also if the router is mounted at
+ * a part of that, and the stored URLs in their responses get the outer path. Only the site's own mounting decides which
+ * URLs are ours: a header that did would let a client step round a guard on our path.
+ */
+export function relocated(route: Route, { basePath, filePrefix }: Urls): Route {
+  function innerUrlOf({ url, mountPath }: HttpRequest): { url: string; outerMount: string } {
+    if (mountPath === '' || url.startsWith(`${basePath}/`)) return { url, outerMount: mountPath };
+    if (basePath.endsWith(mountPath)) return { url: basePath + url, outerMount: '' };
+    return { url: (mountPath + url).startsWith(`${basePath}/`) ? mountPath + url : url, outerMount: mountPath };
+  }
+
+  function withOuterPath(outerPath: string, response: HttpResponse): HttpResponse {
+    for (const name of ['Location', 'Content-Location']) {
+      const url = response.headers[name];
+      if (typeof url === 'string' && url.startsWith(filePrefix)) response.headers[name] = outside(outerPath, url);
+    }
+    return response;
+  }
+
+  return (request) => {
+    const { method, mountPath } = request;
+    const stripped = forwardedPrefix(request.header('x-forwarded-prefix'));
+    if (mountPath === '' && stripped === '') return route(request);
+    const { url, outerMount } = innerUrlOf(request);
+    const response = route({
+      method,
+      url,
+      mountPath,
+      askedFor: stripped + mountPath + request.url,
+      get signal() {
+        return request.signal;
+      },
+      header: (name) => request.header(name),
+      body: () => request.body(),
+    });
+    return response && Promise.resolve(response).then((ready) => withOuterPath(stripped + outerMount, ready));
+  };
+}
+
+export function isLoopback(host: string): boolean {
+  const name = host.replace(/^\[|\]$/g, '').toLowerCase();
+  return name === 'localhost' || name === '::1' || (isIP(name) === 4 && name.startsWith('127.'));
+}
+
+export function isRefusedAsRemote({ secret, unsigned }: Config, request: HttpRequest): boolean {
+  return secret.length === 0 && !unsigned && !isLocal(request);
+}
+
+/** Goes before the routes that would otherwise let anyone ask for any thumbnail. */
+export function localOnly(config: Config, problems: Problems): Route {
+  return (request) => {
+    if (!isRefusedAsRemote(config, request)) return undefined;
+    const message =
+      'With no secret, only direct requests to localhost are served; set THUMBWELL_SECRET or pass --unsigned';
+    return problems.respond(request, new ThumbwellError('not_local', message));
+  };
+}
+
+/** A proxy would open the port to everyone, and so would a foreign name that resolves to loopback. */
+function isLocal(request: HttpRequest): boolean {
+  const host = (request.header('host') ?? 'localhost').replace(/:\d+$/, '');
+  return isLoopback(host) && PROXY_HEADERS.every((name) => request.header(name) === undefined);
 }

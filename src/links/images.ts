@@ -1,6 +1,6 @@
 import { quote } from '../errors.ts';
-import type { ImageAttributes } from '../job/image.ts';
 import { type Job, WIDTHS } from '../job/job.ts';
+import type { ImageAttributes } from '../job/parameters.ts';
 import { badParameter, type Parameters } from '../job/parameters.ts';
 import { type JobRequest, type JobResolver, requestFor } from '../job/resolver.ts';
 import { type HashedJob, hashed } from '../job/signature.ts';

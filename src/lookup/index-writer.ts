@@ -4,8 +4,7 @@ import { Semaphore } from '../support/semaphore.ts';
 import type { Cache } from './cache.ts';
 import type { Entry } from './entry.ts';
 import type { Invalidations } from './invalidations.ts';
-import type { EntryTable } from './postgres/entry-table.ts';
-import type { NewEntry, Recorded } from './postgres/record-statement.ts';
+import type { EntryTable, NewEntry, Recorded } from './postgres/entry-table.ts';
 import type { RetiredTable, RetireOptions } from './postgres/retired-table.ts';
 
 interface IndexWriterDeps {

@@ -3,8 +3,7 @@ import type { Limits } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import type { Cost } from '../render/picture.ts';
 import type { Sources } from '../sources/sources.ts';
-import { KeyedSemaphore } from '../support/keyed-semaphore.ts';
-import { Semaphore } from '../support/semaphore.ts';
+import { KeyedSemaphore, Semaphore } from '../support/semaphore.ts';
 
 const SAFE_SHARE_OF_WAIT = 0.6; // an overloaded node is slower than its recent renders suggest
 /** A render's weight is its share of the pixel or the byte budget, whichever is larger, scaled to this. */

@@ -3,7 +3,7 @@ import { hasCode, isPermanent } from '../errors.ts';
 import type { Sources } from '../sources/sources.ts';
 import { contentDigestIn } from '../sources/version.ts';
 import type { FileInfo } from '../storage/storage.ts';
-import { KeyedSemaphore } from '../support/keyed-semaphore.ts';
+import { KeyedSemaphore } from '../support/semaphore.ts';
 
 const MAX_SOURCES = 100_000;
 const READS_AT_ONCE = 4;

@@ -1,16 +1,20 @@
-import { stat } from 'node:fs/promises';
+import { realpath, stat } from 'node:fs/promises';
+import { join, relative, resolve, sep } from 'node:path';
 import type { Config } from '../config.ts';
 import { quote, ThumbwellError } from '../errors.ts';
 import { allMounts, type MountSettings } from '../job/mounts.ts';
 import { parseOrigin } from '../job/origins.ts';
-import { isUrl } from '../job/source.ts';
+import { comparable, isUrl } from '../job/source.ts';
+import { isInside } from '../storage/folder.ts';
 import { isFolder, openStorage } from '../storage/open-storage.ts';
 import type { Web } from '../storage/web.ts';
 import type { Faults } from '../support/faults.ts';
 import { ignore } from '../support/time.ts';
 import { Locations, type Mount } from './locations.ts';
-import { dataFilesIn } from './own-files.ts';
 import { Sources } from './sources.ts';
+
+/** What the data folder holds of ours, but for the demo's pictures. It may hold the user's own files beside them. */
+const IN_DATA_FOLDER = /^(run\/|postgres(\/|-password)|admin-token|(server-settings|sites)\.json)/;
 
 export async function openSources(config: Config, faults: Faults): Promise<Sources> {
   const { origins, limits } = config;
@@ -50,4 +54,21 @@ async function openMount(
 /** undici takes a while to load, and most sites have no use for it. */
 async function openWeb(...args: ConstructorParameters<typeof Web>): Promise<Web> {
   return new (await import('../storage/web.ts')).Web(...args);
+}
+
+/** Returns a test for the keys of a source folder that are ours, because the data folder lies inside it. */
+async function dataFilesIn(location: string, dataDir: string): Promise<(key: string) => boolean> {
+  if (!isFolder(location)) return () => false;
+  const [root, data] = [await realOf(location), await realOf(dataDir)];
+  if (!isInside(root, data + sep)) return () => false;
+  const prefix = data === root ? '' : comparable(relative(root, data).replaceAll(sep, '/'));
+  return (key) => comparable(key).startsWith(prefix) && IN_DATA_FOLDER.test(comparable(key).slice(prefix.length));
+}
+
+/** The data folder may not have been made yet. */
+async function realOf(path: string): Promise<string> {
+  const [full, parent] = [resolve(path), resolve(path, '..')];
+  return realpath(full).catch(async () =>
+    full === parent ? full : join(await realOf(parent), relative(parent, full)),
+  );
 }

@@ -7,8 +7,9 @@ import { type Content, PROBE_KEY, type Storage, type StoredFile } from '../stora
 import type { Faults } from '../support/faults.ts';
 import { ignore } from '../support/time.ts';
 import type { Locations, SourceLocation } from './locations.ts';
-import { Stalls } from './stalls.ts';
 import { confirmedNow, validatorIn, versionOf } from './version.ts';
+
+const STALLED_AFTER_MS = 1000;
 
 /** A source's bytes, as they were read. */
 interface SourceFile {
@@ -127,4 +128,32 @@ function isOutage(error: unknown): boolean {
 async function holdsFiles(storage: Storage): Promise<boolean> {
   for await (const key of storage.list('')) if (!isHidden(key) && !endsInOwnUid(key)) return true;
   return false;
+}
+
+/** Tracks which locations have stopped responding. After a timeout, one stays stalled until a read returns. */
+export class Stalls {
+  /** By location name. `silentSince` is when it last answered, or was first asked after that. */
+  readonly #locations = new Map<string, { reads: number; silentSince: number }>();
+
+  async watch<T>(name: string, read: Promise<T>): Promise<T> {
+    const state = this.#locations.get(name) ?? { reads: 0, silentSince: performance.now() };
+    this.#locations.set(name, state);
+    state.reads += 1;
+    let hasAnswered = true;
+    try {
+      return await read;
+    } catch (error) {
+      hasAnswered = !hasCode(error, 'storage_timeout') && !hasCode(error, 'origin_timeout');
+      throw error;
+    } finally {
+      state.reads -= 1;
+      if (hasAnswered) state.silentSince = performance.now();
+      if (hasAnswered && state.reads === 0) this.#locations.delete(name);
+    }
+  }
+
+  isStalled(name: string): boolean {
+    const state = this.#locations.get(name);
+    return state !== undefined && performance.now() - state.silentSince > STALLED_AFTER_MS;
+  }
 }

@@ -1,18 +1,24 @@
 import { ThumbwellError } from '../../errors.ts';
 import { DEFAULT_QUALITY, type Format, type Job, type LossyFormat, type Qualities } from '../../job/job.ts';
+import { bareGif } from '../formats/gif.ts';
+import { holdsOnlyAStill } from '../formats/heif.ts';
+import { bareJpeg } from '../formats/jpeg.ts';
+import { barePng } from '../formats/png.ts';
 import { undrawnFeature } from '../formats/svg.ts';
+import { bareWebp } from '../formats/webp.ts';
 import type { Change } from '../geometry.ts';
 import type { Header } from '../header.ts';
 import type { Input } from '../input.ts';
 import { MASTER_QUALITY } from '../master.ts';
 import type { Pixels, Raster } from '../raster.ts';
+import type { SourceFormat } from '../sniff.ts';
 import { toPixels } from '../transform.ts';
 import { encodeByContent } from './by-content.ts';
 import { Encoder, type OutputSettings } from './encoder.ts';
 import { isOurChoice, outputFormat } from './output-format.ts';
 import { type Survey, survey } from './survey.ts';
-import { bareSource, encodeToFit } from './unchanged.ts';
 
+const LOWER_QUALITIES = [0.9, 0.75, 0.6, 0.4];
 /** At half its size and below, the flaws of a poor JPEG have been scaled away, and it deserves the usual quality. */
 const FLAWLESS_BELOW_SCALE = 0.5;
 
@@ -131,4 +137,37 @@ async function isOpaque(pixels: Pixels): Promise<boolean> {
 function refuseIfUndrawn(svg: Buffer): void {
   const feature = undrawnFeature(svg);
   if (feature) throw new ThumbwellError('unsupported_format', `The SVG would be blank: ${feature} cannot be drawn`);
+}
+
+const WITHOUT_METADATA: Partial<Record<SourceFormat, (bytes: Buffer) => Buffer | undefined>> = {
+  jpeg: bareJpeg,
+  png: barePng,
+  webp: bareWebp,
+  gif: bareGif,
+};
+
+/**
+ * The source's own bytes without their metadata, for a job that changes nothing. Undefined if they would not do for a
+ * result, which must be upright and shown in the same colours by every program.
+ */
+function bareSource({ format, bytes, hasSpareFrame }: Input, { metadata, colour, isApng }: Header): Buffer | undefined {
+  if (hasSpareFrame || isApng) return undefined;
+  if (!metadata || (metadata.orientation ?? 1) !== 1 || metadata.space === 'cmyk' || colour) return undefined;
+  if (format === 'avif')
+    return metadata.exif || metadata.xmp || !holdsOnlyAStill(bytes) ? undefined : Buffer.from(bytes);
+  return WITHOUT_METADATA[format]?.(bytes);
+}
+
+/** Lowers the quality until the result fits. Undefined if that would ruin the picture. */
+async function encodeToFit(
+  encoder: Encoder,
+  format: LossyFormat,
+  from: number,
+  maxBytes: number,
+): Promise<Buffer | undefined> {
+  for (const share of LOWER_QUALITIES) {
+    const bytes = await encoder.lossy(format, Math.ceil(from * share));
+    if (bytes.length <= maxBytes) return bytes;
+  }
+  return undefined;
 }
