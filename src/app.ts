@@ -8,12 +8,10 @@ import { StoreCheck } from './admin/store-check.ts';
 import { Verifier } from './admin/verifier.ts';
 import { type Config, storeOf } from './config.ts';
 import { MetadataTable } from './db/metadata-table.ts';
-import type { Schema } from './db/migrate.ts';
-import type { Pool } from './db/pool.ts';
 import { openPool } from './db/pool.ts';
 import { Postgres } from './db/postgres.ts';
 import { registerInstance, saveAsLastSite } from './embedded/instances.ts';
-import { type Servers, startMissingServers } from './embedded/local-servers.ts';
+import { startMissingServers } from './embedded/local-servers.ts';
 import { saveServerSettings } from './embedded/server-settings.ts';
 import { Collector, keepToBudget } from './gc/collector.ts';
 import { startHousekeeping } from './gc/housekeeping.ts';
@@ -37,9 +35,7 @@ import { rewritersFrom } from './rewrite/rewriter.ts';
 import { DragonflyScheme } from './schemes/dragonfly/url-scheme.ts';
 import { FleetMounts } from './sources/fleet-mounts.ts';
 import { checkSourceFolders, openSources } from './sources/open-sources.ts';
-import type { Sources } from './sources/sources.ts';
 import { openStorage, skipWhileDown } from './storage/open-storage.ts';
-import type { Storage } from './storage/storage.ts';
 import type { Monitor } from './support/monitor.ts';
 import { Shutdown } from './support/shutdown.ts';
 import { ignore } from './support/time.ts';
@@ -58,16 +54,7 @@ const PROBE_MS = 10_000;
 export type Role = 'library' | 'server' | 'worker' | 'read-write' | 'read-only';
 
 /** What has to be opened, and closed again. */
-interface Resources {
-  config: Config;
-  monitor: Monitor;
-  shutdown: Shutdown;
-  sources: Sources;
-  store: Storage;
-  servers: Servers;
-  pool: Pool;
-  schema: Schema;
-}
+type Resources = Awaited<ReturnType<typeof open>>;
 
 /** Every part, for the library's API and for the commands. */
 export type App = ReturnType<typeof build>;
@@ -102,7 +89,7 @@ function isSite(role: Role): boolean {
 }
 
 /** Starts the servers that the settings leave out, and brings the schema up to date. */
-async function open(role: Role, config: Config, monitor: Monitor, shutdown: Shutdown): Promise<Resources> {
+async function open(role: Role, config: Config, monitor: Monitor, shutdown: Shutdown) {
   if (!isCommand(role)) await checkSourceFolders(config);
   const sources = await openSources(config, monitor.faults);
   shutdown.add(() => sources.locations.close());

@@ -29,21 +29,12 @@ interface RewriterDeps {
   isOptimized(path: string): boolean;
 }
 
-/** Rewrites pages under one set of options. */
-interface Rewriter {
-  variants: VariantChooser;
-  /** Those that serve this site besides the one that a request names. */
-  hosts: string[];
-  /** Larger pages are left as they are. */
-  maxBytes: number;
-  startPage(document: Document, flow?: Flow): Page;
-}
+/** Gives what rewrites pages under one set of options. */
+export type RewriterFor = ReturnType<typeof rewritersFrom>;
 
-export type RewriterFor = (options: RewriteOptions) => Rewriter;
-
-export function rewritersFrom(deps: RewriterDeps): RewriterFor {
+export function rewritersFrom(deps: RewriterDeps) {
   const { resolver, urls, schemes, revalidator, faults, served, limits, hasSource, isOptimized } = deps;
-  return (options) => {
+  return (options: RewriteOptions) => {
     const settings = parseRewriteOptions(options);
     if (settings.prefix && !hasSource)
       throw new ThumbwellError('bad_setting', 'rewrite(): prefix needs the source option');
@@ -56,9 +47,11 @@ export function rewritersFrom(deps: RewriterDeps): RewriterFor {
       plainImageEdits({ variants, settings, urls, revalidator, isOptimized }, document, tag);
     return {
       variants,
+      /** Those that serve this site besides the one that a request names. */
       hosts: settings.hosts,
+      /** Larger pages are left as they are. */
       maxBytes: limits.htmlBytes,
-      startPage: (document, flow) =>
+      startPage: (document: Document, flow?: Flow) =>
         new Page({ upgrades: upgradesIn, conversions, revalidator, faults, served, limits }, document, flow),
     };
   };
