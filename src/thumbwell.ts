@@ -1,4 +1,3 @@
-import type { IncomingMessage } from 'node:http';
 import type { RequestHandler } from 'express';
 import { pino } from 'pino';
 import { type App, start } from './app.ts';
@@ -82,10 +81,7 @@ export function publicApi(app: App): Thumbwell {
     return entries;
   }
 
-  const site = {
-    warnOnce: monitor.warnOnce,
-    routerPathFor: (req: IncomingMessage): string => http.mountPaths.get(req) ?? '',
-  };
+  const site = { warnOnce: monitor.warnOnce, mountPaths: http.mountPaths };
   return {
     router: http.router,
     fetch: http.fetch,

@@ -2,6 +2,7 @@ import { hash } from 'node:crypto';
 import { IncomingMessage, type ServerResponse } from 'node:http';
 import type { Request } from 'express';
 import { ThumbwellError } from '../errors.ts';
+import type { MountPaths } from '../http/express-adapter.ts';
 import type { Filter } from '../intercept/body.ts';
 import { type Head, headerOf, isEncoded } from '../intercept/head.ts';
 import { intercept, type Middleware } from '../intercept/intercept.ts';
@@ -24,13 +25,11 @@ interface PageRequest {
   vary: string | undefined;
 }
 
-interface Site {
-  warnOnce: Logger['warn'];
-  /** The path that the router is mounted at. */
-  routerPathFor(req: IncomingMessage): string;
-}
-
-export function rewriteMiddleware(rewriterFor: RewriterFor, site: Site, options: RewriteOptions = {}): Middleware {
+export function rewriteMiddleware(
+  rewriterFor: RewriterFor,
+  { warnOnce, mountPaths }: { warnOnce: Logger['warn']; mountPaths: MountPaths },
+  options: RewriteOptions = {},
+): Middleware {
   if (options instanceof IncomingMessage)
     throw new ThumbwellError('bad_setting', 'rewrite must be called: app.use(thumbs.rewrite())');
   const rewriter = rewriterFor(options);
@@ -42,12 +41,12 @@ export function rewriteMiddleware(rewriterFor: RewriterFor, site: Site, options:
     intercept(res, {
       wants() {
         if (isEncoded(res) && HTML.test(headerOf(res, 'Content-Type')))
-          site.warnOnce({}, 'A page was compressed before rewrite() could read it: mount compression() first');
+          warnOnce({}, 'A page was compressed before rewrite() could read it: mount compression() first');
         return isPage();
       },
       filterFor(head, flow) {
         const prefix = forwardedPrefix(req.headers['x-forwarded-prefix']?.toString());
-        const document = documentOf(req, res, rewriter.hosts, prefix, site.routerPathFor(req));
+        const document = documentOf(req, res, rewriter.hosts, prefix, mountPaths.get(req) ?? '');
         // A client can send that header too, and must not get its own version of a page into a shared cache.
         const vary = prefix ? 'X-Forwarded-Prefix' : undefined;
         return pageFilter(res, head, rewriter.startPage(document, flow), { ifNoneMatch, vary });

@@ -14,7 +14,7 @@ import { ignore } from '../../support/time.ts';
 import { cacheDisagreement, type FileStores, fileDisagreement, fileState } from '../compare.ts';
 import type { Finding, Findings, Inspection, SourceState } from './findings.ts';
 import { fixesFor } from './findings.ts';
-import { type Subject, type SubjectDeps, Subjects, withTimeout } from './subjects.ts';
+import { type Subject, type SubjectDeps, subjectsOf, withTimeout } from './subjects.ts';
 
 const SLOT_WAIT_MS = 30_000;
 const SOURCES_AT_ONCE = 4;
@@ -39,14 +39,12 @@ interface InspectOptions {
 /** Finds out what the sources, the cache, Postgres and the store each hold. It changes none of them. */
 export class Inspector {
   readonly #deps: InspectorDeps;
-  readonly #subjects: Subjects;
   /** Inspections run one at a time, so that they leave the database connections to requests. */
   readonly #slot = new Semaphore(1);
   readonly #shared = new SingleFlight<Findings>();
 
   constructor(deps: InspectorDeps) {
     this.#deps = deps;
-    this.#subjects = new Subjects(deps);
   }
 
   /** `target` is a URL, a path, a signature, or part of a name. */
@@ -62,7 +60,7 @@ export class Inspector {
   }
 
   async #inspect(target: string, options: InspectOptions): Promise<Findings> {
-    const { subjects, ...rest } = await this.#subjects.of(target, options.after);
+    const { subjects, ...rest } = await subjectsOf(this.#deps, target, options.after);
     const findings = new Map<Subject, Finding>();
     await forEachAtOnce(subjects, SOURCES_AT_ONCE, async (one) =>
       findings.set(one, await this.#lookInto(one, options)),

@@ -11,12 +11,8 @@ export class TextTransport extends Connection implements Transport {
   async get(keys: string[]): Promise<(Item | undefined)[]> {
     const lines: string[] = [];
     for (let start = 0; start < keys.length; start += KEYS_PER_LINE) {
-      lines.push(
-        `gets ${keys
-          .slice(start, start + KEYS_PER_LINE)
-          .map(checkKey)
-          .join(' ')}${LINE_END}`,
-      );
+      const some = keys.slice(start, start + KEYS_PER_LINE).map(checkKey);
+      lines.push(`gets ${some.join(' ')}${LINE_END}`);
     }
     const items = new Map<string, Item>();
     await this.#exchange(lines, keys.length, (line, input) => {

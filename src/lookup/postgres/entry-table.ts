@@ -74,18 +74,16 @@ export class EntryTable {
   }
 
   async row(signature: string): Promise<EntryRow | undefined> {
-    return (await this.#db.live.selectFrom('entries').select(ROW).where('signature', '=', signature).execute()).map(
-      toRow,
-    )[0];
+    const [row] = await this.#db.live.selectFrom('entries').select(ROW).where('signature', '=', signature).execute();
+    return row && toRow(row);
   }
 
   async rowByUid(uid: string): Promise<EntryRow | undefined> {
     const own = parseUid(uid);
     const rows = this.#db.live.selectFrom('entries').select(ROW).where('uid', '=', uid).limit(1);
     // Either condition lets an index serve it.
-    return (await (own ? rows.where('signature', '=', own.signature) : rows.where('job', 'is', null)).execute()).map(
-      toRow,
-    )[0];
+    const [row] = await (own ? rows.where('signature', '=', own.signature) : rows.where('job', 'is', null)).execute();
+    return row && toRow(row);
   }
 
   /**
