@@ -40,6 +40,8 @@ export class Worker {
     this.#deps = deps;
     this.#queue = queue;
     this.#running = this.#run();
+    // The scheduler refuses waiting jobs as the shutdown begins. They would use up a retry if the slice were still on.
+    deps.shutdown.signal.addEventListener('abort', () => void this.stop());
     deps.shutdown.add(() => this.stop());
   }
 
