@@ -225,17 +225,7 @@ function build(role: Role, resources: Resources) {
     closing: shutdown.signal,
   });
   const [isOptimized, hasSource] = [optimizer.covers, sources.locations.isConfigured];
-  const rewriterFor = rewritersFrom({
-    resolver,
-    urls,
-    schemes,
-    revalidator,
-    faults,
-    served,
-    limits,
-    hasSource,
-    isOptimized,
-  });
+  const rewriterFor = rewritersFrom({ resolver, urls, schemes, revalidator, monitor, limits, hasSource, isOptimized });
 
   return {
     ...resources,

@@ -113,16 +113,12 @@ export class Verifier {
     const kind = await this.#badFile(row);
     if (!kind || !(await this.#isStillBad(row))) return;
     if (this.#repair && row.job)
-      await this.#deps.findOrMake
-        .inBackground({ job: row.job, signature: row.signature })
-        .catch((error: unknown) => this.#addFailure(row, error));
+      await this.#deps.findOrMake.inBackground({ job: row.job, signature: row.signature }).catch((error: unknown) => {
+        const { notes } = this.#report;
+        if (notes.length < EXAMPLES_OF_EACH) notes.push(`${row.uid} could not be made again: ${explain(error)}`);
+      });
     // If the source is gone too, the entry has left the index, which also ends the disagreement.
     this.#count(kind, row.uid, this.#repair && !(await this.#isStillBad(row)));
-  }
-
-  #addFailure({ uid }: EntryRow, error: unknown): void {
-    const { notes } = this.#report;
-    if (notes.length < EXAMPLES_OF_EACH) notes.push(`${uid} could not be made again: ${explain(error)}`);
   }
 
   async #isStillBad({ signature }: EntryRow): Promise<boolean> {

@@ -74,7 +74,8 @@ export function mountPathOf(req: IncomingMessage): string {
 }
 
 export function send(req: IncomingMessage, res: ServerResponse, { status, headers, body }: HttpResponse): void {
-  if (headers.Vary) headers.Vary = withVary(res, String(headers.Vary));
+  // The site's own middleware may vary on something too.
+  if (headers.Vary && res.hasHeader('Vary')) headers.Vary = `${res.getHeader('Vary')}, ${headers.Vary}`;
   const guards = res.getHeader('Cache-Control');
   if (guards) headers['Cache-Control'] = stricter(String(guards), String(headers['Cache-Control'] ?? 'no-store'));
   // What is left of a refused body is thrown away, so that the client gets to read the response.
@@ -94,9 +95,4 @@ export function sendBody(res: ServerResponse, body: HttpResponse['body'], length
 /** Ends the connection of a client that has stopped reading. One that reads slowly is left alone. */
 export function dropIfStalled(res: ServerResponse): void {
   res.setTimeout(STALLED_MS, () => res.destroy());
-}
-
-/** The site's own middleware may vary on something too. */
-function withVary(res: ServerResponse, names: string): string {
-  return res.hasHeader('Vary') ? `${res.getHeader('Vary')}, ${names}` : names;
 }

@@ -37,14 +37,15 @@ export function createMaker({ config, monitor, shutdown, sources, privacy, looku
   const { files, hotFiles, sweeper } = results;
   const { limits, namespace } = config;
   const { faults, metrics } = monitor;
+  const closing = shutdown.signal;
 
   const scheduler = new Scheduler(limits, sources);
   // Draining starts as the shutdown does, since the parts that close before this one wait for their jobs.
-  shutdown.signal.addEventListener('abort', () => void scheduler.drain());
+  closing.addEventListener('abort', () => void scheduler.drain());
   shutdown.add(() => scheduler.drain());
   metrics.gauge('render_queue', 'Renders, by state: running or waiting.', 'state', 'sum', () => scheduler.load);
 
-  const encoders = new EncoderProcesses(faults, shutdown.signal);
+  const encoders = new EncoderProcesses(faults, closing);
   const renderer = new Renderer(
     config,
     (...args) => scheduler.onCore(...args),
@@ -62,7 +63,7 @@ export function createMaker({ config, monitor, shutdown, sources, privacy, looku
     masters,
     jobRenderer,
     recorder,
-    closing: shutdown.signal,
+    closing,
   });
   const findOrMake = new FindOrMake({
     index,
@@ -76,8 +77,8 @@ export function createMaker({ config, monitor, shutdown, sources, privacy, looku
     claims,
   });
 
-  const backlog = new Backlog(findOrMake, faults, shutdown.signal);
-  const placeholders = new Backlog(findOrMake, faults, shutdown.signal);
+  const backlog = new Backlog(findOrMake, faults, closing);
+  const placeholders = new Backlog(findOrMake, faults, closing);
   invalidations.on('#failures', () => {
     failures.clear();
     for (const each of [backlog, placeholders]) each.queue.endBackoff();

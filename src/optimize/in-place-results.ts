@@ -61,12 +61,8 @@ export class InPlaceResults {
 
   constructor(deps: InPlaceResultsDeps) {
     this.#deps = deps;
-    this.#sent = new BackgroundQueue({
-      part: 'backlog',
-      capacity: MAX_SENT,
-      faults: deps.faults,
-      closing: deps.closing,
-    });
+    const { faults, closing } = deps;
+    this.#sent = new BackgroundQueue({ part: 'backlog', capacity: MAX_SENT, faults, closing });
   }
 
   /** A reason means that the original is known to be best. */

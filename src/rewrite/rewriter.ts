@@ -5,8 +5,7 @@ import type { JobResolver } from '../job/resolver.ts';
 import type { UrlScheme } from '../job/url-schemes.ts';
 import type { Urls } from '../job/urls.ts';
 import type { Revalidator } from '../revalidate/revalidator.ts';
-import type { Faults } from '../support/faults.ts';
-import type { Metrics } from '../support/metrics.ts';
+import type { Monitor } from '../support/monitor.ts';
 import type { Document } from './document.ts';
 import type { Edit } from './edit.ts';
 import { parseRewriteOptions, type RewriteOptions } from './options.ts';
@@ -21,8 +20,7 @@ interface RewriterDeps {
   urls: Urls;
   schemes: UrlScheme;
   revalidator: Revalidator;
-  faults: Faults;
-  served: Metrics['served'];
+  monitor: Monitor;
   limits: Limits;
   hasSource: boolean;
   /** Whether the site answers this path through `optimize()`. */
@@ -33,7 +31,8 @@ interface RewriterDeps {
 export type RewriterFor = ReturnType<typeof rewritersFrom>;
 
 export function rewritersFrom(deps: RewriterDeps) {
-  const { resolver, urls, schemes, revalidator, faults, served, limits, hasSource, isOptimized } = deps;
+  const { resolver, urls, schemes, revalidator, monitor, limits, hasSource, isOptimized } = deps;
+  const [{ faults }, { served }] = [monitor, monitor.metrics];
   return (options: RewriteOptions) => {
     const settings = parseRewriteOptions(options);
     if (settings.prefix && !hasSource)
