@@ -8,7 +8,7 @@ import { StoreCheck } from './admin/store-check.ts';
 import { Verifier } from './admin/verifier.ts';
 import { type Config, storeOf } from './config.ts';
 import { MetadataTable } from './db/metadata-table.ts';
-import { openPool } from './db/pool.ts';
+import { openPool } from './db/open-pool.ts';
 import { Postgres } from './db/postgres.ts';
 import { registerInstance, saveAsLastSite } from './embedded/instances.ts';
 import { startMissingServers } from './embedded/local-servers.ts';

@@ -1,10 +1,8 @@
 import type pg from 'pg';
-import type { Config } from '../config.ts';
 import { hasCode, ThumbwellError } from '../errors.ts';
 import { Breaker } from '../support/breaker.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Metrics } from '../support/metrics.ts';
-import type { Monitor } from '../support/monitor.ts';
 import { afterDeadline, ignore } from '../support/time.ts';
 import { Connections } from './connections.ts';
 import {
@@ -13,12 +11,10 @@ import {
   isConflict,
   isOurMistake,
   isReadOnly,
-  isTransient,
   QUEUE_IS_FULL,
   READ_ONLY,
 } from './diagnosis.ts';
-import { migrate, type Schema } from './migrate.ts';
-import { destroyConnection, PostgresServer } from './server.ts';
+import { destroyConnection, type PostgresServer } from './server.ts';
 import { runStatement, type Session } from './session.ts';
 
 const MAX_CALLS = 10_000;
@@ -35,7 +31,7 @@ interface PoolDeps {
 }
 
 /** How long a new connection may take. */
-function connectDeadline(queryDeadlineMs: number): number {
+export function connectDeadline(queryDeadlineMs: number): number {
   return Math.max(MIN_CONNECT_MS, queryDeadlineMs);
 }
 
@@ -212,25 +208,4 @@ function errorFor(reason: unknown): ThumbwellError {
   const root = hasCode(reason, 'database_unavailable') ? reason.cause : reason;
   const message = hasCode(root, 'bad_setting') ? 'Postgres cannot be used as it is set up' : diagnose(root);
   return new ThumbwellError('database_unavailable', message, reason);
-}
-
-/** Migrates, and gives a pool. With `mayStartDown`, an outage is no error: the pool migrates once Postgres answers. */
-export async function openPool(
-  url: string,
-  { namespace, limits }: Config,
-  { faults, metrics, log }: Monitor,
-  { mayStartDown, mayCreate }: { mayStartDown: boolean; mayCreate: boolean },
-): Promise<{ pool: Pool; schema: Schema }> {
-  const server = new PostgresServer(url);
-  const { ignored } = server.url;
-  if (ignored.length > 0)
-    log.warn({}, `These parts of the Postgres URL have no effect on Thumbwell: ${ignored.join(', ')}`);
-  const deps = { server, deadlineMs: limits.databaseMs, faults, metrics };
-  const prepare = (): Promise<Schema> => migrate(server, namespace, connectDeadline(limits.databaseMs), mayCreate);
-  try {
-    return { schema: await prepare(), pool: new Pool(deps) };
-  } catch (error) {
-    if (!mayStartDown || !hasCode(error, 'database_unavailable') || !isTransient(error.cause)) throw error;
-    return { schema: { applied: [], isNew: false }, pool: new Pool(deps, { reason: error, prepare }) };
-  }
 }
