@@ -8,34 +8,38 @@ import { StoreCheck } from './admin/store-check.ts';
 import { Verifier } from './admin/verifier.ts';
 import { type Config, storeOf } from './config.ts';
 import { MetadataTable } from './db/metadata-table.ts';
+import type { Schema } from './db/migrate.ts';
 import { openPool } from './db/open-pool.ts';
+import type { Pool } from './db/pool.ts';
 import { Postgres } from './db/postgres.ts';
 import { registerInstance, saveAsLastSite } from './embedded/instances.ts';
-import { startMissingServers } from './embedded/local-servers.ts';
+import { type Servers, startMissingServers } from './embedded/local-servers.ts';
 import { saveServerSettings } from './embedded/server-settings.ts';
 import { Collector, keepToBudget } from './gc/collector.ts';
 import { startHousekeeping } from './gc/housekeeping.ts';
 import { SourceSweep } from './gc/source-sweep.ts';
 import { SweepQueries } from './gc/sweep-queries.ts';
-import { createHttp } from './http/http.ts';
+import { createHttp, type Http } from './http/http.ts';
 import { JobResolver } from './job/resolver.ts';
 import { anyScheme, ownScheme, type UrlScheme } from './job/url-schemes.ts';
 import { Urls } from './job/urls.ts';
 import { BestUrls } from './links/best-urls.ts';
 import { Images } from './links/images.ts';
-import { createLookup } from './lookup/lookup.ts';
-import { createMaker } from './make/maker.ts';
-import { createOptimizer } from './optimize/optimizer.ts';
-import { createResults } from './results/results.ts';
+import { createLookup, type Lookup } from './lookup/lookup.ts';
+import { createMaker, type Maker } from './make/maker.ts';
+import { createOptimizer, type Optimizer } from './optimize/optimizer.ts';
+import { createResults, type Results } from './results/results.ts';
 import { DeletedSources } from './revalidate/deleted-sources.ts';
 import { MissingTable } from './revalidate/missing-table.ts';
 import { Replacer } from './revalidate/replacer.ts';
 import { Revalidator } from './revalidate/revalidator.ts';
-import { rewritersFrom } from './rewrite/rewriter.ts';
+import { type RewriterFor, rewritersFrom } from './rewrite/rewriter.ts';
 import { DragonflyScheme } from './schemes/dragonfly/url-scheme.ts';
 import { FleetMounts } from './sources/fleet-mounts.ts';
 import { checkSourceFolders, openSources } from './sources/open-sources.ts';
+import type { Sources } from './sources/sources.ts';
 import { openStorage, skipWhileDown } from './storage/open-storage.ts';
+import type { Storage } from './storage/storage.ts';
 import type { Monitor } from './support/monitor.ts';
 import { Shutdown } from './support/shutdown.ts';
 import { ignore } from './support/time.ts';
@@ -54,10 +58,44 @@ const PROBE_MS = 10_000;
 export type Role = 'library' | 'server' | 'worker' | 'read-write' | 'read-only';
 
 /** What has to be opened, and closed again. */
-type Resources = Awaited<ReturnType<typeof open>>;
+interface Resources {
+  config: Config;
+  monitor: Monitor;
+  shutdown: Shutdown;
+  sources: Sources;
+  store: Storage;
+  servers: Servers;
+  pool: Pool;
+  schema: Schema;
+}
 
 /** Every part, for the library's API and for the commands. */
-export type App = ReturnType<typeof build>;
+export interface App extends Resources {
+  resolver: JobResolver;
+  urls: Urls;
+  lookup: Lookup;
+  results: Results;
+  maker: Maker;
+  revalidator: Revalidator;
+  deletedSources: DeletedSources;
+  collector: Collector;
+  sourceSweep: SourceSweep;
+  purger: Purger;
+  inspector: Inspector;
+  status: Status;
+  storeCheck: StoreCheck;
+  tasks: TaskTable;
+  bestUrls: BestUrls;
+  images: Images;
+  http: Http;
+  optimizer: Optimizer;
+  rewriterFor: RewriterFor;
+  newVerifier(repair: boolean): Verifier;
+  openQueue(): Promise<Queue>;
+  startWorker(queue: Queue): Worker;
+  /** `start` calls it for every role but the commands. Until then no source is checked, and Memcached is not written. */
+  startBackgroundWork(): Promise<void>;
+}
 
 /** `begin` is the caller's own step of the start, such as listening on a port. If any step fails, all is closed. */
 export async function start(
@@ -89,7 +127,7 @@ function isSite(role: Role): boolean {
 }
 
 /** Starts the servers that the settings leave out, and brings the schema up to date. */
-async function open(role: Role, config: Config, monitor: Monitor, shutdown: Shutdown) {
+async function open(role: Role, config: Config, monitor: Monitor, shutdown: Shutdown): Promise<Resources> {
   if (!isCommand(role)) await checkSourceFolders(config);
   const sources = await openSources(config, monitor.faults);
   shutdown.add(() => sources.locations.close());
@@ -104,7 +142,7 @@ async function open(role: Role, config: Config, monitor: Monitor, shutdown: Shut
   return { config, monitor, shutdown, sources, store, servers, pool, schema };
 }
 
-function build(role: Role, resources: Resources) {
+function build(role: Role, resources: Resources): App {
   const { config, monitor, shutdown, sources, store, servers, pool } = resources;
   const { limits, namespace, maxSize } = config;
   const { faults, metrics } = monitor;
@@ -248,16 +286,15 @@ function build(role: Role, resources: Resources) {
     http,
     optimizer,
     rewriterFor,
-    newVerifier: (repair: boolean) =>
+    newVerifier: (repair) =>
       new Verifier(
         { servers: cache.servers, entries, retired, invalidations, files, foreignFiles, sweeper, findOrMake },
         repair,
       ),
     // pg-boss takes a while to load, and the library has no use for it.
     openQueue: async () => (await import('./tasks/queue.ts')).openQueue({ pool, tasks, faults, shutdown, namespace }),
-    startWorker: (queue: Queue) =>
+    startWorker: (queue) =>
       new Worker({ revalidator, findOrMake, collector, monitor, shutdown, renders: limits.renders }, queue),
-    /** `start` calls it for every role but the commands. Until then no source is checked, and Memcached is not written. */
     async startBackgroundWork() {
       revalidator.start();
       deletedSources.start();

@@ -46,8 +46,23 @@ interface CollectOptions extends GcLimits {
   resumeAfter?: string;
 }
 
-/** `resumeAfter` is set if the run stopped early. */
-type CollectReport = ReturnType<typeof emptyReport> & { resumeAfter?: string };
+interface CollectReport {
+  /** Results that left the index, and their bytes. They keep their job. */
+  collected: number;
+  collectedBytes: number;
+  /** The first few of their sources. */
+  examples: string[];
+  /** Files whose grace period had ended. */
+  expiredFiles: number;
+  orphans: number;
+  temporaryFiles: number;
+  /** Jobs that were forgotten, 180 days after their result was collected. */
+  oldRecipes: number;
+  /** Files that the store would not delete. */
+  undeletable: number;
+  /** Set if the run stopped early. */
+  resumeAfter?: string;
+}
 
 /** Garbage collection: brings the store within its budget, and clears away what is left over. */
 export class Collector {
@@ -133,20 +148,15 @@ export class Collector {
   }
 }
 
-function emptyReport() {
+function emptyReport(): CollectReport {
   return {
-    /** Results that left the index, and their bytes. They keep their job. */
     collected: 0,
     collectedBytes: 0,
-    /** The first few of their sources. */
-    examples: [] as string[],
-    /** Files whose grace period had ended. */
+    examples: [],
     expiredFiles: 0,
     orphans: 0,
     temporaryFiles: 0,
-    /** Jobs that were forgotten, 180 days after their result was collected. */
     oldRecipes: 0,
-    /** Files that the store would not delete. */
     undeletable: 0,
   };
 }

@@ -49,7 +49,15 @@ interface SweepOptions {
   dryRun?: boolean;
 }
 
-export type SweepReport = ReturnType<typeof emptyReport>;
+export interface SweepReport {
+  /** Results in place, masters and placeholders that were removed. */
+  internal: { entries: number; bytes: number; examples: string[] };
+  /** The thumbnails whose source is gone, with the first few of those sources. */
+  missingSources: { sources: number; entries: number; bytes: number; examples: string[] };
+  /** Why some sources could not be looked for. Their results stay. */
+  unchecked: string[];
+  undeletable: number;
+}
 
 /** The sources of one location. `storage` is undefined if this node's settings lack it. */
 interface SourceGroup {
@@ -226,14 +234,11 @@ function add(totals: SweepReport['internal'], results: SizedResult[]): void {
   totals.examples = [...new Set([...totals.examples, ...results.map(({ source }) => source)])].slice(0, EXAMPLES);
 }
 
-function emptyReport() {
+function emptyReport(): SweepReport {
   return {
-    /** Results in place, masters and placeholders that were removed. */
-    internal: { entries: 0, bytes: 0, examples: [] as string[] },
-    /** The thumbnails whose source is gone, with the first few of those sources. */
-    missingSources: { sources: 0, entries: 0, bytes: 0, examples: [] as string[] },
-    /** Why some sources could not be looked for. Their results stay. */
-    unchecked: [] as string[],
+    internal: { entries: 0, bytes: 0, examples: [] },
+    missingSources: { sources: 0, entries: 0, bytes: 0, examples: [] },
+    unchecked: [],
     undeletable: 0,
   };
 }

@@ -16,16 +16,16 @@ import { Uploads } from '../sources/uploads.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { TaskTable } from '../tasks/task-table.ts';
 import { adminPageEndpoint } from './admin/page.ts';
-import { adminRoute } from './admin-route.ts';
+import { adminRoute, type Endpoints } from './admin-route.ts';
 import { apiEndpoints } from './api.ts';
 import { withCors } from './cors.ts';
 import { firstOf, type Route } from './exchange.ts';
-import { expressRouter, type MountPaths } from './express-adapter.ts';
+import { type AnyRouter, expressRouter, type MountPaths } from './express-adapter.ts';
 import { fetchHandler } from './fetch-adapter.ts';
 import { filesRoute } from './files-route.ts';
 import { galleryRoute } from './gallery.ts';
 import { jobRoute } from './job-route.ts';
-import { nodeHandler } from './node-adapter.ts';
+import { type NodeHandler, nodeHandler } from './node-adapter.ts';
 import { Problems } from './problem.ts';
 import { catchingErrors, healthRoute, localOnly, notFoundRoute, relocated } from './routes.ts';
 
@@ -49,9 +49,18 @@ interface HttpDeps {
 }
 
 /** Our routes, in the forms that servers take. */
-export type Http = ReturnType<typeof createHttp>;
+export interface Http {
+  router: AnyRouter;
+  fetch(request: Request): Promise<Response>;
+  mountPaths: MountPaths;
+  /** What `serve` mounts around the router. */
+  forService: Record<'localOnly' | 'gallery' | 'notFound', NodeHandler>;
+  problems: Problems;
+  endpoints: Endpoints;
+  uploads: Uploads;
+}
 
-export function createHttp(deps: HttpDeps) {
+export function createHttp(deps: HttpDeps): Http {
   const { config, monitor, sources, resolver, urls, schemes } = deps;
   const { revalidator, purger, inspector, status, tasks, bestUrls, images } = deps;
   const { index, writer, entries, cache } = deps.lookup;
@@ -84,7 +93,6 @@ export function createHttp(deps: HttpDeps) {
     router: expressRouter(routes, notFound, mountPaths),
     fetch: fetchHandler(firstOf(routes, notFound)),
     mountPaths,
-    /** What `serve` mounts around the router. */
     forService: {
       localOnly: nodeHandler(localOnly(config, problems)),
       gallery: nodeHandler(safe(gallery)),

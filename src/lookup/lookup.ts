@@ -27,9 +27,19 @@ interface LookupDeps {
 }
 
 /** The two tiers. `index` reads them and `writer` changes them; the rest work on a single tier. */
-export type Lookup = ReturnType<typeof createLookup>;
+export interface Lookup {
+  index: TwoTierIndex;
+  writer: IndexWriter;
+  cache: Cache;
+  entries: EntryTable;
+  retired: RetiredTable;
+  purged: PurgedTable;
+  leases: Leases;
+  invalidations: Invalidations;
+  usage: Usage;
+}
 
-export function createLookup({ config, monitor, shutdown, db, memcachedServers }: LookupDeps) {
+export function createLookup({ config, monitor, shutdown, db, memcachedServers }: LookupDeps): Lookup {
   const [{ faults, metrics, log }, { namespace, limits }] = [monitor, config];
   const cache: Cache =
     memcachedServers.length > 0

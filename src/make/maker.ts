@@ -13,7 +13,7 @@ import { FailureCache } from './failure-cache.ts';
 import { FindOrMake } from './find-or-make.ts';
 import { JobRenderer } from './job-renderer.ts';
 import { Masters } from './masters.ts';
-import { probe } from './probe.ts';
+import { type Probed, probe } from './probe.ts';
 import { Recorder } from './recorder.ts';
 import { Scheduler } from './scheduler.ts';
 import { SourceWork } from './source-work.ts';
@@ -30,9 +30,23 @@ interface MakerDeps {
 }
 
 /** Finds results, and makes those that are missing. Start reading at find-or-make.ts. */
-export type Maker = ReturnType<typeof createMaker>;
+export interface Maker {
+  findOrMake: FindOrMake;
+  /** For in-place results. */
+  backlog: Backlog;
+  /** A separate backlog, so that in-place jobs cannot crowd placeholders out. */
+  placeholders: Backlog;
+  storedUrls: StoredUrls;
+  probe(bytes: Uint8Array): Promise<Probed>;
+  /** Clears the negative cache on every node. */
+  clearFailures(): Promise<void>;
+  renderer: Renderer;
+  scheduler: Scheduler;
+  failures: FailureCache;
+  recorder: Recorder;
+}
 
-export function createMaker({ config, monitor, shutdown, sources, privacy, lookup, results }: MakerDeps) {
+export function createMaker({ config, monitor, shutdown, sources, privacy, lookup, results }: MakerDeps): Maker {
   const { index, writer, entries, retired, leases, usage, invalidations } = lookup;
   const { files, hotFiles, sweeper } = results;
   const { limits, namespace } = config;
@@ -88,14 +102,11 @@ export function createMaker({ config, monitor, shutdown, sources, privacy, looku
     renderer,
     scheduler,
     recorder,
-    /** For in-place results. */
     backlog,
-    /** A separate backlog, so that in-place jobs cannot crowd placeholders out. */
     placeholders,
     failures,
     storedUrls: new StoredUrls({ index, entries, retired, hotFiles, files, findOrMake, privacy }),
-    probe: (bytes: Uint8Array) => probe({ renderer, scheduler, limits }, bytes),
-    /** Clears the negative cache on every node. */
+    probe: (bytes) => probe({ renderer, scheduler, limits }, bytes),
     clearFailures: () => invalidations.broadcast('#failures'),
   };
 }

@@ -43,7 +43,19 @@ interface OptimizerDeps {
 }
 
 /** Pictures at their own URLs, in fewer bytes. */
-export function createOptimizer(deps: OptimizerDeps) {
+export interface Optimizer {
+  middleware(options: OptimizeOptions): Middleware;
+  /** For `serve --optimize`, around the usual routes. */
+  service(options: OptimizeOptions, routes: NodeHandler): NodeHandler;
+  /** Whether any middleware handles the picture at this path. */
+  covers(path: string): boolean;
+  /** Returns the jobs that today's browsers will want for a source, so that they can be made beforehand. */
+  warming(options: OptimizeOptions): (source: string) => Promise<Job[]>;
+  /** Resolves when the renders that requests have queued so far have ended. */
+  settled(): Promise<void>;
+}
+
+export function createOptimizer(deps: OptimizerDeps): Optimizer {
   const { config, sources, privacy, urls, revalidator, hotFiles, backlog, renderer, problems, monitor } = deps;
   const [{ limits }, { locations }, { metrics, faults }] = [config, sources, monitor];
   const contents = new SourceContents(sources);
@@ -70,26 +82,22 @@ export function createOptimizer(deps: OptimizerDeps) {
   const mounted: Scope[] = [];
 
   return {
-    middleware(options: OptimizeOptions): Middleware {
+    middleware(options) {
       const scope = scopeOf(options);
       mounted.push(scope);
       return filterFor(scope);
     },
-    /** For `serve --optimize`, around the usual routes. */
-    service(options: OptimizeOptions, routes: NodeHandler): NodeHandler {
+    service(options, routes) {
       const scope = scopeOf(options);
       const filter = filterFor(scope);
       return optimizeService(
-        { config, scope, sources, contents, inPlaceResults, urls, filter, problems, monitor, limits },
+        { config, scope, sources, locations, contents, inPlaceResults, urls, filter, problems, monitor, limits },
         routes,
       );
     },
-    /** Resolves when the renders that requests have queued so far have ended. */
     settled: () => inPlaceResults.settled(),
-    /** Whether any middleware handles the picture at this path. */
-    covers: (path: string) => mounted.some((scope) => hasRasterName(scope.sourceAt(path) ?? '')),
-    /** Returns the jobs that today's browsers will want for a source, so that they can be made beforehand. */
-    warming(options: OptimizeOptions): (source: string) => Promise<Job[]> {
+    covers: (path) => mounted.some((scope) => hasRasterName(scope.sourceAt(path) ?? '')),
+    warming(options) {
       const scope = scopeOf(options);
       return async (source) => {
         if (!hasRasterName(source) || isUrl(source) || scope.leavesAlone(source)) return [];

@@ -24,9 +24,14 @@ interface ResultsDeps {
 }
 
 /** The files that entries name. */
-export type Results = ReturnType<typeof createResults>;
+export interface Results {
+  files: ResultFiles;
+  hotFiles: HotFiles;
+  foreignFiles: ForeignFiles;
+  sweeper: Sweeper;
+}
 
-export function createResults({ config, monitor, shutdown, sources, store, privacy, lookup }: ResultsDeps) {
+export function createResults({ config, monitor, shutdown, sources, store, privacy, lookup }: ResultsDeps): Results {
   const { index, entries, retired, purged, leases, invalidations } = lookup;
   const files = new ResultFiles(store, config.namespace, monitor);
   shutdown.add(() => files.close());

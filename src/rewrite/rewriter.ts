@@ -27,13 +27,22 @@ interface RewriterDeps {
   isOptimized(path: string): boolean;
 }
 
-/** Gives what rewrites pages under one set of options. */
-export type RewriterFor = ReturnType<typeof rewritersFrom>;
+/** Rewrites pages under one set of options. */
+interface Rewriter {
+  variants: VariantChooser;
+  /** Those that serve this site besides the one that a request names. */
+  hosts: string[];
+  /** Larger pages are left as they are. */
+  maxBytes: number;
+  startPage(document: Document, flow?: Flow): Page;
+}
 
-export function rewritersFrom(deps: RewriterDeps) {
+export type RewriterFor = (options: RewriteOptions) => Rewriter;
+
+export function rewritersFrom(deps: RewriterDeps): RewriterFor {
   const { resolver, urls, schemes, revalidator, monitor, limits, hasSource, isOptimized } = deps;
   const [{ faults }, { served }] = [monitor, monitor.metrics];
-  return (options: RewriteOptions) => {
+  return (options) => {
     const settings = parseRewriteOptions(options);
     if (settings.prefix && !hasSource)
       throw new ThumbwellError('bad_setting', 'rewrite(): prefix needs the source option');
@@ -46,11 +55,9 @@ export function rewritersFrom(deps: RewriterDeps) {
       plainImageEdits({ variants, settings, urls, revalidator, isOptimized }, document, tag);
     return {
       variants,
-      /** Those that serve this site besides the one that a request names. */
       hosts: settings.hosts,
-      /** Larger pages are left as they are. */
       maxBytes: limits.htmlBytes,
-      startPage: (document: Document, flow?: Flow) =>
+      startPage: (document, flow) =>
         new Page({ upgrades: upgradesIn, conversions, revalidator, faults, served, limits }, document, flow),
     };
   };

@@ -14,9 +14,10 @@ import { removeHeaders } from '../../intercept/validators.ts';
 import { hasRasterName } from '../../job/source.ts';
 import { parseUid } from '../../job/uid.ts';
 import type { Urls } from '../../job/urls.ts';
-import type { SourceLocation } from '../../sources/locations.ts';
+import type { Locations, SourceLocation } from '../../sources/locations.ts';
 import { USER_AGENT } from '../../storage/storage.ts';
 import type { Logger } from '../../support/log.ts';
+import type { Monitor } from '../../support/monitor.ts';
 import { ignore } from '../../support/time.ts';
 import { setLifetime } from '../headers.ts';
 import { originResponse, VIA } from './origin.ts';
@@ -30,9 +31,11 @@ type PictureResponse = OwnFileResponse & { isRelayed?: boolean; isFinal?: boolea
 
 interface OptimizeServiceDeps extends OwnFileDeps {
   config: Config;
+  locations: Locations;
   urls: Urls;
   filter: Middleware;
   problems: Problems;
+  monitor: Monitor;
 }
 
 /**
@@ -40,8 +43,7 @@ interface OptimizeServiceDeps extends OwnFileDeps {
  * `/img/` or a `/files/` of its own, so a path that looks like its picture is tried as one first.
  */
 export function optimizeService(deps: OptimizeServiceDeps, routes: NodeHandler): NodeHandler {
-  const { config, scope, urls, filter, problems, monitor } = deps;
-  const { locations } = deps.sources;
+  const { config, scope, locations, urls, filter, problems, monitor } = deps;
 
   async function serve(req: IncomingMessage, res: ServerResponse, request: HttpRequest, source: string): Promise<void> {
     const { url } = request;
