@@ -9,10 +9,9 @@ export class CacheControl {
   readonly #directives = new Map<string, string>();
 
   constructor(header: HeaderValue) {
-    // A quoted value may hold commas, as in `private="a, b"`. People also write a semicolon for a comma.
-    for (const [written] of String(header ?? '').matchAll(/(?:[^,;"]|"[^"]*"?)+/g)) {
-      const name = /[^\s=]+/.exec(written)?.[0].toLowerCase();
-      if (name && !this.has(name)) this.#directives.set(name, written.trim());
+    // A quoted value may hold commas, as in `private="a, b"`. People also leave a comma out, or write a semicolon.
+    for (const [written, name = ''] of String(header ?? '').matchAll(/([^\s,;="]+)(?: ?= ?(?:"[^"]*"?|[^\s,;]*))?/g)) {
+      if (!this.has(name.toLowerCase())) this.#directives.set(name.toLowerCase(), written);
     }
   }
 

@@ -8,6 +8,7 @@ test.each([
   ['x-private, s-maxage=5', false, undefined],
   ['max-age=60; private', true, 60],
   [['max-age=60', 'max-age=9,private'], true, 60],
+  ['max-age=60 private', true, 60],
   [undefined, false, undefined],
 ])('%j is read by its directives', (header, isPrivate, maxAge) => {
   const directives = new CacheControl(header);

@@ -82,6 +82,8 @@ export function sendOwnFile(
   const isNotModified = applyChoice(res, choice, res.req.headers['if-none-match'], metrics);
   // nginx hides our lifetime, and browsers then guess one from this date.
   if (typeof choice === 'object' && headers['Last-Modified']) res.setHeader('Last-Modified', headers['Last-Modified']);
+  // A pending original's does no harm, since no result shares it.
+  if (headers.ETag) res.setHeader('ETag', headers.ETag);
   if (isNotModified) removeHeaders(res, ['Content-Type', 'Content-Length']);
   res.writeHead(isNotModified ? 304 : status);
   sendBody(res, isNotModified ? undefined : body, Number(headers['Content-Length']));
