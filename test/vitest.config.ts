@@ -33,7 +33,6 @@ export default defineConfig(({ mode }) => ({
       '--max-semi-space-size=64',
       '--heap-growing-percent=300',
       '--no-turbo-inlining',
-      ...(process.version.startsWith('v20.') ? ['--interrupt-budget=1000000'] : []),
     ],
     isolate: false,
     testTimeout: 180_000,

@@ -34,7 +34,8 @@ export default async function setup(project) {
   process.env.NODE_EXTRA_CA_CERTS = tls.certificate;
   project.provide('tls', tls);
   // Otherwise glibc hands each picture's memory back to the kernel, and the next picture pays for it in page faults.
-  process.env.GLIBC_TUNABLES ??= 'glibc.malloc.mmap_threshold=33554432:glibc.malloc.trim_threshold=67108864';
+  process.env.GLIBC_TUNABLES ??=
+    'glibc.malloc.hugetlb=1:glibc.malloc.mmap_threshold=33554432:glibc.malloc.trim_threshold=67108864';
   if (!findWeed()) console.warn('weed is not on PATH, so the S3 tests use a stand-in that checks no signatures.');
   return () => cleanup.run();
 }
