@@ -4,7 +4,7 @@ import type { ServerResponse } from 'node:http';
 import { CACHE_STATUS } from '../http/image-responses.ts';
 import { isOwnResponse } from '../http/node-adapter.ts';
 import { headerOf } from '../intercept/head.ts';
-import { ABOUT_THE_OLD_BYTES, removeHeaders, VALIDATORS } from '../intercept/validators.ts';
+import { removeHeaders, VALIDATORS } from '../intercept/validators.ts';
 import type { Reason } from '../job/job.ts';
 import { digestIn } from '../job/uid.ts';
 import type { Result } from '../results/result.ts';
@@ -77,36 +77,29 @@ function cacheBriefly(res: ServerResponse): void {
   if (res.statusCode !== 304) removeHeaders(res, VALIDATORS);
 }
 
-/** What goes out at a picture's URL: a result, or else the original, with the reason if there is one. */
-export type Choice = Result | Reason | 'pending' | 'original';
+/** Why a picture goes out as it is. `original` gives no reason: the client asked for nothing else. */
+export type WhyOriginal = Reason | 'pending' | 'original';
 
-/**
- * Turns the original's headers into those of the choice, for `optimize()` and `serve` alike. True if the client has the
- * result already. Only its own `ETag` earns a result a 304: a date cannot tell it from the original.
- */
-export function applyChoice(
-  res: ServerResponse,
-  choice: Choice,
-  ifNoneMatch: string | undefined,
-  metrics: Metrics,
-): boolean {
+/** What goes out at a picture's URL. `optimize()` and `serve` both describe it with the functions below. */
+export type Choice = Result | WhyOriginal;
+
+export function describeOriginal(res: ServerResponse, why: WhyOriginal): void {
   varyOnAccept(res);
-  if (typeof choice === 'string') {
-    if (choice === 'pending') cacheBriefly(res);
-    // `thumbwell check` asks in `Accept`, so that no visitor's response differs.
-    if (choice !== 'original' && res.req.headers.accept?.includes(ASKS_FOR_REASON))
-      res.setHeader(REASON_HEADER, choice);
-    return false;
-  }
-  const { entry, bytes, from } = choice;
-  const [etag, type] = [`"${digestIn(entry.uid)}"`, entry.contentType ?? ''];
-  removeHeaders(res, ABOUT_THE_OLD_BYTES);
-  if (hasLifetime(res)) res.removeHeader('Last-Modified');
-  res.setHeader('ETag', etag);
-  res.setHeader('Content-Type', type);
-  res.appendHeader('Cache-Status', CACHE_STATUS[from]);
-  if (isMatched(ifNoneMatch, etag)) return true;
-  if (res.req.method === 'GET')
-    metrics.savedBytes.inc({ format: type.slice('image/'.length) }, (entry.sourceSize ?? 0) - bytes.length);
-  return false;
+  if (why === 'pending') cacheBriefly(res);
+  // `thumbwell check` asks in `Accept`, so that no visitor's response differs.
+  if (why !== 'original' && res.req.headers.accept?.includes(ASKS_FOR_REASON)) res.setHeader(REASON_HEADER, why);
+}
+
+/** Also counts the saving. Only its own `ETag` earns a result a 304: a date cannot tell it from the original. */
+export function describeResult(
+  { entry, bytes, from }: Result,
+  method: string | undefined,
+  ifNoneMatch: string | undefined,
+  { savedBytes }: Metrics,
+): { digest: string; contentType: string; cacheStatus: string; isNotModified: boolean } {
+  const [digest, contentType] = [digestIn(entry.uid), entry.contentType ?? ''];
+  const isNotModified = isMatched(ifNoneMatch, `"${digest}"`);
+  if (method === 'GET' && !isNotModified)
+    savedBytes.inc({ format: contentType.slice('image/'.length) }, (entry.sourceSize ?? 0) - bytes.length);
+  return { digest, contentType, cacheStatus: CACHE_STATUS[from], isNotModified };
 }

@@ -4,6 +4,7 @@ import type { Limits } from '../config.ts';
 import { dropIfStalled } from '../http/node-adapter.ts';
 import type { Flow, Piece } from '../intercept/body.ts';
 import { type Head, headerOf } from '../intercept/head.ts';
+import { ABOUT_THE_OLD_BYTES, removeHeaders } from '../intercept/validators.ts';
 import type { Reason } from '../job/job.ts';
 import { lookupTooSlow } from '../lookup/two-tier-index.ts';
 import { rasterFormat } from '../render/sniff.ts';
@@ -13,7 +14,15 @@ import { contentDigestOf } from '../sources/version.ts';
 import type { ByteBudget } from '../support/byte-budget.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { afterDeadline, ignore, withDeadline } from '../support/time.ts';
-import { applyChoice, type Choice, isForOneVisitor, setLifetime } from './headers.ts';
+import {
+  type Choice,
+  describeOriginal,
+  describeResult,
+  hasLifetime,
+  isForOneVisitor,
+  setLifetime,
+  varyOnAccept,
+} from './headers.ts';
 import type { InPlaceResults, SentImage } from './in-place-results.ts';
 import type { EncodeOptions } from './scope.ts';
 
@@ -154,24 +163,38 @@ export class ImageFilter {
   }
 
   #send(verdict: Verdict, original: Buffer): Buffer {
-    const [{ res, withheld, maxAge, ifNoneMatch }, head] = [this.#request, this.#head];
+    const { res, withheld } = this.#request;
     this.#stopClock();
-    head.send(() => {
-      if (typeof verdict === 'object') {
-        setLifetime(res, maxAge);
-        head.setLength(verdict.bytes.length);
-      } else {
-        // The body is the site's own, so the site's validators decide after all.
-        const validators = { etag: headerOf(res, 'ETag'), 'last-modified': headerOf(res, 'Last-Modified') };
-        if (fresh({ 'cache-control': res.req.headers['cache-control'], ...withheld }, validators))
-          head.setNotModified();
-      }
-      if (verdict !== 'untouched' && applyChoice(res, verdict, ifNoneMatch, this.#deps.monitor.metrics))
-        head.setNotModified();
+    this.#head.send(() => {
+      if (typeof verdict === 'object') return this.#putInPlace(verdict);
+      // The body is the site's own, so the site's validators decide after all.
+      const validators = { etag: headerOf(res, 'ETag'), 'last-modified': headerOf(res, 'Last-Modified') };
+      if (fresh({ 'cache-control': res.req.headers['cache-control'], ...withheld }, validators))
+        this.#head.setNotModified();
+      if (verdict !== 'untouched') describeOriginal(res, verdict);
     });
     if (typeof verdict !== 'object') return original;
     this.#release();
     return verdict.bytes;
+  }
+
+  #putInPlace(result: Result): void {
+    const { res, maxAge, ifNoneMatch } = this.#request;
+    const { digest, contentType, cacheStatus, isNotModified } = describeResult(
+      result,
+      res.req.method,
+      ifNoneMatch,
+      this.#deps.monitor.metrics,
+    );
+    varyOnAccept(res);
+    setLifetime(res, maxAge);
+    removeHeaders(res, ABOUT_THE_OLD_BYTES);
+    if (hasLifetime(res)) res.removeHeader('Last-Modified');
+    res.setHeader('ETag', `"${digest}"`);
+    res.setHeader('Content-Type', contentType);
+    res.appendHeader('Cache-Status', cacheStatus);
+    this.#head.setLength(result.bytes.length);
+    if (isNotModified) this.#head.setNotModified();
   }
 
   #release(): void {

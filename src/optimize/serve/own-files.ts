@@ -2,14 +2,13 @@ import type { ServerResponse } from 'node:http';
 import type { Limits } from '../../config.ts';
 import { type Headers, type HttpRequest, type HttpResponse, withHeaders } from '../../http/exchange.ts';
 import { fileResponse } from '../../http/file-responses.ts';
+import { imageResponse } from '../../http/image-responses.ts';
 import { sendBody } from '../../http/node-adapter.ts';
-import { removeHeaders } from '../../intercept/validators.ts';
 import { lookupTooSlow } from '../../lookup/two-tier-index.ts';
 import type { Sources } from '../../sources/sources.ts';
-import type { Metrics } from '../../support/metrics.ts';
 import type { Monitor } from '../../support/monitor.ts';
 import { withDeadline } from '../../support/time.ts';
-import { applyChoice, type Choice } from '../headers.ts';
+import { type Choice, describeOriginal, describeResult, type WhyOriginal } from '../headers.ts';
 import type { InPlaceResults, SentImage } from '../in-place-results.ts';
 import type { Scope } from '../scope.ts';
 import type { SourceContents } from '../source-contents.ts';
@@ -28,9 +27,9 @@ export interface OwnFileDeps {
   limits: Limits;
 }
 
-/** The response with the file's own headers. `sendOwnFile` fits them to the choice. */
+/** The response with the file's own headers. `sendOriginal` fits an original's to the reason. */
 export interface OwnFileResponse extends HttpResponse {
-  choice?: Choice;
+  whyOriginal?: WhyOriginal;
 }
 
 interface OwnFileLookup {
@@ -52,15 +51,19 @@ export async function ownFileResponse(
   const { scope, inPlaceResults, monitor, limits } = deps;
   const lookup = withDeadline(lookUp(deps, request, source), limits.pageMs, lookupTooSlow);
   const { choice, image, changedAt } = (await monitor.faults.reportAndContinue('optimize', lookup, { source })) ?? {};
-  const headers: Headers = {
-    'Cache-Control': `public, max-age=${scope.maxAge ?? USUAL_SECONDS}`,
-    'X-Content-Type-Options': 'nosniff',
-  };
+  const lifetime = `public, max-age=${scope.maxAge ?? USUAL_SECONDS}`;
 
   if (typeof choice === 'object') {
-    headers['Content-Length'] = choice.bytes.length;
+    const { digest, contentType, cacheStatus } = describeResult(
+      choice,
+      request.method,
+      request.header('if-none-match'),
+      monitor.metrics,
+    );
+    const headers: Headers = { Vary: 'Accept', 'Cache-Control': lifetime, 'Cache-Status': cacheStatus };
+    // nginx hides our lifetime, and browsers then guess one from this date.
     if (changedAt) headers['Last-Modified'] = changedAt.toUTCString();
-    return { status: 200, headers, body: (request.method === 'GET' && choice.asStream?.()) || choice.bytes, choice };
+    return imageResponse(request, choice, { digest, contentType }, headers);
   }
   const original = await originalResponse(deps, request, source);
   if (!original || original.status >= 400) return original;
@@ -68,25 +71,16 @@ export async function ownFileResponse(
     inPlaceResults.countMiss();
     inPlaceResults.queueFromSource(image);
   }
-  return { ...withHeaders(original, headers), choice: choice ?? 'pending' };
+  return { ...withHeaders(original, { 'Cache-Control': lifetime }), whyOriginal: choice ?? 'pending' };
 }
 
-export function sendOwnFile(
-  res: ServerResponse,
-  { status, headers, body }: HttpResponse,
-  choice: Choice,
-  metrics: Metrics,
-): void {
+export function sendOriginal(res: ServerResponse, { status, headers, body }: HttpResponse, why: WhyOriginal): void {
   for (const [name, value] of Object.entries(headers)) res.setHeader(name, value);
   res.statusCode = status;
-  const isNotModified = applyChoice(res, choice, res.req.headers['if-none-match'], metrics);
-  // nginx hides our lifetime, and browsers then guess one from this date.
-  if (typeof choice === 'object' && headers['Last-Modified']) res.setHeader('Last-Modified', headers['Last-Modified']);
-  // A pending original's does no harm, since no result shares it.
+  describeOriginal(res, why);
+  // It does no harm on a pending original, since no result shares it.
   if (headers.ETag) res.setHeader('ETag', headers.ETag);
-  if (isNotModified) removeHeaders(res, ['Content-Type', 'Content-Length']);
-  res.writeHead(isNotModified ? 304 : status);
-  sendBody(res, isNotModified ? undefined : body, Number(headers['Content-Length']));
+  sendBody(res, body, Number(headers['Content-Length']));
 }
 
 async function lookUp(deps: OwnFileDeps, request: HttpRequest, source: string): Promise<OwnFileLookup> {

@@ -21,7 +21,7 @@ import type { Monitor } from '../../support/monitor.ts';
 import { ignore } from '../../support/time.ts';
 import { setLifetime } from '../headers.ts';
 import { originResponse, VIA } from './origin.ts';
-import { type OwnFileDeps, type OwnFileResponse, ownFileResponse, sendOwnFile } from './own-files.ts';
+import { type OwnFileDeps, type OwnFileResponse, ownFileResponse, sendOriginal } from './own-files.ts';
 
 const NAMES_A_JOB = /[?&](s|sha|preset|w|width)=/;
 const MAY_BE_GRANTED = /[?&](s|preset)=/;
@@ -78,7 +78,7 @@ export function optimizeService(deps: OptimizeServiceDeps, routes: NodeHandler):
 
   function reply(req: IncomingMessage, res: ServerResponse, response: PictureResponse): void {
     if (response.isRelayed) filter(req, res, () => relay(req, res, response));
-    else if (response.choice) sendOwnFile(res, response, response.choice, monitor.metrics);
+    else if (response.whyOriginal) sendOriginal(res, response, response.whyOriginal);
     else send(req, res, response);
   }
 
