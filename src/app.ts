@@ -160,11 +160,11 @@ function build(role: Role, resources: Resources): App {
   const lookup = createLookup({ config, monitor, shutdown, db, memcachedServers: servers.memcachedServers });
   const { index, writer, cache, entries, retired, purged, leases, invalidations, usage } = lookup;
   const results = createResults({ config, monitor, shutdown, sources, store, privacy, lookup });
-  const { files, hotFiles, foreignFiles, sweeper } = results;
+  const { files, hotFiles, foreignFiles, fileDeleter } = results;
   const maker = createMaker({ config, monitor, shutdown, sources, privacy, lookup, results });
   const { findOrMake, scheduler, renderer, backlog, placeholders, failures, probe, clearFailures } = maker;
 
-  const purger = new Purger({ leases, purged, entries, retired, invalidations, writer, sweeper, clearFailures });
+  const purger = new Purger({ leases, purged, entries, retired, invalidations, writer, fileDeleter, clearFailures });
   const replacer = new Replacer({
     sources,
     entries,
@@ -186,13 +186,13 @@ function build(role: Role, resources: Resources): App {
     entries,
     retired,
     writer,
-    sweeper,
+    fileDeleter,
     monitor,
     shutdown,
     periodSeconds: config.revalidate,
   });
   const revalidator = new Revalidator({ index, sources, deletedSources, replacer, monitor, shutdown, config });
-  const collector = new Collector({ entries, retired, leases, usage, writer, files, sweeper, config });
+  const collector = new Collector({ entries, retired, leases, usage, writer, files, fileDeleter, config });
   const queries = new SweepQueries(db);
   const fleetMounts = new FleetMounts(metadata, config.mounts);
   const sourceSweep = new SourceSweep({
@@ -204,7 +204,7 @@ function build(role: Role, resources: Resources): App {
     sources,
     leases,
     writer,
-    sweeper,
+    fileDeleter,
     monitor,
     shutdown,
     config,
@@ -288,7 +288,7 @@ function build(role: Role, resources: Resources): App {
     rewriterFor,
     newVerifier: (repair) =>
       new Verifier(
-        { servers: cache.servers, entries, retired, invalidations, files, foreignFiles, sweeper, findOrMake },
+        { servers: cache.servers, entries, retired, invalidations, files, foreignFiles, fileDeleter, findOrMake },
         repair,
       ),
     // pg-boss takes a while to load, and the library has no use for it.
@@ -299,7 +299,7 @@ function build(role: Role, resources: Resources): App {
       revalidator.start();
       deletedSources.start();
       await Promise.all([
-        startHousekeeping({ invalidations, usage, leases, retired, purged, sweeper, faults, shutdown }),
+        startHousekeeping({ invalidations, usage, leases, retired, purged, fileDeleter, faults, shutdown }),
         faults.reportAndContinue('upkeep', fleetMounts.recordOwn()),
       ]);
     },

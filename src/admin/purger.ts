@@ -8,7 +8,7 @@ import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { Leases } from '../lookup/postgres/leases.ts';
 import type { PurgedTable } from '../lookup/postgres/purged-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
-import type { Sweeper } from '../results/sweeper.ts';
+import type { FileDeleter } from '../results/file-deleter.ts';
 
 /** How long to wait for the claim on a file, which a new render of the same job may hold. */
 const CLAIM_WAIT_MS = 10_000;
@@ -21,7 +21,7 @@ interface PurgerDeps {
   retired: RetiredTable;
   invalidations: Invalidations;
   writer: IndexWriter;
-  sweeper: Sweeper;
+  fileDeleter: FileDeleter;
   clearFailures(): Promise<void>;
 }
 
@@ -37,7 +37,7 @@ export class Purger {
    * not delay the takedown. Each step finds its work in Postgres, so a purge that is run again finishes the first.
    */
   async purge(selector: Selector, kind?: Kind): Promise<number> {
-    const { retired, sweeper, clearFailures } = this.#deps;
+    const { retired, fileDeleter, clearFailures } = this.#deps;
     let [purged, undeleted] = [0, 0];
     for (const form of inEachUnicodeForm(selector)) {
       const { count, hadMaster } = await this.#retireAll(form, kind);
@@ -48,7 +48,7 @@ export class Purger {
 
     for (const form of inEachUnicodeForm(selector)) {
       for await (const page of retired.pagesToDelete(form)) {
-        const { refused, busy } = await sweeper.sweep(page, CLAIM_WAIT_MS);
+        const { refused, busy } = await fileDeleter.deleteDue(page, CLAIM_WAIT_MS);
         undeleted += refused + busy;
       }
     }

@@ -6,7 +6,7 @@ import type { Invalidations } from '../lookup/invalidations.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { FindOrMake } from '../make/find-or-make.ts';
-import type { Sweeper } from '../results/sweeper.ts';
+import type { FileDeleter } from '../results/file-deleter.ts';
 import { forEachAtOnce, inPages } from '../support/iterate.ts';
 import { ignore } from '../support/time.ts';
 import { cacheDisagreement, type Disagreement, type FileStores, fileDisagreement, fileState } from './compare.ts';
@@ -19,7 +19,7 @@ interface VerifierDeps extends FileStores {
   entries: EntryTable;
   retired: RetiredTable;
   invalidations: Invalidations;
-  sweeper: Sweeper;
+  fileDeleter: FileDeleter;
   findOrMake: FindOrMake;
 }
 
@@ -44,7 +44,7 @@ export class Verifier {
   }
 
   async run(onProgress: (entries: number) => void = ignore): Promise<VerifyReport> {
-    const { servers, entries, retired, files, sweeper } = this.#deps;
+    const { servers, entries, retired, files, fileDeleter } = this.#deps;
     for (const server of servers) await this.#checkServer(server);
 
     for await (const rows of entries.pages({ all: true })) {
@@ -57,7 +57,7 @@ export class Verifier {
       // A file that was deleted after it was listed is no orphan.
       const present = await Promise.all(orphans.map(({ uid }) => files.storage.stat(uid)));
       const found = orphans.filter((_, index) => present[index]);
-      const isRepaired = this.#repair && (await sweeper.discard(found)).refused === 0;
+      const isRepaired = this.#repair && (await fileDeleter.discard(found)).refused === 0;
       for (const { uid } of found) this.#count('orphan_file', uid, isRepaired);
     }
     return this.#report;

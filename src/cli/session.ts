@@ -81,7 +81,7 @@ export async function withApp(flags: Flags, intent: Intent, command: (app: App) 
       warn(`thumbwell: the tables were an earlier release's, so ${app.schema.applied.join(', ')} had to be applied.`);
     if (intent === 'remove' || intent === 'add') {
       await requireSitesStore(app, intent);
-      // Memcached is told only of what follows its place in the log.
+      // Memcached gets only the invalidations after its cursor, so it needs one first.
       await app.lookup.invalidations.replay();
     }
     await Promise.race([pipeClosed, interrupted, command(app)]);

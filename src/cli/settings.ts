@@ -131,17 +131,17 @@ export async function loadConfig(flags: Flags, source?: string, defaults: Thumbw
   return config;
 }
 
-/** For a command that runs beside a server: what it is not told, it takes from the server's note. */
+/** For a command that runs beside a server: a setting that it is not given comes from those that the server saved. */
 export async function loadConfigBesideServer(flags: Flags, source?: string): Promise<Config> {
   const config = await loadConfig(flags, source);
-  const noted = await readServerSettings(config);
-  if (!noted) return config;
+  const saved = await readServerSettings(config);
+  if (!saved) return config;
   // The command may well be run because the source folder is gone.
   const isGone = (location: unknown): boolean =>
     typeof location === 'string' && isFolder(location) && !existsSync(location);
-  if (isGone(noted.source)) noted.source = undefined;
-  noted.mounts = Object.fromEntries(Object.entries(noted.mounts ?? {}).filter(([, location]) => !isGone(location)));
-  return loadConfig(flags, source, noted);
+  if (isGone(saved.source)) saved.source = undefined;
+  saved.mounts = Object.fromEntries(Object.entries(saved.mounts ?? {}).filter(([, location]) => !isGone(location)));
+  return loadConfig(flags, source, saved);
 }
 
 /** One that is named like ours, where there is none that we read. */

@@ -26,12 +26,12 @@ export async function createDataFolder(dataDir: string): Promise<void> {
 }
 
 /** Undefined if there is no such file, or it is not ours to read. */
-export function readNote<T>(path: string): Promise<T | undefined> {
+export function readJsonFile<T>(path: string): Promise<T | undefined> {
   return readFile(path, 'utf8').then(JSON.parse).catch(ignore);
 }
 
 /** A reader sees the old file or the new one, never half of one. A full disk is no error. */
-export async function writeNote(path: string, value: object): Promise<void> {
+export async function writeJsonFile(path: string, value: object): Promise<void> {
   const draft = `${path}.${randomUUID()}`;
   const text = JSON.stringify(value, null, 2);
   try {

@@ -7,7 +7,7 @@ import { explain, ThumbwellError } from '../errors.ts';
 import { isFolder } from '../storage/open-storage.ts';
 import type { Logger } from '../support/log.ts';
 import { ignore } from '../support/time.ts';
-import { createDataFolder, readNote, writeNote } from './data-folder.ts';
+import { createDataFolder, readJsonFile, writeJsonFile } from './data-folder.ts';
 import { identify, isAlive, type ProcessId } from './processes.ts';
 
 const LAST_SITES = 'sites.json'; // the last to start under each namespace
@@ -47,7 +47,7 @@ export async function registerInstance(config: Config, isServer: boolean, log: L
   try {
     await createDataFolder(own.dataDir);
     await mkdir(join(own.dataDir, 'run'), { recursive: true, mode: 0o700 });
-    await writeNote(file, own);
+    await writeJsonFile(file, own);
   } catch (error) {
     log.info({ reason: explain(error) }, 'The data folder cannot be written, so commands will find no note there');
   }
@@ -60,7 +60,7 @@ export async function registerInstance(config: Config, isServer: boolean, log: L
 /** Only after a successful start, so that a failed one misleads nobody. `registerInstance` logs write errors. */
 export async function saveAsLastSite(config: Config): Promise<void> {
   const others = (await lastIn(config.dataDir)).filter(({ namespace }) => namespace !== config.namespace);
-  await writeNote(join(config.dataDir, LAST_SITES), [await describe(config), ...others].slice(0, MAX_SITES)).catch(
+  await writeJsonFile(join(config.dataDir, LAST_SITES), [await describe(config), ...others].slice(0, MAX_SITES)).catch(
     ignore,
   );
 }
@@ -98,14 +98,14 @@ async function describe(config: Config): Promise<Instance> {
 }
 
 async function lastIn(dataDir: string): Promise<Instance[]> {
-  return (await readNote<Instance[]>(join(dataDir, LAST_SITES))) ?? [];
+  return (await readJsonFile<Instance[]>(join(dataDir, LAST_SITES))) ?? [];
 }
 
 async function runningIn(dataDir: string): Promise<Instance[]> {
   const running: Instance[] = [];
   for (const name of (await readdir(join(dataDir, 'run')).catch(ignore)) ?? []) {
     const path = join(dataDir, 'run', name);
-    const instance = RUNNING.test(name) ? await readNote<Instance>(path) : undefined;
+    const instance = RUNNING.test(name) ? await readJsonFile<Instance>(path) : undefined;
     if (instance && isAlive(instance.process)) running.push(instance);
     else if (instance) await rm(path, { force: true }).catch(ignore);
   }

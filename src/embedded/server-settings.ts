@@ -3,7 +3,7 @@ import type { Config } from '../config.ts';
 import type { PresetOptions, ThumbwellOptions } from '../options.ts';
 import { isFolder } from '../storage/open-storage.ts';
 import { formatMemcachedAddress } from '../support/memcached-address.ts';
-import { readNote, writeNote } from './data-folder.ts';
+import { readJsonFile, writeJsonFile } from './data-folder.ts';
 
 const FILE = 'server-settings.json';
 
@@ -38,9 +38,9 @@ export async function saveServerSettings(config: Config): Promise<void> {
     origins: config.origins.map(({ origin, path, mayBePrivate }) => (mayBePrivate ? 'private:' : '') + origin + path),
     memcachedServers: config.memcachedServers === false ? false : config.memcachedServers.map(formatMemcachedAddress),
   };
-  await writeNote(join(config.dataDir, FILE), settings);
+  await writeJsonFile(join(config.dataDir, FILE), settings);
 }
 
 export async function readServerSettings({ databaseUrl, dataDir }: Config): Promise<ThumbwellOptions | undefined> {
-  return databaseUrl ? undefined : readNote(join(dataDir, FILE));
+  return databaseUrl ? undefined : readJsonFile(join(dataDir, FILE));
 }

@@ -3,7 +3,7 @@ import { link, mkdir, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ThumbwellError } from '../errors.ts';
 import { ignore } from '../support/time.ts';
-import { isNearlyFull, isOutOfSpace, readNote, writeNote } from './data-folder.ts';
+import { isNearlyFull, isOutOfSpace, readJsonFile, writeJsonFile } from './data-folder.ts';
 import { freePort, identify, isAlive, isFree, type ProcessId, until } from './processes.ts';
 
 const LOCK_WAIT_MS = 90_000;
@@ -47,7 +47,7 @@ export class SharedServer {
    */
   async join(): Promise<number> {
     return this.#join().catch(async (error: unknown) => {
-      const { server, port } = (await readNote<State>(this.#file('json'))) ?? {};
+      const { server, port } = (await readJsonFile<State>(this.#file('json'))) ?? {};
       if (!server || !port || !(await isNearlyFull(this.#folder))) throw error;
       this.#server = server;
       return port;
@@ -116,7 +116,7 @@ export class SharedServer {
       (error: unknown) => (isOutOfSpace(error) ? false : Promise.reject(error)),
     );
     try {
-      const state = (await readNote<State>(this.#file('json'))) ?? { users: {} };
+      const state = (await readJsonFile<State>(this.#file('json'))) ?? { users: {} };
       state.users = Object.fromEntries(Object.entries(state.users).filter(([, user]) => isAlive(user)));
       const result = await work(state);
       await this.#save(state);
@@ -131,10 +131,10 @@ export class SharedServer {
     const [lock, draft] = [this.#file('lock'), this.#file(this.#user)];
     const take = async (name: string): Promise<boolean> => (await link(draft, name).then(() => true, ignore)) ?? false;
     const tryOnce = async (): Promise<boolean> => {
-      const holder = await readNote<ProcessId>(lock);
+      const holder = await readJsonFile<ProcessId>(lock);
       // Only one process gets to break it, and looks again first: by now it may be another's.
       if (holder && !isAlive(holder) && (await take(`${lock}.${holder.pid}`))) {
-        if ((await readNote<ProcessId>(lock))?.pid === holder.pid) await rm(lock, { force: true });
+        if ((await readJsonFile<ProcessId>(lock))?.pid === holder.pid) await rm(lock, { force: true });
         await rm(`${lock}.${holder.pid}`);
       }
       return take(lock);
@@ -146,7 +146,7 @@ export class SharedServer {
   }
 
   #save(state: State): Promise<void> {
-    return writeNote(this.#file('json'), state);
+    return writeJsonFile(this.#file('json'), state);
   }
 
   #file(extension: string): string {

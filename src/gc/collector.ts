@@ -6,8 +6,8 @@ import type { Lease } from '../lookup/postgres/lease.ts';
 import type { Leases } from '../lookup/postgres/leases.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { Usage } from '../lookup/usage.ts';
+import type { Deletions, FileDeleter } from '../results/file-deleter.ts';
 import type { ResultFiles } from '../results/result-files.ts';
-import type { Sweeper, Swept } from '../results/sweeper.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
 import { ignore } from '../support/time.ts';
@@ -32,7 +32,7 @@ interface CollectorDeps {
   usage: Usage;
   writer: IndexWriter;
   files: ResultFiles;
-  sweeper: Sweeper;
+  fileDeleter: FileDeleter;
   config: Config;
 }
 
@@ -74,16 +74,16 @@ export class Collector {
 
   async collect(options: CollectOptions): Promise<CollectReport> {
     const { dryRun = false, signal } = options;
-    const { retired, leases, sweeper, files } = this.#deps;
+    const { retired, leases, fileDeleter, files } = this.#deps;
     const report = emptyReport();
-    const tallied = ({ deleted, refused }: Swept): number => {
+    const tallied = ({ deleted, refused }: Deletions): number => {
       report.undeletable += refused;
       return deleted;
     };
 
     if (!options.resumeAfter) {
       for await (const page of retired.pagesToDelete()) {
-        report.expiredFiles += dryRun ? page.length : tallied(await sweeper.sweep(page));
+        report.expiredFiles += dryRun ? page.length : tallied(await fileDeleter.deleteDue(page));
         if (signal?.aborted) return { ...report, resumeAfter: '' };
       }
       if (!(await leases.tryWithLock(LOCK, (lease) => this.#collectUnused(options, report, lease), LOCK_WAIT_MS)))
@@ -94,7 +94,7 @@ export class Collector {
     for await (const { orphans, temporary, lastKey } of findOrphans(files, retired, {
       after: options.resumeAfter || undefined,
     })) {
-      report.orphans += dryRun ? orphans.length : tallied(await sweeper.discard(orphans));
+      report.orphans += dryRun ? orphans.length : tallied(await fileDeleter.discard(orphans));
       for (const key of await this.#abandonedAmong(temporary)) {
         const isCleared = dryRun || (await files.remove(key).then(() => true, ignore));
         report[isCleared ? 'temporaryFiles' : 'undeletable'] += 1;
@@ -115,7 +115,7 @@ export class Collector {
   }
 
   async #collectUnused(options: CollectOptions, report: CollectReport, lease: Lease): Promise<void> {
-    const { entries, usage, writer, sweeper, config } = this.#deps;
+    const { entries, usage, writer, fileDeleter, config } = this.#deps;
     const { maxSize, unusedFor = Number.POSITIVE_INFINITY, dryRun, signal } = options;
     // A CDN cannot rebuild a file. So behind one, the file stays for a while, for the pages that still point at it.
     const keepFileSeconds = config.publicUrl ? config.grace : 0;
@@ -134,7 +134,7 @@ export class Collector {
       }
       if (!dryRun)
         report.undeletable += (
-          await sweeper.sweep(await writer.retire(chosen, { keepJob: true, keepFileSeconds }))
+          await fileDeleter.deleteDue(await writer.retire(chosen, { keepJob: true, keepFileSeconds }))
         ).refused;
       if (chosen.length < page.length || signal?.aborted || lease.isLost) return;
     }

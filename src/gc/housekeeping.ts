@@ -3,7 +3,7 @@ import type { Leases } from '../lookup/postgres/leases.ts';
 import type { PurgedTable } from '../lookup/postgres/purged-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { Usage } from '../lookup/usage.ts';
-import type { Sweeper } from '../results/sweeper.ts';
+import type { FileDeleter } from '../results/file-deleter.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Shutdown } from '../support/shutdown.ts';
 import { waitAtMost } from '../support/time.ts';
@@ -18,7 +18,7 @@ interface HousekeepingDeps {
   leases: Leases;
   retired: RetiredTable;
   purged: PurgedTable;
-  sweeper: Sweeper;
+  fileDeleter: FileDeleter;
   faults: Faults;
   shutdown: Shutdown;
 }
@@ -29,7 +29,7 @@ export async function startHousekeeping(deps: HousekeepingDeps): Promise<void> {
   const trim = (): Promise<void> => faults.reportAndContinue('upkeep', trimTables(deps), { which: 'trim' });
   shutdown.every(EVERY_MS.poll, async () => invalidations.poll());
   shutdown.every(EVERY_MS.flush, () => faults.reportAndContinue('usage', usage.flush()));
-  shutdown.every(EVERY_MS.sweep, () => faults.reportAndContinue('upkeep', sweepDueFiles(deps), { which: 'sweep' }));
+  shutdown.every(EVERY_MS.sweep, () => faults.reportAndContinue('upkeep', deleteDueFiles(deps), { which: 'sweep' }));
   shutdown.every(EVERY_MS.trim, trim);
 
   // A long replay goes on in the background, and Postgres answers meanwhile.
@@ -38,11 +38,11 @@ export async function startHousekeeping(deps: HousekeepingDeps): Promise<void> {
   void trim();
 }
 
-async function sweepDueFiles({ leases, retired, sweeper, shutdown }: HousekeepingDeps): Promise<void> {
+async function deleteDueFiles({ leases, retired, fileDeleter, shutdown }: HousekeepingDeps): Promise<void> {
   await leases.dropExpired();
   for await (const page of retired.pagesToDelete()) {
     if (shutdown.signal.aborted) return;
-    await sweeper.sweep(page);
+    await fileDeleter.deleteDue(page);
   }
 }
 

@@ -6,7 +6,7 @@ import { isUrl } from '../job/source.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { EntryTable, SizedResult } from '../lookup/postgres/entry-table.ts';
 import type { Leases } from '../lookup/postgres/leases.ts';
-import type { Sweeper } from '../results/sweeper.ts';
+import type { FileDeleter } from '../results/file-deleter.ts';
 import type { DeletedSources } from '../revalidate/deleted-sources.ts';
 import type { FleetMounts } from '../sources/fleet-mounts.ts';
 import type { Sources } from '../sources/sources.ts';
@@ -37,7 +37,7 @@ interface SourceSweepDeps {
   sources: Sources;
   leases: Leases;
   writer: IndexWriter;
-  sweeper: Sweeper;
+  fileDeleter: FileDeleter;
   monitor: Monitor;
   shutdown: Shutdown;
   config: Config;
@@ -117,7 +117,7 @@ export class SourceSweep {
   }
 
   async #sweep(options: SweepOptions, report: SweepReport): Promise<void> {
-    const { queries, fleetMounts, sweeper, shutdown } = this.#deps;
+    const { queries, fleetMounts, fileDeleter, shutdown } = this.#deps;
     await this.#removeUnused(options, report);
 
     const [lacking, skipped] = [await fleetMounts.lacking(), new Set<string>()];
@@ -138,7 +138,7 @@ export class SourceSweep {
 
     if (options.dryRun) return;
     for await (const page of inPages(await queries.forgetRetired()))
-      report.undeletable += (await sweeper.sweep(page)).refused;
+      report.undeletable += (await fileDeleter.deleteDue(page)).refused;
   }
 
   /** The sweep never fetches a URL, so internal results of URLs are removed once unused, like sourceless ones. */
@@ -207,13 +207,13 @@ export class SourceSweep {
   }
 
   async #removeInternal(results: SizedResult[], { dryRun }: SweepOptions, report: SweepReport): Promise<void> {
-    const { writer, sweeper } = this.#deps;
+    const { writer, fileDeleter } = this.#deps;
     const internal = results.filter(({ isInternal }) => isInternal);
     add(report.internal, internal);
     if (dryRun) return;
     for await (const page of inPages(internal)) {
       const retired = await writer.retire(page, { keepJob: false, keepFileSeconds: 0 });
-      report.undeletable += (await sweeper.sweep(retired)).refused;
+      report.undeletable += (await fileDeleter.deleteDue(retired)).refused;
     }
   }
 }

@@ -147,7 +147,7 @@ async function tierTag(
   options: unknown,
 ): Promise<Markup> {
   const wanted = hashed(resolver.resolve(requestFor(source, options)));
-  const tier = (await faults.reportAndContinue('pages', revalidator.locate([wanted], 'own')))?.get(
+  const tier = (await faults.reportAndContinue('pages', revalidator.lookUp([wanted], 'own')))?.get(
     wanted.signature,
   )?.tier;
   return tier ? tag(tier, `from ${TIER_NAMES[tier]}`) : tag('absent', 'miss: rendered now');

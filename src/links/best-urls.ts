@@ -38,7 +38,7 @@ export class BestUrls {
       return mayBeStored(request, resolver) ? hashed(job) : undefined;
     });
     const entries = await revalidator
-      .locate(
+      .lookUp(
         wanted.filter((job) => job !== undefined),
         purpose,
       )

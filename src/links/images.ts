@@ -56,7 +56,7 @@ export class Images {
 
     const awaited = wait ? [placeholder, ...(src.job.steps.some(isUnpredictable) ? [src] : [])] : [];
     const made = wait ? await Promise.all(awaited.map((job) => findOrMake.get(job))) : [];
-    const found = await revalidator.locate([placeholder, src, ...candidates], 'offer').catch(onFailure);
+    const found = await revalidator.lookUp([placeholder, src, ...candidates], 'offer').catch(onFailure);
     // Even a result that could not be recorded says all that was waited for.
     const entries = wait
       ? new Map([...made.map(({ entry }) => [entry.signature, entry] as const), ...(found ?? [])])

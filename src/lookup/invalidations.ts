@@ -100,7 +100,7 @@ export class Invalidations {
   }
 
   async #catchUp(subscriber: Subscriber, updateSince: (snapshot: string) => Promise<LogUpdate>): Promise<void> {
-    const cursor = await subscriber.position();
+    const cursor = await subscriber.cursor();
     const { epoch, snapshot, transactions: missed, bytes } = await updateSince(cursor?.snapshot ?? NOW);
     if (epoch !== cursor?.epoch || missed.length > MAX_MISSED.transactions || bytes > MAX_MISSED.bytes) {
       subscriber.reset();

@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { upTo } from '../support/lru.ts';
 import { type Cache, type CacheRead, type CacheValue, ENTRY_SECONDS } from './cache.ts';
 import type { Entry } from './entry.ts';
 import { localSubscriber, type Subscriber } from './subscriber.ts';
@@ -12,7 +13,7 @@ export class MemoryCache implements Cache {
   readonly subscribers: [Subscriber] = [
     localSubscriber({ forget: (signatures) => this.#forget(signatures), clear: () => this.#clear() }),
   ];
-  readonly #entries = new LRUCache<string, Entry>({ max: MAX_ENTRIES, ttl: ENTRY_SECONDS * 1000 });
+  readonly #entries = new LRUCache<string, Entry>({ ...upTo(MAX_ENTRIES), ttl: ENTRY_SECONDS * 1000 });
   #invalidations = 0;
 
   async read(signatures: string[]): Promise<CacheRead> {
@@ -23,7 +24,7 @@ export class MemoryCache implements Cache {
     }
     const invalidationsAtRead = this.#invalidations;
     // Until it has a cursor in the invalidation log, it would miss a purge.
-    const hasCursor = (await this.subscribers[0].position()) !== undefined;
+    const hasCursor = (await this.subscribers[0].cursor()) !== undefined;
     return {
       entries,
       // Misses are not cached: a render in another process could not correct them.

@@ -24,7 +24,7 @@ export function sequenceOf(snapshot: string): number {
 export interface Subscriber {
   readonly name: string;
   /** Undefined before its first replay. Rejects while it is unreachable. */
-  position(): Promise<Cursor | undefined>;
+  cursor(): Promise<Cursor | undefined>;
   /** Stops using all its copies. */
   reset(): void;
   forget(signatures: string[]): Promise<void>;
@@ -36,7 +36,7 @@ export function localSubscriber(copies: { forget(signatures: string[]): void; cl
   let cursor: Cursor | undefined;
   return {
     name: 'this process',
-    position: async () => cursor,
+    cursor: async () => cursor,
     reset: () => copies.clear(),
     forget: async (signatures) => copies.forget(signatures),
     advance(next) {

@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { inPages } from '../support/iterate.ts';
+import { upTo } from '../support/lru.ts';
 import type { Entry } from './entry.ts';
 import type { EntryTable } from './postgres/entry-table.ts';
 
@@ -16,7 +17,7 @@ export class Usage {
   readonly #seen = new Set<string>();
   readonly #unwritten = new Set<string>();
   /** A cached entry keeps its old `usedAt`, so this remembers when we last queued each. */
-  readonly #queuedAt = new LRUCache<string, number>({ maxSize: MAX_TRACKED, sizeCalculation: () => 1 });
+  readonly #queuedAt = new LRUCache<string, number>(upTo(MAX_TRACKED));
 
   /** `unusedFor` is the setting, in seconds. */
   constructor(table: EntryTable, unusedFor = Number.POSITIVE_INFINITY) {

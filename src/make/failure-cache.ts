@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { ThumbwellError } from '../errors.ts';
 import type { HashedJob } from '../job/signature.ts';
+import { upTo } from '../support/lru.ts';
 
 const REMEMBER_MS = 2000;
 
@@ -11,7 +12,7 @@ interface Failure {
 
 /** A negative cache of what keeps failing, so that not every request reads it again. A first failure is retried. */
 export class FailureCache {
-  readonly #recent = new LRUCache<string, Failure>({ max: 10_000, ttl: REMEMBER_MS });
+  readonly #recent = new LRUCache<string, Failure>({ ...upTo(10_000), ttl: REMEMBER_MS });
 
   throwIfKnown({ job, signature }: HashedJob): void {
     for (const key of job.inPlace?.sourceless ? [signature] : [`source ${job.source}`, signature]) {

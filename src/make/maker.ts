@@ -48,7 +48,7 @@ export interface Maker {
 
 export function createMaker({ config, monitor, shutdown, sources, privacy, lookup, results }: MakerDeps): Maker {
   const { index, writer, entries, retired, leases, usage, invalidations } = lookup;
-  const { files, hotFiles, sweeper } = results;
+  const { files, hotFiles, fileDeleter } = results;
   const { limits, namespace } = config;
   const { faults, metrics } = monitor;
   const closing = shutdown.signal;
@@ -67,7 +67,7 @@ export function createMaker({ config, monitor, shutdown, sources, privacy, looku
   );
   const failures = new FailureCache();
   const claims = new Claims({ leases, entries, files, faults });
-  const recorder = new Recorder({ files, writer, sweeper, claims, monitor, limits });
+  const recorder = new Recorder({ files, writer, fileDeleter, claims, monitor, limits });
   const masters = new Masters({ sources, files, renderer, writer, usage, faults, periodSeconds: config.revalidate });
   const jobRenderer = new JobRenderer({ sources, renderer, failures, monitor, privacy, namespace, limits });
   const sourceWork = new SourceWork({

@@ -6,9 +6,9 @@ import type { HashedJob } from '../job/signature.ts';
 import { factsIn, withoutQuery } from '../job/source.ts';
 import type { Entry } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
+import type { FileDeleter } from '../results/file-deleter.ts';
 import type { Result } from '../results/result.ts';
 import type { ResultFiles } from '../results/result-files.ts';
-import type { Sweeper } from '../results/sweeper.ts';
 import { contentDigestIn } from '../sources/version.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { withDeadline } from '../support/time.ts';
@@ -20,7 +20,7 @@ const UNRECORDED_SHARE_OF_MEMORY = 0.25;
 interface RecorderDeps {
   files: ResultFiles;
   writer: IndexWriter;
-  sweeper: Sweeper;
+  fileDeleter: FileDeleter;
   claims: Claims;
   monitor: Monitor;
   limits: Limits;
@@ -77,7 +77,7 @@ export class Recorder {
 
   /** File, then row, then Memcached. */
   async #write(rendered: Result, job: Job, { lease, broken }: Claim & { state: 'ours' }): Promise<Result | undefined> {
-    const { files, writer, sweeper, claims } = this.#deps;
+    const { files, writer, fileDeleter, claims } = this.#deps;
     const { entry, bytes } = rendered;
     await files.write(entry.uid, bytes);
     if (broken) await this.#retireBroken(broken, job);
@@ -86,7 +86,7 @@ export class Recorder {
     if (isInserted) return files.streamable({ ...rendered, from: 'stored' });
 
     // We lost the claim: to a purge, or to a node that thought us dead and whose entry we adopt.
-    await sweeper.discard([entry]);
+    await fileDeleter.discard([entry]);
     return claims.findRecorded(entry.signature);
   }
 

@@ -15,6 +15,7 @@ import { contentDigestIn } from '../sources/version.ts';
 import { BackgroundQueue } from '../support/background-queue.ts';
 import { ByteBudget } from '../support/byte-budget.ts';
 import type { Faults } from '../support/faults.ts';
+import { upTo } from '../support/lru.ts';
 import type { Metrics } from '../support/metrics.ts';
 import { ignore } from '../support/time.ts';
 import type { EncodeOptions } from './scope.ts';
@@ -54,8 +55,8 @@ export interface SentImage {
 export class InPlaceResults {
   readonly #deps: InPlaceResultsDeps;
   /** The job that hit last time. Looking up the other candidates too would cost a query to Postgres. */
-  readonly #lastJobs = new LRUCache<string, HashedJob>({ max: MAX_REMEMBERED });
-  readonly #seen = new LRUCache<string, true>({ max: MAX_REMEMBERED });
+  readonly #lastJobs = new LRUCache<string, HashedJob>(upTo(MAX_REMEMBERED));
+  readonly #seen = new LRUCache<string, true>(upTo(MAX_REMEMBERED));
   readonly #sent: BackgroundQueue<boolean>;
   readonly #queued = new ByteBudget(QUEUED_BYTES);
 
@@ -148,7 +149,7 @@ export class InPlaceResults {
     const key = `${content} ${JSON.stringify(encoding)} ${isPersonal} ${source}`;
     const last = this.#lastJobs.get(key);
     const jobs = last ? [last] : this.#jobsFor(image).map(hashed);
-    const entries = await this.#deps.revalidator.locate(jobs, 'offer');
+    const entries = await this.#deps.revalidator.lookUp(jobs, 'offer');
     for (const wanted of jobs) {
       const entry = entries.get(wanted.signature);
       const madeFrom = wanted.job.inPlace?.content ?? contentDigestIn(entry?.sourceVersion ?? '');

@@ -16,6 +16,7 @@ import type { Revalidator } from '../revalidate/revalidator.ts';
 import type { Sources } from '../sources/sources.ts';
 import { ByteBudget } from '../support/byte-budget.ts';
 import type { Logger } from '../support/log.ts';
+import { upTo } from '../support/lru.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { formatBytes } from '../support/units.ts';
 import { InPlaceResults, jobFor } from './in-place-results.ts';
@@ -73,7 +74,7 @@ export function createOptimizer(deps: OptimizerDeps): Optimizer {
     closing: deps.closing,
     onMade,
   });
-  const digests = new LRUCache<string, string>({ max: MAX_FILES });
+  const digests = new LRUCache<string, string>(upTo(MAX_FILES));
   const budget = new ByteBudget(HELD_BYTES);
   const filterFor = (scope: Scope): Middleware =>
     optimizeMiddleware({ inPlaceResults, budget, digests, locations, monitor, limits }, scope);

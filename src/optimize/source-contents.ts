@@ -3,6 +3,7 @@ import { hasCode, isPermanent } from '../errors.ts';
 import type { Sources } from '../sources/sources.ts';
 import { contentDigestIn } from '../sources/version.ts';
 import type { FileInfo } from '../storage/storage.ts';
+import { upTo } from '../support/lru.ts';
 import { KeyedSemaphore } from '../support/semaphore.ts';
 
 const MAX_SOURCES = 100_000;
@@ -13,7 +14,7 @@ const REMOTE_MS = 60_000;
 /** Says what a source holds, as the digest of its bytes. A file in a folder is read only when `stat` shows a change. */
 export class SourceContents {
   readonly #sources: Sources;
-  readonly #known = new LRUCache<string, { validator?: string; content: Promise<string> }>({ max: MAX_SOURCES });
+  readonly #known = new LRUCache<string, { validator?: string; content: Promise<string> }>(upTo(MAX_SOURCES));
   readonly #readSlots = new KeyedSemaphore(READS_AT_ONCE);
 
   constructor(sources: Sources) {

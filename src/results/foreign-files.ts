@@ -8,6 +8,7 @@ import type { PurgedTable } from '../lookup/postgres/purged-table.ts';
 import type { TwoTierIndex } from '../lookup/two-tier-index.ts';
 import type { Sources } from '../sources/sources.ts';
 import type { Storage, StoredFile } from '../storage/storage.ts';
+import { upTo } from '../support/lru.ts';
 import { ignore } from '../support/time.ts';
 
 const MAX_ROWS = 100_000;
@@ -27,10 +28,7 @@ interface ForeignFilesDeps {
 export class ForeignFiles {
   readonly #deps: ForeignFilesDeps;
   /** Promises, so that `clear` also drops a query that was in flight during a purge. */
-  readonly #rows = new LRUCache<string, Promise<ForeignRow | undefined>>({
-    maxSize: MAX_ROWS,
-    sizeCalculation: () => 1,
-  });
+  readonly #rows = new LRUCache<string, Promise<ForeignRow | undefined>>(upTo(MAX_ROWS));
 
   constructor(deps: ForeignFilesDeps) {
     this.#deps = deps;

@@ -6,10 +6,10 @@ import type { Sources } from '../sources/sources.ts';
 import type { Storage } from '../storage/storage.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
+import { FileDeleter } from './file-deleter.ts';
 import { ForeignFiles } from './foreign-files.ts';
 import { HotFiles } from './hot-files.ts';
 import { ResultFiles } from './result-files.ts';
-import { Sweeper } from './sweeper.ts';
 
 const RECHECK_MS = { folder: 10_000, bucket: 600_000 };
 
@@ -28,7 +28,7 @@ export interface Results {
   files: ResultFiles;
   hotFiles: HotFiles;
   foreignFiles: ForeignFiles;
-  sweeper: Sweeper;
+  fileDeleter: FileDeleter;
 }
 
 export function createResults({ config, monitor, shutdown, sources, store, privacy, lookup }: ResultsDeps): Results {
@@ -39,5 +39,5 @@ export function createResults({ config, monitor, shutdown, sources, store, priva
   const hotFiles = new HotFiles({ files, maxBytes: config.limits.memoryBytes, recheckMs });
   const foreignFiles = new ForeignFiles({ index, entries, purged, sources, store, privacy });
   invalidations.subscribe(localSubscriber(hotFiles), localSubscriber(foreignFiles));
-  return { files, hotFiles, foreignFiles, sweeper: new Sweeper({ leases, retired, files }) };
+  return { files, hotFiles, foreignFiles, fileDeleter: new FileDeleter({ leases, retired, files }) };
 }

@@ -3,7 +3,7 @@ import { withoutQuery } from '../job/source.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
 import type { EntryTable } from '../lookup/postgres/entry-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
-import type { Sweeper } from '../results/sweeper.ts';
+import type { FileDeleter } from '../results/file-deleter.ts';
 import type { Sources } from '../sources/sources.ts';
 import { forEachAtOnce, inPages } from '../support/iterate.ts';
 import type { Monitor } from '../support/monitor.ts';
@@ -22,7 +22,7 @@ interface DeletedSourcesDeps {
   entries: EntryTable;
   retired: RetiredTable;
   writer: IndexWriter;
-  sweeper: Sweeper;
+  fileDeleter: FileDeleter;
   monitor: Monitor;
   shutdown: Shutdown;
   /** The `revalidate` setting. */
@@ -67,12 +67,12 @@ export class DeletedSources {
 
   /** Deletes their files at once, but keeps the jobs of their thumbnails. Returns how many could not be deleted. */
   async evict(gone: string[]): Promise<number> {
-    const { entries, retired, writer, sweeper } = this.#deps;
+    const { entries, retired, writer, fileDeleter } = this.#deps;
     for await (const page of inPages(await entries.madeFrom(gone)))
       await writer.retire(page, { keepJob: true, keepFileSeconds: 0 });
     let undeletable = 0;
     for await (const page of inPages(await retired.expireFilesOf(gone)))
-      undeletable += (await sweeper.sweep(page)).refused;
+      undeletable += (await fileDeleter.deleteDue(page)).refused;
     return undeletable;
   }
 

@@ -7,6 +7,7 @@ import type { Purpose, TwoTierIndex } from '../lookup/two-tier-index.ts';
 import type { Sources } from '../sources/sources.ts';
 import { ageOf, isSameContent } from '../sources/version.ts';
 import { BackgroundQueue } from '../support/background-queue.ts';
+import { upTo } from '../support/lru.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { KeyedSemaphore } from '../support/semaphore.ts';
 import type { Shutdown } from '../support/shutdown.ts';
@@ -34,8 +35,8 @@ export class Revalidator {
   readonly #deps: RevalidatorDeps;
   readonly #periodMs: number;
   /** By source, the version that this node saw last. */
-  readonly #versions = new LRUCache<string, string>({ max: MAX_REMEMBERED });
-  readonly #queriesSeen = new LRUCache<string, true>({ max: MAX_REMEMBERED });
+  readonly #versions = new LRUCache<string, string>(upTo(MAX_REMEMBERED));
+  readonly #queriesSeen = new LRUCache<string, true>(upTo(MAX_REMEMBERED));
   /** A source that was missing or unreachable is not looked at again for a period. */
   readonly #checks: BackgroundQueue;
   readonly #slots = new KeyedSemaphore(CHECKS_AT_ONCE);
@@ -60,7 +61,7 @@ export class Revalidator {
   }
 
   /** Looks jobs up in one batch, and has the sources of what it finds checked when due. It waits for no source. */
-  async locate(jobs: HashedJob[], purpose?: Purpose): Promise<Map<string, Entry>> {
+  async lookUp(jobs: HashedJob[], purpose?: Purpose): Promise<Map<string, Entry>> {
     const signatures = jobs.map(({ signature }) => signature);
     const entries = await this.#deps.index.readMany(signatures, purpose);
     for (const entry of entries.values()) this.recheckIfDue(entry);

@@ -96,7 +96,7 @@ export class Page {
     if (jobs.length === 0 || this.#hasLookupFailed) return NO_ENTRIES;
     const entries = await faults.reportAndContinue(
       'pages',
-      withDeadline(revalidator.locate(jobs, 'offer'), limits.pageMs, lookupTooSlow),
+      withDeadline(revalidator.lookUp(jobs, 'offer'), limits.pageMs, lookupTooSlow),
     );
     this.#hasLookupFailed = !entries;
     this.#sliceEnd = performance.now() + SLICE_MS;

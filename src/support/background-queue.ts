@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Details, Faults, Part } from './faults.ts';
+import { upTo } from './lru.ts';
 
 const MAX_BACKING_OFF = 50_000;
 
@@ -25,7 +26,7 @@ export class BackgroundQueue<T = unknown> {
   constructor(deps: BackgroundQueueDeps) {
     this.#deps = deps;
     this.#backingOff = deps.backoffMs
-      ? new LRUCache({ max: MAX_BACKING_OFF, ttl: Math.ceil(deps.backoffMs) })
+      ? new LRUCache({ ...upTo(MAX_BACKING_OFF), ttl: Math.ceil(deps.backoffMs) })
       : undefined;
   }
 

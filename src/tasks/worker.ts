@@ -103,7 +103,7 @@ export class Worker {
   async #warmSource(jobs: Job[], slice: AbortSignal): Promise<Pick<ItemOutcome, 'state' | 'error'> | undefined> {
     const { revalidator, findOrMake } = this.#deps;
     const wanted = jobs.map(hashed);
-    const entries = await revalidator.locate(wanted, 'own');
+    const entries = await revalidator.lookUp(wanted, 'own');
     const makeOne = async (job: HashedJob): Promise<void> => {
       const { from } = await findOrMake.inBackground(job, { signal: slice });
       if (from === 'unrecorded') throw new ThumbwellError('storage_failed', 'It was rendered, but could not be stored');

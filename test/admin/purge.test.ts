@@ -201,7 +201,7 @@ describe('when a Memcached name leads to another server in mid-work', () => {
 
   test('a replay that began on one server earns the other no trust', async () => {
     const { site, shard, second, switchTo } = await twoServers();
-    const asked = holdNext(shard, 'position', 'after');
+    const asked = holdNext(shard, 'cursor', 'after');
     const replay = site.parts.lookup.invalidations.replay();
     await asked.reached;
     await switchTo(second);
@@ -227,7 +227,7 @@ test('a request after the purge does not join the render that was in flight', as
 test('a deletion does not take a file that has just been made again under the same name', async () => {
   const site = await startSite();
   const first = await site.image(...CAT);
-  const retired = holdNext(site.parts.results.sweeper, 'sweep', 'before');
+  const retired = holdNext(site.parts.results.fileDeleter, 'deleteDue', 'before');
   const purging = site.thumbs.purge({ source: 'cat.jpg' });
   await retired.reached;
   expect(uidOf(await site.image(...CAT))).toBe(uidOf(first));
@@ -240,14 +240,14 @@ test('a purge waits for a new render to end, and then deletes the old file', asy
   const site = await startSite();
   await site.image(...CAT);
   await site.addSource('cat.jpg', jpeg('blue'));
-  const retired = holdNext(site.parts.results.sweeper, 'sweep', 'before');
+  const retired = holdNext(site.parts.results.fileDeleter, 'deleteDue', 'before');
   const purging = site.thumbs.purge({ source: 'cat.jpg' });
   await retired.reached;
   const rendered = holdNext(site.parts.results.files, 'write', 'before');
   const fresh = site.image(...CAT);
   await rendered.reached;
 
-  const refused = holdNext(site.parts.lookup.retired, 'markSwept', 'after');
+  const refused = holdNext(site.parts.lookup.retired, 'markDeleted', 'after');
   retired.open();
   await refused.reached;
   for (const held of [refused, rendered]) held.open();

@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { chmod, chown, mkdir, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { writeNote } from '../../dist/src/embedded/data-folder.js';
+import { writeJsonFile } from '../../dist/src/embedded/data-folder.js';
 import { perTest, tempFolder } from '../support/cleanup.ts';
 import { environmentOf, spawnServer, startServer, thumbwell } from '../support/command.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
@@ -121,6 +121,6 @@ test("a command that root runs beside another user's server leaves that user's s
   skip(process.getuid() !== 0, 'it needs root');
   const folder = await tempFolder();
   await chown(folder, 1234, 1234);
-  await writeNote(join(folder, 'postgres.json'), {});
+  await writeJsonFile(join(folder, 'postgres.json'), {});
   expect(await stat(join(folder, 'postgres.json'))).toMatchObject({ uid: 1234, gid: 1234 });
 });

@@ -143,13 +143,13 @@ test('rewrite() may be mounted twice', async () => {
 
 test('the work on a large page stops when its client leaves', async () => {
   const { revalidator } = site.parts;
-  const { locate } = revalidator;
+  const { lookUp } = revalidator;
   let lookups = 0;
-  revalidator.locate = (...args) => {
+  revalidator.lookUp = (...args) => {
     lookups += 1;
-    return locate.apply(revalidator, args);
+    return lookUp.apply(revalidator, args);
   };
-  perTest.add(() => Object.assign(revalidator, { locate }));
+  perTest.add(() => Object.assign(revalidator, { lookUp }));
   const sent = gate();
   const url = await siteWith((_req, res) => res.send(page.repeat(450)) && sent.pass());
   const leaving = get(url).on('error', () => {});

@@ -176,7 +176,7 @@ describe('plain images under the prefix', () => {
       turns += 1;
       if (turnsBeforeLookup === 0) setImmediate(count);
     };
-    const lookup = holdNext(revalidator, 'locate', 'before');
+    const lookup = holdNext(revalidator, 'lookUp', 'before');
     const output = rewritten([page], { prefix: '/images/' });
     count();
     await lookup.reached;

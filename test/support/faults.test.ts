@@ -55,7 +55,7 @@ describe('a fault that is served through is logged once with its cause, counted,
 
   test('replaying purges', async () => {
     const site = await startSite();
-    const { calls } = sabotage(site.parts.lookup.cache.servers[0], 'position');
+    const { calls } = sabotage(site.parts.lookup.cache.servers[0], 'cursor');
     await expect.poll(skipping(1000, () => calls.length)).toBeGreaterThan(1);
     await expectSeenOnce(site, 'invalidations');
   });

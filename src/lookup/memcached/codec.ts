@@ -1,6 +1,7 @@
 import { crc32 } from 'node:zlib';
 import { LRUCache } from 'lru-cache';
 import { FIELD_LIST } from '../../db/entry-fields.ts';
+import { upTo } from '../../support/lru.ts';
 import type { CacheValue } from '../cache.ts';
 import type { Entry } from '../entry.ts';
 import type { Cursor } from '../subscriber.ts';
@@ -31,7 +32,7 @@ export class Codec {
   readonly #lowWaterMark: number;
   readonly #seed: number;
   /** Checking and parsing a value costs as much as fetching it, and the same ones come back on every view of a page. */
-  readonly #decoded = new LRUCache<string, { value: string; entry: Entry }>({ max: MAX_REMEMBERED });
+  readonly #decoded = new LRUCache<string, { value: string; entry: Entry }>(upTo(MAX_REMEMBERED));
 
   constructor({ epoch, lowWaterMark }: Omit<Cursor, 'snapshot'>) {
     this.#lowWaterMark = lowWaterMark;

@@ -84,7 +84,7 @@ export class Shard implements CacheServer, Subscriber {
   }
 
   /** The cursor is kept on the server itself, so that each new connection learns what that very server missed. */
-  async position(): Promise<Cursor | undefined> {
+  async cursor(): Promise<Cursor | undefined> {
     if (this.isUsable) return this.#synced?.cursor;
     this.reset();
     const asked = this.#server.call((transport) => transport.get([this.#cursorKey]));

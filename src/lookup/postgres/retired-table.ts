@@ -229,14 +229,14 @@ export class RetiredTable {
   }
 
   /** A row that has been retired again since `stillDue` has another due date, and is left as it is. */
-  async markSwept(files: DueFile[]): Promise<void> {
+  async markDeleted(files: DueFile[]): Promise<void> {
     const [uids, dates] = [files.map(({ uid }) => uid), files.map(({ due }) => due)];
-    const isSwept = sql<boolean>`uid = any(${uids}) and (uid, file_until) in (select * from unnest(${uids}::text[], ${dates}::timestamptz[]))`;
+    const isDeleted = sql<boolean>`uid = any(${uids}) and (uid, file_until) in (select * from unnest(${uids}::text[], ${dates}::timestamptz[]))`;
     await this.#db.bulk
-      .with('purged', (db) => db.deleteFrom('retired').where(isSwept).where('job', 'is', null))
+      .with('purged', (db) => db.deleteFrom('retired').where(isDeleted).where('job', 'is', null))
       .updateTable('retired')
       .set({ file_until: null })
-      .where(isSwept)
+      .where(isDeleted)
       .where('job', 'is not', null)
       .execute();
   }

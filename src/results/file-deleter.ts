@@ -16,7 +16,7 @@ interface SweeperDeps {
 }
 
 /** Numbers of files. */
-export interface Swept {
+export interface Deletions {
   deleted: number;
   /** The store would not delete them. */
   refused: number;
@@ -25,7 +25,7 @@ export interface Swept {
 }
 
 /** The only code that deletes a result's file. It takes only what the retired table says is due. */
-export class Sweeper {
+export class FileDeleter {
   readonly #deps: SweeperDeps;
 
   constructor(deps: SweeperDeps) {
@@ -33,29 +33,33 @@ export class Sweeper {
   }
 
   /** Waits up to `waitMs` for a file whose job is being rendered. What is not deleted stays due. */
-  async sweep(files: FileName[], waitMs = 0): Promise<Swept> {
+  async deleteDue(files: FileName[], waitMs = 0): Promise<Deletions> {
     const end = Date.now() + waitMs;
-    const swept = { deleted: 0, refused: 0, busy: 0 };
+    const deletions = { deleted: 0, refused: 0, busy: 0 };
     for (let rest = files; rest.length > 0; await sleep(RETRY_MS)) {
-      const { claimed, deleted, refused } = await this.#sweepUnclaimed(rest);
+      const { claimed, deleted, refused } = await this.#deleteUnclaimed(rest);
       rest = rest.filter(({ signature }) => !claimed.has(signature));
-      Object.assign(swept, { deleted: swept.deleted + deleted, refused: swept.refused + refused, busy: rest.length });
+      Object.assign(deletions, {
+        deleted: deletions.deleted + deleted,
+        refused: deletions.refused + refused,
+        busy: rest.length,
+      });
       if (rest.length === 0 || Date.now() >= end) break;
     }
-    return swept;
+    return deletions;
   }
 
   /** For files of ours that no row names. */
-  async discard(files: FileName[]): Promise<Swept> {
+  async discard(files: FileName[]): Promise<Deletions> {
     if (files.length > 0) await this.#deps.retired.addOrphans(files);
-    return this.sweep(files);
+    return this.deleteDue(files);
   }
 
   /**
    * The race: a file is due, the same job is made again with the same bytes and so the same name, and then we
    * delete it. So we hold the claims, and ask again under them.
    */
-  async #sweepUnclaimed(files: FileName[]): Promise<{ claimed: Set<string>; deleted: number; refused: number }> {
+  async #deleteUnclaimed(files: FileName[]): Promise<{ claimed: Set<string>; deleted: number; refused: number }> {
     const { leases, retired } = this.#deps;
     await leases.dropExpired();
     const lease = leases.open(null);
@@ -64,7 +68,7 @@ export class Sweeper {
       const due = await retired.stillDue(files.filter(({ signature }) => claimed.has(signature)));
       const uids = due.filter(({ isLive }) => !isLive).map(({ uid }) => uid);
       const left = await this.#remove(uids);
-      await retired.markSwept(due.filter(({ uid }) => !left.has(uid)));
+      await retired.markDeleted(due.filter(({ uid }) => !left.has(uid)));
       return { claimed, deleted: uids.length - left.size, refused: left.size };
     } finally {
       await lease.release();
