@@ -25,7 +25,7 @@ test('a job that the shutdown refuses goes back on the queue, even while a later
         reject(new ThumbwellError('overloaded', 'Thumbwell is shutting down')),
       );
     });
-  const [revalidator, monitor] = [{ locate: async () => new Map() }, { faults: { report: () => undefined } }];
+  const [revalidator, monitor] = [{ lookUp: async () => new Map() }, { faults: { report: () => undefined } }];
   new Worker({ revalidator, findOrMake: { inBackground }, monitor, shutdown, renders: 1 }, queue);
   shutdown.add(() => new Promise(setImmediate));
   await expect.poll(() => isWaiting).toBe(true);
