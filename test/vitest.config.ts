@@ -2,11 +2,11 @@ import { defineConfig } from 'vitest/config';
 import { BaseSequencer } from 'vitest/node';
 
 /** These take longest, so the run is shortest if they start first. */
-const LONGEST = /package|slow|tasks|nodes|memcached\.test|masters|parameters|dragonfly|recipes|scripts/;
+const LONGEST = /package|slow|tasks|memcached\.test|masters|parameters|dragonfly|recipes|epochs|property/;
 
 /**
  * By `--mode`. Plain `npm test` leaves out the package tests, which install from the registry, and the `.slow` ones, which
- * kill or build whole processes. `.ci/run` uses `all`. Next.js alone takes minutes.
+ * kill or build whole processes, run several of them, or drive a browser through many pages. `.ci/run` uses `all`. Next.js alone takes minutes.
  */
 const EXCLUDED = { package: [], all: ['test/package/next.test.ts'] };
 

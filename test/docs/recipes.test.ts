@@ -9,6 +9,7 @@ import { perTest, tempFolder } from '../support/cleanup.ts';
 import { ROOT, start, thumbwell } from '../support/command.ts';
 import { pages, tokenVectors } from '../support/docs.ts';
 import { encodeInProcess } from '../support/encoder.ts';
+import { isFullRun } from '../support/mode.ts';
 import { BROWSER, listen, send, serve, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg, sizeOf } from '../support/pictures.ts';
 import { startNginx, startS3 } from '../support/servers.ts';
@@ -225,4 +226,7 @@ const RECIPES = {
 
 // The one for Next.js is run by test/package/next.test.ts.
 const titles = sections.map((text) => text.split('\n')[0]).filter((title) => title !== 'Next.js');
-test.each(titles)('%s', (title) => RECIPES[title](title));
+/** This one starts a test runner and a Postgres of its own. */
+const SLOW = 'Testing your application';
+
+test.each(titles.filter((title) => isFullRun || title !== SLOW))('%s', (title) => RECIPES[title](title));

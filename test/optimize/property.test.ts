@@ -5,6 +5,7 @@ import express from 'express';
 import fc from 'fast-check';
 import { beforeEach, expect, test } from 'vitest';
 import { encodeInProcess } from '../support/encoder.ts';
+import { isFullRun } from '../support/mode.ts';
 import { BROWSER, keepAlive, send, serve } from '../support/network.ts';
 import { difference, grainy } from '../support/pictures.ts';
 import { startSite } from '../support/site.ts';
@@ -48,6 +49,8 @@ const requests = fc.record({
   cookie: oneOf({}, { cookie: 'user=2' }),
   condition: oneOf('none', 'none', 'none', 'etag', 'date', 'range', 'rangeIfEtag', 'wrongMatch'),
 });
+
+const numRuns = isFullRun ? 1000 : 300;
 
 test('any site gives any request the same status, headers and picture with optimize() as without', async () => {
   const world = await startSite();
@@ -130,7 +133,7 @@ test('any site gives any request the same status, headers and picture with optim
       expect(`${expected.headers['cache-control']}`).not.toMatch(/no-store|no-transform/);
       if (method === 'GET') expect(await difference(actual.bytes, expected.bytes)).toBeLessThan(4);
     }),
-    { numRuns: 1000 },
+    { numRuns },
   );
-  expect([swapped > 50, world.complaints()]).toEqual([true, []]);
+  expect([swapped > numRuns / 20, world.complaints()]).toEqual([true, []]);
 });

@@ -1,6 +1,7 @@
 import fc from 'fast-check';
 import sharp from 'sharp';
 import { describe, expect, test } from 'vitest';
+import { isFullRun } from '../support/mode.ts';
 import {
   animation,
   colourAt,
@@ -193,5 +194,6 @@ test('any combination on any shape gives the size that is recorded, within its b
           expect([result.width, result.height]).toEqual([w, h]);
       },
     ),
+    { numRuns: isFullRun ? 300 : 60 },
   );
 });

@@ -5,6 +5,7 @@ import dragonflyUrls from '../schemes/dragonfly/urls.json' with { type: 'json' }
 import { perTest } from './cleanup.ts';
 import { skipping } from './clock.ts';
 import { environmentOf, spawnServer } from './command.ts';
+import { isFullRun } from './mode.ts';
 import { gate, holdNext } from './network.ts';
 import { jpeg } from './pictures.ts';
 import { ADMIN, createWorld, startNode, startSite, uidOf } from './site.ts';
@@ -133,15 +134,18 @@ test('a render that throws something unknown is a 500 with its cause in the log,
   expect(site.complaints()).toMatchObject([{ level: 'error', message: cause, stack: cause }]);
 });
 
-test('/admin lists the latest errors of every worker, with their source and cause, as text', async () => {
-  const world = await createWorld({ secret: '' });
-  await world.addSource('<b>.jpg', 'some words');
-  const server = await spawnServer(environmentOf(world), ['--workers', '2']);
-  await server.get('/img/%3Cb%3E.jpg');
-  await server.get('/no-such-route');
-  for (let count = 0; count < 2; count++) {
-    const [, listed] = (await server.get('/admin', { headers: ADMIN })).text.split('Latest errors');
-    expect(listed).toMatch(/415 unsupported_format.*&lt;b&gt;\.jpg.*not an image in a known format/s);
-    expect(listed).not.toMatch('404');
-  }
-});
+test.runIf(isFullRun)(
+  '/admin lists the latest errors of every worker, with their source and cause, as text',
+  async () => {
+    const world = await createWorld({ secret: '' });
+    await world.addSource('<b>.jpg', 'some words');
+    const server = await spawnServer(environmentOf(world), ['--workers', '2']);
+    await server.get('/img/%3Cb%3E.jpg');
+    await server.get('/no-such-route');
+    for (let count = 0; count < 2; count++) {
+      const [, listed] = (await server.get('/admin', { headers: ADMIN })).text.split('Latest errors');
+      expect(listed).toMatch(/415 unsupported_format.*&lt;b&gt;\.jpg.*not an image in a known format/s);
+      expect(listed).not.toMatch('404');
+    }
+  },
+);
