@@ -145,7 +145,7 @@ async function open(role: Role, config: Config, monitor: Monitor, shutdown: Shut
 function build(role: Role, resources: Resources): App {
   const { config, monitor, shutdown, sources, store, servers, pool } = resources;
   const { limits, namespace, maxSize } = config;
-  const { faults, metrics } = monitor;
+  const { faults, metrics, budgets } = monitor;
   const { served } = metrics;
 
   const resolver = new JobResolver(config);
@@ -299,7 +299,7 @@ function build(role: Role, resources: Resources): App {
       revalidator.start();
       deletedSources.start();
       await Promise.all([
-        startHousekeeping({ invalidations, usage, leases, retired, purged, fileDeleter, faults, shutdown }),
+        startHousekeeping({ invalidations, usage, leases, retired, purged, fileDeleter, faults, budgets, shutdown }),
         faults.reportAndContinue('upkeep', fleetMounts.recordOwn()),
       ]);
     },

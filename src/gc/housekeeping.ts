@@ -4,6 +4,7 @@ import type { PurgedTable } from '../lookup/postgres/purged-table.ts';
 import type { RetiredTable } from '../lookup/postgres/retired-table.ts';
 import type { Usage } from '../lookup/usage.ts';
 import type { FileDeleter } from '../results/file-deleter.ts';
+import type { Budgets } from '../support/budgets.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Shutdown } from '../support/shutdown.ts';
 import { waitAtMost } from '../support/time.ts';
@@ -20,14 +21,16 @@ interface HousekeepingDeps {
   purged: PurgedTable;
   fileDeleter: FileDeleter;
   faults: Faults;
+  budgets: Budgets;
   shutdown: Shutdown;
 }
 
 /** What every node does by itself, with or without a worker. All of it is safe to do on many nodes at once. */
 export async function startHousekeeping(deps: HousekeepingDeps): Promise<void> {
-  const { invalidations, usage, faults, shutdown } = deps;
+  const { invalidations, usage, faults, budgets, shutdown } = deps;
   const trim = (): Promise<void> => faults.reportAndContinue('upkeep', trimTables(deps), { which: 'trim' });
   shutdown.every(EVERY_MS.poll, async () => invalidations.poll());
+  shutdown.every(EVERY_MS.poll, async () => budgets.check());
   shutdown.every(EVERY_MS.flush, () => faults.reportAndContinue('usage', usage.flush()));
   shutdown.every(EVERY_MS.sweep, () => faults.reportAndContinue('upkeep', deleteDueFiles(deps), { which: 'sweep' }));
   shutdown.every(EVERY_MS.trim, trim);

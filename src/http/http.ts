@@ -71,7 +71,7 @@ export function createHttp(deps: HttpDeps): Http {
   const { privacy } = resolver;
 
   const problems = new Problems(monitor, schemes.withoutToken);
-  const uploads = new Uploads({ probe, sources, maxBytes: limits.sourceBytes });
+  const uploads = new Uploads({ probe, sources, budgets: monitor.budgets, maxBytes: limits.sourceBytes });
   const endpoints = {
     ...apiEndpoints({ index, writer, urls, bestUrls, images, uploads, purger, revalidator, status, monitor, limits }),
     ...adminPageEndpoint({ status, inspector, entries, files, tasks, monitor, cacheTier: cache.tier }),

@@ -55,6 +55,7 @@ export function createLookup({ config, monitor, shutdown, db, memcachedServers }
 
   shutdown.add(() => faults.reportAndContinue('usage', usage.flush(LAST_FLUSH_ROWS)));
   shutdown.add(() => leases.releaseAll());
+  monitor.budgets.watch('leases', () => ({ used: leases.count, limit: Number.POSITIVE_INFINITY, returns: 0 }));
 
   const index = new TwoTierIndex(batchedTiers({ cache, entries, usage, metrics }));
   const writer = new IndexWriter({ cache, entries, retired, invalidations });

@@ -3,7 +3,7 @@ import type { HashedJob } from '../job/signature.ts';
 import { withoutQuery } from '../job/source.ts';
 import type { Entry } from '../lookup/entry.ts';
 import { BackgroundQueue } from '../support/background-queue.ts';
-import type { Faults } from '../support/faults.ts';
+import type { Monitor } from '../support/monitor.ts';
 import type { FindOrMake } from './find-or-make.ts';
 
 const CAPACITY = 2000;
@@ -18,8 +18,15 @@ export class Backlog {
   readonly #findOrMake: FindOrMake;
   readonly #closing: AbortSignal;
 
-  constructor(findOrMake: FindOrMake, faults: Faults, closing: AbortSignal) {
-    this.queue = new BackgroundQueue({ part: 'backlog', capacity: CAPACITY, backoffMs: BACKOFF_MS, faults, closing });
+  constructor(name: string, findOrMake: FindOrMake, monitor: Monitor, closing: AbortSignal) {
+    this.queue = new BackgroundQueue({
+      name,
+      part: 'backlog',
+      capacity: CAPACITY,
+      backoffMs: BACKOFF_MS,
+      monitor,
+      closing,
+    });
     this.#findOrMake = findOrMake;
     this.#closing = closing;
   }

@@ -91,8 +91,8 @@ export function createMaker({ config, monitor, shutdown, sources, privacy, looku
     claims,
   });
 
-  const backlog = new Backlog(findOrMake, faults, closing);
-  const placeholders = new Backlog(findOrMake, faults, closing);
+  const backlog = new Backlog('in_place_queue', findOrMake, monitor, closing);
+  const placeholders = new Backlog('placeholder_queue', findOrMake, monitor, closing);
   invalidations.on('#failures', () => {
     failures.clear();
     for (const each of [backlog, placeholders]) each.queue.endBackoff();

@@ -14,9 +14,8 @@ import type { Locations } from '../sources/locations.ts';
 import { contentDigestIn } from '../sources/version.ts';
 import { BackgroundQueue } from '../support/background-queue.ts';
 import { ByteBudget } from '../support/byte-budget.ts';
-import type { Faults } from '../support/faults.ts';
 import { upTo } from '../support/lru.ts';
-import type { Metrics } from '../support/metrics.ts';
+import type { Monitor } from '../support/monitor.ts';
 import { ignore } from '../support/time.ts';
 import type { EncodeOptions } from './scope.ts';
 import type { SourceContents } from './source-contents.ts';
@@ -36,8 +35,7 @@ interface InPlaceResultsDeps {
   renderer: Renderer;
   limits: Limits;
   onMade(entry: Entry): void;
-  metrics: Metrics;
-  faults: Faults;
+  monitor: Monitor;
   closing: AbortSignal;
 }
 
@@ -62,13 +60,19 @@ export class InPlaceResults {
 
   constructor(deps: InPlaceResultsDeps) {
     this.#deps = deps;
-    const { faults, closing } = deps;
-    this.#sent = new BackgroundQueue({ part: 'backlog', capacity: MAX_SENT, faults, closing });
+    const { monitor, closing } = deps;
+    this.#sent = new BackgroundQueue({
+      name: 'in_place_checks',
+      part: 'backlog',
+      capacity: MAX_SENT,
+      monitor,
+      closing,
+    });
   }
 
   /** A reason means that the original is known to be best. */
   async find(image: SentImage): Promise<Result | Reason | undefined> {
-    const { hotFiles, metrics } = this.#deps;
+    const [{ hotFiles }, { metrics }] = [this.#deps, this.#deps.monitor];
     const entry = await this.#entryFor(image);
     if (entry) metrics.served.inc({ tier: entry.tier });
     if (entry?.declined) {
@@ -84,8 +88,8 @@ export class InPlaceResults {
 
   /** For an original that is sent because its result is not made yet. */
   countMiss(): void {
-    this.#deps.metrics.optimized.inc({ outcome: 'pending' });
-    this.#deps.metrics.served.inc({ tier: 'absent' });
+    this.#deps.monitor.metrics.optimized.inc({ outcome: 'pending' });
+    this.#deps.monitor.metrics.served.inc({ tier: 'absent' });
   }
 
   /** Queues the render of a picture that its source is known to hold. */

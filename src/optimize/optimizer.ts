@@ -58,7 +58,7 @@ export interface Optimizer {
 
 export function createOptimizer(deps: OptimizerDeps): Optimizer {
   const { config, sources, privacy, urls, revalidator, hotFiles, backlog, renderer, problems, monitor } = deps;
-  const [{ limits }, { locations }, { metrics, faults }] = [config, sources, monitor];
+  const [{ limits }, { locations }] = [config, sources];
   const contents = new SourceContents(sources);
   const onMade = logFirstResult(monitor.infoLog);
   const inPlaceResults = new InPlaceResults({
@@ -69,8 +69,7 @@ export function createOptimizer(deps: OptimizerDeps): Optimizer {
     backlog,
     renderer,
     limits,
-    metrics,
-    faults,
+    monitor,
     closing: deps.closing,
     onMade,
   });

@@ -6,6 +6,7 @@ import type { Entry } from '../lookup/entry.ts';
 import { IMMUTABLE, PROBE_KEY, type Storage } from '../storage/storage.ts';
 import type { Faults } from '../support/faults.ts';
 import type { Metrics } from '../support/metrics.ts';
+import type { Monitor } from '../support/monitor.ts';
 import { Semaphore } from '../support/semaphore.ts';
 import { ignore } from '../support/time.ts';
 import { ReadThread } from './read-thread.ts';
@@ -29,7 +30,8 @@ export class ResultFiles {
   /** Each kind of call fails or works by itself: a full disk still reads. */
   readonly #failing = new Set<StoreCall>();
 
-  constructor(storage: Storage, namespace: string, { faults, metrics }: { faults: Faults; metrics: Metrics }) {
+  constructor(storage: Storage, namespace: string, { faults, metrics, budgets }: Monitor) {
+    budgets.watch('large_read_bytes', () => this.#largeReads.weightLevel);
     this.storage = storage;
     this.prefix = `${namespace}/`;
     this.#faults = faults;

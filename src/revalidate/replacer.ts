@@ -46,9 +46,15 @@ export class Replacer {
   readonly #remakes: BackgroundQueue;
 
   constructor(deps: ReplacerDeps) {
-    const [{ faults }, closing] = [deps.monitor, deps.shutdown.signal];
+    const [monitor, closing] = [deps.monitor, deps.shutdown.signal];
     this.#deps = deps;
-    this.#remakes = new BackgroundQueue({ part: 'remaking', capacity: MAX_REMAKING, faults, closing });
+    this.#remakes = new BackgroundQueue({
+      name: 'remake_queue',
+      part: 'remaking',
+      capacity: MAX_REMAKING,
+      monitor,
+      closing,
+    });
   }
 
   /** Results under `minAgeMs` old stay for now: two nodes with different copies would replace each other's for ever. */

@@ -45,8 +45,15 @@ export class Revalidator {
   constructor(deps: RevalidatorDeps) {
     this.#deps = deps;
     this.#periodMs = deps.config.revalidate * 1000;
-    const [{ faults }, closing, backoffMs] = [deps.monitor, deps.shutdown.signal, Math.max(1000, this.#periodMs)];
-    this.#checks = new BackgroundQueue({ part: 'revalidation', capacity: MAX_PENDING, backoffMs, faults, closing });
+    const [monitor, closing, backoffMs] = [deps.monitor, deps.shutdown.signal, Math.max(1000, this.#periodMs)];
+    this.#checks = new BackgroundQueue({
+      name: 'source_checks',
+      part: 'revalidation',
+      capacity: MAX_PENDING,
+      backoffMs,
+      monitor,
+      closing,
+    });
   }
 
   /** Until this is called, using an entry sets off no check. */

@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { ThumbwellError } from '../errors.ts';
 import { extensionOf } from '../job/uid.ts';
+import type { Budgets } from '../support/budgets.ts';
 import { Semaphore } from '../support/semaphore.ts';
 import { formatBytes } from '../support/units.ts';
 import type { Sources } from './sources.ts';
@@ -16,6 +17,7 @@ const IN_MEMORY_AT_ONCE = 2;
 interface UploadsDeps {
   probe(bytes: Buffer): Promise<{ format: string; width: number; height: number }>;
   sources: Sources;
+  budgets: Budgets;
   maxBytes: number;
 }
 
@@ -29,24 +31,22 @@ interface Uploaded {
 export class Uploads {
   readonly #deps: UploadsDeps;
   readonly #checking = new Semaphore(IN_MEMORY_AT_ONCE);
-  #count = 0;
+  readonly #slots = new Semaphore(MAX_UPLOADS);
 
   constructor(deps: UploadsDeps) {
     this.#deps = deps;
+    deps.budgets.watch('uploads', () => this.#slots.slotLevel);
   }
 
   /** `unwrap` takes the file out of its envelope, if it came in one. */
   async accept(body: AsyncIterable<Buffer>, unwrap: (bytes: Buffer) => Promise<Buffer>): Promise<Uploaded> {
-    if (this.#count >= MAX_UPLOADS) throw new ThumbwellError('overloaded', 'Too many uploads at once');
+    if (!this.#slots.hasRoomFor(0)) throw new ThumbwellError('overloaded', 'Too many uploads at once');
     const spool = join(tmpdir(), `thumbwell-upload-${randomUUID()}`);
-    this.#count += 1;
-    try {
+    const receive = async (): Promise<Uploaded> => {
       await pipeline(this.#limited(body), createWriteStream(spool, { flags: 'wx', mode: 0o600 }));
-      return await this.#checking.run(async () => this.#keep(await unwrap(await readFile(spool))));
-    } finally {
-      this.#count -= 1;
-      await rm(spool, { force: true });
-    }
+      return this.#checking.run(async () => this.#keep(await unwrap(await readFile(spool))));
+    };
+    return this.#slots.run(receive).finally(() => rm(spool, { force: true }));
   }
 
   checkSize(size: number): void {

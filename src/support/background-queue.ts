@@ -1,16 +1,19 @@
 import { LRUCache } from 'lru-cache';
-import type { Details, Faults, Part } from './faults.ts';
+import type { Details, Part } from './faults.ts';
 import { upTo } from './lru.ts';
+import type { Monitor } from './monitor.ts';
 
 const MAX_BACKING_OFF = 50_000;
 
 interface BackgroundQueueDeps {
+  /** Its label among the budgets. */
+  name: string;
   /** The part whose fault a failure is. */
   part: Part;
   capacity: number;
   /** How long a key is refused after its work has failed. Default: not at all. */
   backoffMs?: number;
-  faults: Faults;
+  monitor: Monitor;
   closing: AbortSignal;
 }
 
@@ -22,9 +25,15 @@ export class BackgroundQueue<T = unknown> {
   readonly #deps: BackgroundQueueDeps;
   readonly #pending = new Map<string, Promise<T | undefined>>();
   readonly #backingOff: LRUCache<string, true> | undefined;
+  #ended = 0;
 
   constructor(deps: BackgroundQueueDeps) {
     this.#deps = deps;
+    deps.monitor.budgets.watch(deps.name, () => ({
+      used: this.#pending.size,
+      limit: deps.capacity,
+      returns: this.#ended,
+    }));
     this.#backingOff = deps.backoffMs
       ? new LRUCache({ ...upTo(MAX_BACKING_OFF), ttl: Math.ceil(deps.backoffMs) })
       : undefined;
@@ -41,14 +50,17 @@ export class BackgroundQueue<T = unknown> {
 
   /** Returns the result of this key's work, new or pending. Undefined if it is refused or fails. */
   async add(key: string, details: Details, work: () => Promise<T>): Promise<T | undefined> {
-    const { part, faults, closing } = this.#deps;
+    const { part, monitor, closing } = this.#deps;
     if (!this.accepts(key)) return this.#pending.get(key);
     const result = work()
       .catch((error: unknown) => {
         this.backOff(key);
-        return closing.aborted ? undefined : faults.report(part, error, details);
+        return closing.aborted ? undefined : monitor.faults.report(part, error, details);
       })
-      .finally(() => this.#pending.delete(key));
+      .finally(() => {
+        this.#pending.delete(key);
+        this.#ended += 1;
+      });
     this.#pending.set(key, result);
     return result;
   }

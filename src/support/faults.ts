@@ -34,6 +34,7 @@ const PARTS = {
   remaking: 'A result of a changed source could not be made again',
   backlog: 'A result could not be made in the background',
   optimize: 'An optimized image could not be looked up, so its original was served',
+  budget: 'A budget is full, so some work waits or is left undone',
   upkeep: 'Tidying failed',
   tasks: 'The task queue failed',
   embedded: 'An embedded server died, and could not be started again',

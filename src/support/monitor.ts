@@ -1,4 +1,5 @@
 import { AggregatorRegistry, type Registry } from 'prom-client';
+import { Budgets } from './budgets.ts';
 import { ErrorList, type ListedError, mergeErrors } from './error-list.ts';
 import { Faults } from './faults.ts';
 import { type Logger, warnOnceTo } from './log.ts';
@@ -24,6 +25,7 @@ export class Monitor {
   readonly metrics = new Metrics();
   readonly errors = new ErrorList();
   readonly faults: Faults;
+  readonly budgets: Budgets;
   readonly #gather: () => Promise<Readings[]>;
 
   constructor(log: Logger, gatherer = alone, infoLog = log) {
@@ -31,6 +33,7 @@ export class Monitor {
     this.log = log;
     this.warnOnce = warnOnceTo(log);
     this.faults = new Faults(log, this.metrics, this.errors);
+    this.budgets = new Budgets(this.metrics, this.faults);
     this.#gather = gatherer(async () => ({ metrics: await this.metrics.snapshot(), errors: this.errors.latest }));
   }
 

@@ -1,3 +1,5 @@
+import type { Level } from './budgets.ts';
+
 interface Waiter {
   weight: number;
   admit(): void;
@@ -10,6 +12,7 @@ export class Semaphore {
   readonly #waiters = new Set<Waiter>();
   #running = 0;
   #weight = 0;
+  #returns = 0;
 
   constructor(slots: number, budget = Number.POSITIVE_INFINITY) {
     this.#slots = slots;
@@ -18,6 +21,14 @@ export class Semaphore {
 
   get running(): number {
     return this.#running;
+  }
+
+  get slotLevel(): Level {
+    return { used: this.#running, limit: this.#slots, returns: this.#returns };
+  }
+
+  get weightLevel(): Level {
+    return { used: this.#weight, limit: this.#budget, returns: this.#returns };
   }
 
   /** Whether work of this weight would start at once. */
@@ -58,6 +69,7 @@ export class Semaphore {
 
   #release(weight: number): void {
     this.#running -= 1;
+    this.#returns += 1;
     this.#weight -= weight;
     this.#admit();
   }
@@ -85,6 +97,16 @@ export class KeyedSemaphore {
 
   constructor(slots: number) {
     this.#slots = slots;
+  }
+
+  /** That of the fullest. */
+  get slotLevel(): Level {
+    const levels = [...this.#byName.values()].map(({ slotLevel }) => slotLevel);
+    return levels.reduce((most, next) => (next.used > most.used ? next : most), {
+      used: 0,
+      limit: this.#slots,
+      returns: 0,
+    });
   }
 
   of(name: string): Semaphore {

@@ -25,6 +25,11 @@ export class Leases {
     this.#faults = faults;
   }
 
+  /** How many this process holds. Whatever opens one is itself bounded. */
+  get count(): number {
+    return this.#open.size;
+  }
+
   /** Costs nothing until the first claim. `source` lets a purge find it. */
   open(source: string | null): Lease {
     const lease: Lease = new Lease(this.#db, this.#faults, source, () => this.#open.delete(lease.token));
