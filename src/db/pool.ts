@@ -52,6 +52,8 @@ export class Pool {
     onDown: (reason) => this.#onDown(reason),
     onUp: () => this.#onUp(),
   });
+  /** Of the latest outage. It cannot be worked out later, since the breaker keeps only a plain copy of its reason. */
+  #diagnosis = '';
   #isReadOnly = false;
   #responses = 0;
   #beforeFirstUse: (() => Promise<unknown>) | undefined;
@@ -69,11 +71,11 @@ export class Pool {
   }
 
   get isUp(): boolean {
-    return this.#breaker.downBecause === undefined;
+    return this.#breaker.isUp;
   }
 
   query(text: string, values: readonly unknown[] = [], deadlineMs = this.#deps.deadlineMs): Promise<pg.QueryResult> {
-    if (!this.isUp) return Promise.reject(this.#unavailable(this.#breaker.downBecause));
+    if (!this.isUp) return Promise.reject(this.#unavailable(this.#breaker.downBecause, this.#diagnosis));
     if (this.#calls.size >= MAX_CALLS) return Promise.reject(this.#unavailable(QUEUE_IS_FULL));
 
     const cancel = afterDeadline(SUSPICIOUS_MS, () => this.#breaker.suspect());
@@ -96,6 +98,7 @@ export class Pool {
   async close(): Promise<void> {
     this.#closing.abort();
     this.#breaker.close(CLOSED);
+    this.#diagnosis = diagnose(CLOSED);
     for (const fail of this.#calls) fail(CLOSED);
     this.#connections.close();
     await new Promise(setImmediate); // lets the connections say goodbye
@@ -186,7 +189,8 @@ export class Pool {
   }
 
   #onDown(reason: unknown): void {
-    this.#deps.faults.report('postgres', errorFor(reason));
+    this.#diagnosis = diagnosisOf(reason);
+    this.#deps.faults.report('postgres', new ThumbwellError('database_unavailable', this.#diagnosis, reason));
     for (const fail of this.#calls) fail(reason);
     this.#connections.discardAll();
   }
@@ -196,16 +200,15 @@ export class Pool {
     this.#deps.faults.clear('postgres');
   }
 
-  #unavailable(reason: unknown): ThumbwellError {
-    const error = errorFor(reason);
+  #unavailable(reason: unknown, diagnosis = diagnosisOf(reason)): ThumbwellError {
+    const error = new ThumbwellError('database_unavailable', diagnosis, reason);
     this.#deps.metrics.tierFaults.inc({ tier: 'postgres' });
     if (!isConflict(reason)) this.#deps.faults.report('postgres', error);
     return error;
   }
 }
 
-function errorFor(reason: unknown): ThumbwellError {
+function diagnosisOf(reason: unknown): string {
   const root = hasCode(reason, 'database_unavailable') ? reason.cause : reason;
-  const message = hasCode(root, 'bad_setting') ? 'Postgres cannot be used as it is set up' : diagnose(root);
-  return new ThumbwellError('database_unavailable', message, reason);
+  return hasCode(root, 'bad_setting') ? 'Postgres cannot be used as it is set up' : diagnose(root);
 }

@@ -1,23 +1,31 @@
 import { LRUCache } from 'lru-cache';
 import { ThumbwellError } from '../errors.ts';
 import type { HashedJob } from '../job/signature.ts';
-import { upTo } from '../support/lru.ts';
+import { type PlainError, revive, toPlain } from '../support/plain-error.ts';
 
 const REMEMBER_MS = 2000;
+const MAX_BYTES = 8e6;
+/** About what an item's objects and its timer take, besides its text. */
+const OVERHEAD_BYTES = 500;
 
 interface Failure {
-  error: ThumbwellError;
+  error: PlainError;
   isRepeated: boolean;
 }
 
 /** A negative cache of what keeps failing, so that not every request reads it again. A first failure is retried. */
 export class FailureCache {
-  readonly #recent = new LRUCache<string, Failure>({ ...upTo(10_000), ttl: REMEMBER_MS });
+  readonly #recent = new LRUCache<string, Failure>({
+    maxSize: MAX_BYTES,
+    sizeCalculation: ({ error }, key) => OVERHEAD_BYTES + Buffer.byteLength(key + JSON.stringify(error)),
+    ttl: REMEMBER_MS,
+    ttlAutopurge: true,
+  });
 
   throwIfKnown({ job, signature }: HashedJob): void {
     for (const key of job.inPlace?.sourceless ? [signature] : [`source ${job.source}`, signature]) {
       const failure = this.#recent.get(key);
-      if (failure?.isRepeated) throw failure.error;
+      if (failure?.isRepeated) throw revive(failure.error);
     }
   }
 
@@ -40,7 +48,7 @@ export class FailureCache {
       return await work;
     } catch (error) {
       if (error instanceof ThumbwellError && error.code !== 'overloaded') {
-        this.#recent.set(key, { error, isRepeated: this.#recent.get(key)?.error.code === error.code });
+        this.#recent.set(key, { error: toPlain(error), isRepeated: this.#recent.get(key)?.error.code === error.code });
       }
       throw error;
     }

@@ -38,6 +38,7 @@ export class Recorder {
       maxSize: Math.ceil(deps.limits.memoryBytes * UNRECORDED_SHARE_OF_MEMORY) || 1,
       sizeCalculation: ({ bytes }) => bytes.length || 1,
       ttl: KEEP_UNRECORDED_MS,
+      ttlAutopurge: true,
     });
   }
 

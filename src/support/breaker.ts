@@ -1,3 +1,5 @@
+import { clip, type PlainError, revive, toPlain } from './plain-error.ts';
+
 const PROBE_MS = 500;
 
 interface BreakerHooks {
@@ -11,7 +13,7 @@ interface BreakerHooks {
 /** A circuit breaker. From a failure until a probe gets through, callers skip the server. */
 export class Breaker {
   readonly #hooks: BreakerHooks;
-  #downBecause: unknown;
+  #downBecause: PlainError | string | undefined;
   #nextProbe: NodeJS.Timeout | undefined;
   #isProbing = false;
   #isClosed = false;
@@ -20,14 +22,18 @@ export class Breaker {
     this.#hooks = hooks;
   }
 
+  get isUp(): boolean {
+    return this.#downBecause === undefined;
+  }
+
   /** Undefined while it is up. */
-  get downBecause(): unknown {
-    return this.#downBecause;
+  get downBecause(): Error | string | undefined {
+    return typeof this.#downBecause === 'object' ? revive(this.#downBecause) : this.#downBecause;
   }
 
   trip(reason: unknown): void {
     if (this.#isClosed) return;
-    this.#downBecause = reason;
+    this.#remember(reason);
     this.#hooks.onDown(reason);
     if (!this.#isProbing) this.probeLater();
   }
@@ -47,8 +53,12 @@ export class Breaker {
   /** It stays down for good. */
   close(reason: unknown): void {
     this.#isClosed = true;
-    this.#downBecause = reason;
+    this.#remember(reason);
     clearTimeout(this.#nextProbe);
+  }
+
+  #remember(reason: unknown): void {
+    this.#downBecause = reason instanceof Error ? toPlain(reason) : clip(reason);
   }
 
   async #probe(): Promise<void> {
@@ -57,7 +67,7 @@ export class Breaker {
     const [outcome] = await Promise.allSettled([this.#hooks.probe()]);
     this.#isProbing = false;
     if (outcome.status === 'rejected') return this.trip(outcome.reason);
-    if (this.#isClosed || this.#downBecause === undefined) return;
+    if (this.#isClosed || this.isUp) return;
     this.#downBecause = undefined;
     this.#hooks.onUp();
   }

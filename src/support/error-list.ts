@@ -1,7 +1,9 @@
 import { LRUCache } from 'lru-cache';
+import { clip } from './plain-error.ts';
 
 const KEPT = 20;
-const MAX_CAUSE_LENGTH = 500;
+const KEEP_MS = 86_400_000;
+const MAX_TEXT_LENGTH = 500;
 
 export interface ListedError {
   /** The part that failed, or the status that a request got. */
@@ -14,16 +16,16 @@ export interface ListedError {
   lastAt: number;
 }
 
-/** The latest errors of this process, for the admin page. One that repeats is listed once. */
+/** The latest errors of this process within a day, for the admin page. One that repeats is listed once. */
 export class ErrorList {
-  readonly #errors = new LRUCache<string, ListedError>({ max: KEPT });
+  readonly #errors = new LRUCache<string, ListedError>({ max: KEPT, ttl: KEEP_MS, ttlAutopurge: true });
 
   get latest(): ListedError[] {
     return [...this.#errors.values()];
   }
 
-  add({ where, source, cause: whole }: Omit<ListedError, 'count' | 'lastAt'>): void {
-    const cause = whole.slice(0, MAX_CAUSE_LENGTH);
+  add({ where, source: name, cause: reason }: Omit<ListedError, 'count' | 'lastAt'>): void {
+    const [source, cause] = [name && clip(name, MAX_TEXT_LENGTH), clip(reason, MAX_TEXT_LENGTH)];
     const key = `${where}\n${source}\n${cause}`;
     const count = (this.#errors.get(key)?.count ?? 0) + 1;
     this.#errors.set(key, { where, source, cause, count, lastAt: Date.now() });

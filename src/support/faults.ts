@@ -1,7 +1,10 @@
+import { LRUCache } from 'lru-cache';
 import { causesOf, explain, hasCode, systemCode } from '../errors.ts';
 import type { ErrorList } from './error-list.ts';
 import type { Logger } from './log.ts';
+import { upTo } from './lru.ts';
 import type { Metrics } from './metrics.ts';
+import { clip, type PlainError, toPlain } from './plain-error.ts';
 
 /** A fault that nothing has cleared counts as over once it has not happened for this long. */
 const QUIET_MS = 15_000;
@@ -9,6 +12,7 @@ const QUIET_MS = 15_000;
 const FORGET_MS = 5 * 60_000;
 /** A fault that comes and goes is logged at most this often. */
 const RELOG_MS = 10_000;
+const MAX_FAULTS = 1000;
 
 /** What can fail without failing a request, each with the message for its log line. */
 const PARTS = {
@@ -72,8 +76,14 @@ export class Faults {
   readonly #log: Logger;
   readonly #metrics: Metrics;
   readonly #errors: ErrorList;
-  readonly #faults = new Map<string, Fault>();
-  readonly #reported = new WeakSet<Error>();
+  readonly #faults = new LRUCache<string, Fault>({
+    ...upTo(MAX_FAULTS),
+    ttl: FORGET_MS,
+    ttlAutopurge: true,
+    updateAgeOnGet: true,
+    perf: Date, // the clock of `lastAt`
+  });
+  readonly #reported = new WeakSet<PlainError>();
   #isClosed = false;
 
   constructor(log: Logger, metrics: Metrics, errors: ErrorList) {
@@ -85,6 +95,7 @@ export class Faults {
   get active(): ActiveFault[] {
     return [...this.#faults.values()]
       .filter((fault) => isOpen(fault, QUIET_MS) && !NOT_DEGRADING.includes(fault.part))
+      .sort((a, b) => Number(a.since) - Number(b.since))
       .map(({ part, message, cause, since }) => ({ part, message, cause, since }));
   }
 
@@ -103,10 +114,10 @@ export class Faults {
   report(part: Part, error: unknown, { which, ...others }: Details = {}): undefined {
     if (this.#isClosed) return;
     if (error instanceof Error) {
-      if (causesOf(error).some((cause) => this.#reported.has(cause))) return;
-      this.#reported.add(error);
+      if (causesOf(error).some((cause) => this.#reported.has(toPlain(cause)))) return;
+      this.#reported.add(toPlain(error));
     }
-    const [now, reason, cause] = [Date.now(), explain(error), publicCause(error)];
+    const [now, reason, cause] = [Date.now(), explain(error), clip(publicCause(error))];
     this.#metrics.faults.inc({ part });
     this.#errors.add({ where: part, source: others.source, cause: reason });
 
@@ -139,6 +150,7 @@ export class Faults {
   }
 
   clear(part: Part, which?: string): void {
+    if (this.#faults.size === 0) return;
     for (const fault of this.#faults.values()) {
       if (fault.part !== part || fault.which !== which) continue;
       if (fault.state === 'logged') this.#log.info({ part, place: which, cause: fault.cause }, 'A fault has ended');

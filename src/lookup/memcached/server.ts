@@ -43,13 +43,13 @@ export class MemcachedServer {
 
   /** Whether a call made now would go over that same connection. */
   isStillOn(connection: number): boolean {
-    return connection === this.#connection && this.#transport?.isBroken === false && !this.#breaker.downBecause;
+    return connection === this.#connection && this.#transport?.isBroken === false && this.#breaker.isUp;
   }
 
   /** A failure is reported here, so a caller may simply take it as a miss. */
   async call<T>(use: (transport: Transport) => Promise<T>): Promise<T> {
     try {
-      if (this.#breaker.downBecause) throw this.#breaker.downBecause;
+      if (!this.#breaker.isUp) throw this.#breaker.downBecause;
       return await use(this.#connect());
     } catch (error) {
       this.#deps.metrics.tierFaults.inc({ tier: 'memcached' });
