@@ -64,8 +64,13 @@ export type Step =
   | { op: 'process'; name: string; version: string; args: Json[] };
 
 /**
- * Jobs are hashed into signatures and kept in Postgres, so this shape is a stored format: add fields,
- * but never rename one or change what its absence means.
+ * Jobs are hashed into signatures and kept in Postgres, so this shape is a stored format: never rename a field, or
+ * change what its absence means.
+ *
+ * Each addition is a new step, with an `op` of its own: never a field here, nor a field or a value in an existing step.
+ * During an upgrade, nodes of c13e0d1 remake stored jobs. They fail on an unknown `op`, but they ignore an unknown field,
+ * and would record a wrong picture under its signature. They also ignore the steps of a job in place, so an addition to
+ * one must put a prefix on its `content`, which then matches no source. Later nodes refuse all that known-job.ts lacks.
  */
 export interface Job {
   source: string;

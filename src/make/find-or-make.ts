@@ -1,5 +1,6 @@
 import type { Limits } from '../config.ts';
 import { hasCode, isPermanent } from '../errors.ts';
+import { checkKnownJob } from '../job/known-job.ts';
 import type { HashedJob } from '../job/signature.ts';
 import type { Entry } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
@@ -65,12 +66,14 @@ export class FindOrMake {
     const { index, writer, limits } = this.#deps;
     const entry = await index.read(wanted.signature, isOwn ? 'own' : 'request').catch(undefinedIfDown);
     if (!entry || !isDeclineOutdated(entry, limits)) return entry;
+    checkKnownJob(wanted.job);
     await writer.retire([entry], { keepJob: false, keepFileSeconds: 0 });
     return undefined;
   }
 
   async #joinFlight(wanted: HashedJob, caller: Caller): Promise<Result> {
     const { failures, scheduler } = this.#deps;
+    checkKnownJob(wanted.job);
     failures.throwIfKnown(wanted);
     return this.#flights.join(wanted.signature, caller.signal, ({ abandoned, stopSharing }) =>
       scheduler.admit(wanted.job.source, abandoned, (signal) => this.#make({ ...wanted, signal, stopSharing })),

@@ -1,5 +1,6 @@
 import type { Config } from '../config.ts';
 import { isPermanent, ThumbwellError } from '../errors.ts';
+import { isKnownJob } from '../job/known-job.ts';
 import { unicodeFormsOf, withoutQuery } from '../job/source.ts';
 import type { EntryRow } from '../lookup/entry.ts';
 import type { IndexWriter } from '../lookup/index-writer.ts';
@@ -132,7 +133,10 @@ export class Replacer {
   }
 }
 
-/** In-place results and masters are left to the next request, which knows whether they are still wanted. */
+/**
+ * In-place results and masters are left to the next request, which knows whether they are still wanted. So is the job of
+ * a newer release, which only its nodes can make.
+ */
 function isWorthRemaking({ job }: RetiredResult): boolean {
-  return !job.inPlace && !job.master;
+  return !job.inPlace && !job.master && isKnownJob(job);
 }
