@@ -1,5 +1,6 @@
 // The only file that knows every folder. It builds each part from those that come before it.
 
+import { foreignCheck } from './admin/foreign-check.ts';
 import { Inspector } from './admin/inspect/inspector.ts';
 import { Purger } from './admin/purger.ts';
 import { StatsQueries } from './admin/stats-queries.ts';
@@ -210,6 +211,7 @@ function build(role: Role, resources: Resources): App {
     config,
   });
 
+  writer.onForeign(foreignCheck({ store, monitor, shutdown }));
   const storeCheck = new StoreCheck({ metadata, entries, store, config });
   const status = new Status({ cache, pool, files, statsQueries, retired, monitor, closing: shutdown.signal, maxSize });
   const inspector = new Inspector({

@@ -35,7 +35,7 @@ export interface Thumbwell {
   /** The stored URL if the thumbnail is made. The job URL if it is not, or if Postgres is needed and down. */
   url(source: string, options?: ThumbnailOptions): Promise<string>;
   urls(jobs: (ThumbnailOptions & { source: string })[]): Promise<string[]>;
-  /** As `urls`, but it first makes what is missing. It rejects with the error that the thumbnail's URL would give. */
+  /** As `urls`, but it first makes what is missing. It rejects if a thumbnail cannot be made, or cannot be stored. */
   warm(jobs: (ThumbnailOptions & { source: string })[]): Promise<string[]>;
   /** Checks an upload. It stores nothing, and rejects with the error that a thumbnail of it would give. */
   probe(bytes: Uint8Array): Promise<Probed>;

@@ -47,14 +47,14 @@ export class BestUrls {
     return requests.map((request, index) => bestUrl(this.#deps, request, entries?.get(wanted[index]?.signature ?? '')));
   }
 
-  /** The same, but what is missing is made first. */
+  /** The same, but what is missing is made first. Rejects if that cannot be recorded. */
   async warmed(requests: JobRequest[], onFailure: (error: unknown) => undefined): Promise<string[]> {
     const { resolver, findOrMake, failures, limits } = this.#deps;
     const jobs = requests.flatMap((request) => resolver.usualJobs(request)).map(hashed);
     failures.clear(); // the source may have been uploaded just now, after requests that missed it
     // The sizes of a source go together, so that they share its read.
     jobs.sort((a, b) => a.job.source.localeCompare(b.job.source));
-    await forEachAtOnce(jobs, limits.renders * WARMED_PER_CORE, (job) => findOrMake.get(job));
+    await forEachAtOnce(jobs, limits.renders * WARMED_PER_CORE, (job) => findOrMake.getRecorded(job));
     return this.of(requests, onFailure, 'own');
   }
 }

@@ -19,6 +19,7 @@ export class IndexWriter {
   readonly #deps: IndexWriterDeps;
   /** A program may hand us thousands of files at once. They wait here, and leave connections for visitors. */
   readonly #foreignSlots = new Semaphore(5);
+  #onForeign: ((file: FileName) => void) | undefined;
 
   constructor(deps: IndexWriterDeps) {
     this.#deps = deps;
@@ -41,8 +42,15 @@ export class IndexWriter {
   }
 
   /** Records a file that another program made. The first writer wins, and the others get its entry. */
-  recordForeign(file: FileName): Promise<{ entry: Entry; isNew: boolean }> {
-    return this.#foreignSlots.run(() => this.#recordForeign(file));
+  async recordForeign(file: FileName): Promise<{ entry: Entry; isNew: boolean }> {
+    const recorded = await this.#foreignSlots.run(() => this.#recordForeign(file));
+    if (recorded.isNew) this.#onForeign?.(file);
+    return recorded;
+  }
+
+  /** Sets the function that hears of each new entry from `recordForeign`. */
+  onForeign(listener: (file: FileName) => void): void {
+    this.#onForeign = listener;
   }
 
   async #recordForeign(file: FileName): Promise<{ entry: Entry; isNew: boolean }> {

@@ -1,5 +1,5 @@
 import type { Limits } from '../config.ts';
-import { hasCode, isPermanent } from '../errors.ts';
+import { hasCode, isPermanent, ThumbwellError } from '../errors.ts';
 import { checkKnownJob } from '../job/known-job.ts';
 import type { HashedJob } from '../job/signature.ts';
 import type { Entry } from '../lookup/entry.ts';
@@ -14,6 +14,8 @@ import type { Claims } from './claims.ts';
 import type { FailureCache } from './failure-cache.ts';
 import type { BackgroundJob, Scheduler } from './scheduler.ts';
 import type { SourceWork } from './source-work.ts';
+
+const RECORD_TRIES = 3;
 
 interface FindOrMakeDeps {
   index: TwoTierIndex;
@@ -54,6 +56,17 @@ export class FindOrMake {
       if (entry && isPermanent(error)) await files.checkStoreIsPresent();
       throw error;
     });
+  }
+
+  /** As `get`, but it rejects unless the result is recorded. */
+  async getRecorded(wanted: HashedJob): Promise<Result> {
+    // A refresh or a purge of the source may revoke our lease, and the result is then not recorded.
+    for (let tries = 0; tries < RECORD_TRIES; tries += 1) {
+      const result = await this.get(wanted);
+      if (result.from !== 'unrecorded') return result;
+    }
+    await this.#deps.index.read(wanted.signature, 'own'); // if Postgres is down, that is the error to give
+    throw new ThumbwellError('storage_failed', 'A new thumbnail was rendered, but could not be stored');
   }
 
   /** As `get`, but at a lower priority than requests. */

@@ -1,5 +1,5 @@
 import type { Config } from '../config.ts';
-import { isPermanent, ThumbwellError } from '../errors.ts';
+import { hasCode, isPermanent } from '../errors.ts';
 import { isKnownJob } from '../job/known-job.ts';
 import { unicodeFormsOf, withoutQuery } from '../job/source.ts';
 import type { EntryRow } from '../lookup/entry.ts';
@@ -23,7 +23,6 @@ const MAX_REMAKING = 1000;
 const REMADE_AT_ONCE = 8;
 /** A result that was retired this recently may still be queued to be made again. */
 const JUST_RETIRED_SECONDS = 600;
-const TRIES = 3;
 
 interface ReplacerDeps {
   findOrMake: FindOrMake;
@@ -58,9 +57,20 @@ export class Replacer {
     });
   }
 
-  /** Results under `minAgeMs` old stay for now: two nodes with different copies would replace each other's for ever. */
+  /**
+   * Results under `minAgeMs` old stay for now: two nodes with different copies would replace each other's for ever.
+   * Rejects if the source is now no picture, such as an origin's maintenance page. Its thumbnails then stay.
+   */
   async replaceLater(source: string, current: string, minAgeMs: number): Promise<void> {
-    const stale = await this.#retireStale(source, current, minAgeMs);
+    // These stand for whatever the source's own URL gives, so they go even if that is no picture.
+    await this.#retire(source, this.#stalePages(source, current, minAgeMs, true));
+    if ((await this.#stalePages(source, current, minAgeMs).next()).done) return;
+
+    const { bytes, version } = await this.#deps.sources.read(source);
+    await this.#deps.probe(bytes).catch((error: unknown) => {
+      if (!hasCode(error, 'over_limit')) throw error; // one that is too large is still another picture
+    });
+    const stale = await this.#retire(source, this.#stalePages(source, version, minAgeMs));
     for (const result of stale.filter(isWorthRemaking).slice(0, MAX_REMADE)) this.#remakeLater(result);
   }
 
@@ -73,11 +83,11 @@ export class Replacer {
 
     const replaced = new Set<string>();
     for (const form of unicodeFormsOf(source)) {
-      const stale = await this.#retireStale(form, version);
+      const stale = await this.#retire(form, this.#stalePages(form, version));
       // Renders in flight may have read the old bytes, or their master. The second pass retires any that finished
       // first.
       await leases.revoke({ source: form });
-      stale.push(...(await this.#retireStale(form, version)));
+      stale.push(...(await this.#retire(form, this.#stalePages(form, version))));
       // These include what a background check retired. One made from the current bytes was only evicted.
       const jobs = (await retired.notRemade(form, JUST_RETIRED_SECONDS)).filter(
         (result) => isWorthRemaking(result) && !isSameContent(version, result.sourceVersion ?? ''),
@@ -96,15 +106,28 @@ export class Replacer {
     if (picture) await writer.backfillFacts(source, contentDigestIn(version), picture.facts);
   }
 
-  async #retireStale(source: string, current: string, minAgeMs = 0): Promise<RetiredResult[]> {
-    const { entries, writer, config, monitor } = this.#deps;
+  /** The results that were not made from the `current` version. No page is empty. */
+  async *#stalePages(
+    source: string,
+    current: string,
+    minAgeMs = 0,
+    onlyInPlace = false,
+  ): AsyncGenerator<RetiredResult[]> {
     const isStale = (row: EntryRow): row is EntryRow & RetiredResult => {
       const { job, sourceVersion: old } = row;
-      return !job?.inPlace?.sourceless && (!old || (!isSameContent(current, old) && ageOf(old) >= minAgeMs));
+      if (job?.inPlace ? job.inPlace.sourceless : onlyInPlace) return false;
+      return !old || (!isSameContent(current, old) && ageOf(old) >= minAgeMs);
     };
-    const all: RetiredResult[] = [];
-    for await (const page of entries.pages({ source })) {
+    for await (const page of this.#deps.entries.pages({ source })) {
       const stale = page.filter(isStale);
+      if (stale.length > 0) yield stale;
+    }
+  }
+
+  async #retire(source: string, pages: AsyncIterable<RetiredResult[]>): Promise<RetiredResult[]> {
+    const { writer, config, monitor } = this.#deps;
+    const all: RetiredResult[] = [];
+    for await (const stale of pages) {
       await writer.retire(stale, { keepJob: true, keepFileSeconds: config.grace });
       all.push(...stale);
     }
@@ -113,15 +136,10 @@ export class Replacer {
   }
 
   async #remakeNow({ job, signature }: RetiredResult): Promise<void> {
-    // Another refresh of this source may revoke our lease, and the result is then not recorded.
-    for (let tries = 0; tries < TRIES; tries += 1) {
-      const result = await this.#deps.findOrMake.get({ job, signature }).catch((error: unknown) => {
-        // A job may not suit the new picture, as when its crop lies outside it. Its URL will say so.
-        if (!isPermanent(error)) throw error;
-      });
-      if (result?.from !== 'unrecorded') return;
-    }
-    throw new ThumbwellError('storage_failed', 'A new thumbnail was rendered, but could not be stored');
+    await this.#deps.findOrMake.getRecorded({ job, signature }).catch((error: unknown) => {
+      // A job may not suit the new picture, as when its crop lies outside it. Its URL will say so.
+      if (!isPermanent(error)) throw error;
+    });
   }
 
   #remakeLater({ job, signature, uid }: RetiredResult): void {

@@ -138,18 +138,22 @@ export class Revalidator {
     const { sources, replacer, deletedSources, monitor } = this.#deps;
     const latest = this.#versions.get(source) ?? entryVersion;
     const current = await sources.recheck(source, latest);
-    monitor.faults.clear('revalidation', sources.locations.nameOf(source));
 
     if (current === undefined) {
       await deletedSources.markMissing(source);
       if (this.#periodMs > 0) this.#checks.backOff(checkKeyOf(source));
       this.#versions.delete(source);
-      return false;
+    } else {
+      const hasChanged = ![entryVersion, latest].every((earlier) => isSameContent(current, earlier));
+      try {
+        if (hasChanged) await replacer.replaceLater(source, current, minAgeMs);
+      } finally {
+        // Also if results were kept: they differ from this version, so their next use is checked again.
+        this.#versions.set(source, current);
+      }
     }
-    if (![entryVersion, latest].every((earlier) => isSameContent(current, earlier)))
-      await replacer.replaceLater(source, current, minAgeMs);
-    this.#versions.set(source, current);
-    return isSameContent(current, entryVersion);
+    monitor.faults.clear('revalidation', sources.locations.nameOf(source));
+    return current !== undefined && isSameContent(current, entryVersion);
   }
 }
 

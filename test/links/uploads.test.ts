@@ -1,3 +1,4 @@
+import { mkdir, rm, writeFile } from 'node:fs/promises';
 import sharp from 'sharp';
 import { describe, expect, test } from 'vitest';
 import { jpegQuality } from '../../dist/src/render/formats/jpeg.js';
@@ -15,6 +16,16 @@ test('warm makes what is missing, and rejects as the endpoint would', async () =
   expect([urls.map((url) => url.split('/')[1]), site.renders()]).toEqual([['files', 'img'], 3]);
   await expect(site.thumbs.warm([{ source: 'none.jpg' }])).rejects.toMatchObject({ code: 'source_not_found' });
   await expect(site.thumbs.warm('new.jpg')).rejects.toMatchObject({ code: 'bad_parameter' });
+});
+
+test('warm rejects while the store cannot be written', async () => {
+  const site = await startSite();
+  const [blocker, jobs] = [site.storePath(site.options.namespace), [{ source: 'cat.jpg', w: 40 }]];
+  await mkdir(site.options.store, { recursive: true });
+  await writeFile(blocker, 'a file where the folder should be');
+  await expect(site.thumbs.warm(jobs)).rejects.toMatchObject({ code: 'storage_failed' });
+  await rm(blocker);
+  expect(await site.thumbs.warm(jobs)).toEqual([expect.stringMatching('^/files/')]);
 });
 
 test('probe says what a file is, or why it is refused, and stores nothing', async () => {

@@ -1,7 +1,7 @@
 import { mkdir, readFile, rename, rm, utimes, writeFile } from 'node:fs/promises';
 import express from 'express';
 import { describe, expect, test } from 'vitest';
-import { skipAhead } from '../support/clock.ts';
+import { skipAhead, skipping } from '../support/clock.ts';
 import { environmentOf, report, thumbwell } from '../support/command.ts';
 import { holdNext, send, serve, startOrigin } from '../support/network.ts';
 import { colourAt, jpeg } from '../support/pictures.ts';
@@ -146,6 +146,25 @@ test('an origin is asked conditionally; a failure keeps the results and a 404 ev
 
   origin.handler = (_req, res) => res.writeHead(404).end();
   await expect.poll(async () => (await ask()).status).toBe(404);
+});
+
+test("an origin's maintenance page leaves the thumbnails, and the picture after it replaces them", async () => {
+  const [red, blue] = [await jpeg('red'), await jpeg('blue')];
+  const origin = await startOrigin((_req, res) => res.end(red));
+  const site = await startSite({ revalidate: 0, origins: origin.url });
+  const ask = () => use(site, `${origin.url}/a.jpg`);
+  const good = await ask();
+
+  origin.handler = (_req, res) => res.end('<!doctype html><h1>Back soon</h1>');
+  for (const _check of [1, 2, 3]) {
+    skipAhead(1001); // the backoff
+    expect(await ask()).toMatchObject({ cache: 'hit; detail=memcached', bytes: good.bytes });
+  }
+  expect(site.complaints()).toMatchObject([{ part: 'revalidation', source: `${origin.url}/a.jpg` }]);
+
+  origin.handler = (_req, res) => res.end(blue);
+  await expect.poll(skipping(1001, async () => colourAt((await ask()).bytes))).toBe('blue');
+  expect((await site.health()).status).toBe('ready');
 });
 
 test('within the period, no node checks a source that one of them has read', async () => {
