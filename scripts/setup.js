@@ -26,6 +26,12 @@ try {
   if (!process.argv.includes('--build-only') && !arePackagesInstalled()) {
     run('npm', ['ci', '--include=dev', '--ignore-scripts', '--loglevel=error']);
   }
+  // Under -g, npm prepares a git dependency without installing its devDependencies.
+  if (!existsSync('node_modules/typescript')) {
+    throw new Error(
+      'TypeScript is not installed. Run npm ci first; for npm install -g, use the tarball from npm pack.',
+    );
+  }
   if (process.argv.includes('--test-tools')) installTools();
   // What is about to be packed must hold nothing from an earlier build.
   if (process.argv.includes('--build-only')) rmSync('dist', { recursive: true, force: true });

@@ -20,9 +20,15 @@ interface Peer {
   off(event: 'message', listener: (message: ClusterMessage) => void): unknown;
 }
 
-/** This worker's index, from 0. Undefined in the primary, and when there is only one process. */
+/** This worker's index, from 0. Undefined in the primary, when there is only one process, and in another program's cluster. */
 export function workerSlot(): number | undefined {
-  return cluster.isWorker ? Number(process.env.THUMBWELL_WORKER_SLOT) : undefined;
+  const slot = process.env.THUMBWELL_WORKER_SLOT;
+  return cluster.isWorker && slot ? Number(slot) : undefined;
+}
+
+/** As under pm2's cluster mode. Such a process is a whole node, but it cannot start workers. */
+export function isInForeignCluster(): boolean {
+  return cluster.isWorker && workerSlot() === undefined;
 }
 
 /** The limits are for the whole server, so each process takes its share. */

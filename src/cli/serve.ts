@@ -24,7 +24,7 @@ import { Monitor } from '../support/monitor.ts';
 import { ignore } from '../support/time.ts';
 import { parseSeconds } from '../support/units.ts';
 import type { Queue } from '../tasks/queue.ts';
-import { shareOfLimits, throughPrimary, Workers, workerSlot } from './cluster.ts';
+import { isInForeignCluster, shareOfLimits, throughPrimary, Workers, workerSlot } from './cluster.ts';
 import { loggerFor, requireSitesStore, stopSignal } from './session.ts';
 import { type Flags, loadConfig, loadConfigBesideServer, withSettings } from './settings.ts';
 import { print } from './terminal.ts';
@@ -108,6 +108,13 @@ async function serve(source: string | undefined, flags: ServeFlags): Promise<voi
   if (tokenFile) config.adminToken = await inDataFolder(config.dataDir, () => keptSecret(tokenFile));
 
   await runUntilStopped(slot === undefined ? 'server' : 'worker', config, async (app) => {
+    if (config.workers > 1 && isInForeignCluster()) {
+      app.monitor.log.warn(
+        {},
+        "--workers has no effect in another program's cluster, such as pm2's; set its number of instances",
+      );
+      config.workers = 1;
+    }
     const isPrimary = slot === undefined && config.workers > 1;
     const { port, stop } = await (isPrimary ? startCluster(app) : startServer(app, flags));
     // Only now, so that a server that fails to start changes nothing for one that is running.

@@ -9,6 +9,10 @@ export const QUEUE_IS_FULL = "Too many queries are waiting in Thumbwell's own qu
 /** The rest of PgBouncer's errors are about what it was asked for. */
 const POOLER_OUTAGE =
   /no more connections|(login|wait|query|connect)_timeout|failing|cannot connect|connect failed|crashed|shut|disabled/i;
+/** Supabase's and Neon's poolers give XX000 for an outage, but also for these mistakes in the URL. */
+const POOLER_REFUSAL =
+  /authentication failed|password|(tenant|user|endpoint).*not (found|specified)|does not exist|not (allowed|in tenant allow)|unsupported/i;
+const TLS_DEMANDED = /no encryption|SSL off|(SSL|TLS).*required|connection is insecure/i;
 const NETWORK = /^E(CONN|TIMEDOUT|HOST|NET|NOTFOUND|AI_AGAIN|PIPE|ADDRNOTAVAIL)/;
 const MEANINGS: Record<string, string> = {
   '57014': 'Postgres cancelled a statement (statement_timeout)',
@@ -25,7 +29,7 @@ export function diagnose(reason: unknown): string {
   if (isAtConnectionLimit(reason)) return 'Postgres has no connection to spare';
   if (isRefusedLogin(reason)) return 'Postgres refused the login';
   const state = stateOf(reason);
-  if (state === '' || /^(08|57P)/.test(state)) return 'Postgres is not answering';
+  if (state === '' || /^(08|57P)/.test(state) || isFromHostedPooler(reason)) return 'Postgres is not answering';
   return MEANINGS[state] ?? `Postgres refused a statement (SQLSTATE ${state})`;
 }
 
@@ -52,6 +56,7 @@ export function isConflict(error: unknown): boolean {
 /** Whether a retry may succeed, as opposed to a wrong password, certificate or database name. */
 export function isTransient(error: unknown): boolean {
   if (isRefusedLogin(error)) return false;
+  if (isFromHostedPooler(error)) return true;
   if (stateOf(error) === '08P01') return says(error, '08P01', POOLER_OUTAGE);
   if (error instanceof pg.DatabaseError) return isReadOnly(error) || /^(08|53|57)/.test(stateOf(error));
   const isMissingSocket = systemCode(error) === 'ENOENT' && Object(error).syscall === 'connect';
@@ -60,9 +65,21 @@ export function isTransient(error: unknown): boolean {
   );
 }
 
+/** Postgres words it as a missing pg_hba.conf entry, which may also have other causes. */
+export function mayDemandTls(error: unknown): boolean {
+  return error instanceof pg.DatabaseError && TLS_DEMANDED.test(error.message);
+}
+
+/** Postgres's own internal errors have the same code, but they name the routine that raised them. */
+function isFromHostedPooler(error: unknown): boolean {
+  return error instanceof pg.DatabaseError && error.code === 'XX000' && !error.routine;
+}
+
 function isRefusedLogin(error: unknown): boolean {
   return (
     /^(28|3D)/.test(stateOf(error)) ||
+    mayDemandTls(error) ||
+    (isFromHostedPooler(error) && says(error, 'XX000', POOLER_REFUSAL)) ||
     says(error, '08P01', /authentication failed|no such (user|database)|does not exist/i)
   );
 }

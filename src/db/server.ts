@@ -2,6 +2,7 @@ import pg from 'pg';
 import { systemCode, ThumbwellError } from '../errors.ts';
 import { type DatabaseUrl, parseDatabaseUrl } from '../support/database-url.ts';
 import { afterDeadline, ignore } from '../support/time.ts';
+import { mayDemandTls } from './diagnosis.ts';
 import { type Session, startSession, TYPES } from './session.ts';
 
 const NO_TLS = 'The server does not support SSL connections'; // pg gives this error no code
@@ -47,6 +48,7 @@ export function destroyConnection(client: pg.Client, reason?: Error): void {
 /** What to change in the URL, if this error is about TLS. */
 export function tlsHint(error: unknown): string | undefined {
   if (Object(error).message === NO_TLS) return 'it offers no TLS, so use sslmode=prefer or sslmode=disable';
+  if (mayDemandTls(error)) return 'it may demand TLS, so put sslmode=require in the URL';
   if (systemCode(error) === 'ERR_TLS_CERT_ALTNAME_INVALID')
     return 'its certificate is for another name, so use that name, or sslmode=verify-ca with sslrootcert';
   if (!/CERT|SIGNATURE/.test(systemCode(error) ?? '')) return undefined;

@@ -26,6 +26,7 @@ export class S3Storage implements Storage {
   readonly #name: string;
   readonly #prefix: string;
   readonly #deadlineMs: number;
+  #takesConditionalPuts = true;
 
   static async open(location: string, deadlineMs: number): Promise<S3Storage> {
     const sdk = await loadOptional('@aws-sdk/client-s3', 'S3', () => import('@aws-sdk/client-s3'));
@@ -111,18 +112,23 @@ export class S3Storage implements Storage {
   }
 
   async write(key: string, bytes: Buffer, { contentType, cacheControl, isNew }: WriteOptions): Promise<void> {
-    // Some compatible services ignore If-None-Match, so look first as well.
+    // Some compatible services ignore or refuse If-None-Match, so look first as well.
     if (isNew && (await this.stat(key)))
       throw new ThumbwellError('storage_failed', `Cannot write ${quote(key)}: EEXIST`);
-    const headers = { ContentType: contentType, CacheControl: cacheControl, IfNoneMatch: isNew ? '*' : undefined };
-    await this.#attempt('write', key, (options) =>
-      this.#client
-        .putObject({ ...this.#address(key), ...headers, Body: bytes }, options)
-        .catch(async (error: unknown) => {
-          // If the response to a put is lost, the SDK's next try finds the object of its first.
-          if (statusOf(error) !== 412 || !(await this.read(key))?.bytes.equals(bytes)) throw error;
-        }),
-    );
+    const request = { ...this.#address(key), ContentType: contentType, CacheControl: cacheControl, Body: bytes };
+    await this.#attempt('write', key, async (options) => {
+      if (!isNew || !this.#takesConditionalPuts) return this.#client.putObject(request, options);
+      return this.#client.putObject({ ...request, IfNoneMatch: '*' }, options).catch(async (error: unknown) => {
+        // Backblaze B2 answers "not implemented".
+        if (statusOf(error) === 501) {
+          await this.#client.putObject(request, options);
+          this.#takesConditionalPuts = false;
+          return;
+        }
+        // If the response to a put is lost, the SDK's next try finds the object of its first.
+        if (statusOf(error) !== 412 || !(await this.read(key))?.bytes.equals(bytes)) throw error;
+      });
+    });
   }
 
   async remove(key: string): Promise<void> {

@@ -1,8 +1,10 @@
+import { readFile, writeFile } from 'node:fs/promises';
+import { createServer } from 'node:net';
 import pg from 'pg';
 import { describe, expect, inject, test } from 'vitest';
 import { perTest } from '../support/cleanup.ts';
 import { environmentOf, startServer, thumbwell } from '../support/command.ts';
-import { startProxy } from '../support/network.ts';
+import { listen, startProxy } from '../support/network.ts';
 import { atPort, createCertificate, query, startPgBouncer, startPostgres, startStandby } from '../support/servers.ts';
 import { createWorld, startLibrary } from '../support/world.ts';
 
@@ -149,6 +151,12 @@ test('each sslmode, and each other part that asks for safety, does what the docs
   ]) {
     expect([parameters, await outcome(parameters, host)]).toEqual([parameters, expected]);
   }
+
+  const rules = `${postgres.data}/pg_hba.conf`;
+  await writeFile(rules, (await readFile(rules, 'utf8')).replace(/^host /gm, 'hostssl '));
+  await query(postgres.url, 'select pg_reload_conf()');
+  const databaseUrl = postgres.url.replace('?sslmode=disable', '');
+  await expect.poll(() => startLibrary(world, { databaseUrl }).catch(String)).toMatch('put sslmode=require in the URL');
 });
 
 describe('what is no outage', () => {
@@ -200,6 +208,25 @@ describe('at the start', () => {
       await expect.poll(async () => (await each.get('/readyz')).json.status).toBe('ready');
     }
     await expect.poll(() => world.sql(`select from ${world.options.namespace}_tasks.schedule`)).toHaveLength(1);
+  });
+
+  test("a hosted pooler's XX000 is an outage, unless it names a mistake in the URL", async () => {
+    let message;
+    const pooler = createServer((socket) => {
+      const response = Buffer.from(`E....SFATAL\0CXX000\0M${message}\0\0`);
+      response.writeInt32BE(response.length - 1, 1);
+      socket.on('error', () => {}).once('data', () => socket.end(response));
+    });
+    const world = await createWorld({ databaseUrl: atPort(inject('databaseUrl'), await listen(pooler)) });
+    for (message of ['Tenant or user not found', "password authentication failed for user 'a'"])
+      await expect(startLibrary(world)).rejects.toThrow(message);
+    message = 'SSL connection is required';
+    await expect(startLibrary(world)).rejects.toThrow('sslmode=require');
+
+    message = "Couldn't connect to compute node";
+    const node = await startLibrary(world);
+    expect((await node.image('cat.jpg')).cache).toBe('fwd=miss');
+    expect(await node.health()).toMatchObject(degradedBy('not answering'));
   });
 
   test('a wrong password, a wrong database and a newer schema still reject, through PgBouncer too', async () => {

@@ -281,3 +281,21 @@ test('a write to a folder that fails leaves nothing behind', async () => {
   await expect(storage.write('taken', Buffer.from('x'), TEXT)).rejects.toMatchObject({ code: 'storage_failed' });
   expect([await keysOf(storage), await readFile(join(root, 'taken/a'), 'utf8')]).toEqual([['taken/a'], 'kept']);
 });
+
+test('a bucket that refuses If-None-Match takes new files, and is asked that only once', async () => {
+  const objects = new Map();
+  const bucket = await startOrigin(async (req, res) => {
+    const [body, path] = [await buffer(req), req.url.split('?')[0]];
+    if (req.headers['if-none-match']) return res.writeHead(501).end('<Error><Code>NotImplemented</Code></Error>');
+    if (req.method === 'PUT') objects.set(path, String(body));
+    res.writeHead(objects.has(path) ? 200 : 404).end();
+  });
+  useS3At(bucket.url);
+  const storage = await open('s3://pictures');
+  const write = (key, text) => storage.write(key, Buffer.from(text), { ...TEXT, isNew: true });
+  await write('a', 'first');
+  await write('b', 'second');
+  await expect(write('a', 'third')).rejects.toThrow('EEXIST');
+  expect([...objects.values()]).toEqual(['first', 'second']);
+  expect(bucket.requests.filter(({ headers }) => headers['if-none-match'])).toHaveLength(1);
+});
