@@ -5,6 +5,7 @@ import { LARGE_BYTES } from '../results/result-files.ts';
 import { stricter } from '../support/cache-control.ts';
 import { ignore } from '../support/time.ts';
 import type { HttpRequest, HttpResponse, Route } from './exchange.ts';
+import { ResponseLifetime } from './response-lifetime.ts';
 
 export type NodeHandler = (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
 
@@ -50,8 +51,10 @@ export class NodeRequest implements HttpRequest {
     if (this.#gone) return this.#gone.signal;
     const gone = new AbortController();
     this.#gone = gone;
-    if (this.#res.destroyed || this.#req.socket?.destroyed) gone.abort();
-    else this.#res.once('close', () => this.#res.writableFinished || gone.abort());
+    const [res, lifetime] = [this.#res, new ResponseLifetime(this.#res)];
+    if (lifetime.isOver) gone.abort();
+    // A cancelled HTTP/2 stream counts as finished too.
+    else lifetime.onOver(() => (res.writableEnded && res.writableFinished) || gone.abort());
     return gone.signal;
   }
 
@@ -86,13 +89,14 @@ export function send(req: IncomingMessage, res: ServerResponse, { status, header
 
 /** `length` is in bytes. */
 export function sendBody(res: ServerResponse, body: HttpResponse['body'], length: number): void {
-  if (length > LARGE_BYTES) dropIfStalled(res);
-  if (body instanceof Readable)
-    pipeline(body, res, ignore); // routes.ts reports a body that fails
+  // An idle timeout, so a client that reads slowly is left alone.
+  if (length > LARGE_BYTES) res.setTimeout(STALLED_MS, () => res.destroy());
+  if (body instanceof Readable) pipeBody(res, body);
   else res.end(res.req.method === 'HEAD' ? undefined : body);
 }
 
-/** Ends the connection of a client that has stopped reading. One that reads slowly is left alone. */
-export function dropIfStalled(res: ServerResponse): void {
-  res.setTimeout(STALLED_MS, () => res.destroy());
+/** The body's file or connection is closed however the response ends. Whoever made the body reports its failure. */
+export function pipeBody(res: ServerResponse, body: Readable): void {
+  new ResponseLifetime(res).onOver(() => body.destroy());
+  pipeline(body, res, ignore);
 }

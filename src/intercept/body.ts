@@ -1,13 +1,15 @@
 import type { EventEmitter } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import { Writable } from 'node:stream';
+import { ResponseLifetime } from '../http/response-lifetime.ts';
+import type { ByteBudget, Share } from '../support/byte-budget.ts';
 import { ignore } from '../support/time.ts';
 import type { Head } from './head.ts';
 
 /** A client that has stopped reading must not keep its socket for ever. */
 const MAX_POSTPONE_MS = 5000;
 const HIGH_WATER_BYTES = 65_536;
-/** For `close`, a filter's included. */
+/** For `close` and `finish`. */
 const OUR_LISTENERS = 3;
 /** Marks that travel through the stream, so that they keep their order among the writes. */
 const [FLUSH, END] = [Buffer.alloc(0), Buffer.alloc(0)];
@@ -29,8 +31,11 @@ export interface Piece {
   isFlushed: boolean;
 }
 
-/** Gets one piece at a time, and gives the bytes to send. Undefined holds the head back as well. */
-export type Filter = (piece: Piece) => Promise<Buffer | undefined>;
+/**
+ * Gets one piece at a time, and gives the bytes to send. `unchanged` sends the piece itself, which needs no memory of
+ * ours. Undefined holds the head back as well.
+ */
+export type Filter = (piece: Piece) => Promise<Buffer | 'unchanged' | undefined>;
 
 /** What a filter may ask of its body. */
 export interface Flow {
@@ -38,6 +43,10 @@ export interface Flow {
   readonly isOver: boolean;
   /** Returns the filter a flushed piece, even if the handler writes nothing. */
   flush(): void;
+  /** Calls `listener` once the client has the whole response, or has left. */
+  onOver(listener: () => void): void;
+  /** It is returned once the client has read the response or has left. A client that stops reading is dropped. */
+  shareOf(budget: ByteBudget): Share;
 }
 
 /** Carries a body from the handler through a filter, and on downstream. A real stream does the back-pressure. */
@@ -53,6 +62,7 @@ export class Body implements Flow {
     final: (done) => done(this.#handOver()),
   });
   readonly #res: ServerResponse;
+  readonly #lifetime: ResponseLifetime;
   readonly #head: Head;
   readonly #downstream: Methods;
   readonly #filter: Filter;
@@ -69,12 +79,14 @@ export class Body implements Flow {
     this.#head = head;
     this.#downstream = downstream;
     res.setMaxListeners(res.getMaxListeners() && res.getMaxListeners() + OUR_LISTENERS); // 0 is no limit
+    this.#lifetime = new ResponseLifetime(res);
     this.#filter = filterFor(head, this);
     this.#allowDestroy = postponeDestroy(res, (destroy) => this.#beforeDestroy(destroy));
 
     downstream.on.call(res, 'drain', () => this.#resume());
-    res.once('finish', this.#allowDestroy).once('close', this.#allowDestroy);
-    res.once('close', () => this.#handOver());
+    res.once('finish', this.#allowDestroy);
+    this.onOver(this.#allowDestroy);
+    this.onOver(() => this.#handOver());
     stream.on('error', (error) => {
       this.#allowDestroy();
       res.destroy(error);
@@ -97,6 +109,15 @@ export class Body implements Flow {
   /** From then on, calls belong downstream. */
   get isOver(): boolean {
     return this.#isOver;
+  }
+
+  onOver(listener: () => void): void {
+    this.#lifetime.onOver(listener);
+  }
+
+  shareOf(budget: ByteBudget): Share {
+    this.#lifetime.dropIfStalled();
+    return budget.shareFor(this.#lifetime);
   }
 
   write(args: unknown[]): boolean {
@@ -132,9 +153,15 @@ export class Body implements Flow {
     const bytes = await this.#filter({ chunks, isLast, isFlushed });
     if (this.#isOver || !bytes) return;
     this.#head.send();
-    if (isLast) this.#lastBytes = bytes;
-    else if (bytes.length > 0 && this.#downstream.write.call(this.#res, bytes) === false)
-      await new Promise<void>((resolve) => (this.#resume = resolve));
+    const output = bytes === 'unchanged' ? chunks : [bytes];
+    const last = isLast ? output.pop() : undefined;
+    // The handler may reuse its chunks once we resolve. Many bytes have drained by then, but a few need a copy.
+    const needsCopy = bytes === 'unchanged' && lengthOf(output) < HIGH_WATER_BYTES;
+    let isFull = false;
+    for (const chunk of needsCopy ? [Buffer.concat(output)] : output)
+      if (chunk.length > 0) isFull = this.#downstream.write.call(this.#res, chunk) === false;
+    if (isFull) await new Promise<void>((resolve) => (this.#resume = resolve));
+    this.#lastBytes = last;
   }
 
   /** Earlier middleware hears of the end even if the client has left, since that is when it saves a session. */
@@ -158,6 +185,10 @@ export class Body implements Flow {
     this.#lateCalls?.push(() => method.apply(this.#res, args));
     return false;
   }
+}
+
+export function lengthOf(chunks: Buffer[]): number {
+  return chunks.reduce((sum, { length }) => sum + length, 0);
 }
 
 /**

@@ -1,5 +1,6 @@
 import { EventEmitter } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { isOver } from '../http/response-lifetime.ts';
 import { ignore } from '../support/time.ts';
 import { Body, type Filter, type Flow, type Methods } from './body.ts';
 import { Head, onHead } from './head.ts';
@@ -43,7 +44,7 @@ export function intercept(res: ServerResponse, hooks: InterceptHooks): void {
   };
 
   onHead(res, (fix) => {
-    if (isDecided || res.destroyed || !hooks.wants()) {
+    if (isDecided || isOver(res) || !hooks.wants()) {
       decide();
       return fix();
     }

@@ -1,4 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import fresh from 'fresh';
+import { headerOf } from './head.ts';
 
 export const CONDITIONS = ['if-none-match', 'if-modified-since'];
 export const VALIDATORS = ['ETag', 'Last-Modified'];
@@ -32,6 +34,12 @@ export function hideWhile(
     });
   }
   return withheld;
+}
+
+/** For a body that stays the site's own after all: whether the site would have answered the `withheld` conditions with 304. */
+export function isFreshForSite(res: ServerResponse, withheld: Record<string, string>): boolean {
+  const validators = { etag: headerOf(res, 'ETag'), 'last-modified': headerOf(res, 'Last-Modified') };
+  return fresh({ 'cache-control': res.req.headers['cache-control'], ...withheld }, validators);
 }
 
 export function removeHeaders(res: ServerResponse, names: string[]): void {

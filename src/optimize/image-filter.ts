@@ -1,17 +1,15 @@
 import type { ServerResponse } from 'node:http';
-import fresh from 'fresh';
 import type { Limits } from '../config.ts';
-import { dropIfStalled } from '../http/node-adapter.ts';
-import type { Flow, Piece } from '../intercept/body.ts';
-import { type Head, headerOf } from '../intercept/head.ts';
-import { ABOUT_THE_OLD_BYTES, removeHeaders } from '../intercept/validators.ts';
+import { type Filter, type Flow, lengthOf, type Piece } from '../intercept/body.ts';
+import type { Head } from '../intercept/head.ts';
+import { ABOUT_THE_OLD_BYTES, isFreshForSite, removeHeaders } from '../intercept/validators.ts';
 import type { Reason } from '../job/job.ts';
 import { lookupTooSlow } from '../lookup/two-tier-index.ts';
 import { rasterFormat } from '../render/sniff.ts';
 import type { Result } from '../results/result.ts';
 import { LARGE_BYTES } from '../results/result-files.ts';
 import { contentDigestOf } from '../sources/version.ts';
-import type { ByteBudget } from '../support/byte-budget.ts';
+import type { ByteBudget, Share } from '../support/byte-budget.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { afterDeadline, ignore, withDeadline } from '../support/time.ts';
 import {
@@ -57,14 +55,14 @@ export class ImageFilter {
   readonly #deps: FilterDeps;
   readonly #request: ImageRequest;
   readonly #head: Head;
+  /** An original, or a large result, stays in memory until its client has read it. */
+  readonly #share: Share;
   /** Resolves when the picture has been held for `limits.pageMs`. */
   readonly #timeUp: Promise<undefined>;
   #stopClock: () => void = ignore;
   #verdict: Verdict | undefined;
   #buffered: Buffer[] = [];
   #size = 0;
-  /** What a large result has taken of the budget. */
-  #resultSize = 0;
 
   constructor(deps: FilterDeps, request: ImageRequest, head: Head, flow: Flow, isWanted: boolean) {
     this.#deps = deps;
@@ -76,10 +74,10 @@ export class ImageFilter {
         flow.flush();
       });
     });
-    // An original stays in memory until its client has read it.
-    request.res.once('close', () => {
-      this.#release();
-      deps.budget.giveBack(this.#resultSize);
+    this.#share = flow.shareOf(deps.budget);
+    flow.onOver(() => {
+      this.#stopClock();
+      this.#verdict ??= 'untouched';
     });
     if (!isWanted) this.#verdict = 'untouched';
     else if (head.declaredLength > deps.limits.sourceBytes) {
@@ -96,11 +94,12 @@ export class ImageFilter {
     return typeof this.#verdict === 'object';
   }
 
-  async filter({ chunks, isLast, isFlushed }: Piece): Promise<Buffer | undefined> {
-    if (this.#head.isSent) return typeof this.#verdict === 'object' ? NOTHING : Buffer.concat(chunks);
+  async filter({ chunks, isLast, isFlushed }: Piece): ReturnType<Filter> {
+    if (this.#head.isSent) return typeof this.#verdict === 'object' ? NOTHING : 'unchanged';
+    if (!this.#verdict && !this.#mayHold(lengthOf(chunks))) this.#verdict = 'original';
+    if (this.#verdict && this.#buffered.length === 0) return this.#send(this.#verdict) ?? 'unchanged';
     const piece = Buffer.concat(chunks);
     this.#buffered.push(piece);
-    if (!this.#verdict && !this.#mayHold(piece)) this.#verdict = 'original';
 
     const { declaredLength } = this.#head;
     const isWhole = Number.isNaN(declaredLength) ? isLast : this.#size === declaredLength;
@@ -109,12 +108,11 @@ export class ImageFilter {
     const original = this.#buffered.length === 1 ? piece : Buffer.concat(this.#buffered);
     this.#buffered = [];
     this.#verdict ??= isWhole ? await this.#judge(original) : 'original';
-    return this.#send(this.#verdict, original);
+    return this.#send(this.#verdict) ?? original;
   }
 
-  #mayHold({ length }: Buffer): boolean {
-    const { budget, limits } = this.#deps;
-    if (this.#size + length > limits.sourceBytes || !budget.take(length, this.#size)) return false;
+  #mayHold(length: number): boolean {
+    if (this.#size + length > this.#deps.limits.sourceBytes || !this.#share.resize(this.#size + length)) return false;
     this.#size += length;
     return true;
   }
@@ -146,15 +144,10 @@ export class ImageFilter {
     return Promise.race([outcome, this.#timeUp]).then((ended) => (ended ? ended.verdict : 'pending'));
   }
 
-  /** A large result stays in memory until its client has read it. With no room for that, the original streams. */
+  /** With no room for a large result, the original streams. */
   #verdictFor(found: Result | Reason | undefined): Verdict | undefined {
-    if (typeof found !== 'object') return found;
-    const [{ length }, { res }] = [found.bytes, this.#request];
-    if (length <= LARGE_BYTES) return found;
-    dropIfStalled(res);
-    if (res.closed || !this.#deps.budget.take(length, this.#size)) return 'pending';
-    this.#resultSize += length;
-    return found;
+    if (typeof found !== 'object' || found.bytes.length <= LARGE_BYTES) return found;
+    return !this.#head.isSent && this.#share.resize(this.#size + found.bytes.length) ? found : 'pending';
   }
 
   #sentImage(content: string): SentImage & { content: string } {
@@ -162,19 +155,17 @@ export class ImageFilter {
     return { source, encoding, content, isPersonal: isForOneVisitor(res) };
   }
 
-  #send(verdict: Verdict, original: Buffer): Buffer {
+  /** Sends the head. Returns the bytes that replace the original, if any do. */
+  #send(verdict: Verdict): Buffer | undefined {
     const { res, withheld } = this.#request;
     this.#stopClock();
     this.#head.send(() => {
       if (typeof verdict === 'object') return this.#putInPlace(verdict);
-      // The body is the site's own, so the site's validators decide after all.
-      const validators = { etag: headerOf(res, 'ETag'), 'last-modified': headerOf(res, 'Last-Modified') };
-      if (fresh({ 'cache-control': res.req.headers['cache-control'], ...withheld }, validators))
-        this.#head.setNotModified();
+      if (isFreshForSite(res, withheld)) this.#head.setNotModified();
       if (verdict !== 'untouched') describeOriginal(res, verdict);
     });
-    if (typeof verdict !== 'object') return original;
-    this.#release();
+    if (typeof verdict !== 'object') return undefined;
+    this.#share.resize(verdict.bytes.length > LARGE_BYTES ? verdict.bytes.length : 0);
     return verdict.bytes;
   }
 
@@ -195,12 +186,5 @@ export class ImageFilter {
     res.appendHeader('Cache-Status', cacheStatus);
     this.#head.setLength(result.bytes.length);
     if (isNotModified) this.#head.setNotModified();
-  }
-
-  #release(): void {
-    this.#stopClock();
-    this.#deps.budget.giveBack(this.#size);
-    this.#size = 0;
-    this.#verdict ??= 'untouched';
   }
 }

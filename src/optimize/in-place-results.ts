@@ -23,6 +23,7 @@ import type { SourceContents } from './source-contents.ts';
 const MAX_REMEMBERED = 50_000;
 /** Pictures whose bytes are held while their source is looked at. */
 const MAX_SENT = 128;
+const SENT_BYTES = 64e6;
 /** For pictures that no source holds, and that wait for their render. */
 const QUEUED_BYTES = 32e6;
 
@@ -56,7 +57,8 @@ export class InPlaceResults {
   readonly #lastJobs = new LRUCache<string, HashedJob>(upTo(MAX_REMEMBERED));
   readonly #seen = new LRUCache<string, true>(upTo(MAX_REMEMBERED));
   readonly #sent: BackgroundQueue<boolean>;
-  readonly #queued = new ByteBudget(QUEUED_BYTES);
+  readonly #sentBytes: ByteBudget;
+  readonly #queuedBytes: ByteBudget;
 
   constructor(deps: InPlaceResultsDeps) {
     this.#deps = deps;
@@ -68,6 +70,8 @@ export class InPlaceResults {
       monitor,
       closing,
     });
+    this.#sentBytes = new ByteBudget('in_place_check_bytes', SENT_BYTES, monitor.budgets);
+    this.#queuedBytes = new ByteBudget('in_place_queued_bytes', QUEUED_BYTES, monitor.budgets);
   }
 
   /** A reason means that the original is known to be best. */
@@ -104,8 +108,12 @@ export class InPlaceResults {
   /** Queues the render of bytes that a site has sent. False if they will not get one. Never fails. */
   async queueSent(image: SentImage & { content: string }, bytes: Buffer): Promise<boolean> {
     const key = randomUUID(); // each view counts
-    if (!this.#sent.accepts(key)) return true; // a later request tries again
-    return (await this.#sent.add(key, { source: image.source }, () => this.#queueSent(image, bytes))) ?? false;
+    const check = async (): Promise<boolean> =>
+      (await this.#sent.add(key, { source: image.source }, () => this.#queueSent(image, bytes))) ?? false;
+    // With no room, a later request tries again.
+    if (this.#sent.accepts(key)) return (await this.#sentBytes.during(bytes.length, check)) ?? true;
+    this.#deps.monitor.budgets.reportRefusal('in_place_checks');
+    return true;
   }
 
   /** Resolves when all that is queued now has been made, or has failed. */
@@ -127,10 +135,9 @@ export class InPlaceResults {
     // A captcha or a live chart is never seen again, and so costs no render.
     const isRepeat = this.#seen.has(sourceless.signature);
     this.#seen.set(sourceless.signature, true);
-    if (isRepeat && backlog.queue.accepts(sourceless.signature) && this.#queued.take(bytes.length))
-      void this.#make({ ...sourceless, bytes }, await this.#pixelsIn(bytes)).then(() =>
-        this.#queued.giveBack(bytes.length),
-      );
+    if (!isRepeat || !backlog.queue.accepts(sourceless.signature)) return true;
+    const pixels = await this.#pixelsIn(bytes);
+    void this.#queuedBytes.during(bytes.length, () => this.#make({ ...sourceless, bytes }, pixels));
     return true;
   }
 

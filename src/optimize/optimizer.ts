@@ -74,7 +74,7 @@ export function createOptimizer(deps: OptimizerDeps): Optimizer {
     onMade,
   });
   const digests = new LRUCache<string, string>(upTo(MAX_FILES));
-  const budget = new ByteBudget(HELD_BYTES);
+  const budget = new ByteBudget('in_place_response_bytes', HELD_BYTES, monitor.budgets);
   const filterFor = (scope: Scope): Middleware =>
     optimizeMiddleware({ inPlaceResults, budget, digests, locations, monitor, limits }, scope);
   const scopeOf = (options: OptimizeOptions): Scope =>

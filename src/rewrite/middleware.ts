@@ -3,17 +3,25 @@ import { IncomingMessage, type ServerResponse } from 'node:http';
 import type { Request } from 'express';
 import { ThumbwellError } from '../errors.ts';
 import type { MountPaths } from '../http/express-adapter.ts';
-import type { Filter } from '../intercept/body.ts';
+import { type Filter, lengthOf } from '../intercept/body.ts';
 import { type Head, headerOf, isEncoded } from '../intercept/head.ts';
 import { intercept, type Middleware } from '../intercept/intercept.ts';
-import { ABOUT_THE_OLD_BYTES, CONDITIONS, hideWhile, removeHeaders, VALIDATORS } from '../intercept/validators.ts';
+import {
+  ABOUT_THE_OLD_BYTES,
+  CONDITIONS,
+  hideWhile,
+  isFreshForSite,
+  removeHeaders,
+  VALIDATORS,
+} from '../intercept/validators.ts';
 import { forwardedPrefix } from '../job/outer-path.ts';
+import type { Share } from '../support/byte-budget.ts';
 import { CacheControl } from '../support/cache-control.ts';
 import { isMatched } from '../support/etag.ts';
 import type { Logger } from '../support/log.ts';
 import { Document } from './document.ts';
 import type { RewriteOptions } from './options.ts';
-import type { Page } from './page.ts';
+import { COPIES, type Page } from './page.ts';
 import type { RewriterFor } from './rewriter.ts';
 
 const HTML = /^\s*text\/html\s*(;|$)/i;
@@ -21,6 +29,8 @@ const WITHOUT_A_PAGE = [204, 205, 206, 304];
 
 interface PageRequest {
   ifNoneMatch: string | undefined;
+  /** The conditions that the site would have tested, had they not been hidden from it. */
+  withheld: Record<string, string>;
   /** A request header that the page now depends on. */
   vary: string | undefined;
 }
@@ -37,7 +47,7 @@ export function rewriteMiddleware(
     const ifNoneMatch = req.headers['if-none-match'];
     const isPage = (): boolean => looksLikePage(res, rewriter.maxBytes);
     // A page can change while its template does not.
-    hideWhile(isPage, req, CONDITIONS);
+    const withheld = hideWhile(isPage, req, CONDITIONS);
     intercept(res, {
       wants() {
         if (isEncoded(res) && HTML.test(headerOf(res, 'Content-Type')))
@@ -49,7 +59,8 @@ export function rewriteMiddleware(
         const document = documentOf(req, res, rewriter.hosts, prefix, mountPaths.get(req) ?? '');
         // A client can send that header too, and must not get its own version of a page into a shared cache.
         const vary = prefix ? 'X-Forwarded-Prefix' : undefined;
-        return pageFilter(res, head, rewriter.startPage(document, flow), { ifNoneMatch, vary });
+        const page = rewriter.startPage(document, flow);
+        return pageFilter(res, head, page, flow.shareOf(rewriter.budget), { ifNoneMatch, withheld, vary });
       },
     });
     next();
@@ -93,22 +104,40 @@ function documentOf(
   return document;
 }
 
-/** A page that is all there at once is sent whole, with a length and an ETag. Any other streams. */
-function pageFilter(res: ServerResponse, head: Head, page: Page, { ifNoneMatch, vary }: PageRequest): Filter {
+/**
+ * A page that is all there at once is sent whole, with a length and an ETag. Any other streams. From the first piece for
+ * which the budget has no room, it passes unchanged.
+ */
+function pageFilter(res: ServerResponse, head: Head, page: Page, share: Share, request: PageRequest): Filter {
+  const { ifNoneMatch, withheld, vary } = request;
+  const mayBeNotModified = head.status === 200 && ['GET', 'HEAD'].includes(res.req.method ?? '');
   let buffered: Buffer[] = [];
+  let isPassing = false;
 
   function describe(whole: Buffer | undefined): void {
     removeHeaders(res, [...VALIDATORS, ...ABOUT_THE_OLD_BYTES]);
     head.setLength(whole?.length);
     if (vary) res.appendHeader('Vary', vary);
-    if (!whole || head.status !== 200 || !['GET', 'HEAD'].includes(res.req.method ?? '')) return;
+    if (!whole || !mayBeNotModified) return;
     // Weak, because compression may yet change the bytes.
     const etag = `W/"${hash('sha1', whole, 'base64url')}"`;
     res.setHeader('ETag', etag);
     if (isMatched(ifNoneMatch, etag)) head.setNotModified();
   }
 
+  /** If the head is still here, no byte has changed, so the site's own length and validators hold. */
+  function passUnchanged(chunks: Buffer[]): Buffer | 'unchanged' {
+    isPassing = true;
+    head.send(() => mayBeNotModified && isFreshForSite(res, withheld) && head.setNotModified());
+    const held = [page.takeHeld(), ...buffered.splice(0)];
+    return lengthOf(held) > 0 ? Buffer.concat([...held, ...chunks]) : 'unchanged';
+  }
+
   return async ({ chunks, isLast, isFlushed }) => {
+    if (isPassing) return 'unchanged';
+    const length = page.heldBytes + lengthOf(buffered) + lengthOf(chunks);
+    if (!share.resize(COPIES * length)) return passUnchanged(chunks);
+
     const piece = Buffer.concat([...buffered, ...chunks]);
     const mayBeWhole = !head.isSent && !isFlushed && piece.length > 0;
     // express-session keeps the last byte of a page until it has saved the session.
@@ -117,6 +146,8 @@ function pageFilter(res: ServerResponse, head: Head, page: Page, { ifNoneMatch, 
 
     const isWhole = mayBeWhole && (piece.length === head.declaredLength || (isLast && chunks.length === 1));
     const output = await page.rewrite(piece, isWhole || isLast);
+    // The output stays in memory until its client has read it.
+    share.resize(page.heldBytes + output.length);
     head.send(() => describe(isWhole ? output : undefined));
     return output;
   };

@@ -12,6 +12,9 @@ import type { Edit, Entries } from './edit.ts';
 import { Scanner, type Stretch, type Tag } from './scanner.ts';
 import { preloadsIn } from './upgrade.ts';
 
+/** A piece is in memory this many times while it is rewritten: as bytes and as text, before and after. */
+export const COPIES = 4;
+
 const NO_ENTRIES: Entries = new Map();
 const SCAN_BYTES = 2 ** 16;
 /** How long a page may keep the event loop before it lets other requests in. */
@@ -43,12 +46,20 @@ export class Page {
     this.#flow = flow;
   }
 
+  /** The length of the unfinished tag that is held back. */
+  get heldBytes(): number {
+    return this.#scanner.heldBytes;
+  }
+
+  /** Returns what is held back, for a page whose rest goes out as it is. */
+  takeHeld(): Buffer {
+    return Buffer.from(this.#scanner.take(true).text, 'latin1');
+  }
+
   /** A tag that the piece leaves unfinished is held back until the next. Rejects if the client leaves. */
   async rewrite(piece: Buffer, isLast: boolean): Promise<Buffer> {
     this.#bytesRead += piece.length;
-    if (this.#bytesRead > this.#deps.limits.htmlBytes) {
-      return Buffer.concat([Buffer.from(this.#scanner.take(true).text, 'latin1'), piece]);
-    }
+    if (this.#bytesRead > this.#deps.limits.htmlBytes) return Buffer.concat([this.takeHeld(), piece]);
     this.#sliceEnd = performance.now() + SLICE_MS;
     for (let at = 0; at < piece.length; at += SCAN_BYTES) {
       this.#scanner.read(piece.toString('latin1', at, at + SCAN_BYTES));

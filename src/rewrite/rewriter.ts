@@ -5,15 +5,19 @@ import type { JobResolver } from '../job/resolver.ts';
 import type { UrlScheme } from '../job/url-schemes.ts';
 import type { Urls } from '../job/urls.ts';
 import type { Revalidator } from '../revalidate/revalidator.ts';
+import { ByteBudget } from '../support/byte-budget.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Document } from './document.ts';
 import type { Edit } from './edit.ts';
 import { parseRewriteOptions, type RewriteOptions } from './options.ts';
-import { Page } from './page.ts';
+import { COPIES, Page } from './page.ts';
 import { plainImageEdits } from './plain-images.ts';
 import type { Tag } from './scanner.ts';
 import { upgrades } from './upgrade.ts';
 import { VariantChooser } from './variants.ts';
+
+/** For all pages together. It grows with `limits.htmlBytes`, so that two of the largest always fit. */
+const HELD_BYTES = 80e6;
 
 interface RewriterDeps {
   resolver: JobResolver;
@@ -34,6 +38,8 @@ interface Rewriter {
   hosts: string[];
   /** Larger pages are left as they are. */
   maxBytes: number;
+  /** Every rewriter of a node has the same one. */
+  budget: ByteBudget;
   startPage(document: Document, flow?: Flow): Page;
 }
 
@@ -42,6 +48,7 @@ export type RewriterFor = (options: RewriteOptions) => Rewriter;
 export function rewritersFrom(deps: RewriterDeps): RewriterFor {
   const { resolver, urls, schemes, revalidator, monitor, limits, hasSource, isOptimized } = deps;
   const [{ faults }, { served }] = [monitor, monitor.metrics];
+  const budget = new ByteBudget('page_bytes', Math.max(HELD_BYTES, 2 * COPIES * limits.htmlBytes), monitor.budgets);
   return (options) => {
     const settings = parseRewriteOptions(options);
     if (settings.prefix && !hasSource)
@@ -57,6 +64,7 @@ export function rewritersFrom(deps: RewriterDeps): RewriterFor {
       variants,
       hosts: settings.hosts,
       maxBytes: limits.htmlBytes,
+      budget,
       startPage: (document, flow) =>
         new Page({ upgrades: upgradesIn, conversions, revalidator, faults, served, limits }, document, flow),
     };

@@ -68,6 +68,11 @@ export class Scanner {
     });
   }
 
+  /** How much has been read but not handed out. */
+  get heldBytes(): number {
+    return this.#buffer.length;
+  }
+
   read(piece: string): void {
     this.#buffer += piece;
     this.#recent = this.#recent.slice(-LONGEST_NAME) + piece;

@@ -6,7 +6,6 @@ import { gunzipSync } from 'node:zlib';
 import compression from 'compression';
 import express from 'express';
 import { describe, expect, test, vi } from 'vitest';
-import { ByteBudget } from '../../dist/src/support/byte-budget.js';
 import { perTest } from '../support/cleanup.ts';
 import { skipAhead, skipAheadWithDate } from '../support/clock.ts';
 import { report } from '../support/command.ts';
@@ -297,19 +296,24 @@ test('a site that tests its validators before it sets a type earns a 304 only fo
   ]);
 });
 
-test('a client has a deadline to read a large result, and the original that goes out when there is no room for that', async () => {
-  const deadlines = [];
-  const watch = (req, res, next) => next(void res.on('prefinish', () => deadlines.push(req.socket.timeout)));
-  const site = await startShop({ lossless: true }, watch);
+test('with no room to hold a large result, the original goes out, and is cached briefly', async () => {
+  const [rest, filler] = [gate(), Buffer.alloc(59e6)];
+  const fill = (req, res, next) => (req.url === '/filler' ? res.write(filler, rest.pass) : next());
+  const site = await startApp(
+    (thumbs, folder) =>
+      express().use(thumbs.optimize({ lossless: true }), fill, express.static(folder, { maxAge: '1d' })),
+    { limits: { sourceBytes: 60e6 } },
+  );
   await site.addSource('large.png', grainy(1400, 1000).png({ compressionLevel: 0 }).toBuffer());
-  const result = await site.settled('large.png');
+  const result = await site.settled('/large.png');
   expect([typeOf(result), result.bytes.length > 1e6]).toEqual(['image/webp', true]);
 
-  const take = vi.spyOn(ByteBudget.prototype, 'take').mockImplementation((bytes) => bytes !== result.bytes.length);
-  perTest.add(() => take.mockRestore());
-  expect(typeOf(await site.see('large.png'))).toBe('image/png');
-  await expect.poll(() => deadlines).toHaveLength(4);
-  expect(deadlines.slice(2)).toEqual([30_000, 30_000]);
+  site.see('/filler').catch(() => {});
+  await rest.reached;
+  expect((await site.see('/large.png')).headers).toMatchObject({
+    'content-type': 'image/png',
+    'cache-control': 'public, max-age=5',
+  });
 });
 
 test('maxAge sets the lifetime of a result', async () => {

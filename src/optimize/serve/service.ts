@@ -1,12 +1,12 @@
 import { realpath } from 'node:fs/promises';
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { pipeline, Readable } from 'node:stream';
+import { Readable } from 'node:stream';
 import fresh from 'fresh';
 import type { Config } from '../../config.ts';
 import { quote, ThumbwellError } from '../../errors.ts';
 import { addCorsHeaders } from '../../http/cors.ts';
 import { type HttpRequest, type HttpResponse, READ_METHODS } from '../../http/exchange.ts';
-import { type NodeHandler, NodeRequest, send } from '../../http/node-adapter.ts';
+import { type NodeHandler, NodeRequest, pipeBody, send } from '../../http/node-adapter.ts';
 import { type Problems, problemDocument } from '../../http/problem.ts';
 import { isRefusedAsRemote } from '../../http/routes.ts';
 import type { Middleware } from '../../intercept/intercept.ts';
@@ -105,7 +105,7 @@ export function optimizeService(deps: OptimizeServiceDeps, routes: NodeHandler):
     const isFresh = status === 200 && fresh(req.headers, validators);
     if (isFresh) removeHeaders(res, ['Content-Type', 'Content-Length']);
     res.statusCode = isFresh ? 304 : status;
-    if (body instanceof Readable && !isFresh) return void pipeline(body, res, ignore);
+    if (body instanceof Readable && !isFresh) return void pipeBody(res, body);
     if (body instanceof Readable) body.removeAllListeners('error').on('error', ignore).destroy();
     res.end();
   }
