@@ -42,6 +42,14 @@ export function isFreshForSite(res: ServerResponse, withheld: Record<string, str
   return fresh({ 'cache-control': res.req.headers['cache-control'], ...withheld }, validators);
 }
 
+/**
+ * Angular's service worker checks each file against the hash of its build. After a mismatch it asks once more, with this
+ * parameter, and after a second it gives up the application's update.
+ */
+export function needsExactBytes(url = ''): boolean {
+  return /[?&]ngsw-cache-bust=/.test(url);
+}
+
 export function removeHeaders(res: ServerResponse, names: string[]): void {
   for (const name of names) res.removeHeader(name);
 }

@@ -17,6 +17,7 @@ import {
   describeOriginal,
   describeResult,
   hasLifetime,
+  hasRasterType,
   isForOneVisitor,
   setLifetime,
   varyOnAccept,
@@ -96,7 +97,7 @@ export class ImageFilter {
 
   async filter({ chunks, isLast, isFlushed }: Piece): ReturnType<Filter> {
     if (this.#head.isSent) return typeof this.#verdict === 'object' ? NOTHING : 'unchanged';
-    if (!this.#verdict && !this.#mayHold(lengthOf(chunks))) this.#verdict = 'original';
+    this.#verdict ??= this.#hold(lengthOf(chunks));
     if (this.#verdict && this.#buffered.length === 0) return this.#send(this.#verdict) ?? 'unchanged';
     const piece = Buffer.concat(chunks);
     this.#buffered.push(piece);
@@ -111,10 +112,13 @@ export class ImageFilter {
     return this.#send(this.#verdict) ?? original;
   }
 
-  #mayHold(length: number): boolean {
-    if (this.#size + length > this.#deps.limits.sourceBytes || !this.#share.resize(this.#size + length)) return false;
-    this.#size += length;
-    return true;
+  /** Returns a verdict if these bytes cannot be held. A cache must not keep for long what a busy moment has decided. */
+  #hold(length: number): Verdict | undefined {
+    const size = this.#size + length;
+    if (size > this.#deps.limits.sourceBytes) return 'original';
+    if (!this.#share.resize(size)) return hasRasterType(this.#request.res) ? 'pending' : 'original';
+    this.#size = size;
+    return undefined;
   }
 
   async #judge(bytes: Buffer): Promise<Verdict> {

@@ -4,7 +4,7 @@ import { promisify } from 'node:util';
 import type { LRUCache } from 'lru-cache';
 import { headerOf, isEncoded, onHead } from '../intercept/head.ts';
 import { intercept, type Middleware } from '../intercept/intercept.ts';
-import { CONDITIONS, hideWhile } from '../intercept/validators.ts';
+import { CONDITIONS, hideWhile, needsExactBytes } from '../intercept/validators.ts';
 import { hasRasterName } from '../job/source.ts';
 import type { Locations } from '../sources/locations.ts';
 import { ignore } from '../support/time.ts';
@@ -73,7 +73,8 @@ export function optimizeMiddleware(deps: OptimizeMiddlewareDeps, scope: Scope): 
   return (req, res, next) => {
     const { method, url = '/' } = req;
     if (method !== 'GET' && method !== 'HEAD') return next();
-    const source = scope.formatsFor(req.headers.accept).length > 0 ? scope.sourceAt(url) : undefined;
+    const takesResult = scope.formatsFor(req.headers.accept).length > 0 && !needsExactBytes(url);
+    const source = takesResult ? scope.sourceAt(url) : undefined;
     onHead(res, (fix) => {
       if (!source || res.statusCode !== 200) markVariants(res, url);
       fix();

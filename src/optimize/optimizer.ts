@@ -1,9 +1,10 @@
 import { LRUCache } from 'lru-cache';
 import type { Config } from '../config.ts';
-import type { NodeHandler } from '../http/node-adapter.ts';
+import { mountPathOf, type NodeHandler } from '../http/node-adapter.ts';
 import type { Problems } from '../http/problem.ts';
 import type { Middleware } from '../intercept/intercept.ts';
 import type { Job } from '../job/job.ts';
+import { inside } from '../job/outer-path.ts';
 import type { Privacy } from '../job/privacy.ts';
 import { hasRasterName, isUrl } from '../job/source.ts';
 import type { Urls } from '../job/urls.ts';
@@ -28,6 +29,8 @@ import { SourceContents } from './source-contents.ts';
 
 const HELD_BYTES = 64e6;
 const MAX_FILES = 100_000;
+/** Under a mount such as `/:language`, clients choose them. */
+const MAX_MOUNT_PATHS = 100;
 
 interface OptimizerDeps {
   config: Config;
@@ -48,7 +51,7 @@ export interface Optimizer {
   middleware(options: OptimizeOptions): Middleware;
   /** For `serve --optimize`, around the usual routes. */
   service(options: OptimizeOptions, routes: NodeHandler): NodeHandler;
-  /** Whether any middleware handles the picture at this path. */
+  /** Whether any middleware is known to handle the picture at this path. */
   covers(path: string): boolean;
   /** Returns the jobs that today's browsers will want for a source, so that they can be made beforehand. */
   warming(options: OptimizeOptions): (source: string) => Promise<Job[]>;
@@ -79,13 +82,19 @@ export function createOptimizer(deps: OptimizerDeps): Optimizer {
     optimizeMiddleware({ inPlaceResults, budget, digests, locations, monitor, limits }, scope);
   const scopeOf = (options: OptimizeOptions): Scope =>
     new Scope(parseOptimizeOptions(options), privacy, config.quality);
-  const mounted: Scope[] = [];
+  /** Express does not tell middleware where it is mounted. Only the requests that reach it do. */
+  const mounted: { scope: Scope; paths: LRUCache<string, true> }[] = [];
 
   return {
     middleware(options) {
       const scope = scopeOf(options);
-      mounted.push(scope);
-      return filterFor(scope);
+      const [filter, paths] = [filterFor(scope), new LRUCache<string, true>(upTo(MAX_MOUNT_PATHS))];
+      mounted.push({ scope, paths });
+      return (req, res, next) => {
+        const path = mountPathOf(req);
+        if (!paths.get(path)) paths.set(path, true);
+        filter(req, res, next);
+      };
     },
     service(options, routes) {
       const scope = scopeOf(options);
@@ -96,7 +105,12 @@ export function createOptimizer(deps: OptimizerDeps): Optimizer {
       );
     },
     settled: () => inPlaceResults.settled(),
-    covers: (path) => mounted.some((scope) => hasRasterName(scope.sourceAt(path) ?? '')),
+    covers: (path) =>
+      mounted.some(({ scope, paths }) =>
+        [...paths.keys()].some((mount) =>
+          hasRasterName(scope.sourceAt((mount ? inside(mount, path) : path) ?? '') ?? ''),
+        ),
+      ),
     warming(options) {
       const scope = scopeOf(options);
       return async (source) => {

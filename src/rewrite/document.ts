@@ -23,6 +23,8 @@ export interface LocalUrl {
 export class Document {
   /** See outer-path.ts. */
   readonly outerPath: string;
+  /** The start of that which a proxy strips, and the site never sees. */
+  readonly proxyPath: string;
   readonly #hosts: string[];
   #base: URL;
   readonly #preloaded = new Set<string>();
@@ -30,8 +32,9 @@ export class Document {
   #charset: string | undefined;
 
   /** `hosts` are the names under which this site was asked for. */
-  constructor(url: URL, hosts: string[], contentType: string, outerPath = '') {
-    this.outerPath = outerPath;
+  constructor(url: URL, hosts: string[], contentType: string, proxyPath = '', routerPath = '') {
+    this.outerPath = proxyPath + routerPath;
+    this.proxyPath = proxyPath;
     this.#base = url;
     this.#hosts = hosts;
     this.#charset = charsetIn(contentType);

@@ -11,6 +11,7 @@ import {
   CONDITIONS,
   hideWhile,
   isFreshForSite,
+  needsExactBytes,
   removeHeaders,
   VALIDATORS,
 } from '../intercept/validators.ts';
@@ -44,6 +45,7 @@ export function rewriteMiddleware(
     throw new ThumbwellError('bad_setting', 'rewrite must be called: app.use(thumbs.rewrite())');
   const rewriter = rewriterFor(options);
   return (req, res, next) => {
+    if (needsExactBytes(req.url)) return next();
     const ifNoneMatch = req.headers['if-none-match'];
     const isPage = (): boolean => looksLikePage(res, rewriter.maxBytes);
     // A page can change while its template does not.
@@ -97,7 +99,8 @@ function documentOf(
     url,
     [host, ...hosts, ...otherHosts],
     headerOf(res, 'Content-Type'),
-    prefix + routerPath,
+    prefix,
+    routerPath,
   );
   const links = headerOf(res, 'Link').matchAll(/<([^>]*)>[^,]*\bpreload\b/g);
   document.addPreloads([...links].map(([, href = '']) => href));

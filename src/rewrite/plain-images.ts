@@ -37,7 +37,7 @@ export function plainImageEdits(
   const box = boxOf(tag);
   const hasNothingToAdd = !(box.width || box.height || box.hasSizes || settings.lazy || settings.dimensions);
   // At its natural size, optimize() has the smaller file.
-  const isInPlace = isOptimized(inside(document.outerPath, url.path) ?? url.path);
+  const isInPlace = isOptimized(inside(document.proxyPath, url.path) ?? url.path);
   if (hasNothingToAdd && isInPlace) return [];
 
   const webp = variants.choose(original, box, 'webp');

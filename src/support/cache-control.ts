@@ -1,5 +1,9 @@
 type HeaderValue = string | string[] | number | null | undefined;
 
+const RESTRICTIONS = ['private', 'no-cache', 'no-transform', 'must-revalidate', 'proxy-revalidate'];
+const PERMISSIONS = ['public', 'immutable', 'stale-while-revalidate', 'stale-if-error'];
+const LIFETIMES = ['max-age', 's-maxage', 'stale-while-revalidate', 'stale-if-error'];
+
 /** Returns a response's header by its lower-case name, as `res.getHeader` does. */
 export type HeaderReader = (name: string) => HeaderValue;
 
@@ -30,6 +34,12 @@ export class CacheControl {
     return this;
   }
 
+  /** Takes these from `other`, as they were written there. */
+  copy(other: CacheControl, names: string[]): this {
+    for (const [name, written] of other.#directives) if (names.includes(name)) this.#directives.set(name, written);
+    return this;
+  }
+
   delete(...names: string[]): this {
     for (const name of names) this.#directives.delete(name);
     return this;
@@ -55,11 +65,18 @@ export function banOnCopies(header: HeaderReader): string | undefined {
   return ['no-store', 'no-transform'].find((name) => directives.has(name));
 }
 
-/** Of the site's own header and ours, the one that lets less be cached. A guard's must not be overwritten. */
+/** Lets a cache do only what both the site's header and ours allow: every restriction, and the shorter of each lifetime. */
 export function stricter(theirs: string, ours: string): string {
-  const rank = (header: string): number => {
-    const directives = new CacheControl(header);
-    return ['no-cache', 'private', 'no-store'].findLastIndex((name) => directives.has(name));
-  };
-  return rank(theirs) >= Math.max(0, rank(ours)) ? theirs : ours;
+  const [merged, own] = [new CacheControl(theirs), new CacheControl(ours)];
+  if (merged.has('no-store')) return theirs;
+  if (own.has('no-store')) return ours;
+  const both = [new CacheControl(theirs), own];
+  for (const name of LIFETIMES.filter((name) => both.some((side) => side.has(name)))) {
+    // A shared cache falls back on `max-age`.
+    const fallback = name === 's-maxage' ? 'max-age' : name;
+    const given = both.flatMap((side) => side.seconds(name) ?? side.seconds(fallback) ?? []);
+    if (given.length > 0) merged.setSeconds(name, Math.min(...given));
+  }
+  merged.copy(own, RESTRICTIONS).delete(...PERMISSIONS.filter((name) => !both.every((side) => side.has(name))));
+  return `${merged}`;
 }

@@ -97,3 +97,15 @@ test.each([
   const answers = [await send(url, site.thumbs.jobUrl('cat.jpg')), await send(url, '/img/cat.jpg')];
   expect(answers.map(({ headers }) => headers['cache-control'])).toEqual(expected);
 });
+
+test("a guard's Cache-Control does not outlast expires, and its no-cache holds for a private image", async () => {
+  const { thumbs } = await startSite({ private: ['cat.jpg'] });
+  const url = await serve(
+    express().use((req, res, next) => res.set('Cache-Control', req.headers.guard) && next(), thumbs.router),
+  );
+  const behind = async (guard, options?) =>
+    (await send(url, thumbs.jobUrl('cat.jpg', options), { headers: { guard } })).headers['cache-control'];
+  const expires = new Date(Date.now() + 60_000);
+  expect(await behind('private, max-age=86400', { expires })).toMatch(/^private, max-age=([1-5]?\d|60)$/);
+  expect(await behind('no-cache')).toBe('no-cache, max-age=300, private');
+});

@@ -168,12 +168,16 @@ describe('what is held', () => {
   test('all requests share one budget, and what does not fit streams through', async () => {
     const [rest, large] = [gate(), Buffer.concat([await photo(), Buffer.alloc(64e6)])];
     const handler = async (req, res) =>
-      req.url === '/large' ? res.write(large, () => rest.pass().then(() => res.destroy())) : res.send(await photo());
+      req.url === '/large'
+        ? res.write(large, () => rest.pass().then(() => res.destroy()))
+        : res.type('jpg').send(await photo());
     const site = await startApp(withRoute(handler));
     await site.settled('/small');
     const cutOff = site.see('/large').catch(() => {});
     await rest.reached;
     expect((await site.see('/small')).bytes.equals(await photo())).toBe(true);
+    expect((await site.see('/small.jpg')).headers['cache-control']).toBe('max-age=0');
+    expect((await site.health()).faults).toMatchObject([{ part: 'budget' }]);
     rest.open();
     await cutOff;
     await expect.poll(async () => typeOf(await site.see('/small'))).toBe('image/avif');
@@ -297,14 +301,15 @@ test('a site that tests its validators before it sets a type earns a 304 only fo
 });
 
 test('with no room to hold a large result, the original goes out, and is cached briefly', async () => {
-  const [rest, filler] = [gate(), Buffer.alloc(59e6)];
+  const [rest, filler] = [gate(), Buffer.alloc(64e6)];
   const fill = (req, res, next) => (req.url === '/filler' ? res.write(filler, rest.pass) : next());
   const site = await startApp(
     (thumbs, folder) =>
       express().use(thumbs.optimize({ lossless: true }), fill, express.static(folder, { maxAge: '1d' })),
-    { limits: { sourceBytes: 60e6 } },
+    { limits: { sourceBytes: 70e6 } },
   );
   await site.addSource('large.png', grainy(1400, 1000).png({ compressionLevel: 0 }).toBuffer());
+  skipAheadWithDate(2500); // so the file is known by its identity, and only its result needs room
   const result = await site.settled('/large.png');
   expect([typeOf(result), result.bytes.length > 1e6]).toEqual(['image/webp', true]);
 
@@ -314,6 +319,33 @@ test('with no room to hold a large result, the original goes out, and is cached 
     'content-type': 'image/png',
     'cache-control': 'public, max-age=5',
   });
+});
+
+test("Angular's service worker gets the site's own picture and page when it asks again", async () => {
+  const page = '<img src="/photo.jpg" width=40>';
+  const site = await startApp((thumbs, folder) =>
+    express().use(thumbs.rewrite({ prefix: '/' }), thumbs.optimize(), express.static(folder), (_req, res) =>
+      res.send(page),
+    ),
+  );
+  expect([typeOf(await site.settled('/photo.jpg')), (await site.see('/')).text === page]).toEqual([
+    'image/avif',
+    false,
+  ]);
+  expect((await site.see('/photo.jpg?ngsw-cache-bust=0.25')).bytes.equals(await photo())).toBe(true);
+  expect((await site.see('/?v=1&ngsw-cache-bust=0.25')).text).toBe(page);
+});
+
+test('rewrite() leaves to optimize() only the pictures under the path that it is mounted at', async () => {
+  const site = await startApp((thumbs, folder) =>
+    express()
+      .use(thumbs.rewrite({ prefix: '/' }))
+      .use('/static', thumbs.optimize(), express.static(folder))
+      .use((_req, res) => res.send('<img src="/photos/a.jpg"><img src="/static/photo.jpg">')),
+  );
+  expect((await site.see('/')).text).toMatch('"/_thumbwell/img/photos/a.jpg');
+  await site.see('/static/photo.jpg');
+  expect((await site.see('/')).text).toMatch(/"\/_thumbwell\/img\/photos\/a.jpg.*"\/static\/photo.jpg"/);
 });
 
 test('maxAge sets the lifetime of a result', async () => {

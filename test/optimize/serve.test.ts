@@ -55,6 +55,7 @@ test.each([
     'public, max-age=5',
   ]);
   await expect.poll(typeAt(server.url, '/img/photo.jpg', proxied)).toBe('image/avif');
+  expect(await typeAt(server.url, '/img/photo.jpg?ngsw-cache-bust=0.25')()).toBe('image/jpeg');
   expect((await server.get('/img/photo.jpg')).headers).toMatchObject({
     'content-type': 'image/jpeg',
     'cache-control': 'public, max-age=300',

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { CacheControl } from '../../dist/src/support/cache-control.js';
+import { CacheControl, stricter } from '../../dist/src/support/cache-control.js';
 
 test.each([
   ['Public, MAX-AGE="60"', false, 60],
@@ -13,6 +13,16 @@ test.each([
 ])('%j is read by its directives', (header, isPrivate, maxAge) => {
   const directives = new CacheControl(header);
   expect([directives.has('private'), directives.seconds('max-age')]).toEqual([isPrivate, maxAge]);
+});
+
+test.each([
+  ['private', 'public, max-age=31536000, immutable', 'private, max-age=31536000'],
+  ['public, max-age=10', 'public, max-age=300, no-transform', 'public, max-age=10, no-transform'],
+  ['public, max-age=9, s-maxage=999, stale-if-error=99', 'private, max-age=60', 'max-age=9, s-maxage=60, private'],
+  ['s-maxage=0, must-revalidate', 'public, max-age=300', 's-maxage=0, must-revalidate, max-age=300'],
+  ['private="x", max-age=5', 'private, max-age=300', 'private, max-age=5'],
+])('the stricter of %s and %s is %s', (theirs, ours, expected) => {
+  expect(stricter(theirs, ours)).toBe(expected);
 });
 
 test('an edit keeps the other directives, as they were written', () => {

@@ -4,6 +4,7 @@ import { type Headers, type HttpRequest, type HttpResponse, withHeaders } from '
 import { fileResponse } from '../../http/file-responses.ts';
 import { imageResponse } from '../../http/image-responses.ts';
 import { sendBody } from '../../http/node-adapter.ts';
+import { needsExactBytes } from '../../intercept/validators.ts';
 import { lookupTooSlow } from '../../lookup/two-tier-index.ts';
 import type { Sources } from '../../sources/sources.ts';
 import type { Monitor } from '../../support/monitor.ts';
@@ -86,8 +87,8 @@ export function sendOriginal(res: ServerResponse, { status, headers, body }: Htt
 async function lookUp(deps: OwnFileDeps, request: HttpRequest, source: string): Promise<OwnFileLookup> {
   const { scope, contents, inPlaceResults, monitor, limits } = deps;
   const formats = scope.formatsFor(request.header('accept'));
-  if (formats.length === 0 || ABOUT_THE_FILE.some((name) => request.header(name) !== undefined))
-    return { choice: 'original' };
+  const wantsFile = needsExactBytes(request.url) || ABOUT_THE_FILE.some((name) => request.header(name) !== undefined);
+  if (formats.length === 0 || wantsFile) return { choice: 'original' };
   const local = await contents.localFile(source);
   if (local === 'missing') return { choice: 'original' };
   const file = local === 'remote' ? undefined : local;
