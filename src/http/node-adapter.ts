@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { pipeline, Readable } from 'node:stream';
+import { ResponseLifetime } from '../intercept/response-lifetime.ts';
 import { isSameSitePath } from '../job/urls.ts';
 import { LARGE_BYTES } from '../results/result-files.ts';
 import { stricter } from '../support/cache-control.ts';
 import { ignore } from '../support/time.ts';
 import type { HttpRequest, HttpResponse, Route } from './exchange.ts';
-import { ResponseLifetime } from './response-lifetime.ts';
 
 export type NodeHandler = (req: IncomingMessage, res: ServerResponse, next?: () => void) => void;
 

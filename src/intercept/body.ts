@@ -1,10 +1,10 @@
 import type { EventEmitter } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import { Writable } from 'node:stream';
-import { ResponseLifetime } from '../http/response-lifetime.ts';
 import type { ByteBudget, Share } from '../support/byte-budget.ts';
 import { ignore } from '../support/time.ts';
 import type { Head } from './head.ts';
+import { ResponseLifetime } from './response-lifetime.ts';
 
 /** A client that has stopped reading must not keep its socket for ever. */
 const MAX_POSTPONE_MS = 5000;

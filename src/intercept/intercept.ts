@@ -1,9 +1,9 @@
 import { EventEmitter } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { isOver } from '../http/response-lifetime.ts';
 import { ignore } from '../support/time.ts';
 import { Body, type Filter, type Flow, type Methods } from './body.ts';
 import { Head, onHead } from './head.ts';
+import { isOver } from './response-lifetime.ts';
 
 /** As Express calls it. Any server that has Node's own request and response can too. */
 export type Middleware = (req: IncomingMessage, res: ServerResponse, next: () => void) => void;
