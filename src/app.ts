@@ -162,7 +162,7 @@ function build(role: Role, resources: Resources): App {
   const { index, writer, cache, entries, retired, purged, leases, invalidations, usage } = lookup;
   const results = createResults({ config, monitor, shutdown, sources, store, privacy, lookup });
   const { files, hotFiles, foreignFiles, fileDeleter } = results;
-  const maker = createMaker({ config, monitor, shutdown, sources, privacy, lookup, results });
+  const maker = createMaker({ config, monitor, shutdown, sources, privacy, db, lookup, results });
   const { findOrMake, scheduler, renderer, backlog, placeholders, failures, probe, clearFailures } = maker;
 
   const purger = new Purger({ leases, purged, entries, retired, invalidations, writer, fileDeleter, clearFailures });

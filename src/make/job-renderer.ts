@@ -5,7 +5,7 @@ import type { Privacy } from '../job/privacy.ts';
 import type { HashedJob } from '../job/signature.ts';
 import { type SourceFacts, withoutQuery } from '../job/source.ts';
 import { uidFor } from '../job/uid.ts';
-import { isTooSlow, tooSlow } from '../render/deadline.ts';
+import { Interrupted, isTooSlow, tooSlow, wallClockMs } from '../render/deadline.ts';
 import type { Rendered } from '../render/draw.ts';
 import { Picture } from '../render/picture.ts';
 import { dataUrlOf, renderPlaceholder } from '../render/placeholder.ts';
@@ -16,17 +16,21 @@ import { contentDigestIn } from '../sources/version.ts';
 import { secondsSince } from '../support/metrics.ts';
 import type { Monitor } from '../support/monitor.ts';
 import { withDeadline } from '../support/time.ts';
+import type { Attempts } from './attempts.ts';
 import type { FailureCache } from './failure-cache.ts';
 
 const EMPTY = { bytes: Buffer.alloc(0), format: 'webp', width: null, height: null } as const;
 /** An origin that takes longer than this to send a source counts as slow. */
 const SLOW_ORIGIN_MS = 250;
+/** A smaller encode needs little more memory than its process does, so its attempt is not worth recording. */
+const RECORDED_PIXELS = 0.5e6;
 const NO_FACTS = { sourceWidth: null, sourceHeight: null, sourceFrames: null };
 
 interface JobRendererDeps {
   sources: Sources;
   renderer: Renderer;
   failures: FailureCache;
+  attempts: Attempts;
   monitor: Monitor;
   privacy: Privacy;
   namespace: string;
@@ -55,7 +59,8 @@ export class JobRenderer {
     this.#deps = deps;
   }
 
-  async open({ job: { source, inPlace }, bytes: given }: HashedJob): Promise<OpenSource> {
+  /** The source counts against its budget until `until` aborts. */
+  async open({ job: { source, inPlace }, bytes: given }: HashedJob, until: AbortSignal): Promise<OpenSource> {
     const { sources, renderer, failures } = this.#deps;
     if (inPlace?.sourceless) {
       if (!given)
@@ -63,7 +68,9 @@ export class JobRenderer {
       return { picture: await renderer.open(given).catch((error: Error) => error), version: null, size: given.length };
     }
     const start = performance.now();
-    const { bytes, version, isUncacheable } = await failures.ofSource(source, sources.read(source));
+    // An encode's estimate covers its source. Its share would keep other sources waiting for as long as it runs.
+    const read = sources.read(source, inPlace ? undefined : until);
+    const { bytes, version, isUncacheable } = await failures.ofSource(source, read);
     const isSlowOrigin = performance.now() - start > SLOW_ORIGIN_MS && 'web' in sources.locations.require(source);
     const picture = await failures.ofSource(source, renderer.open(bytes)).catch((error: Error) => error);
     return { picture, version, isUncacheable, isSlowOrigin, size: bytes.length };
@@ -106,7 +113,7 @@ export class JobRenderer {
     return { entry, bytes, from: 'unrecorded' };
   }
 
-  /** What cannot be rendered is declined rather than failed, so that it is remembered. */
+  /** What the picture and the settings rule out is declined, and so remembered. What a busy machine causes is a failure. */
   async #inPlace(
     wanted: HashedJob,
     inPlace: NonNullable<Job['inPlace']>,
@@ -117,21 +124,31 @@ export class JobRenderer {
       throw new ThumbwellError('source_not_found', 'The source was replaced before its turn came');
     if (source.isUncacheable) return 'uncacheable';
     try {
-      return await this.#watch(
-        wanted,
-        pictureIn(source).renderInPlace({ ...inPlace, qualities: wanted.job.qualities }, signal),
-      );
+      const picture = pictureIn(source);
+      const { sourceWidth, sourceHeight, sourceFrames } = picture.facts;
+      const encode = (): Promise<Rendered | Reason> =>
+        this.#watchEncode(wanted, picture.renderInPlace({ ...inPlace, qualities: wanted.job.qualities }, signal));
+      const isRecorded = sourceWidth * sourceHeight * sourceFrames >= RECORDED_PIXELS;
+      return await (isRecorded ? this.#deps.attempts.run(wanted.signature, encode) : encode());
     } catch (error) {
-      if (!isPermanent(error)) throw error;
-      if (isTooSlow(error)) return 'timeout';
+      if (!isPermanent(error) || isTooSlow(error)) throw error;
       return hasCode(error, 'over_limit') ? 'too_large' : 'unreadable';
     }
   }
 
-  #watch<T>({ job, signature }: HashedJob, render: Promise<T>): Promise<T> {
+  async #watchEncode(wanted: HashedJob, encode: Promise<Rendered | Reason>): Promise<Rendered | Reason> {
+    const { monitor, limits } = this.#deps;
+    const outcome = await this.#watch(wanted, encode, wallClockMs(limits.renderMs)).catch((error: unknown) => {
+      throw isTooSlow(error) ? new Interrupted('The encode was late by the wall clock', error) : error;
+    });
+    if (outcome === 'timeout') monitor.faults.report('render', tooSlow(), { source: withoutQuery(wanted.job.source) });
+    return outcome;
+  }
+
+  #watch<T>({ job, signature }: HashedJob, render: Promise<T>, renderMs = this.#deps.limits.renderMs): Promise<T> {
     const { failures, monitor, limits } = this.#deps;
     // sharp cannot stop an AVIF encode, so those who wait have a deadline of their own.
-    const timely = withDeadline(render, limits.waitMs + limits.renderMs, tooSlow);
+    const timely = withDeadline(render, limits.waitMs + renderMs, tooSlow);
     return failures.ofJob(signature, timely).catch((error: unknown) => {
       if (isTooSlow(error)) monitor.faults.report('render', error, { source: withoutQuery(job.source) });
       throw error;

@@ -1,4 +1,5 @@
 import type { Config } from '../config.ts';
+import type { Postgres } from '../db/postgres.ts';
 import type { Privacy } from '../job/privacy.ts';
 import type { Lookup } from '../lookup/lookup.ts';
 import { EncoderProcesses } from '../render/encoder-processes.ts';
@@ -7,6 +8,7 @@ import type { Results } from '../results/results.ts';
 import type { Sources } from '../sources/sources.ts';
 import type { Monitor } from '../support/monitor.ts';
 import type { Shutdown } from '../support/shutdown.ts';
+import { Attempts } from './attempts.ts';
 import { Backlog } from './backlog.ts';
 import { Claims } from './claims.ts';
 import { FailureCache } from './failure-cache.ts';
@@ -25,6 +27,7 @@ interface MakerDeps {
   shutdown: Shutdown;
   sources: Sources;
   privacy: Privacy;
+  db: Postgres;
   lookup: Lookup;
   results: Results;
 }
@@ -46,11 +49,11 @@ export interface Maker {
   recorder: Recorder;
 }
 
-export function createMaker({ config, monitor, shutdown, sources, privacy, lookup, results }: MakerDeps): Maker {
+export function createMaker({ config, monitor, shutdown, sources, privacy, db, lookup, results }: MakerDeps): Maker {
   const { index, writer, entries, retired, leases, usage, invalidations } = lookup;
   const { files, hotFiles, fileDeleter } = results;
   const { limits, namespace } = config;
-  const { faults, metrics } = monitor;
+  const { faults, metrics, budgets } = monitor;
   const closing = shutdown.signal;
 
   const scheduler = new Scheduler(limits, sources);
@@ -58,6 +61,8 @@ export function createMaker({ config, monitor, shutdown, sources, privacy, looku
   closing.addEventListener('abort', () => void scheduler.drain());
   shutdown.add(() => scheduler.drain());
   metrics.gauge('render_queue', 'Renders, by state: running or waiting.', 'state', 'sum', () => scheduler.load);
+  scheduler.watchIn(budgets);
+  budgets.watch('source_bytes', () => sources.budget.level);
 
   const encoders = new EncoderProcesses(faults, closing);
   const renderer = new Renderer(
@@ -69,7 +74,8 @@ export function createMaker({ config, monitor, shutdown, sources, privacy, looku
   const claims = new Claims({ leases, entries, files, faults });
   const recorder = new Recorder({ files, writer, fileDeleter, claims, monitor, limits });
   const masters = new Masters({ sources, files, renderer, writer, usage, faults, periodSeconds: config.revalidate });
-  const jobRenderer = new JobRenderer({ sources, renderer, failures, monitor, privacy, namespace, limits });
+  const attempts = new Attempts(db, faults);
+  const jobRenderer = new JobRenderer({ sources, renderer, failures, attempts, monitor, privacy, namespace, limits });
   const sourceWork = new SourceWork({
     scheduler,
     leases,

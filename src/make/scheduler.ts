@@ -2,13 +2,19 @@ import { once } from 'node:events';
 import type { Limits } from '../config.ts';
 import { ThumbwellError } from '../errors.ts';
 import type { Cost } from '../render/picture.ts';
+import { readSlotsFor } from '../sources/source-budget.ts';
 import type { Sources } from '../sources/sources.ts';
+import type { Budgets } from '../support/budgets.ts';
 import { KeyedSemaphore, Semaphore } from '../support/semaphore.ts';
 
 const SAFE_SHARE_OF_WAIT = 0.6; // an overloaded node is slower than its recent renders suggest
 /** A render's weight is its share of the pixel or the byte budget, whichever is larger, scaled to this. */
 const WHOLE_BUDGET = 1e6;
 const TIMES_KEPT = 32;
+/** After this long without a render, the times say nothing about the next ones. */
+const TIMES_EXPIRE_MS = 30_000;
+/** An encode of up to this size takes seconds, and may run beside a larger one. */
+const SMALL_ENCODE_PIXELS = 2.5e6;
 /** Background work starts after this long even if requests never stop. */
 const STARVED_MS = 10_000;
 /** A background encode is queued as if it came this much later, so that smaller ones overtake it. */
@@ -16,13 +22,14 @@ const DELAY_MS = { perPixel: 0.01, most: 600_000 };
 /** A render that is held up only by in-place encodes preempts them after this share of `limits.waitMs`. */
 const PREEMPT_AFTER_SHARE_OF_WAIT = 0.1;
 const PREEMPTED = overloaded('The encode gave way to a thumbnail');
+const NO_ROOM = overloaded('The encode does not fit beside another');
 /** No event says that a location has stalled, so queued background work is polled this often. */
 const POLL_MS = 50;
 
 /** Work that no request waits for. */
 export interface BackgroundJob {
   source: string;
-  /** Given for an encode of the whole picture. Those run one at a time, the smallest first. */
+  /** Given for an encode of the whole picture. Those run one at a time, the smallest first; a small one may join a large one. */
   pixels?: number;
   /** Ends the wait, not the work. */
   signal?: AbortSignal;
@@ -30,7 +37,8 @@ export interface BackgroundJob {
 
 interface Queued {
   location: string;
-  isEncode: boolean;
+  /** Undefined for work that is no encode. */
+  encode: 'small' | 'large' | undefined;
   dueAt: number;
   start(): void;
 }
@@ -47,9 +55,12 @@ export class Scheduler {
   readonly #admitted = new Map<string, Set<AbortController>>();
   readonly #readSlots: KeyedSemaphore;
   readonly #cores: Semaphore;
-  /** The in-place encodes that have a core. */
-  readonly #encodes = new Set<AbortController>();
-  readonly #recentMs: number[] = [];
+  /** The in-place encodes that have a core, with their weights. */
+  readonly #encodes = new Map<AbortController, number>();
+  /** Of thumbnails only. An encode in place takes far longer, and gives way to them. */
+  #recentMs: number[] = [];
+  #lastRenderAt = 0;
+  #jobsEnded = 0;
   readonly #underWay = new Set<Promise<unknown>>();
   /** In the order in which they are due. */
   readonly #queued: Queued[] = [];
@@ -60,8 +71,7 @@ export class Scheduler {
   constructor(limits: Limits, sources: Sources) {
     this.#limits = limits;
     this.#sources = sources;
-    // More slots than cores, so that reading and storing overlap with rendering.
-    this.#readSlots = new KeyedSemaphore(limits.renders * 2 + 2);
+    this.#readSlots = new KeyedSemaphore(readSlotsFor(limits));
     this.#cores = new Semaphore(limits.renders, WHOLE_BUDGET);
   }
 
@@ -69,6 +79,21 @@ export class Scheduler {
   get load(): { running: number; waiting: number } {
     const { running } = this.#cores;
     return { running, waiting: Math.max(0, this.#jobsIn(() => true) - running) };
+  }
+
+  watchIn(budgets: Budgets): void {
+    const { renders, waiting, renderBytes } = this.#limits;
+    budgets.watch('render_jobs', () => ({
+      used: this.#jobsIn(() => true),
+      limit: renders + waiting,
+      returns: this.#jobsEnded,
+    }));
+    budgets.watch('read_slots', () => this.#readSlots.slotLevel);
+    budgets.watch('cores', () => this.#cores.slotLevel);
+    budgets.watch('render_bytes', () => {
+      const { used, returns } = this.#cores.weightLevel;
+      return { used: Math.round((used / WHOLE_BUDGET) * renderBytes), limit: renderBytes, returns };
+    });
   }
 
   /** Refuses a job that would only wait out its deadline. `work` gets a signal that ends its waits. */
@@ -90,6 +115,7 @@ export class Scheduler {
     } finally {
       clearTimeout(timer);
       jobs.delete(job);
+      this.#jobsEnded += 1;
     }
   }
 
@@ -109,29 +135,34 @@ export class Scheduler {
   onCore<T>({ pixels, bytes, stop }: Cost, work: () => Promise<T>, signal?: AbortSignal): Promise<T> {
     const { renderPixels, renderBytes, waitMs } = this.#limits;
     const weight = Math.floor(WHOLE_BUDGET * Math.max(pixels / renderPixels, bytes / renderBytes));
+    // Waiting here would hold up the thumbnails behind it, for as long as the other encode takes.
+    if (stop && this.#isCrowdedOut(weight)) return Promise.reject(NO_ROOM);
     const hasRoom = this.#cores.hasRoomFor(weight);
     const preemptTimer =
       hasRoom || stop ? undefined : setInterval(() => this.#preemptEncodes(), waitMs * PREEMPT_AFTER_SHARE_OF_WAIT);
     const timed = async (): Promise<T> => {
       const start = performance.now();
       clearInterval(preemptTimer);
-      if (stop) this.#encodes.add(stop);
+      if (stop) this.#encodes.set(stop, weight);
       const result = await work().finally(() => stop && this.#encodes.delete(stop));
-      if (this.#recentMs.push(performance.now() - start) > TIMES_KEPT) this.#recentMs.shift();
+      if (stop) return result;
+      this.#recentMs = [...this.#freshTimes(), performance.now() - start].slice(-TIMES_KEPT);
+      this.#lastRenderAt = performance.now();
       return result;
     };
     // A slow source may have used up the time for waiting. That is no reason to refuse a core that is free.
     return this.#cores.run(timed, hasRoom ? undefined : signal, weight).finally(() => clearInterval(preemptTimer));
   }
 
-  /** Work whose encode was preempted is queued again. */
+  /** Work whose encode was preempted, or did not fit beside another, is queued again. */
   async inBackground<T>(job: BackgroundJob, work: () => Promise<T>): Promise<T> {
-    for (;;) {
-      const started = await this.#waitForRoom(job);
+    for (let mustRunAlone = false; ; ) {
+      const started = await this.#waitForRoom(job, mustRunAlone);
       try {
         return await work();
       } catch (error) {
-        if (error !== PREEMPTED) throw error;
+        if (error !== PREEMPTED && error !== NO_ROOM) throw error;
+        mustRunAlone ||= error === NO_ROOM;
       } finally {
         this.#background.delete(started);
         this.#backgroundIdleSince = performance.now();
@@ -149,10 +180,18 @@ export class Scheduler {
 
   /** While other renders run too, the cores are simply busy, and stopping an encode would only starve it. */
   #preemptEncodes(): void {
-    if (this.#encodes.size === this.#cores.running) for (const encode of this.#encodes) encode.abort(PREEMPTED);
+    // The one that started last has the least to lose. If that frees too little, the next call stops another.
+    if (this.#encodes.size === this.#cores.running) [...this.#encodes.keys()].at(-1)?.abort(PREEMPTED);
   }
 
-  #waitForRoom({ source, pixels, signal }: BackgroundJob): Promise<Queued> {
+  /** Whether this is the second of two background encodes, and the first leaves it too little of the budget. */
+  #isCrowdedOut(weight: number): boolean {
+    const taken = [...this.#encodes.values()].reduce((sum, each) => sum + each, 0);
+    const started = [...this.#background].filter(({ encode }) => encode);
+    return taken > 0 && taken + weight > WHOLE_BUDGET && started.length > 1;
+  }
+
+  #waitForRoom({ source, pixels, signal }: BackgroundJob, mustRunAlone: boolean): Promise<Queued> {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
       const leave = (): void => {
@@ -161,7 +200,7 @@ export class Scheduler {
       };
       const queued: Queued = {
         location: this.#sources.locations.nameOf(source),
-        isEncode: pixels !== undefined,
+        encode: pixels === undefined ? undefined : mustRunAlone || pixels > SMALL_ENCODE_PIXELS ? 'large' : 'small',
         dueAt: performance.now() + Math.min((pixels ?? 0) * DELAY_MS.perPixel, DELAY_MS.most),
         start() {
           signal?.removeEventListener('abort', leave);
@@ -182,8 +221,8 @@ export class Scheduler {
     const isRequestWaiting = this.#jobsIn((location) => this.#isResponsive(location)) > busy.length;
     const isStarved = performance.now() - this.#backgroundIdleSince > STARVED_MS;
     const room = !isRequestWaiting ? renders : isStarved ? 1 : 0;
-    const mayStart = ({ location, isEncode }: Queued): boolean =>
-      !(isEncode && busy.some((other) => other.isEncode)) &&
+    const mayStart = ({ location, encode }: Queued): boolean =>
+      !(encode && busy.some((other) => other.encode && (encode === 'large' || other.encode === 'small'))) &&
       (this.#isResponsive(location) || [...this.#background].every((other) => other.location !== location));
 
     while (busy.length < room) {
@@ -208,8 +247,12 @@ export class Scheduler {
 
   /** The median of recent render times; 0 until there are enough samples. */
   #typicalMs(): number {
-    const times = this.#recentMs.toSorted((a, b) => a - b);
+    const times = this.#freshTimes().toSorted((a, b) => a - b);
     return times.length < TIMES_KEPT / 2 ? 0 : (times[times.length >> 1] ?? 0);
+  }
+
+  #freshTimes(): number[] {
+    return performance.now() - this.#lastRenderAt < TIMES_EXPIRE_MS ? this.#recentMs : [];
   }
 
   #track<T>(work: Promise<T>): Promise<T> {

@@ -90,7 +90,7 @@ export class SourceWork {
   }
 
   #openOriginal(batch: Batch, request: RenderRequest): Promise<OpenSource> {
-    batch.original ??= this.#deps.jobRenderer.open(request);
+    batch.original ??= this.#deps.jobRenderer.open(request, batch.ended);
     return batch.original;
   }
 

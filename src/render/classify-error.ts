@@ -1,6 +1,5 @@
 import { hasCode, ThumbwellError } from '../errors.ts';
-import { ignore } from '../support/time.ts';
-import { Deadline, tooSlow } from './deadline.ts';
+import { Deadline, isTooSlow, tooSlow } from './deadline.ts';
 import { damaged } from './header.ts';
 import type { Raster } from './raster.ts';
 import type { SourceFormat } from './sniff.ts';
@@ -14,8 +13,8 @@ export async function classifyError(
 ): Promise<never> {
   if (hasCode(error, 'bad_setting')) throw new ThumbwellError('unsupported_format', error.message);
   if (error instanceof ThumbwellError) throw error;
-  const message = error instanceof Error ? error.message : '';
-  if (Object(error).name === 'AbortError' || /^timeout:/m.test(message)) throw tooSlow();
+  const message = messageOf(error);
+  if (isTimeout(error)) throw tooSlow();
   if (/too large for the \w+ format/.test(message)) throw new ThumbwellError('over_limit', message);
 
   const decodes = async (): Promise<unknown> =>
@@ -23,7 +22,20 @@ export async function classifyError(
       .limit((await reopen()).open().resize(8, 8, { fit: 'fill' }))
       .raw()
       .toBuffer();
-  const isDamaged = !/out of memory|allocation failed/i.test(message) && !(await decodes().catch(ignore));
+  const blamesSource = (failure: unknown): boolean => !isTimeout(failure) && !isOutOfMemory(failure);
+  const isDamaged = !isOutOfMemory(error) && (await decodes().then(() => false, blamesSource));
   if (isDamaged) throw damaged(format, error);
   throw new ThumbwellError('internal', 'The render failed; the log has the reason', error);
+}
+
+function isTimeout(error: unknown): boolean {
+  return isTooSlow(error) || Object(error).name === 'AbortError' || /^timeout:/m.test(messageOf(error));
+}
+
+function isOutOfMemory(error: unknown): boolean {
+  return /out of memory|allocation failed/i.test(messageOf(error));
+}
+
+function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : '';
 }

@@ -3,6 +3,19 @@ import { hasCode, ThumbwellError } from '../errors.ts';
 import { withDeadline } from '../support/time.ts';
 
 const LIMIT = '(limits.renderMs)';
+const WALL_CLOCK = { factor: 10, leastMs: 10_000, mostMs: 86_400_000 };
+
+/** An encode that was killed, or that the machine left no time or memory. That says nothing sure about the picture. */
+export class Interrupted extends ThumbwellError {
+  constructor(reason: string, cause?: unknown) {
+    super('overloaded', `${reason}; it is tried again later`, cause);
+  }
+}
+
+/** How long an encode in place may take to use `renderMs` of CPU time. Its priority is low, so it may get little of a core. */
+export function wallClockMs(renderMs: number): number {
+  return Math.min(Math.max(renderMs * WALL_CLOCK.factor, WALL_CLOCK.leastMs), WALL_CLOCK.mostMs);
+}
 
 /** The time that one render has left. */
 export class Deadline {

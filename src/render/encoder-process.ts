@@ -1,30 +1,49 @@
-// The child process of encoder-processes.ts. It encodes one picture at a time, and watches its own memory.
+// The child process of encoder-processes.ts. It encodes one picture at a time, and watches its own memory and CPU time.
 import { writeFileSync } from 'node:fs';
 import sharp from 'sharp';
 import { explain, ThumbwellError } from '../errors.ts';
-import type { EncoderMessage } from './encoder-processes.ts';
+import { wallClockMs } from './deadline.ts';
+import type { EncoderMessage, Excess } from './encoder-processes.ts';
+import { freeMemory } from './free-memory.ts';
 import { type EncodeTask, runInPlace } from './in-place-task.ts';
 
 const WATCH_MS = 20;
+/** About what an encoder can take between two looks. */
+const MIN_FREE_BYTES = 20e6;
 
 const say = (message: EncoderMessage): void => void process.send?.(message);
 
+// `process.exit` would wait for the encoder.
+const die = (): void => void process.kill(process.pid, 'SIGKILL');
+
+function excessOf({ budget, limits }: EncodeTask, start: NodeJS.CpuUsage): Excess | undefined {
+  const { user, system } = process.cpuUsage(start);
+  if ((user + system) / 1000 > limits.renderMs) return 'timeout';
+  if (process.memoryUsage.rss() > budget) return 'memory';
+  return freeMemory() < MIN_FREE_BYTES ? 'container' : undefined;
+}
+
 sharp.cache(false);
+// Under MALLOC_ARENA_MAX, sharp would start a thread for every core. The estimates of memory are for one.
+sharp.concurrency(1);
 try {
   // If the machine runs out of memory, Linux then picks this process rather than the site's.
   writeFileSync('/proc/self/oom_score_adj', '1000');
 } catch {
   // Other systems have no such file.
 }
-// `process.exit` would wait for the encoder.
-process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));
+process.on('disconnect', die);
 process.on('message', async (task: EncodeTask) => {
-  const watch = setInterval(
-    () => process.memoryUsage.rss() > task.budget && process.kill(process.pid, 'SIGKILL'),
-    WATCH_MS,
-  );
+  const start = process.cpuUsage();
+  const check = (): void => {
+    const excess = excessOf(task, start);
+    if (excess) process.send?.({ excess } satisfies EncoderMessage, die);
+  };
+  const watch = setInterval(check, Math.min(WATCH_MS, task.limits.renderMs));
   try {
-    say({ outcome: await runInPlace(task), rss: process.memoryUsage.rss() });
+    // The deadlines inside an encode go by the wall clock.
+    const limits = { ...task.limits, renderMs: wallClockMs(task.limits.renderMs) };
+    say({ outcome: await runInPlace({ ...task, limits }), rss: process.memoryUsage.rss() });
   } catch (error) {
     say(
       error instanceof ThumbwellError

@@ -4,8 +4,10 @@ import { type ErrorCode, ThumbwellError } from '../errors.ts';
 import type { Reason } from '../job/job.ts';
 import type { Faults } from '../support/faults.ts';
 import { afterDeadline, ignore } from '../support/time.ts';
-import { tooSlow } from './deadline.ts';
+import { formatBytes } from '../support/units.ts';
+import { Interrupted, tooSlow, wallClockMs } from './deadline.ts';
 import type { Rendered } from './draw.ts';
+import { freeMemory } from './free-memory.ts';
 import { type EncodeTask, runInPlace } from './in-place-task.ts';
 
 const START_MS = 30_000;
@@ -13,12 +15,19 @@ const IDLE_MS = 5000;
 /** An idle process is outside the budget, so one that has grown is not kept. */
 const MAX_IDLE_BYTES = 110e6;
 const NICENESS = 10;
-/** What the kernel, the child's own watch and a failed allocation end it with. */
-const FOR_MEMORY = ['SIGKILL', 'SIGABRT'];
-const CRASHES = ['SIGSEGV', 'SIGBUS', 'SIGILL', 'SIGFPE'];
+/** What an idle process has taken already of the next encode's estimate, at least. */
+const IDLE_BYTES = 25e6;
+/** What the kernel, a failed allocation and a crash end it with. Other signals come from a shutdown. */
+const DEATHS = ['SIGKILL', 'SIGABRT', 'SIGSEGV', 'SIGBUS', 'SIGILL', 'SIGFPE'];
+
+/** Why a child gives up: it has passed a limit of the settings, or its container is nearly full. */
+export type Excess = 'timeout' | 'memory' | 'container';
 
 export type EncoderMessage =
-  'ready' | { outcome: Rendered | Reason; rss: number } | { code: ErrorCode; message: string; cause?: unknown };
+  | 'ready'
+  | { excess: Excess }
+  | { outcome: Rendered | Reason; rss: number }
+  | { code: ErrorCode; message: string; cause?: unknown };
 
 type Event = { message: EncoderMessage } | { ended: string } | 'late' | 'closing';
 
@@ -39,6 +48,9 @@ export class EncoderProcesses {
 
   /** `stop` kills the encode, which then fails with that signal's reason. */
   async run(task: EncodeTask, stop: AbortSignal): Promise<Rendered | Reason> {
+    // A cheaper encoder might fit, but its result would be kept after the shortage had passed.
+    const free = freeMemory() + (this.#idle.size > 0 ? IDLE_BYTES : 0);
+    if (task.estimate > free) throw shortOfMemory(task.estimate, free);
     const child = this.#takeIdle() ?? (await this.#start());
     if (!child) return runInPlace(task);
 
@@ -46,7 +58,7 @@ export class EncoderProcesses {
     const kill = (): void => this.#end(child);
     if (stop.aborted) kill();
     stop.addEventListener('abort', kill);
-    const event = await this.#next(child, task.limits.renderMs);
+    const event = await this.#next(child, wallClockMs(task.limits.renderMs));
     stop.removeEventListener('abort', kill);
     stop.throwIfAborted();
     const message = typeof event === 'object' && 'message' in event ? event.message : undefined;
@@ -54,12 +66,21 @@ export class EncoderProcesses {
     else this.#end(child);
 
     if (typeof message === 'object' && 'outcome' in message) return message.outcome;
+    if (typeof message === 'object' && 'excess' in message) {
+      if (message.excess === 'container') throw this.#interrupted('The container ran short of memory');
+      if (message.excess === 'memory') this.#faults.report('encoder', new Error('It passed limits.renderBytes'));
+      return message.excess;
+    }
     if (typeof message === 'object') throw new ThumbwellError(message.code, message.message, message.cause);
     if (event === 'late') throw tooSlow();
     const signal = typeof event === 'object' && 'ended' in event ? event.ended : '';
-    if (![...FOR_MEMORY, ...CRASHES].includes(signal)) throw stopped();
-    this.#faults.report('encoder', new Error(`It was ended by ${signal}`));
-    return FOR_MEMORY.includes(signal) ? 'memory' : 'unreadable';
+    throw DEATHS.includes(signal) ? this.#interrupted(`The encoder was ended by ${signal}`) : stopped();
+  }
+
+  #interrupted(reason: string): Interrupted {
+    const error = new Interrupted(reason);
+    this.#faults.report('encoder', error);
+    return error;
   }
 
   /** Undefined where no child can be started, as in a bundle or a sandbox. */
@@ -139,6 +160,11 @@ function spawnEncoder(): ChildProcess {
     // Some sandboxes forbid it, and it is only a preference.
   }
   return child;
+}
+
+function shortOfMemory(needed: number, free: number): ThumbwellError {
+  const figures = `about ${formatBytes(needed)} of memory, and the container has ${formatBytes(Math.max(0, free))} free`;
+  return new ThumbwellError('overloaded', `The encode needs ${figures}; a lower limits.renderBytes picks cheaper ones`);
 }
 
 /** It is no fault of the picture, and so is not remembered. */

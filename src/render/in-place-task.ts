@@ -12,8 +12,10 @@ export interface EncodeTask extends Pick<Config, 'limits' | 'keepCopyright'> {
   input: Input;
   header: Header;
   job: InPlaceJob;
-  /** In bytes. */
+  /** The bytes that the settings allow it. */
   budget: number;
+  /** The bytes that it is expected to need. */
+  estimate: number;
 }
 
 export function runInPlace(task: EncodeTask): Promise<Rendered | Reason> {

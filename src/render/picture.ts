@@ -98,7 +98,10 @@ export class Picture {
     const reason = reasonToLeave(this.#decoder, job);
     if (reason || !bytes) return reason ?? 'memory';
     const pixels = areaOf(header) * (header.animation ? header.pages : 1);
-    const [task, stop] = [{ input, header, job, budget, limits, keepCopyright }, new AbortController()];
+    const [task, stop] = [
+      { input, header, job, budget, estimate: bytes, limits, keepCopyright },
+      new AbortController(),
+    ];
     return onCore({ pixels, bytes, stop }, () => runInPlace(task, stop.signal), signal);
   }
 

@@ -20,6 +20,8 @@ export class Renderer {
   ) {
     // Sources come as buffers, which never hit libvips's cache. It would only keep their decoders' memory, outside the budget.
     sharp.cache(false);
+    // This variable makes sharp give each picture a thread for every core. The estimates of memory are for one.
+    if (process.env.MALLOC_ARENA_MAX) sharp.concurrency(1);
     this.#pool = { limits, processors, keepCopyright, onCore, runInPlace: inPlace };
   }
 

@@ -12,14 +12,21 @@ export interface Result {
   asStream?(): Readable;
 }
 
+/**
+ * Added to the milliseconds of a `timeout` that counted CPU time. Earlier releases counted the wall clock, so theirs are
+ * below any limit of ours, and are tried again. They take ours for a high limit, and leave it alone.
+ */
+const CPU_TIME = 1e9;
+
 /** The limit that causes this reason to decline, in the units of `declinedUnder`. */
 export function limitFor(reason: Entry['declined'], { renderBytes, renderMs }: Limits): number | null {
-  return reason === 'memory' ? Math.floor(renderBytes / 1e6) : reason === 'timeout' ? renderMs : null;
+  return reason === 'memory' ? Math.floor(renderBytes / 1e6) : reason === 'timeout' ? CPU_TIME + renderMs : null;
 }
 
 /** Whether the job was declined under a lower limit than this node has, and so should be tried again. */
 export function isDeclineOutdated({ declined, declinedUnder }: Entry, limits: Limits): boolean {
-  return declinedUnder !== null && declinedUnder < (limitFor(declined, limits) ?? 0);
+  if (declinedUnder === null) return declined === 'timeout';
+  return declinedUnder < (limitFor(declined, limits) ?? 0);
 }
 
 /** Whether the source itself would serve a browser better. False if the entry is too old to know. */

@@ -20,7 +20,7 @@ export async function openSources(config: Config, faults: Faults): Promise<Sourc
   const { origins, limits } = config;
   const mounts = await Promise.all(allMounts(config).map((mount) => openMount(mount, config)));
   const web = origins.length > 0 ? await openWeb(origins, limits.storageMs) : undefined;
-  return new Sources(new Locations(mounts, web, config), limits.sourceBytes, faults);
+  return new Sources(new Locations(mounts, web, config), limits, faults);
 }
 
 /** For whatever renders. A command that looks or removes must work while a volume is gone. */

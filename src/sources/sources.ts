@@ -1,5 +1,6 @@
 import { stat } from 'node:fs/promises';
 import { isAbsolute } from 'node:path';
+import type { Limits } from '../config.ts';
 import { hasCode, quote, ThumbwellError } from '../errors.ts';
 import { isHidden, unicodeFormsOf, withoutQuery } from '../job/source.ts';
 import { endsInOwnUid } from '../job/uid.ts';
@@ -7,6 +8,7 @@ import { type Content, PROBE_KEY, type Storage, type StoredFile } from '../stora
 import type { Faults } from '../support/faults.ts';
 import { ignore } from '../support/time.ts';
 import type { Locations, SourceLocation } from './locations.ts';
+import { SourceBudget } from './source-budget.ts';
 import { confirmedNow, validatorIn, versionOf } from './version.ts';
 
 const STALLED_AFTER_MS = 1000;
@@ -23,27 +25,27 @@ interface SourceFile {
 export class Sources {
   readonly locations: Locations;
   readonly stalls = new Stalls();
-  readonly #maxBytes: number;
+  readonly budget: SourceBudget;
   readonly #faults: Faults;
 
-  constructor(locations: Locations, maxBytes: number, faults: Faults) {
+  constructor(locations: Locations, limits: Limits, faults: Faults) {
     this.#faults = faults;
     this.locations = locations;
-    this.#maxBytes = maxBytes;
+    this.budget = new SourceBudget(limits);
   }
 
-  async read(source: string): Promise<SourceFile> {
-    const content = await this.#fetch(source);
-    if (typeof content !== 'object') throw sourceNotFound(source);
-    const { bytes, isUncacheable = false } = content;
-    return { bytes, isUncacheable, version: await versionOf(content) };
+  /** A caller that keeps the bytes gives `until`, and they count against the budget until that aborts. */
+  async read(source: string, until?: AbortSignal): Promise<SourceFile> {
+    const file = await this.#fetch(source, undefined, until);
+    if (typeof file !== 'object') throw sourceNotFound(source);
+    return file;
   }
 
   /** The source's version now, given an earlier one; undefined if it was deleted. Rejects if that cannot be told. */
   async recheck(source: string, version: string): Promise<string | undefined> {
-    const content = await this.#fetch(source, validatorIn(version));
-    if (content === 'unchanged') return confirmedNow(version);
-    if (content) return versionOf(content);
+    const file = await this.#fetch(source, validatorIn(version));
+    if (file === 'unchanged') return confirmedNow(version);
+    if (file) return file.version;
     await this.checkRootOf(source);
     return undefined;
   }
@@ -76,21 +78,28 @@ export class Sources {
     return !outcomes.some((outcome) => outcome.status === 'rejected' && isOutage(outcome.reason));
   }
 
-  async #fetch(source: string, validator?: string): Promise<Content | 'unchanged' | undefined> {
+  async #fetch(source: string, validator?: string, until?: AbortSignal): Promise<SourceFile | 'unchanged' | undefined> {
     const location = this.locations.require(source);
-    return this.stalls.watch(location.name, this.#readFrom(location, source, validator));
+    const read = async (maxBytes: number): Promise<SourceFile | 'unchanged' | undefined> => {
+      const content = await this.stalls.watch(location.name, this.#readFrom(location, source, maxBytes, validator));
+      if (typeof content !== 'object') return content;
+      const { bytes, isUncacheable = false } = content;
+      return { bytes, isUncacheable, version: await versionOf(content) };
+    };
+    return this.budget.run(location, read, until);
   }
 
   async #readFrom(
     location: SourceLocation,
     source: string,
+    maxBytes: number,
     validator?: string,
   ): Promise<Content | 'unchanged' | undefined> {
     if (this.locations.isOwnFile(source)) return undefined;
-    if ('web' in location) return location.web.read(location.url, this.#maxBytes, validator);
+    if ('web' in location) return location.web.read(location.url, maxBytes, validator);
     if (validator && (await location.storage.disk?.isUnchanged(location.key, validator))) return 'unchanged';
     if (validator && (await this.find(source))?.info.validator === validator) return 'unchanged';
-    return this.#inStorage(location, source, (key) => location.storage.read(key, this.#maxBytes));
+    return this.#inStorage(location, source, (key) => location.storage.read(key, maxBytes));
   }
 
   /** Undefined only if the location exists and responds, and has no such file. */

@@ -42,7 +42,7 @@ export class Folder implements Storage, Disk {
       if (!opened) return undefined;
       const { file, info } = opened;
       try {
-        if (info.size > maxBytes) throw tooLarge(maxBytes);
+        if (info.size > maxBytes) throw tooLarge(maxBytes, info.size);
         return { bytes: await readInto(Buffer.allocUnsafeSlow(info.size), file), validator: info.validator };
       } finally {
         file.close().catch(ignore);

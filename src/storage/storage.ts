@@ -73,8 +73,18 @@ export const PROBE_KEY = '.thumbwell-probe';
 export const USER_AGENT = 'thumbwell';
 export const IMMUTABLE = 'public, max-age=31536000, immutable';
 
-export function tooLarge(maxBytes: number): ThumbwellError {
-  return new ThumbwellError('over_limit', `The source is larger than ${formatBytes(maxBytes)} (limits.sourceBytes)`);
+export class TooLarge extends ThumbwellError {
+  /** In bytes, if its location has said. */
+  readonly size: number | undefined;
+
+  constructor(maxBytes: number, size?: number) {
+    super('over_limit', `The source is larger than ${formatBytes(maxBytes)} (limits.sourceBytes)`);
+    this.size = size;
+  }
+}
+
+export function tooLarge(maxBytes: number, size?: number): ThumbwellError {
+  return new TooLarge(maxBytes, size);
 }
 
 /** Stops reading as soon as the limit is passed. */

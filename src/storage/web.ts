@@ -62,7 +62,8 @@ export class Web {
         if (response.statusCode === 304 && validator)
           return isUncacheable || !isAsBefore(response, validator) ? await this.read(url, maxBytes) : 'unchanged';
         if (!hasFile(response, [200])) return undefined;
-        if (Number(response.headers['content-length']) > maxBytes) throw tooLarge(maxBytes);
+        const size = Number(response.headers['content-length']);
+        if (size > maxBytes) throw tooLarge(maxBytes, size);
         const bytes = await readAll(decoded(response.body, response.headers['content-encoding']?.toString()), maxBytes);
         return { bytes, isUncacheable, validator: isUncacheable ? '' : validatorOf(response) };
       } finally {

@@ -93,25 +93,32 @@ export class Semaphore {
 /** A semaphore for each name, so that a slow location delays only its own work. Names must come from the settings. */
 export class KeyedSemaphore {
   readonly #slots: number;
+  readonly #budget: number;
   readonly #byName = new Map<string, Semaphore>();
 
-  constructor(slots: number) {
+  constructor(slots: number, budget = Number.POSITIVE_INFINITY) {
     this.#slots = slots;
+    this.#budget = budget;
   }
 
   /** That of the fullest. */
   get slotLevel(): Level {
-    const levels = [...this.#byName.values()].map(({ slotLevel }) => slotLevel);
-    return levels.reduce((most, next) => (next.used > most.used ? next : most), {
-      used: 0,
-      limit: this.#slots,
-      returns: 0,
-    });
+    return this.#fullest('slotLevel', this.#slots);
+  }
+
+  /** That of the fullest. */
+  get weightLevel(): Level {
+    return this.#fullest('weightLevel', this.#budget);
   }
 
   of(name: string): Semaphore {
-    const semaphore = this.#byName.get(name) ?? new Semaphore(this.#slots);
+    const semaphore = this.#byName.get(name) ?? new Semaphore(this.#slots, this.#budget);
     this.#byName.set(name, semaphore);
     return semaphore;
+  }
+
+  #fullest(kind: 'slotLevel' | 'weightLevel', limit: number): Level {
+    const levels = [...this.#byName.values()].map((semaphore) => semaphore[kind]);
+    return levels.reduce((most, next) => (next.used > most.used ? next : most), { used: 0, limit, returns: 0 });
   }
 }

@@ -2,11 +2,15 @@ import { connect } from 'node:net';
 import sharp from 'sharp';
 import { describe, expect, test, vi } from 'vitest';
 import { parseConfig } from '../../dist/src/config.js';
+import { tooSlow } from '../../dist/src/render/deadline.js';
+import { EncoderProcesses } from '../../dist/src/render/encoder-processes.js';
+import { Renderer } from '../../dist/src/render/renderer.js';
 import { startShop, typeOf } from '../optimize/shop.ts';
 import { perTest } from '../support/cleanup.ts';
-import { gate } from '../support/network.ts';
+import { skipAhead } from '../support/clock.ts';
+import { BROWSER, gate } from '../support/network.ts';
 import { grainy, hugeJpeg, jpeg, plain, pngDeclaring } from '../support/pictures.ts';
-import { startSite } from '../support/site.ts';
+import { startNode, startSite } from '../support/site.ts';
 
 describe('the budget', () => {
   test("follows a container's limit", () => {
@@ -29,6 +33,15 @@ describe('the budget', () => {
     const site = await startSite();
     await site.image('cat.jpg', { w: 40 });
     expect(sharp.cache().items.current).toBe(0);
+  });
+
+  test('holds under MALLOC_ARENA_MAX, with which sharp takes a thread for each core', () => {
+    const threads = sharp.concurrency();
+    perTest.add(() => void (vi.unstubAllEnvs() && sharp.concurrency(threads)));
+    vi.stubEnv('MALLOC_ARENA_MAX', '2');
+    sharp.concurrency(16);
+    new Renderer(parseConfig({}), (_cost, work) => work());
+    expect(sharp.concurrency()).toBe(1);
   });
 
   test('makes a render wait for the memory of another', async () => {
@@ -58,6 +71,48 @@ describe('the budget', () => {
     expect(typeOf(await site.settled('12.jpg'))).toBe('image/webp');
     for (const name of ['48.jpg', 'flat.png']) await site.settled(name);
     expect((await site.rows()).slice(1)).toMatchObject(Array(2).fill({ declined: 'memory', declined_under: 256 }));
+  });
+});
+
+describe('a busy machine leaves no verdict', () => {
+  const attemptsOf = (site) => site.sql(`select value from ~.notes where name like 'attempt %'`);
+
+  test('when an encode is late by the wall clock, and each such attempt delays the next for longer', async () => {
+    const site = await startShop();
+    await site.addSource('a.jpg', jpeg('teal', 800, 640));
+    const run = vi.mocked(EncoderProcesses.prototype.run);
+    run.mockRejectedValueOnce(tooSlow()).mockRejectedValueOnce(tooSlow());
+    const encodesAfter = async (minutes) => {
+      await site.sql(`update ~.notes set noted_at = noted_at - interval '${minutes} minutes'`);
+      skipAhead(61_000);
+      await site.settled('a.jpg');
+      return run.mock.calls.length;
+    };
+    expect([await encodesAfter(0), await encodesAfter(1), await encodesAfter(1)]).toEqual([1, 2, 2]);
+    expect(await site.rows()).toEqual([]);
+    expect([await encodesAfter(3), await site.rows(), await attemptsOf(site)]).toMatchObject([3, [{}], []]);
+  });
+
+  test('when the container has too little free, and no encoder is started', async () => {
+    const site = await startShop({}, undefined, { spawnsEncoder: true });
+    const limit = vi.spyOn(process, 'constrainedMemory').mockReturnValue(process.memoryUsage.rss() + 1e6);
+    const rss = vi.spyOn(process.memoryUsage, 'rss').mockReturnValue(process.memoryUsage.rss());
+    perTest.add(() => [limit, rss].map((spy) => spy.mockRestore()));
+    expect([typeOf(await site.settled('photo.jpg')), await site.rows()]).toEqual(['image/jpeg', []]);
+    expect(site.complaints()).toMatchObject([{ reason: expect.stringMatching(/container has .* free/) }]);
+  });
+
+  test.each([60_000, null])("and an earlier release's timeout (under %s) is tried again, once", async (under) => {
+    const site = await startShop({}, undefined, { memcachedServers: false });
+    const run = vi.mocked(EncoderProcesses.prototype.run).mockResolvedValue('timeout');
+    await site.settled('photo.jpg');
+    await site.sql('update ~.entries set declined_under = $1', [under]);
+    const node = await startNode(site);
+    node.app.use(node.thumbs.optimize(), (req, res) => res.sendFile(site.sourcePath(req.path)));
+    for (let count = 0; count < 3; count++) await node.get('/photo.jpg', BROWSER).then(node.optimized);
+    const [{ declined, declined_under }] = await site.rows();
+    // An earlier release tries again whatever is under its own limit, which is at most a day.
+    expect([run.mock.calls.length, declined, declined_under > 86_400_000]).toEqual([2, 'timeout', true]);
   });
 });
 

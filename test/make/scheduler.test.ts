@@ -159,27 +159,32 @@ test('a size that is abandoned while a slow sibling runs is rendered when it is 
 
 describe('background work', () => {
   /** Sources are named `location/name`. */
-  function schedulerWith(renders) {
+  function schedulerWith(renders, limits = {}) {
     const [stalled, started, ends] = [new Set(), [], {}];
     const sources = {
       locations: { nameOf: (source) => source.split('/')[0] },
       stalls: { isStalled: (location) => stalled.has(location) },
     };
-    const scheduler = new Scheduler(parseConfig({ limits: { renders } }).limits, sources);
+    const scheduler = new Scheduler(parseConfig({ limits: { renders, ...limits } }).limits, sources);
     const leaving = new AbortController();
     perTest.add(() => leaving.abort());
-    const work = (source) => () =>
-      scheduler.admit(source, new AbortController().signal, () => {
-        started.push(source);
-        return new Promise((resolve) => (ends[source] = resolve));
-      });
+    const run = (source) => {
+      started.push(source);
+      return new Promise((resolve) => (ends[source] = resolve));
+    };
+    /** With `bytes`, it takes a core as an encode does. */
+    const work = (source, bytes?) => () =>
+      scheduler.admit(source, new AbortController().signal, () =>
+        bytes ? scheduler.onCore({ pixels: 1, bytes, stop: new AbortController() }, () => run(source)) : run(source),
+      );
     const tick = () => new Promise(setImmediate);
     return {
+      scheduler,
       stalled,
       started,
       request: (source) => void work(source)(),
-      background(source, pixels?) {
-        scheduler.inBackground({ source, pixels, signal: leaving.signal }, work(source)).catch(() => {});
+      background(source, pixels?, bytes?) {
+        scheduler.inBackground({ source, pixels, signal: leaving.signal }, work(source, bytes)).catch(() => {});
         return tick();
       },
       end: (source) => tick(ends[source]()),
@@ -197,12 +202,44 @@ describe('background work', () => {
 
   test('encodes one whole picture at a time, the smallest first, and lets a thumbnail pass', async () => {
     const { started, background, end } = schedulerWith(2);
-    await Promise.all([background('disk/first', 9e6), background('disk/large', 9e6), background('disk/small', 1e5)]);
+    await Promise.all([background('disk/first', 1e6), background('disk/large', 9e6), background('disk/small', 1e5)]);
     await background('disk/thumbnail');
     await end('disk/thumbnail');
     expect(started).toEqual(['disk/first', 'disk/thumbnail']);
     await end('disk/first');
     expect(started.slice(2)).toEqual(['disk/small']);
+  });
+
+  test('encodes small pictures, one at a time, beside a large one', async () => {
+    const { started, background, end } = schedulerWith(3);
+    for (const [name, pixels] of Object.entries({ huge: 32e6, large: 9e6, a: 1e5, b: 1e5 }))
+      await background(`disk/${name}`, pixels);
+    expect(started).toEqual(['disk/huge', 'disk/a']);
+    await end('disk/a');
+    await end('disk/b');
+    expect(started.slice(2)).toEqual(['disk/b']);
+  });
+
+  test('keeps a small picture that does not fit beside a large one out of the way of thumbnails', async () => {
+    const { scheduler, started, background, end } = schedulerWith(2, { renderBytes: '256MB' });
+    await background('disk/huge', 32e6, 220e6);
+    await background('disk/small', 1e5, 70e6);
+    expect(await scheduler.onCore({ pixels: 1, bytes: 10e6 }, async () => started)).toEqual(['disk/huge']);
+    await end('disk/huge');
+    await expect.poll(() => started).toEqual(['disk/huge', 'disk/small']);
+  });
+
+  test.each([
+    ['slow encodes in place', { stop: new AbortController() }, 0, 40],
+    ['slow thumbnails a minute ago', {}, 60_000, 40],
+    ['slow thumbnails just now', {}, 0, 11],
+  ])('of 40 thumbnails after %s, the right number are admitted', async (_, kind, idleMs, admitted) => {
+    const { scheduler } = schedulerWith(2);
+    for (let count = 0; count < 16; count++)
+      await scheduler.onCore({ pixels: 1, bytes: 1, ...kind }, async () => skipAhead(2800));
+    skipAhead(idleMs);
+    const admit = () => scheduler.admit('disk/a', new AbortController().signal, async () => 1).catch(() => 0);
+    expect((await times(40, admit)).filter(Boolean)).toHaveLength(admitted);
   });
 
   test('does not let small pictures pass a large one for ever', async () => {

@@ -1,6 +1,7 @@
 // Real servers whose encoders run out of time or memory, or are killed.
 import { execFileSync } from 'node:child_process';
 import { getPriority } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { createSigner } from '../../dist/src/sign.js';
 import { photo, typeOf } from '../optimize/shop.ts';
@@ -44,7 +45,7 @@ describe('an encode in place', () => {
   test('that passes its time is remembered and shown, and is tried again only under a larger limit', async () => {
     const world = await worldWith(photo());
     const first = await startEncoding(world, { renderMs: 1 });
-    await expect.poll(world.rows).toMatchObject([{ declined: 'timeout', declined_under: 1 }]);
+    await expect.poll(world.rows).toMatchObject([{ declined: 'timeout', declined_under: 1e9 + 1 }]);
     expect((await thumbwell(['stats'], environmentOf(world))).stdout).toMatch(
       /a\.jpg +it takes longer than limits\.renderMs/,
     );
@@ -58,22 +59,46 @@ describe('an encode in place', () => {
     await expect.poll(() => encodersOf(larger.child.pid)).toEqual([]); // it goes when it is idle
   });
 
-  test('that is killed ends alone, and is remembered until a purge', async () => {
+  test('is not charged for time in which it gets no core', async () => {
+    const world = await worldWith(grainy(800, 600).jpeg({ quality: 95 }).toBuffer());
+    const node = await startEncoding(world, { renderMs: 5000 });
+    const pid = await node.encoder();
+    await expect.poll(() => hasBegun(pid, 85_000), { interval: 5 }).toBe(true);
+    process.kill(pid, 'SIGSTOP');
+    await sleep(5200); // the child's clock cannot be skipped
+    process.kill(pid, 'SIGCONT');
+    await expect.poll(world.rows).toMatchObject([{ declined: null }]);
+  });
+
+  test('that is killed with its node is not started again at once', async () => {
+    const world = await worldWith(slowPhoto);
+    const first = await startEncoding(world);
+    await first.encoder();
+    await first.stop('SIGKILL');
+    await world.sql('delete from ~.leases');
+    const second = await startEncoding(world);
+    await expect.poll(() => second.server.stderr).toMatch('An earlier encode of this picture did not finish');
+    expect([encodersOf(second.child.pid), await world.rows()]).toEqual([[], []]);
+  });
+
+  test('that is killed ends alone, and is tried again later', async () => {
     const world = await worldWith(slowPhoto);
     const node = await startEncoding(world);
     const pid = await node.encoder();
     await expect.poll(() => getPriority(pid)).toBeGreaterThan(getPriority(node.child.pid));
     await expect.poll(() => hasBegun(pid)).toBe(true);
     process.kill(pid, 'SIGKILL');
-    await expect.poll(world.rows).toMatchObject([{ declined: 'memory' }]);
+    await expect.poll(() => world.sql(`select from ~.notes where value like '%interrupted%'`)).toHaveLength(1);
     expect([typeOf(await node.see()), (await node.get('/readyz')).json.faults]).toMatchObject([
       'image/jpeg',
       [{ part: 'encoder' }],
     ]);
 
-    await node.get('/v1/purge', { method: 'POST', headers: ADMIN, json: { source: 'a.jpg' } });
-    await node.see();
-    await node.encoder();
+    expect(await world.rows()).toEqual([]);
+
+    await node.stop();
+    await world.sql(`update ~.notes set noted_at = now() - interval '1 minute'`);
+    await (await startEncoding(world)).encoder();
   });
 
   test.each(['the server', 'the encoder too', 'SIGKILL'])(
@@ -113,7 +138,7 @@ describe('an encode in place', () => {
 });
 
 /** It has its picture, and not only its code. */
-function hasBegun(pid) {
+function hasBegun(pid, kilobytes = 110_000) {
   const { path, env } = findTool('ps');
-  return Number(execFileSync(path, ['-o', 'rss=', '-p', `${pid}`], { encoding: 'utf8', env })) > 110_000;
+  return Number(execFileSync(path, ['-o', 'rss=', '-p', `${pid}`], { encoding: 'utf8', env })) > kilobytes;
 }

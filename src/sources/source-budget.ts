@@ -1,0 +1,81 @@
+import type { Limits } from '../config.ts';
+import { ThumbwellError } from '../errors.ts';
+import { TooLarge } from '../storage/storage.ts';
+import type { Level } from '../support/budgets.ts';
+import { KeyedSemaphore } from '../support/semaphore.ts';
+import type { SourceLocation } from './locations.ts';
+
+/** Of `limits.renderBytes`: for the large sources together, and for the small ones that fill a location's read slots. */
+const SHARE = { large: 1 / 3, small: 1 / 8 };
+const MIN_SMALL_BYTES = 1e6;
+/** No location's name has a NUL. */
+const ALL_FOLDERS = '\0';
+
+/** More slots than cores, so that reading and storing overlap with rendering. */
+export function readSlotsFor({ renders }: Limits): number {
+  return renders * 2 + 2;
+}
+
+/**
+ * Bounds the bytes of sources in memory. A small source never waits, since the read slots bound those. A large one
+ * takes its share before it is read, and a render never waits for a share, so the two cannot deadlock. Each bucket and
+ * origin has a budget of its own, so that one which hangs holds up no other.
+ */
+export class SourceBudget {
+  readonly #limits: Limits;
+  readonly #smallBytes: number;
+  readonly #shares: KeyedSemaphore;
+
+  constructor(limits: Limits) {
+    const { renderBytes, sourceBytes } = limits;
+    this.#limits = limits;
+    const small = Math.floor((renderBytes * SHARE.small) / readSlotsFor(limits));
+    this.#smallBytes = Math.min(sourceBytes, Math.max(MIN_SMALL_BYTES, small));
+    this.#shares = new KeyedSemaphore(Number.POSITIVE_INFINITY, Math.floor(renderBytes * SHARE.large));
+  }
+
+  get level(): Level {
+    return this.#shares.weightLevel;
+  }
+
+  /**
+   * `read` fails with `TooLarge` beyond the bytes that it is given, and is then called again with a share. So the wait
+   * holds no connection, and is not taken for a slow location. The share is returned when `read` ends, or after a
+   * success when `until` aborts.
+   */
+  async run<T>(location: SourceLocation, read: (maxBytes: number) => Promise<T>, until?: AbortSignal): Promise<T> {
+    const { sourceBytes } = this.#limits;
+    for (let bytes = this.#smallBytes, isFirst = true; ; isFirst = false) {
+      try {
+        return await (isFirst ? read(bytes) : this.#withShare(location, bytes, read, until));
+      } catch (error) {
+        if (!(error instanceof TooLarge)) throw error;
+        if (bytes >= sourceBytes || (error.size ?? 0) > sourceBytes) throw new TooLarge(sourceBytes);
+        // A source that has outgrown the size that it gave may do so again.
+        bytes = (isFirst && error.size) || sourceBytes;
+      }
+    }
+  }
+
+  async #withShare<T>(
+    location: SourceLocation,
+    bytes: number,
+    read: (maxBytes: number) => Promise<T>,
+    until: AbortSignal | undefined,
+  ): Promise<T> {
+    const shares = this.#shares.of('storage' in location && location.storage.disk ? ALL_FOLDERS : location.name);
+    const { waitMs } = this.#limits;
+    const release = await shares.acquire(AbortSignal.timeout(waitMs), bytes).catch(() => {
+      throw new ThumbwellError('overloaded', `The source still waited for memory after ${waitMs} ms (limits.waitMs)`);
+    });
+    let isHeld = false;
+    try {
+      const result = await read(bytes);
+      isHeld = until?.aborted === false;
+      return result;
+    } finally {
+      if (isHeld) until?.addEventListener('abort', release, { once: true });
+      else release();
+    }
+  }
+}

@@ -1,0 +1,68 @@
+import { expect, test, vi } from 'vitest';
+import { Folder } from '../../dist/src/storage/folder.js';
+import { perTest } from '../support/cleanup.ts';
+import { gate, startOrigin } from '../support/network.ts';
+import { jpeg } from '../support/pictures.ts';
+import { startSite } from '../support/site.ts';
+
+/** Large sources get 8 MB together, and start at 1 MB. */
+const limits = { renderBytes: '24MB', renders: 2 };
+const padded = async (size) => Buffer.concat([await jpeg('blue')], size);
+
+async function levelsOf(site) {
+  const { text } = await site.api('GET', '/metrics');
+  const samples = text.matchAll(/^thumbwell_budget_used{budget="(\w+)"} (\d+)/gm);
+  return Object.fromEntries([...samples].map(([, name, used]) => [name, Number(used)]));
+}
+
+const IDLE = { source_bytes: 0, render_jobs: 0, read_slots: 0, cores: 0, render_bytes: 0 };
+
+test('a large source waits unread for room, a small one does not, and every share comes back', async () => {
+  const held = gate();
+  const processors = { hold: { version: 1, apply: (image) => held.pass().then(() => image) } };
+  const site = await startSite({ limits, processors, presets: { slow: { process: ['hold'] } } });
+  for (const name of ['first', 'left']) await site.addSource(`${name}.jpg`, padded(5e6));
+  await site.addSource('over.jpg', padded(9e6));
+  await site.addSource('damaged.jpg', Buffer.alloc(5e6));
+  const first = site.image('first.jpg', { preset: 'slow' });
+  await held.reached;
+
+  const [reads, leaving] = [vi.spyOn(Folder.prototype, 'read'), new AbortController()];
+  perTest.add(() => reads.mockRestore());
+  const left = site.image('left.jpg', { w: 9 }, { signal: leaving.signal }).catch(() => {});
+  const others = ['over.jpg', 'damaged.jpg'].map((name) => site.image(name, { w: 9 }));
+  await expect.poll(() => reads.mock.settledResults.map(({ type }) => type)).toEqual(Array(3).fill('rejected'));
+  expect(await levelsOf(site)).toMatchObject({ source_bytes: 5e6, render_jobs: 4, read_slots: 4, cores: 1 });
+  expect((await site.image('cat.jpg', { w: 9 })).status).toBe(200);
+
+  leaving.abort();
+  await left;
+  held.open();
+  expect((await Promise.all([first, ...others])).map(({ status }) => status)).toEqual([200, 200, 415]);
+  await expect.poll(() => levelsOf(site)).toMatchObject(IDLE);
+});
+
+test('an origin that hangs in a large source holds up no other, and its share comes back', async () => {
+  const large = await padded(7e6);
+  const responses = [];
+  const hanging = await startOrigin((_req, res) => {
+    responses.push(res.writeHead(200, { 'content-length': 7e6 }));
+    res.write('x');
+  });
+  const chunked = await startOrigin((_req, res) => res.write(large, () => res.end()));
+  const site = await startSite({ limits, origins: [hanging.url, chunked.url] });
+  await site.addSource('large.jpg', large);
+  const hung = site.image(`${hanging.url}/a.jpg`, { w: 9 });
+  await expect.poll(() => responses).toHaveLength(2);
+  for (const source of ['large.jpg', `${chunked.url}/a.jpg`])
+    expect((await site.image(source, { w: 9 })).status).toBe(200);
+  responses[1].destroy();
+  expect((await hung).status).toBe(502);
+  await expect.poll(() => levelsOf(site)).toMatchObject(IDLE);
+});
+
+test('a source over limits.sourceBytes is refused by that limit', async () => {
+  const site = await startSite({ limits: { ...limits, sourceBytes: '2MB' } });
+  await site.addSource('large.jpg', padded(3e6));
+  expect((await site.image('large.jpg', { w: 9 })).json.detail).toMatch(/larger than 2(\.0)? MB/);
+});
