@@ -9,6 +9,7 @@ import { BIN, environmentOf, ROOT, SPAWNED, spawnServer, thumbwell } from '../su
 import { query, startMemcached } from '../support/servers.ts';
 import { part, runChaos, seeded } from './chaos.ts';
 import { startDatabase } from './database.ts';
+import { Nuisance } from './nuisance.ts';
 import { isStable, Traffic } from './traffic.ts';
 
 const READERS = 8;
@@ -42,31 +43,38 @@ async function soak() {
   const traffic = new Traffic(fleet, seeded(seed + 1), tally);
   await traffic.prepare();
   await Promise.all(fleet.nodes.map((node) => node.server.start()));
+  const nuisance = new Nuisance(fleet, seeded(seed + 2), tally);
+  await nuisance.prepare(cleanup);
 
-  const memory = [];
+  const memory = { node: [], site: [] };
   const ticker = setInterval(() => {
     traffic.notePurgesInForce();
-    memory.push(...residentMegabytes(fleet.nodes[0].server.pid));
+    memory.node.push(...residentMegabytes(fleet.nodes[0].server.pid));
+    memory.site.push(...residentMegabytes(nuisance.site.child.pid));
   }, 500);
   cleanup.add(() => clearInterval(ticker));
 
   const endAt = Date.now() + seconds * 1000;
   const readers = Array.from({ length: READERS }, () => traffic.read(endAt));
-  const load = Promise.all([traffic.change(endAt), ...readers]).then(() => [...memory]);
+  const load = Promise.all([traffic.change(endAt), nuisance.run(endAt), ...readers]).then(() =>
+    structuredClone(memory),
+  );
   const [underLoad] = await Promise.all([
     load,
     runChaos([...fleet.nodes, ...fleet.caches, fleet.postgres, fleet.store], seeded(seed), endAt, tally),
   ]);
   await sleep(SETTLE_MS);
   counts['acknowledged entries checked at the end'] = await traffic.checkEverything();
+  await nuisance.checkDrained();
   clearInterval(ticker);
-  await Promise.all(fleet.nodes.map((node) => node.server.stop()));
+  await Promise.all([nuisance.site.stop(), ...fleet.nodes.map((node) => node.server.stop())]);
 
   const found = [
     ...traffic.violations,
+    ...nuisance.violations,
     ...fleet.crashes,
     ...(await verify(fleet, counts)),
-    ...checkMemory(underLoad, counts),
+    ...Object.entries(underLoad).flatMap(([name, samples]) => checkMemory(name, samples, counts)),
   ];
   for (const name of Object.keys(counts).sort()) console.log(`${String(counts[name]).padStart(9)}  ${name}`);
   return found;
@@ -161,12 +169,15 @@ async function verify(fleet, counts) {
 }
 
 /** There are two samples a second. */
-function checkMemory(samples, counts) {
+function checkMemory(name, samples, counts) {
   if (seconds < 180 || samples.length === 0) return [];
   const mean = (minute) => Math.round(minute.reduce((sum, value) => sum + value) / minute.length);
   const [second, last] = [mean(samples.slice(120, 240)), mean(samples.slice(-120))];
-  Object.assign(counts, { 'MB in the second minute': second, 'MB in the last minute': last });
-  return Math.abs(last - second) <= second * 0.2 ? [] : [`Memory went from ${second} MB to ${last} MB`];
+  Object.assign(counts, {
+    [`MB of the ${name} in the second minute`]: second,
+    [`MB of the ${name} in the last minute`]: last,
+  });
+  return Math.abs(last - second) <= second * 0.2 ? [] : [`The ${name}'s memory went from ${second} MB to ${last} MB`];
 }
 
 /** None where there is no /proc, or if the process has died. */

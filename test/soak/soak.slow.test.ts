@@ -11,7 +11,9 @@ const soak = (...args) =>
 test('a short soak finds nothing', async () => {
   expect(await soak('--seconds', '30')).toMatchObject({
     code: 0,
-    stdout: expect.stringMatching(/freeze .*hit; detail=memcached.*kill .*purges.*No violations/s),
+    stdout: expect.stringMatching(
+      /freeze .*hit; detail=memcached.*kill .* 4 +processes with every budget at zero.*purges.*No violations/s,
+    ),
   });
 });
 
