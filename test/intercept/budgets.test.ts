@@ -18,7 +18,7 @@ test.each([
   ['450 HTTP/2 requests are cancelled before their route answers', 'HTTP/2', 5, 90],
   ['70 connections with pipelined requests drop before their route answers', 'HTTP/1.1', 70, 3],
 ])('%s, and pictures are still converted', async (_, protocol, connections, requests) => {
-  const [picture, held, waiting] = [await padded(200_000), gate(), []];
+  const [picture, held, waiting] = [await padded(1e6), gate(), []];
   const site = await startBusySite(async (req, res) => {
     if (req.url === '/photo.jpg') return answer(res, 'image/jpeg', await photo());
     waiting.push(connectionOf(res));

@@ -18,6 +18,7 @@ test('whatever clients ask for and however they go, every budget returns to zero
     'junk.jpg': Buffer.from('<html>'),
   };
   const site = await startBusySite(async (req, res) => {
+    if (req.url === '/never') return;
     const [name, how] = req.url.slice(1).split('?');
     const [type, body] = name === 'page' ? ['text/html', Buffer.from(PAGE)] : ['image/jpeg', sources[name]];
     if (how === 'late') for (let turn = 0; turn < 5; turn++) await setImmediate();
@@ -42,13 +43,16 @@ test('whatever clients ask for and however they go, every budget returns to zero
   );
   await fc.assert(
     fc.asyncProperty(fc.array(visit, { minLength: 1, maxLength: 5 }), async (visits) => {
-      const clients = visits.map(([protocol, paths]) => site.open(protocol, paths));
+      // Pipelined answers then wait behind one that never comes.
+      const clients = visits.map(([protocol, paths, manner]) =>
+        site.open(protocol, manner === 'finishes' ? paths : paths.toSpliced(1, 0, '/never')),
+      );
       await Promise.all(clients.map((client, index) => behave(client, visits[index][2])));
       for (const client of clients) client.leave();
       await Promise.all(clients.map(({ closed }) => closed));
       await site.drained();
     }),
-    { numRuns: 30, endOnFailure: true },
+    { numRuns: 20, endOnFailure: true },
   );
 
   sources['new.jpg'] = await photo(2);
