@@ -63,9 +63,12 @@ export class SourceBudget {
     read: (maxBytes: number) => Promise<T>,
     until: AbortSignal | undefined,
   ): Promise<T> {
-    const shares = this.#shares.of('storage' in location && location.storage.disk ? ALL_FOLDERS : location.name);
+    const isLocal = 'storage' in location && location.storage.disk;
+    const shares = this.#shares.of(isLocal ? ALL_FOLDERS : location.name);
+    // What comes over a network is in memory twice until the next collection: as chunks, and whole.
+    const weight = isLocal ? bytes : 2 * bytes;
     const { waitMs } = this.#limits;
-    const release = await shares.acquire(AbortSignal.timeout(waitMs), bytes).catch(() => {
+    const release = await shares.acquire(AbortSignal.timeout(waitMs), weight).catch(() => {
       throw new ThumbwellError('overloaded', `The source still waited for memory after ${waitMs} ms (limits.waitMs)`);
     });
     let isHeld = false;

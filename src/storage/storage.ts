@@ -87,6 +87,9 @@ export function tooLarge(maxBytes: number, size?: number): ThumbwellError {
   return new TooLarge(maxBytes, size);
 }
 
+/** Chunks that are kept pin the allocator's heap, and are copied in the end. Pages of a block cost nothing until written. */
+const ONE_BLOCK = { fromBytes: 4e6, upToBytes: 256e6 };
+
 /** Stops reading as soon as the limit is passed. */
 export async function readAll(
   stream: AsyncIterable<Uint8Array>,
@@ -94,11 +97,19 @@ export async function readAll(
   overLimit: (maxBytes: number) => Error = tooLarge,
 ): Promise<Buffer> {
   const chunks: Uint8Array[] = [];
+  let block: Buffer | undefined;
   let size = 0;
   for await (const chunk of stream) {
+    if (size + chunk.length > maxBytes) throw overLimit(maxBytes);
+    if (!block && size > ONE_BLOCK.fromBytes && maxBytes <= ONE_BLOCK.upToBytes) {
+      block = Buffer.allocUnsafeSlow(maxBytes);
+      block.set(Buffer.concat(chunks.splice(0)));
+    }
+    if (block) block.set(chunk, size);
+    else chunks.push(chunk);
     size += chunk.length;
-    if (size > maxBytes) throw overLimit(maxBytes);
-    chunks.push(chunk);
   }
-  return Buffer.concat(chunks, size);
+  if (!block) return Buffer.concat(chunks, size);
+  // A view would take the whole block with it to a worker thread.
+  return size === block.length ? block : Buffer.from(block.subarray(0, size));
 }

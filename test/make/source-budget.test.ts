@@ -1,5 +1,7 @@
+import { randomBytes } from 'node:crypto';
 import { expect, test, vi } from 'vitest';
 import { Folder } from '../../dist/src/storage/folder.js';
+import { readAll } from '../../dist/src/storage/storage.js';
 import { perTest } from '../support/cleanup.ts';
 import { gate, startOrigin } from '../support/network.ts';
 import { jpeg } from '../support/pictures.ts';
@@ -54,12 +56,22 @@ test('an origin that hangs in a large source holds up no other, and its share co
   await site.addSource('large.jpg', large);
   const hung = site.image(`${hanging.url}/a.jpg`, { w: 9 });
   await expect.poll(() => responses).toHaveLength(2);
+  expect((await levelsOf(site)).source_bytes).toBe(2 * 7e6);
   for (const source of ['large.jpg', `${chunked.url}/a.jpg`])
     expect((await site.image(source, { w: 9 })).status).toBe(200);
   responses[1].destroy();
   expect((await hung).status).toBe(502);
   await expect.poll(() => levelsOf(site)).toMatchObject(IDLE);
 });
+
+test.each([6e6, 9e6])(
+  'a large body of at most %d bytes is read exactly, into a buffer of its own size',
+  async (most) => {
+    const chunks = Array.from({ length: 6 }, () => randomBytes(1e6));
+    const bytes = await readAll(chunks, most);
+    expect([bytes.equals(Buffer.concat(chunks)), bytes.buffer.byteLength]).toEqual([true, 6e6]);
+  },
+);
 
 test('a source over limits.sourceBytes is refused by that limit', async () => {
   const site = await startSite({ limits: { ...limits, sourceBytes: '2MB' } });
