@@ -66,19 +66,19 @@ export class Replacer {
     await this.#retire(source, this.#stalePages(source, current, minAgeMs, true));
     if ((await this.#stalePages(source, current, minAgeMs).next()).done) return;
 
-    const { bytes, version } = await this.#deps.sources.read(source);
-    await this.#deps.probe(bytes).catch((error: unknown) => {
-      if (!hasCode(error, 'over_limit')) throw error; // one that is too large is still another picture
-    });
+    const version = await this.#readAnd(source, (bytes) =>
+      this.#deps.probe(bytes).catch((error: unknown) => {
+        if (!hasCode(error, 'over_limit')) throw error; // one that is too large is still another picture
+      }),
+    );
     const stale = await this.#retire(source, this.#stalePages(source, version, minAgeMs));
     for (const result of stale.filter(isWorthRemaking).slice(0, MAX_REMADE)) this.#remakeLater(result);
   }
 
   /** A source that is missing or is no picture changes nothing, so that its results go on being served. */
   async replaceNow(source: string): Promise<{ version: string; replaced: number }> {
-    const { sources, leases, retired, probe, clearFailures } = this.#deps;
-    const { bytes, version } = await sources.read(source);
-    await probe(bytes);
+    const { leases, retired, probe, clearFailures } = this.#deps;
+    const version = await this.#readAnd(source, probe);
     await clearFailures();
 
     const replaced = new Set<string>();
@@ -104,6 +104,18 @@ export class Replacer {
     const { bytes, version } = await sources.read(source);
     const picture = await renderer.open(bytes).catch(ignore);
     if (picture) await writer.backfillFacts(source, contentDigestIn(version), picture.facts);
+  }
+
+  /** Gives the source's version. Its bytes count against the budget of sources until `use` has ended. */
+  async #readAnd(source: string, use: (bytes: Buffer) => Promise<unknown>): Promise<string> {
+    const held = new AbortController();
+    try {
+      const { bytes, version } = await this.#deps.sources.read(source, held.signal);
+      await use(bytes);
+      return version;
+    } finally {
+      held.abort();
+    }
   }
 
   /** The results that were not made from the `current` version. No page is empty. */
