@@ -39,7 +39,7 @@ const FIELDS = {
   declined: text<Reason, 'declined'>('declined'),
   /** Of a placeholder only. */
   dataUrl: text('data_url'),
-  /** The limit that a job was declined under: megabytes for `memory`, and milliseconds for `timeout`. */
+  /** The limit that a job was declined under: see `limitFor` in results/result.ts. */
   declinedUnder: int('declined_under'),
 };
 

@@ -57,7 +57,7 @@ export class S3Storage implements Storage {
       const object = await this.#client.getObject(this.#address(key), options).then(unlessFolder, undefinedIfMissing);
       if (!object) return undefined;
       const body = object.Body as Readable;
-      if ((object.ContentLength ?? 0) > maxBytes) body.destroy(tooLarge(maxBytes));
+      if ((object.ContentLength ?? 0) > maxBytes) body.destroy(tooLarge(maxBytes, object.ContentLength));
       return {
         bytes: await readAll(decoded(body, encodingOf(object)), maxBytes),
         validator: object.ETag ?? '',
