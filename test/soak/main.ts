@@ -63,6 +63,7 @@ async function soak() {
     load,
     runChaos([...fleet.nodes, ...fleet.caches, fleet.postgres, fleet.store], seeded(seed), endAt, tally),
   ]);
+  await traffic.purgeOnceMore();
   await sleep(SETTLE_MS);
   counts['acknowledged entries checked at the end'] = await traffic.checkEverything();
   await nuisance.checkDrained();

@@ -76,6 +76,17 @@ export class Traffic {
     }
   }
 
+  /** With everything mended. A restart of Postgres hides what a broken purge left in Memcached, so one must come last. */
+  async purgeOnceMore() {
+    const [source, [node]] = [this.#sources.at(-1), this.#fleet.nodes];
+    const url = this.#urls.jobUrl(requestFor(source.name, { w: WIDTHS[0] }));
+    for (const end = Date.now() + REQUEST_MS; Date.now() < end; await sleep(100))
+      if ((await send(node.url, url)).cache?.endsWith('memcached')) break;
+    source.version += 1;
+    await this.#write(source);
+    await this.#purge(source);
+  }
+
   /** With everything mended: every node must know every entry, and show nothing from before a purge. */
   async checkEverything() {
     for (const node of this.#fleet.nodes) {
