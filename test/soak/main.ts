@@ -26,6 +26,9 @@ const [seconds, seed] = [Number(values.seconds), Number(values.seed)];
 if (!(seconds > 0 && seconds <= 86_400 && Number.isInteger(seed)))
   throw new Error('--seconds must be from 1 to 86400, and --seed a whole number');
 
+/** Every process needs it, since any one of them would pass a purge on to Memcached. */
+const SABOTAGE = values.break ? [`--import=${ROOT}test/soak/sabotage.js`] : [];
+
 const cleanup = new Cleanup();
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => cleanup.run().finally(() => process.exit(130)));
 const violations = await soak().finally(() => cleanup.run());
@@ -44,7 +47,7 @@ async function soak() {
   await traffic.prepare();
   await Promise.all(fleet.nodes.map((node) => node.server.start()));
   const nuisance = new Nuisance(fleet, seeded(seed + 2), tally);
-  await nuisance.prepare(cleanup);
+  await nuisance.prepare(cleanup, SABOTAGE);
 
   const memory = { node: [], site: [] };
   const ticker = setInterval(() => {
@@ -123,8 +126,7 @@ async function createFleet() {
 async function createNode(fleet, faults) {
   const port = await freePort();
   const env = { ...environmentOf(fleet), PORT: `${port}`, THUMBWELL_REVALIDATE: '2', THUMBWELL_LOG_LEVEL: 'warn' };
-  const preloads = ['store-faults', ...(values.break ? ['sabotage'] : [])];
-  const program = [process.execPath, ...preloads.map((name) => `--import=${ROOT}test/soak/${name}.js`), BIN];
+  const program = [process.execPath, `--import=${ROOT}test/soak/store-faults.js`, ...SABOTAGE, BIN];
   let run;
   const server = {
     async start() {

@@ -36,7 +36,8 @@ export class Nuisance {
     this.#urls = new Urls(config, new JobResolver(config));
   }
 
-  async prepare(cleanup) {
+  /** `flags` are for the site's Node. */
+  async prepare(cleanup, flags) {
     const { options } = this.#fleet;
     const large = await grainy(1600, 1200).jpeg({ quality: 100, chromaSubsampling: '4:4:4' }).toBuffer();
     await writeFile(join(options.source, 'large.jpg'), large);
@@ -44,7 +45,7 @@ export class Nuisance {
     this.site = start(
       [JSON.stringify(options)],
       {},
-      { cleanup, program: [process.execPath, `${ROOT}test/soak/site.js`] },
+      { cleanup, program: [process.execPath, ...flags, `${ROOT}test/soak/site.js`] },
     );
     const [, ...ports] = await printed(this.site, /ports (\d+) (\d+)/);
     this.#siteUrls = Object.fromEntries(
